@@ -1,0 +1,69 @@
+"""Decentralized learning under stragglers and limited bandwidth.
+
+The names below are the public API. Everything in a submodule may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qtdsgd.algorithms.base import Algorithm, Round
+    from qtdsgd.api.grids import plan, run
+    from qtdsgd.api.loading import load, report
+    from qtdsgd.api.results import Results
+    from qtdsgd.compressors.base import Compressor, Message
+    from qtdsgd.data.dataset import Data
+    from qtdsgd.engine.devices import setup
+    from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+    from qtdsgd.problems.adapters import Objective
+    from qtdsgd.results.statistics import speedup, time_to_loss
+    from qtdsgd.results.style import method_style
+    from qtdsgd.stack import Stack
+
+__all__ = [
+    "Algorithm",
+    "Compressor",
+    "Data",
+    "Message",
+    "Objective",
+    "QtdsgdError",
+    "QtdsgdWarning",
+    "Results",
+    "Round",
+    "Stack",
+    "load",
+    "method_style",
+    "plan",
+    "report",
+    "run",
+    "setup",
+    "speedup",
+    "time_to_loss",
+]
+
+# Loaded on first use, so that importing the package starts no JAX.
+_HOMES = {
+    "algorithms.base": ("Algorithm", "Round"),
+    "api.grids": ("plan", "run"),
+    "api.loading": ("load", "report"),
+    "api.results": ("Results",),
+    "compressors.base": ("Compressor", "Message"),
+    "data.dataset": ("Data",),
+    "engine.devices": ("setup",),
+    "errors": ("QtdsgdError", "QtdsgdWarning"),
+    "problems.adapters": ("Objective",),
+    "results.statistics": ("speedup", "time_to_loss"),
+    "results.style": ("method_style",),
+    "stack": ("Stack",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from qtdsgd.cli.main import main
+
+main()

@@ -1,0 +1,11 @@
+"""Asynchronous DSGD, the baseline of Reisizadeh et al. (2019)."""
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.stack import Stack
+
+
+class AsyncDsgd(AsyncAlgorithm):
+    """x_i ← Σ_j w_ij·x_j − α·g_i, from the newest models that have reached node i."""
+
+    def update(self, event: Event) -> Stack:
+        return event.average - event.alpha * event.gradient(event.at_cycle_start)

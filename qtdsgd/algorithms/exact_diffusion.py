@@ -1,0 +1,40 @@
+"""Exact diffusion, also known as D²."""
+
+from typing import NamedTuple
+
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.config import Config
+from qtdsgd.stack import Stack
+
+
+class State(NamedTuple):
+    x: Stack
+    correction: Stack
+
+
+class ExactDiffusion(Algorithm):
+    """Ψ⁺ = X − αG;  X⁺ = ½(I + W)(Ψ⁺ + X − Ψ), with Ψ₀ = X₀.
+
+    The state holds X − Ψ rather than Ψ. That difference is small, so float32 keeps its mean at
+    zero, and the mean model doesn't drift.
+    """
+
+    compressor = None
+
+    def init(self, x: Stack) -> State:
+        return State(x, x.zeros_like())
+
+    def step(self, state: State, round: Round) -> State:
+        x, correction = state
+        psi = x - round.alpha * round.gradient(x)
+        correction = correction + round.gossip(round.send(psi + correction)) / 2
+        return State(psi + correction, correction)
+
+    def objection(self, config: Config) -> str | None:
+        if config.local_steps > 1:
+            return (
+                "has no form with local steps: each would apply the round's whole correction "
+                "again, which is unstable. Use --local_steps=1, or gradient_tracking."
+            )
+        return objections.to_bias_correction(config)

@@ -1,0 +1,33 @@
+"""Gradient tracking."""
+
+from typing import NamedTuple
+
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.config import Config
+from qtdsgd.stack import Stack
+
+
+class State(NamedTuple):
+    x: Stack
+    tracker: Stack
+    last_gradient: Stack
+
+
+class GradientTracking(Algorithm):
+    """Y ← WY + G − G_last;  X ← WX − αY. Starting from Y = G_last = 0 gives Y₀ = G₀."""
+
+    compressor = None
+
+    def init(self, x: Stack) -> State:
+        return State(x, x.zeros_like(), x.zeros_like())
+
+    def step(self, state: State, round: Round) -> State:
+        x, y, last_g = state
+        g = round.gradient(x)
+        y = (y - last_g) + round.gossip(round.send(y)) + g
+        x = x + round.gossip(round.send(x)) - round.alpha * y
+        return State(x, y, g)
+
+    def objection(self, config: Config) -> str | None:
+        return objections.to_bias_correction(config)

@@ -1,0 +1,14 @@
+"""No communication."""
+
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.stack import Stack
+
+
+class LocalOnly(Algorithm):
+    """x_i ← x_i − α·g_i."""
+
+    compressor = None
+    links = "none"
+
+    def step(self, x: Stack, round: Round) -> Stack:
+        return x - round.alpha * round.gradient(x)

@@ -1,0 +1,53 @@
+"""MoTEF (Islamov et al., 2024). At λ = 1 it is BEER."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.config import Config
+from qtdsgd.stack import Stack
+
+
+class State(NamedTuple):
+    x: Stack
+    public_x: Stack
+    momentum: Stack
+    tracker: Stack
+    public_tracker: Stack
+
+
+class Motef(Algorithm):
+    """With A = W − I:
+
+    M⁺ = (1 − λ)M + λG;   V⁺ = V + γAU + M⁺ − M;   U⁺ = U + C(V⁺ − U);
+    X⁺ = X + γAH − αV⁺;   H⁺ = H + C(X⁺ − H).
+    """
+
+    compressor = "scaled"
+    reads = ("gamma", "tracking_momentum")
+    sends_differences = True
+
+    def init(self, x: Stack) -> State:
+        return State(x, x, x.zeros_like(), x.zeros_like(), x.zeros_like())
+
+    def step(self, state: State, round: Round) -> State:
+        x, h, last_m, v, u = state
+        gamma = round.setting("gamma")
+        # λ = 1 at first, so that M₀ = V₀ = G₀.
+        lam = jnp.where(round.index == 0, 1.0, round.setting("tracking_momentum"))
+        m = (1 - lam) * last_m + lam * round.gradient(x)
+        v = (v - last_m) + gamma * round.gossip(u) + m
+        u = u + round.send(v - u, contractive=True)
+        x = x + gamma * round.gossip(h) - round.alpha * v
+        h = h + round.send(x - h, contractive=True)
+        return State(x, h, m, v, u)
+
+    def objection(self, config: Config) -> str | None:
+        if config.optimizer != "sgd":
+            return (
+                "tracks its own momentum of the plain gradients. Use --optimizer=sgd, and "
+                "--tracking_momentum to set it."
+            )
+        return objections.to_error_feedback(config)

@@ -1,0 +1,101 @@
+"""Running a grid, or asking what it would take."""
+
+import dataclasses
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qtdsgd.api.results import Results
+from qtdsgd.axes import expand
+from qtdsgd.config import SETTINGS
+from qtdsgd.engine import devices
+from qtdsgd.engine.grid import Grid
+from qtdsgd.errors import QtdsgdError, unknown_name
+from qtdsgd.options import Options
+from qtdsgd.results.folder import ResultFolder
+from qtdsgd.results.summary import summarise
+
+Configs = Sequence[Mapping[str, Any]]
+
+
+def _grid(configs: Configs, keywords: Mapping[str, Any]) -> Grid:
+    if isinstance(configs, Mapping | str) or not all(isinstance(c, Mapping) for c in configs):
+        raise QtdsgdError("configs must be a list of dicts of settings.")
+    option_names = [field.name for field in dataclasses.fields(Options)]
+    known = [*SETTINGS, *option_names]
+    for name in keywords:
+        if name not in known:
+            raise unknown_name("setting", name, known)
+    options = Options(**{name: keywords[name] for name in option_names if name in keywords})
+    settings = {name: value for name, value in keywords.items() if name in SETTINGS}
+    return Grid(expand(settings, configs), options)
+
+
+def run(
+    *,
+    configs: Configs = (),
+    out: str | Path | None = None,
+    report: bool = False,
+    target_loss: float | None = None,
+    **settings: Any,
+) -> Results:
+    """Trains every combination of the settings that `out` doesn't hold yet.
+
+    Args:
+        configs: Configurations that aren't a product. Each is laid over `settings`.
+        out: The result folder. Without one, the results last as long as the returned object.
+        report: Whether to write figures and report.html into `out`.
+        target_loss: The loss that methods race to. The default is the lowest that they all reach.
+        **settings: Any flag of `qtdsgd run`. A list makes it an axis.
+    """
+    if report and out is None:
+        raise QtdsgdError("report=True needs a folder to write to. Give out.")
+    if out is not None:
+        devices.on_leader(ResultFolder(out).check)
+    grid = _grid(configs, settings)
+    scratch = tempfile.TemporaryDirectory(prefix="qtdsgd-") if out is None else None
+    folder = ResultFolder(scratch.name if scratch else str(out))
+    grid.execute(folder)
+    stored = []
+    if devices.is_leader() and grid.runs:
+        stored = summarise(folder.path, report=report, target_loss=target_loss)
+    return Results(folder, grid.runs, stored, target_loss, scratch)
+
+
+def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: Any) -> pd.DataFrame:
+    """What `run` would do, with a row for each run. Nothing is trained or written.
+
+    `action` is train, re-time or stored. Runs with one `compilation` number share it, and
+    `memory_gb` is the estimate for each device while their chunk runs.
+    """
+    grid = _grid(configs, settings)
+    untrained, on_disk = list(grid.trainings), set()
+    if out is not None:
+        folder = ResultFolder(out)
+        folder.check()
+        untrained, on_disk = grid.untrained(folder, mend=False), set(folder.run_ids())
+    trained, programs = {}, {}  # type: ignore[var-annotated]
+    for group in grid.groups(untrained):
+        program = group.structure, group.run_devices, group.runs_per_device
+        placing = {
+            "action": "train",
+            "compilation": programs.setdefault(program, len(programs) + 1),
+            "chunk_size": group.run_devices * group.runs_per_device,
+            "node_devices": group.structure.split.devices,
+            "memory_gb": group.bytes_per_device / 2**30,
+        }
+        trained |= {member.run_id: placing for member in group.runs}
+
+    used = pd.DataFrame([each.settings for each in grid.runs], dtype=object)
+    axes = [name for name in used if name in ("algorithm", "seed") or used[name].nunique() > 1]
+    rows = [
+        {"run_id": each.run_id}
+        | {name: each.settings.get(name) for name in axes}
+        | trained.get(each.run_id, {"action": "stored" if each.run_id in on_disk else "re-time"})
+        for each in grid.runs
+    ]
+    placed = ["action", "compilation", "chunk_size", "node_devices", "memory_gb"]
+    return pd.DataFrame(rows, columns=["run_id", *axes, *placed]).convert_dtypes()

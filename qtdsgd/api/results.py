@@ -1,0 +1,150 @@
+"""What `run` returns."""
+
+import dataclasses
+import functools
+import html
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from qtdsgd.engine.grid import named_tensors
+from qtdsgd.engine.run import Run
+from qtdsgd.errors import QtdsgdError
+from qtdsgd.results import dataset, tables
+from qtdsgd.results.comparison import Comparison, compare
+from qtdsgd.results.folder import ResultFolder
+from qtdsgd.results.scenarios import by_algorithm
+from qtdsgd.results.stored import StoredRun
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainedModel:
+    """`params` are in the model's own layout, ready for `module.apply({"params": params}, x)`."""
+
+    params: Any
+    _run: Run = dataclasses.field(repr=False)
+
+    def outputs(self, x: Any) -> np.ndarray:
+        """The model's scores for raw samples, which are scaled as the training data was."""
+        samples, problem = self._run.samples, self._run.model.problem
+        raw = np.asarray(x)
+        shape = samples.data.x.shape[1:]
+        if raw.shape[1:] != shape and (raw.ndim == 0 or raw[:1].size != np.prod(shape)):
+            raise QtdsgdError(f"The model takes rows of shape {shape}, not an array of {raw.shape}.")
+        if problem.outputs is None:
+            raise QtdsgdError("The Objective has no predict function. Give it one, or use params.")
+        features = samples.features(raw.reshape(-1, *shape)).reshape(-1, *samples.sample_shape)
+        return np.asarray(problem.outputs(self.params, jax.numpy.asarray(features)))
+
+    def predict(self, x: Any) -> np.ndarray:
+        """Labels as the data gave them, or the regression's values."""
+        outputs, names = self.outputs(x), self._run.samples.class_names
+        if names is not None:
+            return np.asarray(names[outputs.argmax(axis=-1)])
+        return outputs[:, 0] if outputs.shape[1:] == (1,) else outputs
+
+
+class Results:
+    """The runs of one call to `run`. It prints, and displays in a notebook, as a table."""
+
+    def __init__(
+        self,
+        folder: ResultFolder,
+        runs: Sequence[Run],
+        stored: Sequence[StoredRun],
+        target_loss: float | None,
+        keep_alive: object,
+    ) -> None:
+        self._folder, self._target_loss, self._keep_alive = folder, target_loss, keep_alive
+        self._runs = {run.run_id: run for run in runs}
+        self._stored = [run for run in stored if run.run_id in self._runs]
+
+    @property
+    def folder(self) -> Path:
+        return self._folder.path
+
+    @functools.cached_property
+    def dataset(self) -> "xarray.Dataset":
+        """These runs, in the form that `qtdsgd.load` gives."""
+        return dataset.to_xarray(self._held())
+
+    def metrics(self) -> pd.DataFrame:
+        """A row for each record of each run, as in metrics.csv."""
+        return dataset.metrics_frame(self._held()).infer_objects()
+
+    def table(self, *, every_setting: bool = False) -> pd.DataFrame:
+        """A row for each scenario and method, at its best setting unless `every_setting`."""
+        return tables.numbers(self._comparisons, every_setting=every_setting)
+
+    def plot(self, scenario: int = 0) -> "Figure":
+        """Loss against simulated time."""
+        from qtdsgd.results.curves import loss_against_time
+
+        if not 0 <= scenario < len(self._comparisons):
+            raise QtdsgdError(f"scenario must be from 0 to {len(self._comparisons) - 1}.")
+        return loss_against_time(self._comparisons[scenario])
+
+    def heat_map(self, algorithm: str | None = None) -> "Figure":
+        """Final loss and time to target over the two longest axes of a method's grid."""
+        from qtdsgd.results.heat_maps import heat_map
+
+        for name, runs in by_algorithm(self._held()).items():
+            if algorithm in (None, name) and (figure := heat_map(runs, self._comparisons)):
+                return figure
+        raise QtdsgdError("A heat map needs a method whose runs lie along two axes, seeds apart.")
+
+    def model(self, node: int | None = None, **which: Any) -> TrainedModel:
+        """One run's final model: the mean, or a node's if it was run with `keep_nodes=True`.
+
+        `which` picks the run by its settings or its `run_id`, as in `algorithm="dsgd", seed=0`.
+        """
+        matching = {
+            run.training_id: self._runs[run.run_id]
+            for run in self._held()
+            if which.items() <= {**run.settings, "run_id": run.run_id}.items()
+        }
+        if len(matching) != 1:
+            raise QtdsgdError(
+                f"{len(matching)} runs match {which}. Pick one by: "
+                f"{', '.join(dataset.varying(self._stored)) or 'nothing, as there is one run'}."
+            )
+        (run,) = matching.values()
+        file = self._folder.models(run.training_id, "mean" if node is None else "nodes")
+        if not file.exists():
+            raise QtdsgdError("The nodes' models were not kept. Run again with keep_nodes=True.")
+        if node is not None and not 0 <= node < run.config.nodes:
+            raise QtdsgdError(f"node must be from 0 to {run.config.nodes - 1}.")
+        shapes = jax.eval_shape(run.model.problem.initial, jax.random.key(0))
+        with np.load(file) as saved:
+            leaves = [saved[name][... if node is None else node] for name in named_tensors(shapes)]
+        return TrainedModel(jax.tree.structure(shapes).unflatten(leaves), run)
+
+    def _held(self) -> list[StoredRun]:
+        if not self._stored:
+            raise QtdsgdError("This process holds no results: its shard is empty, or host 0 has them.")
+        return self._stored
+
+    @functools.cached_property
+    def _comparisons(self) -> list[Comparison]:
+        return compare(self._held(), self._target_loss)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __repr__(self) -> str:
+        return tables.summary(self._comparisons) if self._stored else "No runs here."
+
+    def _repr_html_(self) -> str:
+        if len(self._comparisons) > 1:
+            return str(tables.overview(self._comparisons).to_html(index=False))
+        (comparison,) = self._comparisons
+        notes = html.escape(" ".join([tables.caption(comparison), *comparison.notes]))
+        return f"{tables.words(comparison).to_html(index=False)}<p>{notes}</p>"

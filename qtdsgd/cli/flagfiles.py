@@ -1,0 +1,52 @@
+"""Expands --flagfile. absl's own reader stops at a byte-order mark, UTF-16 or a stray space."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from absl import flags
+
+from qtdsgd.errors import QtdsgdError, unknown_name
+from qtdsgd.files.text import read_text
+
+_LINE = re.compile(r"(?:--?|[–—])\s*([\w-]+)\s*(?:(=|\s)\s*(.*))?")
+_QUOTES = ('""', "''", "“”", "‘’")
+
+
+def expand(
+    arguments: Sequence[str], known: flags.FlagValues, parents: tuple[Path, ...] = ()
+) -> Iterator[str]:
+    remaining = iter(arguments)
+    for argument in remaining:
+        name, equals, value = argument.partition("=")
+        if name not in ("--flagfile", "-flagfile"):
+            yield argument
+            continue
+        path = value if equals else next(remaining, "")
+        if not path:
+            raise QtdsgdError("--flagfile needs a path.")
+        if (resolved := Path(path).resolve()) in parents:
+            raise QtdsgdError(f"--flagfile={path} includes itself. Remove that line.")
+        yield from expand(list(_read(path, known)), known, (*parents, resolved))
+
+
+def _read(path: str, known: flags.FlagValues) -> Iterator[str]:
+    for number, raw in enumerate(read_text(path).split("\n"), 1):
+        line = re.sub(r"\s+(#\s.*|\\)$", "", raw.strip())
+        if not line or line.startswith(("#", "//")):
+            continue
+        where = f"{path}, line {number}, column {len(raw) - len(raw.lstrip()) + 1}"
+        if not (parts := _LINE.fullmatch(line)):
+            raise QtdsgdError(f"{where}: {line!r} is not a flag. Write --name=value, or # first.")
+        name, value = parts[1].lower().replace("-", "_"), parts[3]
+        negated = name.startswith("no") and name[2:] in known and known[name[2:]].boolean
+        if name not in known and name != "flagfile" and not negated:
+            raise QtdsgdError(f"{where}: {unknown_name('flag', name, known)}")
+        if value is None:
+            if not negated and (name == "flagfile" or not known[name].boolean):
+                raise QtdsgdError(f"{where}: --{name} has no value. Write --{name}=VALUE.")
+            yield f"--{name}"
+        elif name != "config" and re.search(r"\s--\w", value):
+            raise QtdsgdError(f"{where}: the line holds several flags. Give each its own.")
+        else:
+            yield f"--{name}={value[1:-1] if value[:1] + value[-1:] in _QUOTES else value}"

@@ -1,0 +1,141 @@
+"""The flags of `qtdsgd`, generated from the config, with their help and reference page."""
+
+import dataclasses
+import shlex
+import textwrap
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from absl import flags
+
+from qtdsgd.axes import valid_range
+from qtdsgd.config import DEFAULTS, SETTINGS, Section
+from qtdsgd.errors import QtdsgdError, unknown_name
+from qtdsgd.options import Options
+
+
+class Entry(NamedTuple):
+    name: str
+    kind: type
+    default: Any
+    help: str
+
+
+# fmt: off
+COMMAND = (
+    Entry("out", str, "qtdsgd_results", "The result folder. The same command on it resumes."),
+    Entry("config", list, None, "One configuration of a list that isn't a product, as "
+          "'algorithm=dsgd alpha=0.1,0.2'. Repeat it. Each is laid over the other flags."),
+    Entry("report", bool, True, "Write figures and report.html. --noreport skips them."),
+    Entry("target_loss", float, None,
+          "The loss that methods race to. The default is the lowest that they all reach."),
+    Entry("dry_run", bool, False, "Print the runs, compilations and memory, and train nothing."),
+)
+OPTIONS = tuple(
+    Entry(field.name, field.metadata["kind"], field.default, field.metadata["help"])
+    for field in dataclasses.fields(Options)
+)
+DEVICES = (
+    Entry("cpu_devices", int, None, "How many devices a CPU is. The default is one a core."),
+    Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
+          "user's cache folder, and an empty value keeps none."),
+    Entry("coordinator", str, None,
+          "Host 0's ADDRESS:PORT, to work with other hosts, or auto on a TPU pod or under Slurm."),
+    Entry("hosts", int, None, "How many hosts there are."),
+    Entry("host_id", int, None, "This host's number, from 0."),
+)
+# fmt: on
+_DEFINERS: dict[type, Any] = {
+    str: flags.DEFINE_string,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    bool: flags.DEFINE_boolean,
+    list: flags.DEFINE_multi_string,
+}
+
+
+def define() -> flags.FlagValues:
+    """A registry of its own, so that no name clashes with another library's."""
+    values = flags.FlagValues()
+    for name, setting in SETTINGS.items():
+        # Kept as text, since any of them may be a list or a range.
+        parser: flags.ArgumentParser[str] = flags.ArgumentParser()
+        flag = flags.Flag(parser, None, name, None, setting.help, boolean=setting.kind is bool)
+        flags.DEFINE_flag(flag, values)
+    for entry in (*COMMAND, *OPTIONS, *DEVICES):
+        _DEFINERS[entry.kind](entry.name, entry.default, entry.help, flag_values=values)
+    return values
+
+
+def parse_config(text: str) -> dict[str, str]:
+    try:
+        pairs = [word.removeprefix("--").partition("=") for word in shlex.split(text)]
+    except ValueError as error:
+        raise QtdsgdError(f"--config={text}: {error}.") from error
+    for name, equals, _ in pairs:
+        if name not in SETTINGS:
+            raise unknown_name("setting in --config:", name, SETTINGS)
+        if not equals:
+            raise QtdsgdError(f"--config={text}: {name} has no value. Write {name}=VALUE.")
+    return {name: value for name, _, value in pairs}
+
+
+def _sections() -> Iterator[tuple[str, list[Entry]]]:
+    for section in Section:
+        entries = []
+        for name, setting in SETTINGS.items():
+            if setting.section is section:
+                allowed = f" One of: {', '.join(setting.choices)}." if setting.choices else ""
+                if setting.kind in (int, float):
+                    allowed = f" {valid_range(setting).capitalize()}."
+                entries.append(Entry(name, setting.kind, DEFAULTS[name], setting.help + allowed))
+        yield section.value, entries
+    yield "The command (not axes)", [*COMMAND, *OPTIONS]
+    yield "Devices and hosts (not axes)", list(DEVICES)
+
+
+def _default(entry: Entry) -> str:
+    if isinstance(entry.default, bool):
+        return str(entry.default).lower()
+    return "" if entry.default is None else str(entry.default)
+
+
+_AXES = (
+    "A setting becomes a grid axis with a comma list (2,4,8), a span (0..9) or a range "
+    "(log:0.01:1:5, lin:0:1:5). A flag overrides the preset, and the preset overrides the default "
+    "shown here. Without --algorithm, the paper's four methods run."
+)
+
+
+def help_text() -> str:
+    lines = [
+        "qtdsgd run [flags]                     One run or a grid",
+        "qtdsgd report DIR [--target_loss=L]    Rebuild tables and figures from stored runs",
+        "",
+        textwrap.fill(f"{_AXES} --flagfile=FILE reads flags from a file.", 100),
+    ]
+    for title, entries in _sections():
+        lines += ["", f"{title}:"]
+        for entry in entries:
+            head = f"  --{entry.name}={_default(entry)}".removesuffix("=").ljust(27) + " "
+            lines.append(
+                textwrap.fill(entry.help, 100, initial_indent=head, subsequent_indent=" " * 28)
+            )
+    return "\n".join(lines)
+
+
+def reference_page() -> str:
+    lines = [
+        "# Flags",
+        "",
+        "<!-- Generated from the config by `make docs`. -->",
+        "",
+        textwrap.fill(f"{_AXES} In Python, each is a keyword of `qtdsgd.run`, and those for "
+                      "devices and hosts are keywords of `qtdsgd.setup`.", 100),
+    ]  # fmt: skip
+    for title, entries in _sections():
+        lines += ["", f"## {title}", "", "| Flag | Default | Meaning |", "|---|---|---|"]
+        for entry in entries:
+            meaning = entry.help.replace("|", r"\|")
+            lines.append(f"| `--{entry.name}` | {_default(entry)} | {meaning} |")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,110 @@
+"""The `qtdsgd` program. JAX is imported only once the flags have passed their checks."""
+
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags as absl_flags
+
+import qtdsgd
+from qtdsgd import axes
+from qtdsgd.cli import flagfiles, flags
+from qtdsgd.config import SETTINGS
+from qtdsgd.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.options import Options
+
+_HELP = {"-h", "-?", "-help", "--help", "--helpfull", "--helpshort"}
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if not arguments or _HELP & set(arguments) or arguments == ["help"]:
+        print(flags.help_text())
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(arguments)
+    except QtdsgdError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("Stopped. The same command goes on from here.", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *where: Any) -> None:
+    kind = "warning" if category is QtdsgdWarning else category.__name__
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    values = flags.define()
+    try:
+        words = values(["qtdsgd", *flagfiles.expand(arguments, values)])[1:]
+    except absl_flags.UnrecognizedFlagError as error:
+        raise unknown_name("flag", f"--{error.flagname}", (f"--{name}" for name in values)) from None
+    except absl_flags.Error as error:
+        raise QtdsgdError(f"{error}. See qtdsgd --help.") from None
+    if values.target_loss is not None and not math.isfinite(values.target_loss):
+        raise QtdsgdError(f"--target_loss={values.target_loss} is not a finite number.")
+    match words:
+        case ["run"]:
+            _run(values)
+        case ["report", folder]:
+            _report(folder, values)
+        case ["run", extra, *_]:
+            raise QtdsgdError(f"run takes only flags, not {extra!r}. Write lists without spaces.")
+        case ["report", *_]:
+            raise QtdsgdError("report takes one result folder: qtdsgd report DIR.")
+        case _:
+            raise unknown_name("command", " ".join(words), ["run", "report"])
+
+
+def _run(values: absl_flags.FlagValues) -> None:
+    settings = {name: values[name].value for name in SETTINGS if values[name].present}
+    options = {entry.name: values[entry.name].value for entry in flags.OPTIONS}
+    configs = [flags.parse_config(text) for text in values.config or ()]
+    axes.expand(settings, configs)
+    Options(**options)
+    if not values.out:
+        raise QtdsgdError("--out is empty. Name a folder.")
+
+    qtdsgd.setup(**{entry.name: values[entry.name].value for entry in flags.DEVICES})
+    grid = {"configs": configs, "out": values.out, **settings, **options}
+    if values.dry_run:
+        _print_plan(qtdsgd.plan(**grid))
+        return
+    results = qtdsgd.run(report=values.report, target_loss=values.target_loss, **grid)
+    print(results)
+    if len(results):
+        files = ["metrics.csv", "report.html"][: 1 + values.report]
+        print("\nWrote", " and ".join(str(results.folder / file) for file in files))
+
+
+def _print_plan(plan: Any) -> None:
+    shown = plan.round({"memory_gb": 3}).astype(object).fillna("")
+    print(shown.to_string(index=False, max_rows=40))
+    count = plan["action"].value_counts()
+    print(
+        f"\n{len(plan)} runs: {count.get('train', 0)} to train, {count.get('re-time', 0)} to "
+        f"re-time, {count.get('stored', 0)} stored."
+    )
+    if "train" in count:
+        print(
+            f"{plan['compilation'].nunique()} compilation(s). At most about "
+            f"{plan['memory_gb'].max():.3f} GiB of memory on each device, beyond JAX's own."
+        )
+
+
+def _report(folder: str, values: absl_flags.FlagValues) -> None:
+    from qtdsgd.results import comparison, summary, tables
+
+    for name in values:
+        if values[name].present and name != "target_loss":
+            raise QtdsgdError(f"report takes --target_loss only. --{name} belongs to run.")
+    runs = summary.summarise(folder, report=True, target_loss=values.target_loss)
+    print(tables.summary(comparison.compare(runs, values.target_loss)))
+    print(f"\nWrote {folder.rstrip('/')}/report.html")

@@ -1,0 +1,87 @@
+"""Compressors that keep every coordinate at a few bits."""
+
+import jax
+import jax.numpy as jnp
+
+from qtdsgd import keys
+from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message
+
+_WIDTH_BITS = 8
+
+
+def _round_at_random(key: jax.Array, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Unbiased rounding to whole numbers, and its total variance."""
+    below = jnp.floor(position)
+    share = position - below
+    # floor(position + u) would lose u's low bits at large positions.
+    return below + (keys.uniform(key, position.shape) < share), jnp.sum(share * (1 - share))
+
+
+def _inverse(spacing: jax.Array) -> jax.Array:
+    return jnp.where(spacing > jnp.finfo(jnp.float32).tiny, 1 / spacing, 0)
+
+
+class ScaledQuantizer(Compressor):
+    """2^s levels from the tensor's minimum to its maximum, sent with two float32 scales."""
+
+    bits: int
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        top = (1 << self.bits) - 1
+        low = tensor.min()
+        spacing = (tensor.max() - low) / top
+        codes, variance = _round_at_random(key, jnp.minimum((tensor - low) * _inverse(spacing), top))
+        bits = self.bits * tensor.size + 2 * SCALE_BITS
+        return Message(low + spacing * codes, bits, spacing**2 * variance)
+
+
+class FixedQuantizer(Compressor):
+    """The paper's levels −2^(s−1)·η … (2^(s−1) − 1)·η. Values outside them are clipped."""
+
+    bits: int
+    eta: float
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        half = 1 << (self.bits - 1)
+        position = tensor / self.eta
+        inside = jnp.clip(position, -half, half - 1)
+        codes, variance = _round_at_random(key, inside)
+        clipped = jnp.sum(inside != position)
+        return Message(self.eta * codes, self.bits * tensor.size, self.eta**2 * variance, clipped)
+
+
+class DecimalQuantizer(Compressor):
+    """The authors' unbounded grid of spacing 10^−digits.
+
+    A tensor truly costs its lowest code, a width, and that width for each coordinate.
+    """
+
+    digits: int
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        density = jnp.round(10.0 ** jnp.float32(self.digits))
+        codes, variance = _round_at_random(key, tensor * density)
+        span = jnp.ceil(tensor.max() * density) - jnp.floor(tensor.min() * density)
+        width = jnp.where(span < 2**31, 32 - jax.lax.clz(span.astype(jnp.int32)), 32)
+        bits = width * tensor.size + SCALE_BITS + _WIDTH_BITS
+        return Message(codes / density, bits, variance / density**2)
+
+
+class Qsgd(Compressor):
+    """QSGD (Alistarh et al., 2017): the norm, and a sign and s − 1 bits for each coordinate."""
+
+    bits: int
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        top = (1 << (self.bits - 1)) - 1
+        spacing = jnp.linalg.norm(tensor) / top
+        codes, variance = _round_at_random(key, jnp.clip(tensor * _inverse(spacing), -top, top))
+        return Message(spacing * codes, self.bits * tensor.size + SCALE_BITS, spacing**2 * variance)
+
+
+class ScaledSign(Compressor):
+    """Each coordinate's sign, times the mean magnitude. Biased and contractive."""
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        scale = jnp.mean(jnp.abs(tensor))
+        return Message(jnp.where(tensor < 0, -scale, scale), tensor.size + SCALE_BITS)

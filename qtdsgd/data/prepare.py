@@ -1,0 +1,143 @@
+"""From a source to the samples that models see: classes chosen, labels numbered, values scaled."""
+
+import dataclasses
+
+import numpy as np
+
+from qtdsgd.data import labels as labelling
+from qtdsgd.data.dataset import Data, Source
+from qtdsgd.errors import QtdsgdError
+from qtdsgd.streams import Purpose, stream
+
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Samples:
+    """Features stay as stored, and are scaled when a run takes its share."""
+
+    data: Data
+    class_names: np.ndarray | None
+    grey: bool
+    normalize: str
+    shift: np.ndarray
+    scale: np.ndarray
+    dtype: type
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return _greyed(self.data.x[:1], self.grey).shape[1:]
+
+    @property
+    def outputs(self) -> int:
+        return self.data.y.shape[1] if self.class_names is None else len(self.class_names)
+
+    def features(self, raw: np.ndarray) -> np.ndarray:
+        """Flat, scaled rows."""
+        if self.dtype is np.int32:
+            return raw.reshape(len(raw), -1).astype(np.int32)
+        scaled = (_greyed(raw, self.grey) - self.shift) / self.scale
+        return np.asarray(scaled.reshape(len(raw), -1), np.float32)
+
+
+def prepare(
+    source: Source,
+    *,
+    squared_loss: bool = False,
+    classes: str | None = None,
+    holdout: float = 0.0,
+    grey: bool = False,
+    normalize: str | None = None,
+    keep_integers: bool = False,
+) -> Samples:
+    data = source.data
+    numeric = data.y.dtype.kind in "uif"
+    if squared_loss and numeric and not (source.has_classes or classes):
+        data, class_names = _as_targets(data), None
+    else:
+        data, class_names = _as_classes(data, classes)
+    if holdout:
+        data = _hold_out(data, holdout)
+    normalize = normalize or source.normalize
+    integers = keep_integers and normalize == "none" and data.x.dtype.kind == "i"
+    shift, scale = _scaling(data.x, grey, normalize, source.white)
+    dtype = np.int32 if integers else np.float32
+    return Samples(data, class_names, grey, normalize, shift, scale, dtype)
+
+
+def _as_targets(data: Data) -> Data:
+    y, y_test = (
+        None if targets is None else targets.reshape(len(targets), -1).astype(np.float32)
+        for targets in (data.y, data.y_test)
+    )
+    return dataclasses.replace(data, y=y, y_test=y_test)
+
+
+def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
+    train = labelling.class_labels(data.name, data.y)
+    test = train[:0] if data.y_test is None else labelling.class_labels(data.name, data.y_test)
+    if (train.dtype.kind == "U") != (test.dtype.kind == "U"):
+        raise QtdsgdError(f"{data.name} has text labels in one split and numbers in the other.")
+    names, numbers = np.unique(np.concatenate([train, test]), return_inverse=True)
+    if classes:
+        if data.node_sizes:
+            raise QtdsgdError("classes can't thin data that is split by node. Filter it first.")
+        groups = labelling.parse_groups(classes)
+        found = [labelling.group_of(groups, name) for name in names.tolist()]
+        for absent in sorted(set(range(len(groups))) - set(found))[:1]:
+            raise QtdsgdError(
+                f"--classes={classes}: {data.name} has no class {'+'.join(groups[absent])}. It "
+                f"has {', '.join(map(str, names[:20]))}."
+            )
+        numbers = np.array([-1 if group is None else group for group in found])[numbers]
+        names = np.array(["+".join(group) for group in groups])
+    elif len(names) < 2:
+        raise QtdsgdError(f"{data.name} has only the class {names[0]}. Check --label.")
+
+    def kept(x: np.ndarray | None, y: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        if x is None or not (y >= 0).any():
+            return None, None
+        return (x[y >= 0] if classes else x), y[y >= 0].astype(np.int32)
+
+    x, y = kept(data.x, numbers[: len(train)])
+    x_test, y_test = kept(data.x_test, numbers[len(train) :])
+    return dataclasses.replace(data, x=x, y=y, x_test=x_test, y_test=y_test), names
+
+
+def _hold_out(data: Data, share: float) -> Data:
+    """The same test set for every seed."""
+    if data.x_test is not None or data.node_sizes:
+        raise QtdsgdError(
+            f"--holdout is for data with no test set that is not split by node. Drop it for "
+            f"{data.name}."
+        )
+    test = stream(0, Purpose.HOLDOUT).permutation(len(data.x)) < max(1, round(share * len(data.x)))
+    if test.all():
+        raise QtdsgdError(f"--holdout={share} leaves {data.name} no training samples.")
+    return Data(data.x[~test], data.y[~test], data.x[test], data.y[test], data.name)
+
+
+def _greyed(images: np.ndarray, grey: bool) -> np.ndarray:
+    return images @ _LUMA if grey and images.ndim == 4 and images.shape[-1] == 3 else images
+
+
+def _scaling(
+    x: np.ndarray, grey: bool, normalize: str, white: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the training set: one pair for all of an image, and one for each column of a table."""
+    # Float32 would lose a column such as a timestamp before it is centred.
+    dtype = np.float32 if x.dtype.itemsize <= 2 or x.dtype == np.float32 else np.float64
+    axis = 0 if x.ndim == 2 else None
+    if normalize == "none":
+        shift, scale = 0.0, 1.0
+    elif normalize == "unit" and x.dtype == np.uint8 and (x.ndim > 2 or x.max() > 1):
+        shift, scale = 0.0, white
+    elif normalize == "unit":
+        shift = x.min(axis).astype(float)
+        scale = x.max(axis) - shift
+    else:
+        values = _greyed(x, grey)
+        shift = values.mean(axis, dtype=float)
+        constant = values.min(axis) == values.max(axis)
+        scale = np.where(constant, 0, values.std(axis, dtype=float))  # type: ignore[assignment]
+    return np.asarray(shift, dtype), np.where(scale > 0, scale, 1).astype(dtype)

@@ -1,0 +1,71 @@
+"""Finds the reader for a `dataset` setting."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtdsgd.axes import looks_like_path
+from qtdsgd.data import publishers, user_files
+from qtdsgd.data.dataset import Data, Source, checked
+from qtdsgd.errors import QtdsgdError
+
+
+@dataclasses.dataclass(frozen=True)
+class Folders:
+    data_dir: str | Path | None = None
+    raw_dir: str | Path | None = None
+
+
+def load_source(
+    dataset: Any,
+    folders: Folders,
+    label: str | None = None,
+    classes: str | None = None,
+    image_size: int | None = None,
+) -> Source:
+    if isinstance(dataset, Data):
+        source = user_files.from_arrays(dataset)
+    elif not isinstance(dataset, str):
+        raise QtdsgdError(
+            f"dataset is a {type(dataset).__name__}. Wrap arrays as qtdsgd.Data(x, y)."
+        )
+    elif dataset.lower() == "digits":
+        source = _digits()
+    elif dataset.lower() in publishers.PUBLISHED:
+        source = Source(_published(dataset.lower(), folders), "unit", has_classes=True)
+    elif looks_like_path(dataset):
+        source = user_files.read(dataset, label)
+    else:
+        from qtdsgd.data import tfds_store
+
+        if folders.raw_dir is not None:
+            raise QtdsgdError(
+                f"--raw_dir serves {', '.join(publishers.PUBLISHED)}, not --dataset={dataset}. "
+                "Drop it, and prepare the set with TFDS."
+            )
+        data = tfds_store.read_prepared(dataset, folders.data_dir, classes, image_size)
+        source = Source(data, "unit", has_classes=True)
+    data = checked(source.data)
+    if image_size is not None and data.x.shape[1:3] != (image_size, image_size):
+        raise QtdsgdError(f"--image_size resizes only prepared TFDS sets. Drop it for {data.name}.")
+    return dataclasses.replace(source, data=data)
+
+
+def _published(name: str, folders: Folders) -> Data:
+    if folders.raw_dir is not None:
+        return publishers.read_folder(name, Path(folders.raw_dir).expanduser())
+    from qtdsgd.data import tfds_store
+
+    return tfds_store.read_published(name, folders.data_dir)
+
+
+def _digits() -> Source:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    images, labels = digits.images.astype(np.uint8), digits.target
+    test = np.arange(len(labels)) % 5 == 4
+    data = Data(images[~test], labels[~test], images[test], labels[test], "digits")
+    return Source(data, "unit", has_classes=True, white=16.0)

@@ -1,0 +1,229 @@
+"""From a user's values to runs. Each file is read, and each part built, once for a grid."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import optax
+
+from qtdsgd.compressors import quantizers, sparsifiers
+from qtdsgd.compressors.base import Compressor, Uncompressed
+from qtdsgd.config import SETTINGS, Config
+from qtdsgd.data.prepare import Samples, prepare
+from qtdsgd.data.sources import Folders, load_source
+from qtdsgd.engine import model_parts, network_parts
+from qtdsgd.engine.run import Run
+from qtdsgd.engine.structure import Numbers
+from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.fingerprint import fingerprint
+from qtdsgd.network.spectrum import Spectrum, spectrum
+from qtdsgd.network.speeds import Trace
+from qtdsgd.network.weights import Network
+from qtdsgd.problems.adapters import Objective
+from qtdsgd.problems.gradients import Decay
+from qtdsgd.resolve import method_of, name_of, resolve
+
+_Part = TypeVar("_Part")
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "topology": network_parts.users_graph,
+    "weights": network_parts.users_weights,
+    "speeds": network_parts.users_speeds,
+    "algorithm": method_of,
+}
+
+
+class Assembly:
+    def __init__(self, folders: Folders) -> None:
+        self._folders = folders
+        self._built: dict[Hashable, tuple[Any, Any]] = {}
+
+    def _once(self, key: tuple[Any, ...], build: Callable[[], _Part]) -> _Part:
+        plain = tuple(v if isinstance(v, str | int | float | None) else ("id", id(v)) for v in key)
+        if plain not in self._built:
+            # The key is kept, so that no other object can take over an id.
+            self._built[plain] = key, build()
+        part: _Part = self._built[plain][1]
+        return part
+
+    def run(self, given: Mapping[str, Any]) -> Run:
+        config = resolve(given)
+        own, digests = {}, {}
+        for name, value in config.used().items():
+            if SETTINGS[name].takes_object and name != "dataset":
+                if not network_parts.is_built_in(name, value):
+                    own[name], digests[name] = self._own_part(name, value)
+        samples, digests["dataset"] = self._samples(config)
+        config = _fitted(config, given, samples, own)
+
+        signature = model_parts.model_signature(config, samples, digests.get("model"))
+        model = self._once(
+            ("model", repr(signature)), lambda: model_parts.build_model(config, samples, signature)
+        )
+        link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
+        links = self._once(
+            ("links", "weights" in config.ignored, *link_key),
+            lambda: network_parts.build_links(config, own),
+        )
+        self._warn_if_unstable(config, links.network)
+
+        settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
+        settings["dataset"] = samples.data.name
+        method = method_of(config.algorithm)
+        speeds = network_parts.build_speeds(config, own)
+        return Run(config, settings, digests, method, samples, model, links, speeds)
+
+    def spectrum(self, network: Network) -> Spectrum:
+        return self._once(("spectrum", network), lambda: spectrum(network))
+
+    def code_of(self, run: Run) -> str:
+        """A digest of the users' parts that a compilation holds, without their traced numbers."""
+        config = run.config
+
+        def digest() -> str:
+            parts = [run.method, build_compressor(config)]
+            return fingerprint([jax.tree.map(lambda leaf: 0, parts), config.optimizer])
+
+        if not {"algorithm", "compressor", "optimizer"} & set(run.digests):
+            return str(config.optimizer)
+        return self._once(("code", config.algorithm, config.compressor, config.optimizer), digest)
+
+    def _own_part(self, name: str, value: Any) -> tuple[Any, str]:
+        def build() -> tuple[Any, str]:
+            part = _READERS[name](value) if name in _READERS else value
+            if name == "compressor" and not isinstance(part, Compressor):
+                raise QtdsgdError(f"compressor={part!r} is not an instance of qtdsgd.Compressor.")
+            if name == "optimizer" and not isinstance(part, optax.GradientTransformation):
+                raise QtdsgdError(f"optimizer={part!r} is not an Optax optimizer, as optax.sgd(1).")
+            content = (part.nodes, part.edges, part.weights) if isinstance(part, Network) else part
+            return part, fingerprint(content)
+
+        return self._once((name, value), build)
+
+    def _samples(self, config: Config) -> tuple[Samples, str]:
+        reading = config.label, config.classes, config.image_size
+        source = self._once(
+            ("source", config.dataset, *reading),
+            lambda: load_source(config.dataset, self._folders, *reading),
+        )
+        y = source.data.y
+        fractional = y.dtype.kind == "f" and isinstance(config.model, Objective)
+        options = {
+            "squared_loss": model_parts.loss_kind(config) == "squared" or fractional,
+            "classes": config.classes,
+            "holdout": config.holdout,
+            "grey": config.grey,
+            "normalize": config.normalize,
+            "keep_integers": name_of(config.model) is None,
+        }
+        samples = self._once(
+            ("samples", source, *options.values()),
+            lambda: prepare(source, **options),  # type: ignore[arg-type]
+        )
+        return samples, source.digest
+
+    def _warn_if_unstable(self, config: Config, network: Network) -> None:
+        # No eigenvalue of W is below −1, so steps below 1 are always stable.
+        for name, step in config.used().items():
+            if name in ("epsilon", "gamma") and step >= 1 and len(network.edges):
+                if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
+                    mend = f"Lower --{name}" + (", or raise --steps." * (name == "epsilon") or ".")
+                    self._once(
+                        ("warned", name, step),
+                        lambda name=name, step=step, limit=limit, mend=mend: warnings.warn(  # type: ignore[misc]
+                            f"{name} = {step:.3g} is past 2/(1 − λ_min(W)) = {limit:.3g}, so the "
+                            f"mixing is unstable. {mend}",
+                            QtdsgdWarning,
+                            stacklevel=1,
+                        ),
+                    )
+
+
+def _label(value: Any, part: Any) -> str:
+    if isinstance(value, str):
+        return os.path.basename(value)
+    if isinstance(part, optax.GradientTransformation):
+        return "optax"
+    if isinstance(part, Network | Trace):
+        return str(getattr(value, "name", "") or "custom")
+    name = getattr(part, "name", None)
+    return name if isinstance(name, str) else type(part).__name__
+
+
+def _fitted(
+    config: Config, given: Mapping[str, Any], samples: Samples, own: Mapping[str, Any]
+) -> Config:
+    """Settles n, m and b against the data and the user's network, or says why they don't fit."""
+    data = samples.data
+    sizes = {f"--{name}": own[name].nodes for name in ("weights", "topology") if name in own}
+    if isinstance(own.get("speeds"), Trace):
+        sizes["--speeds"] = own["speeds"].table.shape[1]
+    if data.node_sizes:
+        sizes[data.name] = len(data.node_sizes)
+    nodes = given.get("nodes", next(iter(sizes.values()), config.nodes))
+    for source, size in sizes.items():
+        if size != nodes:
+            raise QtdsgdError(f"{source} has {size} nodes, but the run has {nodes}. Match --nodes.")
+    if "weights" in own and "topology" in given:
+        raise QtdsgdError("A matrix in --weights gives the graph too. Drop --topology.")
+
+    most = min(data.node_sizes) if data.node_sizes else len(data.y) // nodes
+    each = config.samples_per_node or max(most, 1)
+    if data.node_sizes and config.partition != "iid":
+        raise QtdsgdError(f"{data.name} is already split by node. Drop partition.")
+    if data.node_sizes and not config.samples_per_node and max(data.node_sizes) > most:
+        raise QtdsgdError(
+            f"{data.name}'s nodes hold {most} to {max(data.node_sizes)} samples, and every node "
+            f"needs the same number. Set samples_per_node={most} to take that many from each."
+        )
+    if each > most:
+        raise QtdsgdError(
+            f"--nodes={nodes} × --samples_per_node={each} needs {nodes * each:,} samples, and "
+            f"{data.name} has {len(data.y):,} for training, at most {most} a node. Lower one."
+        )
+
+    batch = config.batch_size
+    if batch > each and "batch_size" not in config.ignored:
+        if "batch_size" not in given:
+            batch = each
+        elif config.batching != "deadline" and not config.replacement:
+            raise QtdsgdError(
+                f"--batch_size={batch} is more than a node's {each} samples. Lower it or --nodes, "
+                "or pass --replacement."
+            )
+    return dataclasses.replace(
+        config, nodes=nodes, samples_per_node=each, batch_size=batch, normalize=samples.normalize
+    )
+
+
+def build_compressor(config: Config) -> Compressor:
+    if isinstance(config.compressor, Compressor):
+        return config.compressor
+    return {
+        "scaled": quantizers.ScaledQuantizer(config.bits),
+        "fixed": quantizers.FixedQuantizer(config.bits, config.eta),
+        "decimal": quantizers.DecimalQuantizer(config.bits),
+        "qsgd": quantizers.Qsgd(config.bits),
+        "sign": quantizers.ScaledSign(),
+        "top_k": sparsifiers.TopK(config.fraction),
+        "random_k": sparsifiers.RandomK(config.fraction),
+        "none": Uncompressed(),
+    }[config.compressor or "none"]
+
+
+def numbers_of(run: Run) -> Numbers:
+    config = run.config
+    assert config.alpha is not None
+    readable = {"epsilon", "gamma", "tracking_momentum"} & set(run.method.reads)
+    return Numbers(
+        run.method,
+        build_compressor(config),
+        Decay(config.l2 or None, config.batch_decay or None),
+        {name: getattr(config, name) for name in readable},
+        config.alpha,
+        config.momentum,
+        config.steps,
+        config.seed,
+    )

@@ -1,0 +1,166 @@
+"""An asynchronous run on the device: a loop over events whose order the host has worked out."""
+
+import dataclasses
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from qtdsgd import keys
+from qtdsgd.algorithms.base import AsyncAlgorithm
+from qtdsgd.engine.rounds import batch_rows
+from qtdsgd.engine.structure import Numbers, Structure
+from qtdsgd.problems.gradients import Shards
+from qtdsgd.stack import Stack
+from qtdsgd.streams import Purpose
+
+# An average is summed in blocks of this many models, so a node pays for its own degree alone.
+BLOCK = 8
+
+
+class State(NamedTuple):
+    # A node's k-th model lies in slot k mod ring of the second axis.
+    history: Stack
+    newest: jax.Array
+    # Only where a partner can change a node's model in mid-cycle.
+    at_cycle_start: Stack | None
+    optimizer: Any
+
+
+class Turns(NamedTuple):
+    """Arrays of shape (rounds, n): a round is n events."""
+
+    node: Any
+    cycle: Any
+    size: Any
+    partner: Any
+    first_block: Any
+    blocks: Any
+
+
+class Terms(NamedTuple):
+    """The terms of all the events' averages, of shape (blocks, BLOCK)."""
+
+    sender: Any
+    slot: Any
+    weight: Any
+
+
+class Inputs(NamedTuple):
+    turns: Turns
+    terms: Terms
+
+
+@dataclasses.dataclass
+class _Event:
+    structure: Structure
+    numbers: Numbers
+    shards: Shards
+    rows: jax.Array
+    size: jax.Array
+    optimizer: Any
+    alpha: jax.Array
+    at_cycle_start: Stack
+    average: Stack
+
+    def gradient(self, x: Stack) -> Stack:
+        gradient = self.structure.gradients.of_one(
+            x.tensors, self.shards, self.rows, self.size, self.numbers.decay
+        )
+        update = self.structure.direction(self.numbers).update
+        direction, self.optimizer = update(gradient, self.optimizer, x.tensors)
+        return Stack(direction)
+
+
+def models(state: State) -> Stack:
+    return state.history.map(lambda past: past[jnp.arange(len(past)), state.newest])
+
+
+def init(structure: Structure, numbers: Numbers, x: Stack) -> State:
+    return State(
+        x.map(lambda tensor: jnp.repeat(tensor[:, None], structure.ring, axis=1)),
+        jnp.zeros(structure.split.local, jnp.int32),
+        x if cast(AsyncAlgorithm, numbers.method).pairwise else None,
+        jax.vmap(structure.direction(numbers).init)(x.tensors),
+    )
+
+
+def advance(
+    structure: Structure,
+    state: State,
+    numbers: Numbers,
+    shards: Shards,
+    inputs: Inputs,
+    start: jax.Array,
+    count: jax.Array,
+) -> tuple[State, None]:
+    algorithm, split = cast(AsyncAlgorithm, numbers.method), structure.split
+
+    def locate(node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
+        """The node's row on this device, and whether it is here at all."""
+        if split.devices == 1:
+            return node, True
+        row = node - split.device * split.local
+        return jnp.clip(row, 0, split.local - 1), (row >= 0) & (row < split.local)
+
+    def read(tree: Any, *at: jax.Array) -> Any:
+        return jax.tree.map(lambda array: array[at], tree)
+
+    def write(tree: Any, value: Any, here: jax.Array | bool, *at: jax.Array) -> Any:
+        if here is not True:
+            value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, read(tree, *at))
+        return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
+
+    def average(history: Stack, turn: Turns) -> Stack:
+        def add_block(block: jax.Array, total: Stack) -> Stack:
+            terms = read(inputs.terms, turn.first_block + block)
+            rows, here = locate(terms.sender)
+            weights = jnp.where(here, terms.weight, 0)
+            for term in range(BLOCK):
+                total += read(history, rows[term], terms.slot[term]) * weights[term]
+            return total
+
+        zeros = history.map(lambda past: jnp.zeros(past.shape[2:]))
+        return cast(Stack, lax.fori_loop(0, turn.blocks, add_block, zeros).map(split.total))
+
+    def one_round(at: jax.Array, state: State) -> State:
+        turns = read(inputs.turns, at)
+        alpha = structure.alpha(numbers, start + at)
+        # A node's k-th cycle gets the batch that it would get in round k of a synchronous run.
+        cycle_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, turns.cycle)
+        node_keys = jax.vmap(lambda key, i: keys.derive(keys.derive(key, 0), i))(
+            cycle_keys, turns.node
+        )
+        batches = batch_rows(structure, node_keys, locate(turns.node)[0])
+
+        def one_event(state: State, inputs: tuple[Turns, jax.Array]) -> tuple[State, None]:
+            turn, rows = inputs
+            history, newest, started, optimizer = state
+            row, here = locate(turn.node)
+            own = read(history, row, turn.cycle % structure.ring)
+            event = _Event(
+                structure,
+                numbers,
+                shards,
+                rows,
+                turn.size,
+                read(optimizer, row),
+                alpha,
+                own if started is None else read(started, row),
+                average(history, turn),
+            )
+            # The barrier makes every read end before the writes, which XLA then does in place.
+            updated, history = lax.optimization_barrier((algorithm.update(event), history))
+            slot = (turn.cycle + 1) % structure.ring
+            if algorithm.pairwise:
+                partner, partner_here = locate(turn.partner)
+                history = write(history, event.average, partner_here, partner, slot)
+                started = write(started, updated, here, row)
+            history = write(history, updated, here, row, slot)
+            optimizer = write(optimizer, event.optimizer, here, row)
+            return State(history, write(newest, slot, here, row), started, optimizer), None
+
+        return lax.scan(one_event, state, (turns, batches))[0]
+
+    return lax.fori_loop(0, count, one_round, state), None

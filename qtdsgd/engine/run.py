@@ -1,0 +1,108 @@
+"""One run, with its parts built and its identity settled."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.config import TIMING_SETTINGS, Config
+from qtdsgd.data import partitions
+from qtdsgd.data.prepare import Samples
+from qtdsgd.network.links import Links
+from qtdsgd.network.speeds import Speeds, deadline_batches
+from qtdsgd.problems.gradients import Shards
+from qtdsgd.problems.problem import Problem
+from qtdsgd.results import pricing
+from qtdsgd.results.stored import short_hash
+from qtdsgd.streams import Purpose, stream
+
+# Raise this with any change to what a run computes, so that stored results aren't reused.
+NUMERICS_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    problem: Problem
+    signature: tuple[Any, ...]
+    parameters: int
+    activations_per_sample: int
+    has_convolutions: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    config: Config
+    # The used settings as JSON values. A user's file or object stands as its name and digest.
+    settings: dict[str, Any]
+    digests: dict[str, str]
+    method: Method
+    samples: Samples
+    model: Model
+    links: Links
+    speeds: Speeds
+
+    @property
+    def samples_per_node(self) -> int:
+        return int(self.settings["samples_per_node"])
+
+    @property
+    def asynchronous(self) -> bool:
+        return isinstance(self.method, AsyncAlgorithm)
+
+    @property
+    def retimable(self) -> bool:
+        """Whether T_c only adds to the clock, the same for every node."""
+        uneven_waits = self.config.barrier == "neighbours" and self.config.degree_cost > 0
+        return not (self.asynchronous or uneven_waits)
+
+    @functools.cached_property
+    def training_id(self) -> str:
+        apart = {"preset", *(TIMING_SETTINGS if self.retimable else ())}
+        settings = {name: value for name, value in self.settings.items() if name not in apart}
+        return short_hash([NUMERICS_VERSION, settings, self.digests], 16)
+
+    @functools.cached_property
+    def run_id(self) -> str:
+        return pricing.run_id(self.training_id, self.settings)
+
+    @property
+    def comm_time(self) -> float:
+        return pricing.comm_time(self.settings, self.model.parameters)
+
+    @functools.cached_property
+    def deadline(self) -> float | None:
+        if self.settings.get("batching") != "deadline":
+            return None
+        return self.config.deadline or self.config.batch_size / self.speeds.mean
+
+    def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
+        if self.deadline is None:
+            return np.full(speeds.shape, self.config.batch_size, np.int32)
+        return deadline_batches(speeds, self.deadline, self.samples_per_node)
+
+    def largest_batch(self) -> int:
+        fastest = self.speeds.fastest(self.config.steps) if self.deadline else 0.0
+        return max(1, int(self.batch_sizes(np.array(fastest))))
+
+    def shard_rows(self) -> np.ndarray:
+        config, data = self.config, self.samples.data
+        rng = stream(config.seed, Purpose.SHARDS)
+        if data.node_sizes:
+            return partitions.as_given(data.node_sizes, self.samples_per_node, rng)
+        return partitions.deal(
+            data.y, config.nodes, self.samples_per_node, rng, config.partition, config.concentration
+        )
+
+    def shards(self, padded_nodes: int) -> Shards:
+        """Ghost nodes repeat real samples."""
+        rows = np.resize(self.shard_rows(), padded_nodes * self.samples_per_node)
+        data = self.samples.data
+        return Shards(self.samples.features(data.x[rows]), data.y[rows])  # type: ignore[arg-type]
+
+    def test_set(self) -> Shards | None:
+        data = self.samples.data
+        if data.x_test is None:
+            return None
+        return Shards(self.samples.features(data.x_test), data.y_test)  # type: ignore[arg-type]

@@ -1,0 +1,21 @@
+"""The error and the warning that users meet."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class QtdsgdError(Exception):
+    """Bad input, or a result folder that can't be used. The message names cause and mend."""
+
+
+class QtdsgdWarning(UserWarning):
+    """Something that may make a result mean less than it seems to."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> QtdsgdError:
+    """The error for a name outside `known`, with the nearest one."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listing = f" Choose from: {', '.join(names)}." if len(names) <= 20 else ""
+    return QtdsgdError(f"Unknown {what} {name!r}.{hint}{listing}")

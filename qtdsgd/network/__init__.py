@@ -1,0 +1,1 @@
+"""Graphs, mixing weights, the gossip product, node speeds and link costs."""

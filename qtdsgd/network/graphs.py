@@ -1,0 +1,107 @@
+"""Connected graphs, as sorted arrays of edges."""
+
+import math
+from collections.abc import Callable
+
+import networkx as nx
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from qtdsgd import limits
+from qtdsgd.errors import QtdsgdError
+
+RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world")
+_DRAWS = 100
+
+
+def draw_edges(
+    kind: str,
+    nodes: int,
+    rng: np.random.Generator,
+    *,
+    edge_probability: float = 0.4,
+    degree: int = 4,
+    rewire: float = 0.1,
+) -> np.ndarray:
+    """A graph of a named kind. A random one is drawn again until it is connected."""
+    if nodes == 1:
+        return np.zeros((0, 2), np.int32)
+    _check_size(kind, nodes, edge_probability, degree)
+    builders: dict[str, Callable[[int], nx.Graph]] = {
+        "erdos_renyi": lambda seed: nx.fast_gnp_random_graph(nodes, edge_probability, seed),
+        "random_regular": lambda seed: nx.random_regular_graph(degree, nodes, seed),
+        "small_world": lambda seed: nx.watts_strogatz_graph(nodes, degree, rewire, seed),
+        "ring": lambda _: nx.cycle_graph(nodes),
+        "torus": lambda _: nx.grid_2d_graph(*_torus_sides(nodes), periodic=True),
+        "complete": lambda _: nx.complete_graph(nodes),
+        "star": lambda _: nx.star_graph(nodes - 1),
+        "path": lambda _: nx.path_graph(nodes),
+        "hypercube": lambda _: nx.hypercube_graph(nodes.bit_length() - 1),
+    }
+    for _ in range(_DRAWS):
+        edges = edges_of(builders[kind](int(rng.integers(2**31))))
+        if count_components(nodes, edges) == 1:
+            return edges
+    mend = "--edge_probability" if kind == "erdos_renyi" else "--degree"
+    raise QtdsgdError(
+        f"--topology={kind} on {nodes} nodes was disconnected in {_DRAWS} draws. Raise {mend}."
+    )
+
+
+def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> None:
+    pairs = nodes * (nodes - 1) / 2
+    regular = nodes * degree / 2
+    expected = {"complete": pairs, "erdos_renyi": pairs * edge_probability}
+    expected |= {"random_regular": regular, "small_world": regular}
+    if expected.get(kind, 0) > limits.MAX_EDGES:
+        raise QtdsgdError(
+            f"--topology={kind} on {nodes:,} nodes has about {expected[kind]:,.0f} edges, past "
+            f"the limit of {limits.MAX_EDGES:,}. Use a sparser graph."
+        )
+    if kind == "hypercube" and nodes & (nodes - 1):
+        raise QtdsgdError(f"--topology=hypercube needs a power of two, not --nodes={nodes}.")
+    if kind in ("random_regular", "small_world") and degree >= nodes:
+        raise QtdsgdError(f"--degree={degree} must be below --nodes={nodes}.")
+    if kind == "random_regular" and nodes * degree % 2:
+        raise QtdsgdError(f"No graph has {nodes} nodes of --degree={degree}. Make one of them even.")
+    if kind == "small_world" and degree % 2:
+        raise QtdsgdError(f"--topology=small_world needs an even --degree, not {degree}.")
+
+
+def _torus_sides(nodes: int) -> tuple[int, int]:
+    rows = max(side for side in range(1, math.isqrt(nodes) + 1) if nodes % side == 0)
+    if rows == 1:
+        raise QtdsgdError(f"--topology=torus needs rows × columns nodes, and {nodes} is prime.")
+    return rows, nodes // rows
+
+
+def edges_of(graph: nx.Graph) -> np.ndarray:
+    """Nodes are numbered in sorted order, or in the graph's own where they don't sort."""
+    if graph.is_directed():
+        raise QtdsgdError("The graph is directed, and W must be symmetric. Use to_undirected().")
+    try:
+        names = sorted(graph)
+    except TypeError:
+        names = list(graph)
+    number = {name: index for index, name in enumerate(names)}
+    return canonical(np.array([(number[u], number[v]) for u, v in graph.edges()], np.int32))
+
+
+def canonical(edges: np.ndarray) -> np.ndarray:
+    """Each link once, its smaller end first, in order, without self-loops."""
+    ordered = np.sort(edges.reshape(-1, 2), axis=1).astype(np.int32)
+    return np.unique(ordered[ordered[:, 0] != ordered[:, 1]], axis=0)
+
+
+def count_components(nodes: int, edges: np.ndarray) -> int:
+    adjacency = scipy.sparse.coo_array((np.ones(len(edges)), edges.T), shape=(nodes, nodes))
+    return int(csgraph.connected_components(adjacency, directed=False, return_labels=False))
+
+
+def check_connected(nodes: int, edges: np.ndarray, source: str) -> None:
+    if (parts := count_components(nodes, edges)) > 1:
+        raise QtdsgdError(
+            f"The graph of {source} is disconnected: it has {parts} parts, which can never "
+            "agree. Add edges that join them."
+        )

@@ -1,0 +1,165 @@
+"""The gossip product Σ_{j≠i} w_ij·(heard_j − x_i), dense or sparse, on one device or several."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import lax
+
+from qtdsgd.network.weights import Network
+
+NODE_AXIS = "nodes"
+_ALWAYS_DENSE = 64
+# A gathered neighbour costs about as much as this many columns of a dense product.
+_GATHER_COST = 16
+_UNROLLED_WIDTH = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class NodeSplit:
+    """How n nodes lie over devices. Ghost nodes, with no links and no batch, fill the last."""
+
+    nodes: int
+    devices: int = 1
+
+    @property
+    def local(self) -> int:
+        return -(-self.nodes // self.devices)
+
+    @property
+    def padded(self) -> int:
+        return self.local * self.devices
+
+    @property
+    def device(self) -> jax.Array | int:
+        return lax.axis_index(NODE_AXIS) if self.devices > 1 else 0
+
+    def ids(self) -> jax.Array:
+        return self.device * self.local + jnp.arange(self.local)
+
+    def total(self, value: jax.Array) -> jax.Array:
+        summed: jax.Array = lax.psum(value, NODE_AXIS) if self.devices > 1 else value
+        return summed
+
+    def sum(self, rows: jax.Array) -> jax.Array:
+        """The sum over real nodes."""
+        if self.padded > self.nodes:
+            real = (self.ids() < self.nodes).reshape((-1,) + (1,) * (rows.ndim - 1))
+            rows = jnp.where(real, rows, 0)
+        return self.total(rows.sum(axis=0))
+
+    def mean(self, rows: jax.Array) -> jax.Array:
+        return self.sum(rows) / self.nodes
+
+    def pass_on(self, rows: jax.Array) -> jax.Array:
+        """Hands each device's rows to the device before it."""
+        ring = [((device + 1) % self.devices, device) for device in range(self.devices)]
+        passed: jax.Array = lax.ppermute(rows, NODE_AXIS, ring)
+        return passed
+
+
+class DenseMixing(struct.PyTreeNode):
+    others: jax.Array
+
+    def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
+        pulled = -self.others.sum(axis=1, keepdims=True) * x
+        for hop in range(split.devices):
+            heard = split.pass_on(heard) if hop else heard
+            first = (split.device + hop) % split.devices * split.local
+            block = lax.dynamic_slice_in_dim(self.others, first, split.local, axis=1)
+            pulled += jnp.dot(block, heard, precision=lax.Precision.HIGHEST)
+        return pulled
+
+    def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
+        # Rounding then scales with the disagreement, and methods that add it up stay exact.
+        centred = known - split.mean(known)
+        return self.pull(centred, centred, split)
+
+
+class SparseMixing(struct.PyTreeNode):
+    """Each node's first neighbours in a table, and the rest of a hub's as a list of links."""
+
+    neighbours: jax.Array
+    weights: jax.Array
+    spilled_ends: jax.Array
+    spilled_weights: jax.Array
+
+    def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
+        pulled = jnp.zeros_like(x)
+        for hop in range(split.devices):
+            heard = split.pass_on(heard) if hop else heard
+            first = (split.device + hop) % split.devices * split.local
+            pulled = self._add_block(pulled, x, heard, first)
+        return pulled
+
+    def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
+        return self.pull(known, known, split)
+
+    def _add_block(
+        self, pulled: jax.Array, x: jax.Array, heard: jax.Array, first: jax.Array | int
+    ) -> jax.Array:
+        def term(senders: jax.Array, weights: jax.Array, own: jax.Array) -> jax.Array:
+            rows = senders - first
+            weights = jnp.where((rows >= 0) & (rows < len(heard)), weights, 0)
+            return weights[:, None] * (heard.at[rows].get(mode="clip") - own)
+
+        def add_column(column: jax.Array, total: jax.Array) -> jax.Array:
+            return total + term(self.neighbours[:, column], self.weights[:, column], x)
+
+        width = self.neighbours.shape[1]
+        pulled = lax.fori_loop(0, width, add_column, pulled, unroll=min(width, _UNROLLED_WIDTH))
+        if self.spilled_weights.size:
+            receivers, senders = self.spilled_ends.reshape(-1, 2).T
+            terms = term(senders, self.spilled_weights.ravel(), x[receivers])
+            pulled = pulled.at[receivers].add(terms)
+        return pulled
+
+
+Mixing = DenseMixing | SparseMixing
+
+
+class SparseLayout(NamedTuple):
+    width: int
+    spilled: int
+
+
+def choose_layout(network: Network) -> SparseLayout | None:
+    """The sparse form's sizes, or None where a dense product is faster."""
+    degrees = network.degrees
+    width = int(max(1, min(degrees.max(), math.ceil(2 * degrees.mean()))))
+    if network.nodes <= _ALWAYS_DENSE or width * _GATHER_COST >= network.nodes:
+        return None
+    return SparseLayout(width, count_spilled(network, width))
+
+
+def count_spilled(network: Network, width: int) -> int:
+    return int(np.maximum(network.degrees - width, 0).sum())
+
+
+def build_mixing(network: Network, layout: SparseLayout | None, split: NodeSplit) -> Mixing:
+    """Host arrays whose first axis divides over the node devices."""
+    if layout is None:
+        others = np.zeros((split.padded, split.padded), np.float32)
+        low, high = network.edges.T
+        others[low, high] = others[high, low] = network.weights
+        return DenseMixing(others)  # type: ignore[arg-type]
+
+    links = network.others.tocoo()
+    columns = np.arange(links.nnz) - network.others.indptr[links.row]
+    fits = columns < layout.width
+    neighbours = np.tile(np.arange(split.padded, dtype=np.int32)[:, None], layout.width)
+    weights = np.zeros(neighbours.shape, np.float32)
+    neighbours[links.row[fits], columns[fits]] = links.col[fits]
+    weights[links.row[fits], columns[fits]] = links.data[fits]
+
+    ends = np.zeros((split.devices, layout.spilled, 2), np.int32)
+    spilled_weights = np.zeros(ends.shape[:2], np.float32)
+    owners, receivers = np.divmod(links.row[~fits], split.local)
+    slots = np.arange(len(owners))
+    ends[owners, slots] = np.column_stack([receivers, links.col[~fits]])
+    spilled_weights[owners, slots] = links.data[~fits]
+    return SparseMixing(neighbours, weights, ends, spilled_weights)  # type: ignore[arg-type]

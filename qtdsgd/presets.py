@@ -1,0 +1,84 @@
+"""Defaults for each task. A user's setting overrides these, and these override `Config`'s."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+PAPER_METHODS = ("quantimed", "dsgd", "q_dsgd", "async_dsgd")
+
+
+@dataclasses.dataclass(frozen=True)
+class Preset:
+    settings: Mapping[str, Any]
+    by_algorithm: Mapping[str, Mapping[str, Any]]
+    seeds: tuple[int, ...] = (0,)
+
+
+def _theorem_2_rule(alpha_scale: float, epsilon_scale: float) -> dict[str, float]:
+    return {
+        "alpha_scale": alpha_scale,
+        "alpha_power": 1 / 6,
+        "epsilon_scale": epsilon_scale,
+        "epsilon_power": 1 / 2,
+    }
+
+
+def _paper(
+    alpha: float, quantimed: tuple[float, float], q_dsgd: tuple[float, float], **settings: Any
+) -> Preset:
+    return Preset(
+        {"samples_per_node": 200, "steps": 500, "eval_every": 50, "alpha_scale": alpha} | settings,
+        {"quantimed": _theorem_2_rule(*quantimed), "q_dsgd": _theorem_2_rule(*q_dsgd)},
+    )
+
+
+def _as_the_authors_ran(preset: Preset, **settings: Any) -> Preset:
+    protocol = {
+        "activation": "sigmoid",
+        "loss": "sigmoid",
+        "init": "uniform",
+        "normalize": "none",
+        "replacement": True,
+        "kappa_offset": 2.0,
+    }
+    decimal_grid = {"compressor": "decimal", "charge": "nominal"}
+    return Preset(
+        {**preset.settings, **protocol, **settings},
+        {name: {**rule, **decimal_grid} for name, rule in preset.by_algorithm.items()}
+        | {"async_dsgd": {"batch_size": 30}},
+    )
+
+
+# ImageNet's class indices: every dog and cat, against road vehicles.
+_ANIMALS_AND_VEHICLES = "151-268+281-285/407+436+468+511+555+569+609+627+654+656+661+675+717+"
+_ANIMALS_AND_VEHICLES += "734+751+779+817+864+867+874"
+_CIFAR10 = {"dataset": "cifar10", "classes": "0/1", "grey": True}
+
+_MNIST = _paper(0.2, (0.3, 15), (0.3, 15), dataset="mnist", hidden="50")
+_CIFAR10_DEEP = _paper(0.08, (0.8, 9), (0.8, 10), hidden="30x20x20x25", **_CIFAR10)
+
+PRESETS: dict[str, Preset] = {
+    # The step sizes are the winners of experiments/tune_digits.py.
+    "digits": Preset(
+        {"batch_size": 10, "steps": 400, "eval_every": 25, "alpha_scale": 0.4},
+        {"quantimed": _theorem_2_rule(2.0, 10), "q_dsgd": _theorem_2_rule(2.0, 10)},
+        seeds=(0, 1, 2),
+    ),
+    "mnist": _MNIST,
+    "cifar10": _paper(0.015, (0.08, 14), (0.08, 14), hidden="30", **_CIFAR10),
+    "cifar10_deep": _CIFAR10_DEEP,
+    "imagenet": _paper(
+        0.02,
+        (0.1, 14),
+        (0.1, 15),
+        dataset="imagenet2012",
+        classes=_ANIMALS_AND_VEHICLES,
+        grey=True,
+        image_size=32,
+        hidden="90",
+    ),
+    "authors_mnist": _as_the_authors_ran(_MNIST, bits=3, batch_decay=1.0, steps=700),
+    "authors_cifar10_deep": _as_the_authors_ran(
+        _CIFAR10_DEEP, bits=5, init_range="0.5x0.5x0.5x1x2", steps=800
+    ),
+}

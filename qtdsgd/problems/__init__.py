@@ -1,0 +1,1 @@
+"""Models, their losses, and the gradients of all nodes at once."""

@@ -1,0 +1,61 @@
+"""Stores dense kernels as (outputs, inputs), which makes a CPU's small products much faster."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+
+def leaf_name(path: jax.tree_util.KeyPath) -> str:
+    """The last name on a leaf's path, past the `.value` that NNX wraps it in."""
+    names = [str(getattr(entry, "key", getattr(entry, "name", ""))) for entry in path]
+    return next((name for name in reversed(names) if name != "value"), "")
+
+
+def flip_kernels(params: Any, leading_axes: int = 0) -> Any:
+    """Between the model's layout and the stored one, in either direction."""
+
+    def flip(path: jax.tree_util.KeyPath, leaf: jax.Array) -> jax.Array:
+        is_kernel = leaf_name(path) == "kernel" and leaf.ndim == leading_axes + 2
+        return leaf.swapaxes(-1, -2) if is_kernel else leaf
+
+    return jax.tree_util.tree_map_with_path(flip, params)
+
+
+@jax.custom_vjp
+def _product(x: jax.Array, stored: jax.Array) -> jax.Array:
+    return x @ stored.T
+
+
+def _product_backward(
+    saved: tuple[jax.Array, jax.Array], cotangent: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    x, stored = saved
+    # The barrier keeps XLA from folding the small transpose into a slower product.
+    return cotangent @ stored, jax.lax.optimization_barrier(cotangent.T) @ x
+
+
+_product.defvjp(lambda x, stored: (x @ stored.T, (x, stored)), _product_backward)
+
+
+def _intercept(
+    call: Callable[..., Any], args: Any, kwargs: Any, context: nn.module.InterceptorContext
+) -> Any:
+    layer = context.module
+    if type(layer) is not nn.Dense or context.method_name != "__call__" or len(args) != 1:
+        return call(*args, **kwargs)
+    x, params = args[0], layer.variables["params"]
+    customised = (layer.dtype, layer.precision, layer.dot_general, layer.dot_general_cls)
+    plain = all(option is None for option in customised) and isinstance(params["kernel"], jax.Array)
+    if not plain or x.ndim != 2 or x.dtype != jnp.float32:
+        return call(*args, **kwargs)
+    outputs = _product(x, params["kernel"].T)
+    return outputs + params["bias"] if layer.use_bias else outputs
+
+
+def fast_dense_layers() -> AbstractContextManager[Any]:
+    """Within this, any Linen model's plain `Dense` layers compute in the stored layout."""
+    return nn.intercept_methods(_intercept)

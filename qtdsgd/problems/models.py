@@ -1,0 +1,54 @@
+"""The built-in Flax models."""
+
+from collections.abc import Callable
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+_ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "relu": nn.relu,
+    "sigmoid": nn.sigmoid,
+    "tanh": jnp.tanh,
+}
+
+
+def _symmetric_uniform(bound: float) -> nn.initializers.Initializer:
+    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(key, shape, dtype, -bound, bound)
+
+
+class _Network(nn.Module):
+    hidden: tuple[int, ...]
+    outputs: int
+    activation: str = "relu"
+    # Each layer starts uniform within its bound. With none, it starts as Flax's do.
+    bounds: tuple[float, ...] = ()
+
+    def start(self, layer: int) -> dict[str, nn.initializers.Initializer]:
+        if not self.bounds:
+            return {}
+        initializer = _symmetric_uniform(self.bounds[layer])
+        return {"kernel_init": initializer, "bias_init": initializer}
+
+
+class Mlp(_Network):
+    """With no hidden layer, a linear model."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = x.reshape(len(x), -1)
+        for layer, width in enumerate(self.hidden):
+            x = _ACTIVATIONS[self.activation](nn.Dense(width, **self.start(layer))(x))
+        return nn.Dense(self.outputs, **self.start(-1))(x)
+
+
+class Cnn(_Network):
+    """A 3×3 convolution of stride 2 for each entry of `hidden`, then a linear layer."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = x if x.ndim == 4 else x[..., None]
+        for layer, channels in enumerate(self.hidden):
+            x = nn.Conv(channels, (3, 3), strides=2, **self.start(layer))(x)
+            x = _ACTIVATIONS[self.activation](x)
+        return nn.Dense(self.outputs, **self.start(-1))(x.reshape(len(x), -1))

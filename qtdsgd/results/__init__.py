@@ -1,0 +1,1 @@
+"""Storage, statistics, figures and the report. Nothing here imports JAX."""

@@ -1,0 +1,141 @@
+"""Stored runs as an `xarray.Dataset` and as metrics.csv."""
+
+import collections
+import dataclasses
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qtdsgd.algorithms import REGISTRY
+from qtdsgd.config import SETTINGS
+from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.results import pricing
+from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
+
+if TYPE_CHECKING:
+    import xarray
+
+COUNTS = ("step", "bits_sent", "true_bits_sent", "gradients")
+METRICS = (
+    *("step", "sim_time", "bits_sent", "train_loss", "test_accuracy", "consensus_error"),
+    *("grad_norm_sq", "test_loss", "worst_node_loss", "true_sim_time", "true_bits_sent"),
+    *("gradients", "clipped_share"),
+)
+
+
+def tidy(runs: Sequence[StoredRun]) -> list[StoredRun]:
+    """In a stable order, with different files or objects of one name told apart by digest."""
+    digests = collections.defaultdict(set)
+    for run in runs:
+        for name, value in run.settings.items():
+            # A prepared TFDS set is read with its classes and size, so its digest varies with them.
+            reading = [run.settings.get(key) for key in ("label", "classes", "image_size")]
+            digests[name, value, *reading * (name == "dataset")].add(run.digests.get(name))
+    clashing = {key[:2] for key, found in digests.items() if len(found) > 1}
+
+    def renamed(run: StoredRun) -> StoredRun:
+        names = {
+            name: f"{run.settings[name]} #{digest[:6]}"
+            for name, digest in run.digests.items()
+            if (name, run.settings[name]) in clashing
+        }
+        return dataclasses.replace(run, settings=run.settings | names)
+
+    def position(run: StoredRun) -> tuple[Any, ...]:
+        algorithm, others = run.settings["algorithm"], (*list(SETTINGS)[2:], "seed")
+        rank = list(REGISTRY).index(algorithm) if algorithm in REGISTRY else len(REGISTRY)
+        return rank, algorithm, *((name in run.settings, run.settings.get(name)) for name in others)
+
+    return sorted(map(renamed, runs), key=position)
+
+
+def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[StoredRun]:
+    found = {}
+    for run in runs:
+        settings = dict(run.settings)
+        changes = {name: value for name, value in timing.items() if name in settings}
+        link = {name: timing[name] for name in ("comm_time", "bandwidth") if name in timing}
+        if link and "latency" in settings:
+            changes |= {"comm_time": None, "bandwidth": None} | link
+        settings = {name: value for name, value in (settings | changes).items() if value is not None}
+        if settings == run.settings:
+            found[run.run_id] = run
+        elif run.facts["retimable"]:
+            priced = pricing.priced(run, settings)
+            found[priced.run_id] = priced
+        else:
+            warnings.warn(
+                f"The runs of {run.settings['algorithm']} are left out: their path or their "
+                "waiting depends on the timing, so they must be run again.",
+                QtdsgdWarning,
+                stacklevel=1,
+            )
+    if not found:
+        raise QtdsgdError("None of these runs can be re-timed. Run them with the new timing.")
+    return list(found.values())
+
+
+def varying(runs: Sequence[StoredRun]) -> list[str]:
+    """The settings that take more than one value among the runs that use them."""
+    unset_matters = ("classes", "label", "image_size", "deadline", "bandwidth")
+    found = []
+    for name in SETTINGS:
+        values = {run.settings.get(name) for run in runs}
+        if len(values if name in unset_matters else values - {None}) > 1:
+            found.append(name)
+    return found
+
+
+def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
+    import xarray
+
+    longest = max(len(run.arrays["step"]) for run in runs)
+    variables: dict[str, Any] = {}
+    for name in METRICS:
+        table = np.full((len(runs), longest), np.nan)
+        for row, run in zip(table, runs, strict=True):
+            values = run.arrays.get(name, row[:0])
+            row[: len(values)] = values
+        variables[name] = ("run", "record"), table
+    for name in dict.fromkeys(name for run in runs for name in run.facts):
+        variables[name] = "run", _column([run.facts.get(name) for run in runs])
+    variables["status"] = "run", [run.status for run in runs]
+    for name in ("settings", "digests", "versions"):
+        variables[name] = "run", [json.dumps(getattr(run, name)) for run in runs]
+
+    run_ids = [run.run_id for run in runs]
+    coordinates = {"run": run_ids, "run_id": ("run", run_ids)}
+    for name in SETTINGS:
+        if any(name in run.settings for run in runs):
+            coordinates[name] = "run", _column([run.settings.get(name) for run in runs])
+    return xarray.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION})
+
+
+def _column(values: list[Any]) -> np.ndarray:
+    """Where a run ignores a setting, text is empty and a number is NaN."""
+    absent = "" if any(isinstance(value, str) for value in values) else np.nan
+    return np.array([absent if value is None else value for value in values])
+
+
+def metrics_frame(runs: Sequence[StoredRun]) -> pd.DataFrame:
+    lengths = [len(run.arrays["step"]) for run in runs]
+
+    def repeated(values: list[Any]) -> np.ndarray:
+        return np.repeat(np.array(values, object), lengths)
+
+    columns = {"run_id": repeated([run.run_id for run in runs])}
+    for name in dict.fromkeys(["algorithm", "seed", *varying(runs)]):
+        columns[name] = repeated([run.settings.get(name) for run in runs])
+    columns["status"] = repeated([run.status for run in runs])
+    for name in METRICS:
+        if name == "test_accuracy" or any(name in run.arrays for run in runs):
+            absent = (np.full(length, np.nan) for length in lengths)
+            values = np.concatenate(
+                [run.arrays.get(name, none) for run, none in zip(runs, absent, strict=True)]
+            )
+            columns[name] = values.astype(np.int64) if name in COUNTS else values
+    return pd.DataFrame(columns)

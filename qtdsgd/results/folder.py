@@ -1,0 +1,120 @@
+"""A result folder: who may write to it, and what it already holds."""
+
+import contextlib
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.files.atomic import cannot_write, replacing, write_file
+from qtdsgd.results import stored
+from qtdsgd.results.stored import DamagedFileError, StoredRun
+
+_MARKER = "qtdsgd.json"
+
+
+class ResultFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+
+    def check(self) -> None:
+        """Refuses someone else's folder and a newer format, and changes nothing."""
+        if self.path.exists() and not self.path.is_dir():
+            raise QtdsgdError(f"--out={self.path} is a file. Name a folder.")
+        # Listed before the marker is sought, since another shard may be making the folder now.
+        names = sorted(path.name for path in self.path.glob("[!.]*"))
+        try:
+            version = int(json.loads((self.path / _MARKER).read_text())["format_version"])
+        except (OSError, ValueError, KeyError, TypeError):
+            if names and _MARKER not in names and not any(self.path.glob("runs/*-*.nc")):
+                raise QtdsgdError(
+                    f"{self.path} holds files that qtdsgd didn't write, such as {names[0]}. "
+                    "Give --out a new or empty folder."
+                ) from None
+        else:
+            stored.check_format(self.path, version)
+
+    @contextlib.contextmanager
+    def claimed(self, share: str) -> Iterator[None]:
+        """Opens the folder for one command. Commands with different shares may run together."""
+        self.check()
+        marker = json.dumps({"format_version": stored.FORMAT_VERSION}) + "\n"
+        with self.locked(share, timeout=0):
+            with contextlib.suppress(OSError, ValueError):
+                marker = "" if (self.path / _MARKER).read_text() == marker else marker
+            if marker:
+                write_file(self.path / _MARKER, marker)
+            yield
+
+    @contextlib.contextmanager
+    def locked(self, name: str, timeout: float = -1) -> Iterator[None]:
+        """The system releases the lock when its process dies, so a kill leaves none behind."""
+        file = self.path / ".locks" / name
+        lock = filelock.FileLock(file, timeout=timeout)
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise QtdsgdError(
+                f"Another command is working in {self.path}. Wait for it, use another --out, or "
+                "give each command its own --shard=i/k."
+            ) from None
+        except NotImplementedError:
+            pass  # Some mounted drives have no locks. Writes are atomic without them.
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def checkpoints(self, training_id: str) -> Path:
+        return self.path / "checkpoints" / training_id
+
+    def models(self, training_id: str, which: str) -> Path:
+        return self.path / "models" / f"{training_id}-{which}.npz"
+
+    def run_file(self, run_id: str) -> Path:
+        return self.path / "runs" / f"{run_id}.nc"
+
+    def run_ids(self) -> list[str]:
+        return sorted(path.stem for path in self.path.glob("runs/[!.]*.nc"))
+
+    def save(self, run: StoredRun) -> None:
+        stored.write_run(self.run_file(run.run_id), run)
+
+    def save_models(self, training_id: str, which: str, tensors: Mapping[str, np.ndarray]) -> None:
+        with replacing(self.models(training_id, which)) as file:
+            np.savez(file, **tensors)  # type: ignore[arg-type]
+
+    def read(self, run_id: str, *, set_aside: bool = False) -> StoredRun | None:
+        """The run, or None with a warning if its file is damaged."""
+        file = self.run_file(run_id)
+        try:
+            return stored.read_run(file)
+        except DamagedFileError as error:
+            mend = "It is left out. The command that made it will make it again."
+            if set_aside:
+                mend = f"It is moved to {self.path / 'damaged'}, and made again."
+                try:
+                    (self.path / "damaged").mkdir(exist_ok=True)
+                    file.replace(self.path / "damaged" / file.name)
+                except OSError as failure:
+                    raise cannot_write(file, failure) from failure
+            warnings.warn(f"{error} {mend}", QtdsgdWarning, stacklevel=1)
+            return None
+
+    def read_all(self) -> list[StoredRun]:
+        if not self.path.is_dir():
+            raise QtdsgdError(f"{self.path} is not a folder. Name the --out of a run.")
+        run_ids = self.run_ids()
+        if run_ids or (self.path / _MARKER).exists():
+            self.check()
+        runs = [run for run_id in run_ids if (run := self.read(run_id))]
+        if not runs:
+            raise QtdsgdError(f"{self.path} holds no finished runs. Make some with qtdsgd run.")
+        return runs

@@ -1,0 +1,81 @@
+"""The graph, and each node's timeline, from a run's own draws."""
+
+import networkx as nx
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from qtdsgd.results.comparison import Comparison
+from qtdsgd.results.stored import StoredRun
+from qtdsgd.results.style import literal, new_figure
+
+_LARGEST_DRAWN_GRAPH = 200
+_ACTIVITIES = {"computing": "#004488", "waiting": "#DDDDDD", "sending": "#DDAA33"}
+_SHOWN_NODES, _SHOWN_ROUNDS = 8, 3
+
+
+def _first_runs(comparison: Comparison) -> list[StoredRun]:
+    return [score.runs[0] for score in comparison.best.values()]
+
+
+def graph(comparison: Comparison) -> Figure | None:
+    run = next((run for run in _first_runs(comparison) if "edges" in run.arrays), None)
+    if run is None:
+        return None
+    nodes, edges, settings = run.settings["nodes"], run.arrays["edges"], run.settings
+    title = (
+        f"{settings.get('topology', settings['weights'])}, seed {settings['seed']}"
+        f"{', first round' * settings['redraw']}: {nodes:,} nodes, {run.facts['links']:,} links, "
+        f"spectral gap {run.facts['spectral_gap']:.4g}"
+    )
+    figure = new_figure(5, 5, title)
+    axes = figure.subplots()
+    if nodes <= _LARGEST_DRAWN_GRAPH:
+        places = nx.kamada_kawai_layout(nx.Graph(edges.tolist()))
+        points = np.array([places[node] for node in range(nodes)])
+        axes.add_collection(LineCollection(list(points[edges]), colors="0.7", linewidths=0.4))
+        axes.scatter(*points.T, s=24, color=_ACTIVITIES["computing"], zorder=2)
+        axes.set_axis_off()
+    else:
+        both_ways = np.concatenate([edges, edges[:, ::-1]]).T
+        axes.scatter(*both_ways, s=0.5, linewidths=0, color="black", rasterized=True)
+        axes.set(xlabel="node", ylabel="neighbour")
+    axes.set_aspect("equal")
+    return figure
+
+
+def timeline(comparison: Comparison) -> Figure:
+    runs = _first_runs(comparison)
+    spans = [_spans(run) for run in runs]
+    horizon = max(ends["sending"][:_SHOWN_ROUNDS].max() for _, ends in spans)
+    figure = new_figure(8, 0.9 + 1.25 * len(runs), comparison.scenario.label)
+    panels = figure.subplots(len(runs), sharex=True, squeeze=False)[:, 0]
+    for axes, run, (lengths, ends) in zip(panels, runs, spans, strict=True):
+        background = run.settings.get("async_timing") == "background"
+        for activity, colour in _ACTIVITIES.items():
+            beside = background and activity == "sending"
+            for node, (length, end) in enumerate(zip(lengths[activity].T, ends[activity].T, strict=True)):
+                bars = [(to - by, by) for to, by in zip(end, length, strict=True) if to - by < horizon]
+                height = (node + 0.15, 0.25) if beside else (node - 0.4, 0.8)
+                axes.broken_barh(bars, height, facecolor=colour, edgecolor="white", linewidth=0.4)
+        covered = ends["computing" if background else "sending"][-1].min()
+        cut = f", first {len(ends['sending'])} rounds" if covered < 0.9 * horizon else ""
+        name = f"{run.settings['algorithm']}, seed {run.settings['seed']}{cut}"
+        axes.set_title(literal(name), loc="left", fontsize=9)
+        axes.set(ylabel="node", yticks=[], xlim=(0, horizon or 1))
+    panels[-1].set_xlabel("simulated time (s)")
+    entries = [Patch(color=colour, label=activity) for activity, colour in _ACTIVITIES.items()]
+    figure.legend(handles=entries, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _spans(run: StoredRun) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Each activity's length and end, by round and node."""
+    lengths = {name: run.arrays[f"timeline_{name}"][:, :_SHOWN_NODES] for name in _ACTIVITIES}
+    computing, waiting, sending = lengths.values()
+    blocking = run.settings.get("async_timing") != "background"
+    cycle = computing + waiting + blocking * sending
+    computed = np.cumsum(cycle, axis=0) - cycle + computing
+    ends = (computed, computed + waiting, computed + waiting + sending)
+    return lengths, dict(zip(_ACTIVITIES, ends, strict=True))

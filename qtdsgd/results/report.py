@@ -1,0 +1,120 @@
+"""Writes a folder's report: one offline page, with its figures and tables beside it."""
+
+import base64
+import dataclasses
+import importlib.resources
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qtdsgd.files.atomic import write_file
+from qtdsgd.results import curves, pictures, tables
+from qtdsgd.results.comparison import Comparison, compare
+from qtdsgd.results.heat_maps import heat_map
+from qtdsgd.results.scenarios import by_algorithm, show
+from qtdsgd.results.stored import StoredRun
+
+_ILLUSTRATED_SCENARIOS = 6
+_OUR_FIGURES = re.compile(r"(loss_vs_time|curves|timeline|graph|heat_map)(_\d+)?\.(png|pdf)")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Picture:
+    name: str
+    caption: str
+    png: str
+
+
+def write_report(folder: Path, runs: Sequence[StoredRun], target: float | None = None) -> Path:
+    comparisons = compare(runs, target)
+    _write_tables(folder / "tables", comparisons)
+
+    written = set()
+
+    def picture(name: str, number: int, caption: str, figure: Figure | None) -> list[_Picture]:
+        if figure is None:
+            return []
+        name += f"_{number + 1}" if number else ""
+        written.add(name)
+        return [_Picture(name, caption, _save(figure, folder / "figures" / name))]
+
+    sections = []
+    for number, comparison in enumerate(comparisons):
+        figures = []
+        if number < _ILLUSTRATED_SCENARIOS:
+            for name, draw, caption in (
+                ("loss_vs_time", curves.loss_against_time, "Bands span the seeds."),
+                ("curves", curves.all_curves, "All metrics, at the mean of the nodes' models."),
+                ("timeline", pictures.timeline, "The first nodes' first rounds, as drawn."),
+                ("graph", pictures.graph, "The network."),
+            ):
+                figures += picture(name, number, caption, draw(comparison))
+        tuned = len(comparison.scenario.variants) > len(comparison.best)
+        sections.append(
+            {
+                "title": comparison.scenario.label or "Comparison",
+                "caption": tables.caption(comparison),
+                "notes": comparison.notes,
+                "best": tables.words(comparison),
+                "all": tables.words(comparison, every_setting=True) if tuned else None,
+                "figures": figures,
+            }
+        )
+    maps: list[_Picture] = []
+    for each in by_algorithm(runs).values():
+        caption = "Means over seeds. In a crowded map, × is diverged and · is not reached."
+        maps += picture("heat_map", len(maps), caption, heat_map(each, comparisons))
+    for file in (folder / "figures").glob("*"):
+        if _OUR_FIGURES.fullmatch(file.name) and file.stem not in written:
+            file.unlink()
+
+    source = importlib.resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    page = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+        runs=len(runs),
+        diverged=sum(run.status == "diverged" for run in runs),
+        overview=tables.overview(comparisons) if len(comparisons) > 1 else None,
+        sections=sections,
+        illustrated=_ILLUSTRATED_SCENARIOS,
+        maps=maps,
+        settings=_values_by_name([run.settings for run in runs]),
+        versions=_values_by_name([run.versions for run in runs]),
+    )
+    write_file(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _write_tables(folder: Path, comparisons: Sequence[Comparison]) -> None:
+    for name, every_setting in (("best", False), ("settings", True)):
+        exact = tables.numbers(comparisons, every_setting=every_setting)
+        write_file(folder / f"{name}.csv", tables.to_csv(exact))
+        each = {c.scenario.label: tables.words(c, every_setting=every_setting) for c in comparisons}
+        worded = pd.concat(each, names=["scenario"]).reset_index(0, drop=len(each) == 1)
+        write_file(folder / f"{name}.tex", tables.to_latex(worded.fillna("")))
+
+
+def _save(figure: Figure, stem: Path) -> str:
+    """Writes the PDF and the PNG, and returns the PNG as base64."""
+    pdf, png = io.BytesIO(), io.BytesIO()
+    # Publishers ask for TrueType rather than Type 3 fonts.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(png, format="png", dpi=200)
+        figure.set_layout_engine("none")
+        figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+    write_file(stem.with_suffix(".png"), png.getvalue())
+    write_file(stem.with_suffix(".pdf"), pdf.getvalue())
+    return base64.b64encode(png.getvalue()).decode()
+
+
+def _values_by_name(each: Sequence[dict[str, object]]) -> pd.DataFrame:
+    rows = []
+    for name in dict.fromkeys(name for own in each for name in own):
+        values = list(dict.fromkeys(show(own[name]) for own in each if name in own))
+        more = f", … ({len(values)} values)" if len(values) > 12 else ""
+        rows.append({"name": name, "values": ", ".join(values[:12]) + more})
+    return pd.DataFrame(rows)

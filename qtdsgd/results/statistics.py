@@ -1,0 +1,57 @@
+"""Time to a loss, and speed-ups over paired seeds."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtdsgd.errors import QtdsgdError
+
+_RESAMPLES = 10_000
+
+
+class Speedup(NamedTuple):
+    """The geometric mean of paired ratios, and its 95% bootstrap interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def time_to_loss(times: Any, losses: Any, target: float) -> float:
+    """When a curve first reaches `target`, between records by a straight line. NaN if never.
+
+    `times` may be any cost that grows, such as bits.
+
+    >>> time_to_loss([0, 10, 20], [3.0, 2.0, 1.0], 1.5)
+    15.0
+    """
+    times, losses = np.asarray(times, float), np.asarray(losses, float)
+    reached = np.flatnonzero(losses <= target)
+    if not reached.size:
+        return math.nan
+    if (at := reached[0]) == 0 or not np.isfinite(losses[at - 1]):
+        return float(times[at])
+    share = (losses[at - 1] - target) / (losses[at - 1] - losses[at])
+    return float(times[at - 1] + share * (times[at] - times[at - 1]))
+
+
+def speedup(baseline: Any, times: Any) -> Speedup:
+    """How many times sooner `times` are than `baseline`'s, seed by seed.
+
+    It is NaN if either missed on any seed, since leaving that seed out would flatter it. One seed
+    gives no interval.
+
+    >>> round(speedup([4, 8], [2, 4]).value, 6)
+    2.0
+    """
+    baseline, times = np.asarray(baseline, float), np.asarray(times, float)
+    if baseline.shape != times.shape or times.ndim != 1:
+        raise QtdsgdError("A speed-up needs one time for each seed from both methods.")
+    if not times.size or not np.all((baseline > 0) & (times > 0)):
+        return Speedup(math.nan, math.nan, math.nan)
+    logs = np.log(baseline / times)
+    if len(logs) == 1:
+        return Speedup(float(np.exp(logs[0])), math.nan, math.nan)
+    resampled = np.random.default_rng(0).choice(logs, (_RESAMPLES, len(logs))).mean(axis=1)
+    return Speedup(*np.exp([logs.mean(), *np.quantile(resampled, [0.025, 0.975])]).tolist())

@@ -1,0 +1,105 @@
+"""One finished run as a netCDF file. docs/results.md describes the format."""
+
+import dataclasses
+import hashlib
+import io
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from qtdsgd.errors import QtdsgdError
+from qtdsgd.files.atomic import write_file
+
+FORMAT_VERSION = 1
+_JSON_ATTRIBUTES = ("settings", "digests", "facts", "versions")
+
+
+class DamagedFileError(QtdsgdError):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredRun:
+    training_id: str
+    run_id: str
+    status: str
+    settings: dict[str, Any]
+    digests: dict[str, str]
+    facts: dict[str, Any]
+    versions: dict[str, str]
+    arrays: dict[str, np.ndarray]
+
+
+def short_hash(value: Any, length: int) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def check_format(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise QtdsgdError(
+            f"{path} has result format {version}, and this qtdsgd reads up to {FORMAT_VERSION}. "
+            "Upgrade qtdsgd, or use another folder."
+        )
+
+
+def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
+    if name == "edges":
+        return ("edge", "end")
+    return ("round", "node")[: array.ndim] if name.startswith("timeline_") else ("record",)
+
+
+def _checksum(attributes: Collection[str], arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256("".join(attributes).encode())
+    for name in sorted(arrays):
+        digest.update(f"{name}{arrays[name].shape}".encode() + arrays[name].astype(">f8").tobytes())
+    return digest.hexdigest()
+
+
+def write_run(path: Path, run: StoredRun) -> None:
+    attributes = {name: getattr(run, name) for name in ("training_id", "run_id", "status")}
+    attributes |= {name: json.dumps(getattr(run, name)) for name in _JSON_ATTRIBUTES}
+    # netCDF-3 takes a dimension of length zero for an unlimited one.
+    arrays = {name: array for name, array in run.arrays.items() if array.size}
+    buffer = io.BytesIO()
+    with netcdf_file(buffer, "w", version=2) as file:
+        file.format_version = FORMAT_VERSION
+        file.checksum = _checksum(attributes.values(), arrays)
+        for name, text in attributes.items():
+            setattr(file, name, text)
+        for name, array in arrays.items():
+            dimensions = _dimensions(name, array)
+            for dimension, size in zip(dimensions, array.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, size)
+            file.createVariable(name, "i" if name == "edges" else "d", dimensions)[:] = array
+        file.flush()
+        write_file(path, buffer.getvalue())
+
+
+def read_run(path: Path) -> StoredRun:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise QtdsgdError(f"{path} can't be read: {error.strerror}.") from error
+    try:
+        with netcdf_file(io.BytesIO(content)) as file:
+            check_format(path, int(file.format_version))
+            names = ("training_id", "run_id", "status", *_JSON_ATTRIBUTES)
+            attributes = {name: getattr(file, name).decode() for name in names}
+            arrays = {
+                name: variable.data.astype(int if name == "edges" else float)
+                for name, variable in file.variables.items()
+            }
+            intact = file.checksum.decode() == _checksum(attributes.values(), arrays)
+    except QtdsgdError:
+        raise
+    except Exception:  # SciPy fails in many ways on a damaged header.
+        intact = False
+    if not intact or attributes["run_id"] != path.stem:
+        raise DamagedFileError(f"{path} is damaged or renamed.")
+    parsed = {name: json.loads(attributes.pop(name)) for name in _JSON_ATTRIBUTES}
+    return StoredRun(**attributes, **parsed, arrays=arrays)

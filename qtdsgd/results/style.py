@@ -1,0 +1,45 @@
+"""One look for each method, in every figure."""
+
+import textwrap
+import zlib
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, then Tol's. Dashes and markers tell the methods apart without colour.
+_LOOKS = {
+    "quantimed": ("#D55E00", "-", "o"),
+    "dsgd": ("#0072B2", "--", "s"),
+    "q_dsgd": ("#009E73", "-.", "^"),
+    "async_dsgd": ("#CC79A7", ":", "D"),
+    "choco": ("#E69F00", "-", "v"),
+    "gradient_tracking": ("#56B4E9", "--", "P"),
+    "exact_diffusion": ("#332288", "-.", "X"),
+    "motef": ("#882255", ":", "<"),
+    "ad_psgd": ("#999933", "-", ">"),
+    "all_reduce": ("#000000", "--", "p"),
+    "local_only": ("#888888", ":", "h"),
+}
+_USERS_COLOURS = ("#AA4499", "#44AA99", "#661100", "#117733", "#6699CC", "#CC6677")
+_USERS_MARKERS = ("*", "d", "x", "+", "1")
+
+
+def method_style(algorithm: str) -> dict[str, Any]:
+    """Matplotlib's line arguments for a method. A user's method gets them from its name."""
+    number = zlib.crc32(algorithm.encode())
+    own = _USERS_COLOURS[number % 6], (0, (5, 1, 1, 1, 1, 1)), _USERS_MARKERS[number // 6 % 5]
+    colour, dashes, marker = _LOOKS.get(algorithm, own)
+    return {"color": colour, "linestyle": dashes, "marker": marker, "markersize": 4}
+
+
+def literal(text: str, width: int = 90) -> str:
+    """Users' text, wrapped, with no part of it read as mathematics or hidden from a legend."""
+    wrapped = textwrap.fill(text, width).replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def new_figure(width: float, height: float, title: str = "") -> Figure:
+    figure = Figure((width, height), layout="constrained")
+    if title:
+        figure.suptitle(literal(title, int(12 * width)), fontsize=10)
+    return figure
