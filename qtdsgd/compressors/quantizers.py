@@ -62,7 +62,7 @@ class DecimalQuantizer(Compressor):
         density = jnp.round(10.0 ** jnp.float32(self.digits))
         codes, variance = _round_at_random(key, tensor * density)
         span = jnp.ceil(tensor.max() * density) - jnp.floor(tensor.min() * density)
-        width = jnp.where(span < 2**31, 32 - jax.lax.clz(span.astype(jnp.int32)), 32)
+        width = jnp.where(span < 2.0**31, 32 - jax.lax.clz(span.astype(jnp.int32)), 32)
         bits = width * tensor.size + SCALE_BITS + _WIDTH_BITS
         return Message(codes / density, bits, variance / density**2)
 

@@ -1,11 +1,11 @@
 """Compressors that keep a few coordinates, each as an index and a bfloat16 value."""
 
-import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
+from jax import lax
 
 from qtdsgd import keys
 from qtdsgd.compressors.base import VALUE_BITS, Compressor, Message
@@ -15,28 +15,51 @@ _HIGH_HALF = np.uint32(0xFFFF0000)
 
 def _to_bfloat16(values: jax.Array, offset: jax.Array | np.uint32) -> jax.Array:
     """Rounds by adding `offset` to the 16 bits that are cut off."""
-    words = jax.lax.bitcast_convert_type(values, jnp.uint32)
-    return jax.lax.bitcast_convert_type((words + offset) & _HIGH_HALF, jnp.float32)
+    words = lax.bitcast_convert_type(values, jnp.uint32)
+    return lax.bitcast_convert_type((words + offset) & _HIGH_HALF, jnp.float32)
+
+
+def _largest_where(holds: Callable[[jax.Array], jax.Array], bits: int) -> jax.Array:
+    def try_bit(done: jax.Array, found: jax.Array) -> jax.Array:
+        candidate = found | (1 << (bits - 1 - done))
+        return jnp.where(holds(candidate), candidate, found)
+
+    return jnp.asarray(lax.fori_loop(0, bits, try_bit, jnp.int32(0)))
+
+
+def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
+    """Exactly `kept` of the largest non-negative int32 scores, the earlier ones among equals.
+
+    Bisection needs no sort, and lets `kept` be a traced number.
+    """
+    threshold = _largest_where(lambda score: jnp.sum(scores >= score) >= kept, 31)
+    position = jnp.arange(scores.size)
+
+    def chosen(end: jax.Array) -> jax.Array:
+        return scores >= threshold + (position >= end)
+
+    return chosen(_largest_where(lambda end: jnp.sum(chosen(end)) <= kept, scores.size.bit_length()))
 
 
 class _Sparsifier(Compressor):
-    fraction: float = struct.field(pytree_node=False)
+    fraction: float
 
-    def kept(self, size: int) -> int:
-        return max(1, math.ceil(self.fraction * size - 1e-9))
+    def kept(self, size: int) -> jax.Array:
+        return jnp.clip(jnp.round(self.fraction * size).astype(jnp.int32), 1, size)
 
-    def message(self, tensor: jax.Array, indices: jax.Array, values: jax.Array) -> Message:
-        index_bits = (tensor.size - 1).bit_length()
-        received = jnp.zeros_like(tensor).at[indices].set(values, unique_indices=True)
-        return Message(received, indices.size * (VALUE_BITS + index_bits))
+    def message(self, mask: jax.Array, values: jax.Array) -> Message:
+        index_bits = (mask.size - 1).bit_length()
+        return Message(jnp.where(mask, values, 0), self.kept(mask.size) * (VALUE_BITS + index_bits))
 
 
 class TopK(_Sparsifier):
     """The largest coordinates. Biased and contractive."""
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
-        _, indices = jax.lax.top_k(jnp.abs(tensor), self.kept(tensor.size))
-        return self.message(tensor, indices, _to_bfloat16(tensor[indices], np.uint32(0x8000)))
+        # Non-negative floats are ordered as their bits are.
+        scores = lax.bitcast_convert_type(jnp.abs(tensor), jnp.int32)
+        mask = _top_mask(scores, self.kept(tensor.size))
+        return self.message(mask, _to_bfloat16(tensor, np.uint32(0x8000)))
 
 
 class RandomK(_Sparsifier):
@@ -45,7 +68,7 @@ class RandomK(_Sparsifier):
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         kept = self.kept(tensor.size)
         gain = tensor.size / kept
-        _, indices = jax.lax.top_k(keys.uniform(keys.derive(key, 0), tensor.shape), kept)
-        offsets = keys.random_words(keys.derive(key, 1), (kept,)) >> 16
-        message = self.message(tensor, indices, _to_bfloat16(gain * tensor[indices], offsets))
+        scores = (keys.random_words(keys.derive(key, 0), tensor.shape) >> 2).astype(jnp.int32)
+        offsets = keys.random_words(keys.derive(key, 1), tensor.shape) >> 16
+        message = self.message(_top_mask(scores, kept), _to_bfloat16(gain * tensor, offsets))
         return message._replace(variance=(gain - 1) * jnp.sum(tensor**2))

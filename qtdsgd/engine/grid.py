@@ -5,6 +5,7 @@ import contextlib
 import functools
 import importlib.metadata
 import signal
+import sys
 import threading
 import time
 import zipfile
@@ -89,7 +90,16 @@ class Grid:
             groups = self.groups(starts)
             steps = sum(run.config.steps for group in groups for run in group.runs)
             hidden = not (steps and self.options.progress and devices.is_leader())
-            bar = tqdm(total=steps, initial=sum(starts.values()), unit="round", disable=hidden)
+            # A job's log gets a line now and then, rather than ten a second.
+            watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+            bar = tqdm(
+                total=steps,
+                initial=sum(starts.values()),
+                unit="round",
+                disable=hidden,
+                mininterval=0.1 if watched else 30,
+                maxinterval=30,
+            )
             stack.enter_context(bar)
             interrupted = stack.enter_context(_deferred_interrupts())
             for group in groups:

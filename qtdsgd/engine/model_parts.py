@@ -55,7 +55,7 @@ def build_model(config: Config, samples: Samples, signature: tuple[Any, ...]) ->
         parameters=sum(tensor.size for tensor in tensors),
         activations_per_sample=_saved(problem, params, samples, 3)
         - _saved(problem, params, samples, 2),
-        has_convolutions=any(tensor.ndim > 2 for tensor in tensors),
+        has_convolutions=name_of(config.model) == "cnn" or any(tensor.ndim > 2 for tensor in tensors),
     )
 
 

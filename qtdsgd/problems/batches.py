@@ -6,6 +6,8 @@ from jax import lax
 
 from qtdsgd import keys
 
+_UNROLLED = 16
+
 
 def draw_batches(node_keys: jax.Array, samples: int, capacity: int, replacement: bool) -> jax.Array:
     """Sample numbers of shape (nodes, capacity). Every prefix of a row is a uniform batch."""
@@ -16,10 +18,17 @@ def draw_batches(node_keys: jax.Array, samples: int, capacity: int, replacement:
 
     # Draw k picks a rank among the m − k samples left. Undoing the removals from the last to the
     # first turns ranks into sample numbers, exactly and without a sort.
-    def undo_removal(done: jax.Array, ranks: jax.Array) -> jax.Array:
-        removed = capacity - 2 - done
-        return ranks + ((position.astype(jnp.int32) > removed) & (ranks >= ranks[removed][None]))
-
     ranks = (words % (samples - position)).astype(jnp.int32)
-    numbers: jax.Array = lax.fori_loop(0, capacity - 1, undo_removal, ranks)
-    return numbers.T
+
+    # XLA would inline a loop of one trip into each gather that uses it, so there are two or more.
+    trips = max(2, -(-capacity // _UNROLLED))
+    stride = -(-capacity // trips)
+
+    def undo_removals(trip: jax.Array, numbers: jax.Array) -> jax.Array:
+        for offset in range(stride):
+            removed = (trips - trip) * stride - 1 - offset
+            rank = lax.dynamic_index_in_dim(ranks, removed, allow_negative_indices=False)
+            numbers += (position.astype(jnp.int32) > removed) & (numbers >= rank)
+        return numbers
+
+    return jnp.transpose(lax.fori_loop(0, trips, undo_removals, ranks))

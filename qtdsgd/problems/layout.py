@@ -27,18 +27,18 @@ def flip_kernels(params: Any, leading_axes: int = 0) -> Any:
 
 @jax.custom_vjp
 def _product(x: jax.Array, stored: jax.Array) -> jax.Array:
-    return x @ stored.T
+    # Here and below, the barrier keeps XLA from folding a small transpose into a slower product.
+    return jax.lax.optimization_barrier(jnp.einsum("oi,bi->ob", stored, x)).T
 
 
 def _product_backward(
     saved: tuple[jax.Array, jax.Array], cotangent: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     x, stored = saved
-    # The barrier keeps XLA from folding the small transpose into a slower product.
     return cotangent @ stored, jax.lax.optimization_barrier(cotangent.T) @ x
 
 
-_product.defvjp(lambda x, stored: (x @ stored.T, (x, stored)), _product_backward)
+_product.defvjp(lambda x, stored: (_product(x, stored), (x, stored)), _product_backward)
 
 
 def _intercept(

@@ -42,6 +42,15 @@ class Mlp(_Network):
         return nn.Dense(self.outputs, **self.start(-1))(x)
 
 
+def _patches(images: jax.Array) -> jax.Array:
+    """A dense layer on these is a convolution, and far faster than XLA's own on a CPU."""
+    _, height, width, _ = images.shape
+    padded = jnp.pad(images, ((0, 0), (1, 1), (1, 1), (0, 0)))
+    shifts = [(down, across) for down in range(3) for across in range(3)]
+    views = [padded[:, down : down + height : 2, at : at + width : 2] for down, at in shifts]
+    return jnp.concatenate(views, axis=-1)
+
+
 class Cnn(_Network):
     """A 3×3 convolution of stride 2 for each entry of `hidden`, then a linear layer."""
 
@@ -49,6 +58,7 @@ class Cnn(_Network):
     def __call__(self, x: jax.Array) -> jax.Array:
         x = x if x.ndim == 4 else x[..., None]
         for layer, channels in enumerate(self.hidden):
-            x = nn.Conv(channels, (3, 3), strides=2, **self.start(layer))(x)
-            x = _ACTIVATIONS[self.activation](x)
+            patches = _patches(x)
+            x = nn.Dense(channels, **self.start(layer))(patches.reshape(-1, patches.shape[-1]))
+            x = _ACTIVATIONS[self.activation](x).reshape(*patches.shape[:-1], channels)
         return nn.Dense(self.outputs, **self.start(-1))(x.reshape(len(x), -1))

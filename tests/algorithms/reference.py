@@ -1,0 +1,272 @@
+"""Every method as a plain loop over nodes in float64, written from its published equations.
+
+It takes the library's random draws, and nothing else of it.
+"""
+
+import heapq
+
+import jax.numpy as jnp
+import numpy as np
+
+from qtdsgd import keys
+from qtdsgd.problems.batches import draw_batches
+from qtdsgd.streams import Purpose, stream
+
+
+def flatten(params):
+    """One vector for each of a stack's rows, with kernels as (outputs, inputs)."""
+    tensors = []
+    for layer in sorted(params):
+        tensors += [params[layer]["bias"], np.swapaxes(params[layer]["kernel"], -1, -2)]
+    return np.concatenate([np.reshape(t, (len(t), -1)) for t in tensors], axis=1).astype(float)
+
+
+class World:
+    """A ReLU network with one hidden layer and a softmax loss, on one run's draws."""
+
+    def __init__(self, run, x):
+        self.run, self.config, self.n = run, run.config, run.config.nodes
+        self.x = [row.copy() for row in x]
+        rows = run.shard_rows()
+        self.features, self.labels = run.samples.data.x[rows], run.samples.data.y[rows]
+        self.m, self.p = rows.shape[1], x.shape[1]
+        self.d, self.h, self.c = self.features.shape[2], int(run.config.hidden), run.samples.outputs
+        self.cuts = np.cumsum([self.h, self.h * self.d, self.c])
+        self.speeds = run.speeds.between(0, 2000)
+        self.time, self.bits, self.round = 0.0, 0, 0
+        self.moments = [[0, 0, 0] for _ in range(self.n)]
+
+    def loss_and_gradient(self, x, features, labels):
+        b1, w1, b2, w2 = np.split(x, self.cuts)
+        w1, w2 = w1.reshape(self.h, self.d), w2.reshape(self.c, self.h)
+        hidden = np.maximum(features @ w1.T + b1, 0)
+        odds = np.exp(hidden @ w2.T + b2)
+        chances = odds / odds.sum(axis=1, keepdims=True)
+        loss = -np.log(chances[np.arange(len(labels)), labels]).mean()
+        top = (chances - np.eye(self.c)[labels]) / len(labels)
+        low = top @ w2 * (hidden > 0)
+        l2 = self.config.l2
+        parts = [low.sum(0), low.T @ features + l2 * w1, top.sum(0), top.T @ hidden + l2 * w2]
+        loss += l2 / 2 * ((w1**2).sum() + (w2**2).sum())
+        return loss, np.concatenate([part.ravel() for part in parts])
+
+    def key(self, purpose, round, *path):
+        key = keys.step_keys(self.config.seed, purpose, jnp.array([round]))[0]
+        for index in path:
+            key = keys.derive(key, index)
+        return key
+
+    def matrix(self, planned=False):
+        links = self.run.links.in_round(self.round)
+        network = links.planned if planned else links.live
+        w = np.eye(self.n)
+        for (i, j), weight in zip(network.edges, network.weights, strict=True):
+            w[i, j] = w[j, i] = weight
+            w[i, i] -= weight
+            w[j, j] -= weight
+        return w
+
+    def neighbours(self, i, planned=False):
+        return [j for j, weight in enumerate(self.matrix(planned)[i]) if j != i and weight > 0]
+
+    def gradient(self, i, x, cycle=None, sub_step=0):
+        config, cycle = self.config, self.round if cycle is None else cycle
+        size = config.batch_size
+        if config.batching == "deadline":
+            size = min(int(self.speeds[cycle, i] * config.batch_size / 50), self.m)
+        g = np.zeros(self.p)
+        if size and self.run.links.in_round(self.round).present[i]:
+            key = self.key(Purpose.BATCHES, cycle, sub_step, i)
+            batch = np.asarray(draw_batches(key[None], self.m, self.m, config.replacement))[0, :size]
+            g = self.loss_and_gradient(x, self.features[i, batch], self.labels[i, batch])[1]
+        if config.optimizer == "sgd":
+            return g
+        first, second, count = self.moments[i]
+        if config.optimizer == "momentum":
+            self.moments[i][0] = 0.9 * first + g
+            return self.moments[i][0]
+        first, second, count = 0.9 * first + 0.1 * g, 0.999 * second + 0.001 * g**2, count + 1
+        self.moments[i] = first, second, count
+        return first / (1 - 0.9**count) / (np.sqrt(second / (1 - 0.999**count)) + 1e-8)
+
+    @property
+    def alpha(self):
+        share = self.round / self.config.steps
+        factors = {"constant": 1, "linear": 1 - share, "cosine": (1 + np.cos(np.pi * share)) / 2}
+        return self.config.alpha * factors[self.config.schedule]
+
+    def quantized(self, i, x, message=0, contractive=False):
+        parts = []
+        for number, tensor in enumerate(np.split(x, self.cuts)):
+            key = self.key(Purpose.COMPRESSION, self.round, message, number, i)
+            spacing = np.ptp(tensor) / (2**self.config.bits - 1)
+            position = (tensor - tensor.min()) / (spacing or 1)
+            share = position % 1
+            up = np.asarray(keys.uniform(key, tensor.shape)) < share
+            value = tensor.min() + spacing * (np.floor(position) + up)
+            if contractive and tensor.any():
+                value /= 1 + spacing**2 * (share * (1 - share)).sum() / (tensor**2).sum()
+            parts.append(value)
+        return np.concatenate(parts)
+
+    def charge(self, messages, quantized=False, reliable=False):
+        config = self.config
+        bits = messages * (config.bits * self.p + 4 * 64 if quantized else 16 * self.p)
+        self.bits += bits * sum(len(self.neighbours(i, reliable)) for i in range(self.n))
+        self.time += self.computing() + config.comm_time * bits / (16 * self.p)
+
+    def computing(self):
+        config = self.config
+        if config.batching == "deadline":
+            return config.local_steps * config.batch_size / 50
+        present = self.run.links.in_round(self.round).present
+        return config.local_steps * max(config.batch_size / self.speeds[self.round] * present)
+
+    def mix(self, rows):
+        w = self.matrix()
+        return [sum(w[i, j] * rows[j] for j in range(self.n)) for i in range(self.n)]
+
+    def rounds(self):
+        while True:
+            yield range(self.n)
+            self.round += 1
+
+    def local_steps(self, step):
+        for sub_step in range(self.config.local_steps - 1):
+            self.x = [x - step * self.gradient(i, x, None, sub_step) for i, x in enumerate(self.x)]
+        return self.config.local_steps - 1
+
+
+def quantimed(world):
+    epsilon = world.config.epsilon
+    for nodes in world.rounds():
+        last = world.local_steps(world.alpha * epsilon)
+        w, x = world.matrix(), world.x
+        q = [world.quantized(i, x[i]) for i in nodes]
+        world.x = [
+            (1 - epsilon + epsilon * w[i, i]) * x[i]
+            + epsilon * sum(w[i, j] * q[j] for j in nodes if j != i)
+            - world.alpha * epsilon * world.gradient(i, x[i], None, last)
+            for i in nodes
+        ]
+        world.charge(1, quantized=True)
+        yield
+
+
+def dsgd(world):
+    for nodes in world.rounds():
+        last = world.local_steps(world.alpha)
+        mixed = world.mix(world.x)
+        world.x = [mixed[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes]
+        world.charge(1)
+        yield
+
+
+def choco(world):
+    h = list(world.x)
+    for nodes in world.rounds():
+        last = world.local_steps(world.alpha)
+        x = [world.x[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes]
+        h = [h[i] + world.quantized(i, x[i] - h[i], contractive=True) for i in nodes]
+        mixed = world.mix(h)
+        world.x = [x[i] + world.config.gamma * (mixed[i] - h[i]) for i in nodes]
+        world.charge(1, quantized=True, reliable=True)
+        yield
+
+
+def gradient_tracking(world):
+    y = last = None
+    for nodes in world.rounds():
+        g = [world.gradient(i, world.x[i]) for i in nodes]
+        y = g if y is None else [a + b - c for a, b, c in zip(world.mix(y), g, last, strict=True)]
+        world.x = [a - world.alpha * b for a, b in zip(world.mix(world.x), y, strict=True)]
+        last = g
+        world.charge(2)
+        yield
+
+
+def exact_diffusion(world):
+    psi = world.x
+    for nodes in world.rounds():
+        new = [world.x[i] - world.alpha * world.gradient(i, world.x[i]) for i in nodes]
+        phi = [new[i] + world.x[i] - psi[i] for i in nodes]
+        world.x = [(own + mixed) / 2 for own, mixed in zip(phi, world.mix(phi), strict=True)]
+        psi = new
+        world.charge(1)
+        yield
+
+
+def motef(world):
+    gamma, lam = world.config.gamma, world.config.tracking_momentum
+    h, u, m = list(world.x), [0 * x for x in world.x], None
+    for nodes in world.rounds():
+        g = [world.gradient(i, world.x[i]) for i in nodes]
+        if m is None:
+            m = v = g
+        else:
+            new, mixed = [(1 - lam) * m[i] + lam * g[i] for i in nodes], world.mix(u)
+            v, m = [v[i] + gamma * (mixed[i] - u[i]) + new[i] - m[i] for i in nodes], new
+        u = [u[i] + world.quantized(i, v[i] - u[i], 0, contractive=True) for i in nodes]
+        mixed = world.mix(h)
+        world.x = [world.x[i] + gamma * (mixed[i] - h[i]) - world.alpha * v[i] for i in nodes]
+        h = [h[i] + world.quantized(i, world.x[i] - h[i], 1, contractive=True) for i in nodes]
+        world.charge(2, quantized=True, reliable=True)
+        yield
+
+
+def all_reduce(world):
+    for nodes in world.rounds():
+        last = world.local_steps(world.alpha)
+        x = [world.x[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes]
+        world.x = [sum(x) / world.n] * world.n
+        world.bits += 2 * (world.n - 1) * 16 * world.p
+        world.time += world.computing() + world.config.comm_time * 2 * (world.n - 1) / world.n
+        yield
+
+
+def local_only(world):
+    clocks = np.zeros(world.n)
+    for nodes in world.rounds():
+        world.x = [world.x[i] - world.alpha * world.gradient(i, world.x[i]) for i in nodes]
+        speeds = 50 if world.config.batching == "deadline" else world.speeds[world.round]
+        clocks += world.config.batch_size / speeds * world.run.links.in_round(world.round).present
+        world.time = clocks.max()
+        yield
+
+
+def asynchronous(world, pairwise=False):
+    """An event simulator: a heap of finished cycles and of arriving models."""
+    config, arrival, finish = world.config, 0, 1
+    background = config.async_timing == "background"
+    blocked = 0 if background else config.comm_time
+
+    def cycle_end(now, i, cycle):
+        return now + (config.batch_size / world.speeds[cycle, i] + blocked), finish, i, cycle, None
+
+    heap = sorted(cycle_end(0, i, 0) for i in range(world.n))
+    public, started = list(world.x), list(world.x)
+    for nodes in world.rounds():
+        picks = stream(config.seed, Purpose.PARTNERS, world.round).random(world.n)
+        for turn in nodes:
+            now, kind, i, cycle, model = heapq.heappop(heap)
+            while kind == arrival:
+                public[i] = model
+                now, kind, i, cycle, model = heapq.heappop(heap)
+            x, w, near = world.x, world.matrix(), world.neighbours(i)
+            step = world.alpha * world.gradient(i, started[i], cycle)
+            if pairwise:
+                j = near[int(picks[turn] * len(near))] if near else i
+                x[i] = x[j] = (x[i] + x[j]) / 2
+                world.bits += 2 * 16 * world.p * bool(near)
+            else:
+                x[i] = w[i, i] * x[i] + sum(w[i, j] * public[j] for j in near)
+                world.bits += 16 * world.p * len(near)
+            x[i] = started[i] = x[i] - step
+            heapq.heappush(heap, (now + background * config.comm_time, arrival, i, cycle, x[i]))
+            heapq.heappush(heap, cycle_end(now, i, cycle + 1))
+            world.time = now
+        yield
+
+
+def ad_psgd(world):
+    return asynchronous(world, pairwise=True)

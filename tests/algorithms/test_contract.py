@@ -1,0 +1,170 @@
+"""What every algorithm must do, driven by one table."""
+
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+from qtdsgd.algorithms import REGISTRY
+from qtdsgd.engine import grouping
+from tests.algorithms import reference
+from tests.helpers import chunk_of
+
+
+class Contract(NamedTuple):
+    reference: object
+    keeps_the_mean: bool
+    gossips: bool = True
+    synchronous: bool = True
+
+
+TABLE = {
+    "quantimed": Contract(reference.quantimed, keeps_the_mean=False),
+    "dsgd": Contract(reference.dsgd, keeps_the_mean=True),
+    "q_dsgd": Contract(reference.quantimed, keeps_the_mean=False),
+    "async_dsgd": Contract(reference.asynchronous, keeps_the_mean=False, synchronous=False),
+    "choco": Contract(reference.choco, keeps_the_mean=True),
+    "gradient_tracking": Contract(reference.gradient_tracking, keeps_the_mean=True),
+    "exact_diffusion": Contract(reference.exact_diffusion, keeps_the_mean=True),
+    "motef": Contract(reference.motef, keeps_the_mean=True),
+    "ad_psgd": Contract(reference.ad_psgd, keeps_the_mean=True, synchronous=False),
+    "all_reduce": Contract(reference.all_reduce, keeps_the_mean=True, gossips=False),
+    "local_only": Contract(reference.local_only, keeps_the_mean=True, gossips=False),
+}
+FAILING = {"link_failure": 0.3, "node_dropout": 0.15}
+BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
+
+
+def models(chunk):
+    return reference.flatten(jax.tree.map(lambda array: array[0], chunk.node_models()))
+
+
+def assert_agrees(algorithm, options=None, **settings):
+    chunk = chunk_of(options, algorithm=algorithm, **settings)
+    run, ledger = chunk.runs[0], chunk.clocks[0].ledger
+    world = reference.World(run, models(chunk))
+    steps = TABLE[algorithm].reference(world)
+    for step in range(1, run.config.steps + 1):
+        chunk.advance(step)
+        next(steps)
+        np.testing.assert_allclose(models(chunk), world.x, atol=3e-5, err_msg=f"step {step}")
+        assert ledger.totals["exact_bits"] == world.bits
+        seconds = ledger.totals["exact_wait"] + run.comm_time * ledger.totals["exact_load"]
+        assert seconds == pytest.approx(world.time, rel=1e-12)
+    return chunk, world
+
+
+def test_the_table_covers_the_registry():
+    assert list(TABLE) == list(REGISTRY)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("algorithm", TABLE)
+def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
+    assert_agrees(algorithm)
+
+
+@pytest.mark.parametrize("algorithm", TABLE)
+def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
+    """Six nodes don't divide over four devices."""
+    failing = FAILING if algorithm != "all_reduce" else {}
+    assert_agrees(algorithm, {"node_devices": 4}, batching="deadline", **failing)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        ("async_dsgd", BACKGROUND),
+        ("async_dsgd", BACKGROUND | {"spread": 0, "comm_time": 0.16, "batch_size": 4}),
+        ("async_dsgd", {"nodes": 12, "samples_per_node": 8, "topology": "complete"}),
+        ("ad_psgd", {"optimizer": "momentum", "schedule": "linear", "comm_time": 0}),
+        ("quantimed", {"local_steps": 3, "replacement": True, "l2": 0.1}),
+        ("quantimed", {"batch_size": 1, "l2": 0.1, "redraw": True, "weights": "metropolis"}),
+        ("dsgd", {"optimizer": "adam", "alpha": 0.01, "schedule": "cosine"}),
+        ("choco", {"local_steps": 2, "optimizer": "momentum"}),
+        ("all_reduce", {"local_steps": 2, "batch_size": 12}),
+        ("motef", {"tracking_momentum": 1}),
+    ],
+)
+def test_they_agree_with_other_parts(algorithm, settings):
+    assert_agrees(algorithm, **settings)
+
+
+def test_background_sending_agrees_on_four_devices():
+    assert_agrees("async_dsgd", {"node_devices": 4}, **BACKGROUND)
+
+
+@pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd", "ad_psgd"])
+def test_the_accelerators_path_agrees(algorithm):
+    chunk, _ = assert_agrees(algorithm, {"vectorize": True}, seed=range(8))
+    assert chunk.runs[0].config.seed == 0 and chunk._size == 8
+
+
+def test_the_node_by_node_path_agrees(monkeypatch):
+    monkeypatch.setattr(grouping, "_NODE_BY_NODE_WORK", 0)
+    chunk, _ = assert_agrees("quantimed", nodes=4, samples_per_node=30, batch_size=15)
+    assert chunk.structure.node_by_node
+
+
+def test_records_agree_with_numpy():
+    chunk, world = assert_agrees("dsgd", {"node_devices": 4}, l2=0.05, worst_node=True)
+    chunk.record()
+    everything = world.features.reshape(-1, world.d), world.labels.ravel()
+    mean = np.mean(world.x, axis=0)
+    loss, gradient = world.loss_and_gradient(mean, *everything)
+    b1, w1, b2, w2 = np.split(mean, world.cuts)
+    data = chunk.runs[0].samples.data
+    scores = np.maximum(data.x_test @ w1.reshape(4, 5).T + b1, 0) @ w2.reshape(3, 4).T + b2
+    expected = {
+        "train_loss": loss,
+        "grad_norm_sq": gradient @ gradient,
+        "consensus_error": np.mean([(x - mean) @ (x - mean) for x in world.x]),
+        "worst_node_loss": max(world.loss_and_gradient(x, *everything)[0] for x in world.x),
+        "test_accuracy": np.mean(scores.argmax(1) == data.y_test),
+    }
+    records = chunk.clocks[0].ledger.records
+    assert {name: records[name][0] for name in expected} == pytest.approx(expected, rel=1e-4)
+
+
+def scatter_the_models(chunk):
+    """Gives each node a model of its own. Public copies keep the start, which all nodes know."""
+    (saved,) = chunk.checkpoints()
+    rng = np.random.default_rng(0)
+    noisy = [rng.normal(size=array.shape).astype(np.float32) for array in saved.arrays[:4]]
+    chunk.restore([saved._replace(arrays=noisy + saved.arrays[4:])])
+    return models(chunk)
+
+
+@pytest.mark.parametrize("algorithm", [name for name in TABLE if TABLE[name].keeps_the_mean])
+def test_the_mean_is_preserved_while_links_fail(algorithm):
+    failing = FAILING if TABLE[algorithm].gossips else {}
+    chunk = chunk_of(algorithm=algorithm, alpha=0, steps=100, **failing)
+    if algorithm == "exact_diffusion":
+        assert not chunk.checkpoints()[0].arrays[4].any()
+    before = scatter_the_models(chunk)
+    chunk.advance(100)
+    np.testing.assert_allclose(models(chunk).mean(0), before.mean(0), atol=2e-6)
+    assert (models(chunk).std(0).max() < 0.05) == (algorithm != "local_only")
+
+
+@pytest.mark.parametrize("compressor", ["scaled", "qsgd", "top_k", "random_k", "sign"])
+def test_chocos_gossip_reaches_the_exact_mean(compressor):
+    chunk = chunk_of(algorithm="choco", compressor=compressor, fraction=0.4, gamma=0.3, alpha=0)
+    before = scatter_the_models(chunk)
+    while chunk.step < 600:
+        chunk.advance(600)
+    np.testing.assert_allclose(models(chunk), np.tile(before.mean(0), (6, 1)), atol=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", TABLE)
+def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
+    chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
+    exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])
+    module = exported(*chunk.arguments(2)).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    if TABLE[algorithm].gossips and TABLE[algorithm].synchronous:
+        assert any("x3x3xf32>" in line for line in products)  # A device's block of W.
+    assert "callback" not in module

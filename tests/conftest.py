@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_folders(tmp_path_factory):
+    """No test, or process that it starts, touches the user's cache or datasets."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["TFDS_DATA_DIR"] = str(tmp_path_factory.mktemp("tfds"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("QTDSGD_TEST_DATA")
+    if not folder:
+        pytest.skip("QTDSGD_TEST_DATA doesn't name a folder of real data")
+    return Path(folder).resolve()
