@@ -119,7 +119,9 @@ def _check_combination(config: Config, method: Method) -> None:
             "use --speeds=lognormal."
         )
     if name_of(config.compressor) == "qsgd" and config.bits < 2:
-        raise QtdsgdError("--compressor=qsgd spends a bit on the sign, so it needs --bits=2 or more.")
+        raise QtdsgdError(
+            "--compressor=qsgd spends a bit on the sign, so it needs --bits=2 or more."
+        )
     if name_of(config.compressor) == "decimal" and config.bits > 6:
         raise QtdsgdError(
             f"--compressor=decimal counts digits, and float32 can't hold --bits={config.bits} of "

@@ -38,7 +38,9 @@ class TrainedModel:
         raw = np.asarray(x)
         shape = samples.data.x.shape[1:]
         if raw.shape[1:] != shape and (raw.ndim == 0 or raw[:1].size != np.prod(shape)):
-            raise QtdsgdError(f"The model takes rows of shape {shape}, not an array of {raw.shape}.")
+            raise QtdsgdError(
+                f"The model takes rows of shape {shape}, not an array of {raw.shape}."
+            )
         if problem.outputs is None:
             raise QtdsgdError("The Objective has no predict function. Give it one, or use params.")
         features = samples.features(raw.reshape(-1, *shape)).reshape(-1, *samples.sample_shape)
@@ -125,11 +127,13 @@ class Results:
         shapes = jax.eval_shape(run.model.problem.initial, jax.random.key(0))
         with np.load(file) as saved:
             leaves = [saved[name][... if node is None else node] for name in named_tensors(shapes)]
-        return TrainedModel(jax.tree.structure(shapes).unflatten(leaves), run)
+        return TrainedModel(jax.tree.unflatten(jax.tree.structure(shapes), leaves), run)
 
     def _held(self) -> list[StoredRun]:
         if not self._stored:
-            raise QtdsgdError("This process holds no results: its shard is empty, or host 0 has them.")
+            raise QtdsgdError(
+                "This process holds no results: its shard is empty, or host 0 has them."
+            )
         return self._stored
 
     @functools.cached_property

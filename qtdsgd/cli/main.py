@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.exit(_INTERRUPTED)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *where: Any) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     kind = "warning" if category is QtdsgdWarning else category.__name__
     print(f"{kind}: {message}", file=sys.stderr)
 
@@ -45,7 +45,9 @@ def _dispatch(arguments: list[str]) -> None:
     try:
         words = values(["qtdsgd", *flagfiles.expand(arguments, values)])[1:]
     except absl_flags.UnrecognizedFlagError as error:
-        raise unknown_name("flag", f"--{error.flagname}", (f"--{name}" for name in values)) from None
+        raise unknown_name(
+            "flag", f"--{error.flagname}", (f"--{name}" for name in values)
+        ) from None
     except absl_flags.Error as error:
         raise QtdsgdError(f"{error}. See qtdsgd --help.") from None
     if values.target_loss is not None and not math.isfinite(values.target_loss):
@@ -65,7 +67,7 @@ def _dispatch(arguments: list[str]) -> None:
 
 def _run(values: absl_flags.FlagValues) -> None:
     settings = {name: values[name].value for name in SETTINGS if values[name].present}
-    options = {entry.name: values[entry.name].value for entry in flags.OPTIONS}
+    options: dict[str, Any] = {entry.name: values[entry.name].value for entry in flags.OPTIONS}
     configs = [flags.parse_config(text) for text in values.config or ()]
     axes.expand(settings, configs)
     Options(**options)

@@ -30,7 +30,9 @@ class ScaledQuantizer(Compressor):
         top = (1 << self.bits) - 1
         low = tensor.min()
         spacing = (tensor.max() - low) / top
-        codes, variance = _round_at_random(key, jnp.minimum((tensor - low) * _inverse(spacing), top))
+        codes, variance = _round_at_random(
+            key, jnp.minimum((tensor - low) * _inverse(spacing), top)
+        )
         bits = self.bits * tensor.size + 2 * SCALE_BITS
         return Message(low + spacing * codes, bits, spacing**2 * variance)
 

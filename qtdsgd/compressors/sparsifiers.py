@@ -38,7 +38,9 @@ def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
     def chosen(end: jax.Array) -> jax.Array:
         return scores >= threshold + (position >= end)
 
-    return chosen(_largest_where(lambda end: jnp.sum(chosen(end)) <= kept, scores.size.bit_length()))
+    return chosen(
+        _largest_where(lambda end: jnp.sum(chosen(end)) <= kept, scores.size.bit_length())
+    )
 
 
 class _Sparsifier(Compressor):

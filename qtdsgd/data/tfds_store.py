@@ -82,7 +82,9 @@ def read_prepared(
             f"and run: tfds build {name} --file_format=array_record --data_dir={_root(data_dir)}"
         )
     # Decoding is slow, so the arrays are kept until the prepared files change.
-    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in folder.iterdir()]
+    stamps = [
+        (file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in folder.iterdir()
+    ]
     key = hashlib.sha256(repr((str(folder), sorted(stamps), classes, image_size)).encode())
     cache = _root(data_dir) / "qtdsgd_arrays" / f"{key.hexdigest()[:20]}.npz"
     with contextlib.suppress(QtdsgdError):
@@ -90,7 +92,7 @@ def read_prepared(
 
     builder = tfds.builder_from_directory(folder)
     tests = [split for split in _TEST_SPLITS if split in builder.info.splits][:1]
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for split, suffix in zip(["train", *tests], ("train", "test"), strict=False):
         x, y = _read_split(name, builder, split, classes, image_size)
         arrays |= {f"x_{suffix}": x, f"y_{suffix}": y}
@@ -144,8 +146,10 @@ def _skip_decoding(features: Any, image_key: str) -> dict[str, Any] | None:
 def _decode(image: bytes | np.ndarray, side: int | None) -> np.ndarray:
     if side is None and isinstance(image, np.ndarray):
         return image
-    encoded = isinstance(image, bytes)
-    picture = Image.open(io.BytesIO(image)) if encoded else Image.fromarray(np.squeeze(image))
+    if isinstance(image, bytes):
+        picture: Image.Image = Image.open(io.BytesIO(image))
+    else:
+        picture = Image.fromarray(np.squeeze(image))
     if side is not None:
         return np.asarray(picture.convert("RGB").resize((side, side), Image.Resampling.BILINEAR))
     return np.asarray(picture if picture.mode == "L" else picture.convert("RGB"))

@@ -39,6 +39,7 @@ class Assembly:
     def __init__(self, folders: Folders) -> None:
         self._folders = folders
         self._built: dict[Hashable, tuple[Any, Any]] = {}
+        self._warned: set[tuple[str, float]] = set()
 
     def _once(self, key: tuple[Any, ...], build: Callable[[], _Part]) -> _Part:
         plain = tuple(v if isinstance(v, str | int | float | None) else ("id", id(v)) for v in key)
@@ -125,20 +126,19 @@ class Assembly:
         return samples, source.digest
 
     def _warn_if_unstable(self, config: Config, network: Network) -> None:
-        # No eigenvalue of W is below −1, so steps below 1 are always stable.
-        for name, step in config.used().items():
-            if name in ("epsilon", "gamma") and step >= 1 and len(network.edges):
-                if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
-                    mend = f"Lower --{name}" + (", or raise --steps." * (name == "epsilon") or ".")
-                    self._once(
-                        ("warned", name, step),
-                        lambda name=name, step=step, limit=limit, mend=mend: warnings.warn(  # type: ignore[misc]
-                            f"{name} = {step:.3g} is past 2/(1 − λ_min(W)) = {limit:.3g}, so the "
-                            f"mixing is unstable. {mend}",
-                            QtdsgdWarning,
-                            stacklevel=1,
-                        ),
-                    )
+        for name, mend in (("epsilon", "Lower it, or raise --steps."), ("gamma", "Lower it.")):
+            step = config.used().get(name, 0)
+            # No eigenvalue of W is below −1, so steps below 1 are always stable.
+            if step < 1 or not len(network.edges) or (name, step) in self._warned:
+                continue
+            if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
+                self._warned.add((name, step))
+                warnings.warn(
+                    f"--{name} is {step:.3g}, past 2/(1 − λ_min(W)) = {limit:.3g}, so the mixing "
+                    f"is unstable. {mend}",
+                    QtdsgdWarning,
+                    stacklevel=1,
+                )
 
 
 def _label(value: Any, part: Any) -> str:

@@ -101,5 +101,5 @@ class Chunk:
             self.clocks[at].ledger.restore(checkpoint.ledger)
             for array, part in zip(arrays, checkpoint.arrays, strict=True):
                 array[at] = np.resize(part, array.shape[1:])
-        state = tree.unflatten(devices.from_leader(arrays))
+        state = jax.tree.unflatten(tree, devices.from_leader(arrays))
         self._state = devices.put(state, self._mesh, BY_NODE)

@@ -41,7 +41,7 @@ def setup(
     """
     _keep_compilations(cache_dir)
     chosen_elsewhere = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if cpu_devices or not (chosen_elsewhere or jax.config.jax_num_cpu_devices > 0):
+    if cpu_devices or not (chosen_elsewhere or jax.config.values["jax_num_cpu_devices"] > 0):
         try:
             jax.config.update("jax_num_cpu_devices", cpu_devices or _cores())
         except RuntimeError:
@@ -63,7 +63,7 @@ def _cores() -> int:
 def _keep_compilations(cache_dir: str | Path | None) -> None:
     if cache_dir is None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
-        cache_dir = jax.config.jax_compilation_cache_dir or home / "qtdsgd"
+        cache_dir = jax.config.values["jax_compilation_cache_dir"] or home / "qtdsgd"
     if cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(Path(cache_dir).expanduser()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

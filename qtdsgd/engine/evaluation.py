@@ -93,4 +93,6 @@ def _test_metrics(structure: Structure, params: Any, test: Shards) -> dict[str, 
         return found
 
     zero = dict.fromkeys(["test_loss", "test_accuracy"][: 1 + classifies], jnp.float32(0))
-    return {name: total / count for name, total in _sum_over_blocks(sums, zero, test, count).items()}
+    return {
+        name: total / count for name, total in _sum_over_blocks(sums, zero, test, count).items()
+    }

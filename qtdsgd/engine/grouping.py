@@ -51,7 +51,9 @@ class Group:
 def _in_step(runs: Sequence[Run], starts: Mapping[str, int]) -> dict[tuple[Any, ...], list[Run]]:
     together = collections.defaultdict(list)
     for run in runs:
-        together[starts.get(run.training_id, 0), run.config.steps, run.config.eval_every].append(run)
+        together[starts.get(run.training_id, 0), run.config.steps, run.config.eval_every].append(
+            run
+        )
     return together
 
 

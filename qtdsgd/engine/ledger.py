@@ -21,8 +21,10 @@ class Ledger:
     def __init__(self, run: Run) -> None:
         rounds = min(run.config.steps, TIMELINE_ROUNDS)
         shown = (rounds, min(run.config.nodes, TIMELINE_NODES))
-        self.totals = {name: np.zeros(()) for name in _TOTALS}
-        self.timeline = {name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")}
+        self.totals: dict[str, Any] = {name: np.zeros(()) for name in _TOTALS}
+        self.timeline: dict[str, np.ndarray] = {
+            name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")
+        }
         self.timeline |= {name: np.zeros(rounds) for name in ("exact_load", "nominal_load")}
         self.timeline["exchanges"] = np.zeros(rounds)
         self.node_clocks = {charge: np.zeros(run.config.nodes) for charge in CHARGES}

@@ -55,7 +55,8 @@ def build_model(config: Config, samples: Samples, signature: tuple[Any, ...]) ->
         parameters=sum(tensor.size for tensor in tensors),
         activations_per_sample=_saved(problem, params, samples, 3)
         - _saved(problem, params, samples, 2),
-        has_convolutions=name_of(config.model) == "cnn" or any(tensor.ndim > 2 for tensor in tensors),
+        has_convolutions=name_of(config.model) == "cnn"
+        or any(tensor.ndim > 2 for tensor in tensors),
     )
 
 
@@ -110,6 +111,8 @@ def _saved(problem: Problem, params: Any, samples: Samples, batch: int) -> int:
     def backward(params: Any) -> Any:
         features = jnp.zeros((batch, math.prod(samples.sample_shape)), samples.dtype)
         labels = jnp.zeros((batch, *samples.data.y.shape[1:]), samples.data.y.dtype)
-        return jax.vjp(lambda p: problem.weighted_loss(p, features, labels, jnp.ones(batch)), params)
+        return jax.vjp(
+            lambda p: problem.weighted_loss(p, features, labels, jnp.ones(batch)), params
+        )
 
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(backward, params)))

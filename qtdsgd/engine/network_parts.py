@@ -1,6 +1,8 @@
 """Builds the graph and the speeds that a config names."""
 
 import functools
+import math
+import numbers
 from typing import Any
 
 import networkx as nx
@@ -45,7 +47,8 @@ def users_speeds(given: Any) -> speeds.SpeedModel:
         return speeds.Trace(files.read_trace(given))
     if isinstance(given, np.ndarray) and given.ndim == 2 and given.size:
         return speeds.Trace(given.astype(float))
-    if not isinstance(given, speeds.SpeedModel) or not np.isscalar(given.mean) or given.mean <= 0:
+    mean = given.mean if isinstance(given, speeds.SpeedModel) else None
+    if not isinstance(mean, numbers.Real) or not 0 < float(mean) < math.inf:
         raise QtdsgdError(
             "speeds must be a name, a file, an array of (rounds, nodes), or an object with a "
             "positive number `mean` and a method draw(rng, rounds, nodes)."

@@ -52,7 +52,10 @@ def build_program(structure: Structure, mesh: Mesh) -> Program:
         return evaluation.evaluate(structure, loop.models(state), numbers, shards, test)
 
     def compiled(
-        one_run: Callable[..., Any], specs: tuple[Spec, ...], out: Spec, donate: tuple[int, ...] = ()
+        one_run: Callable[..., Any],
+        specs: tuple[Spec, ...],
+        out: Spec,
+        donate: tuple[int, ...] = (),
     ) -> Any:
         spread = jax.shard_map(
             _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False

@@ -71,7 +71,7 @@ class MeteredRound:
     message_key: jax.Array
     optimizer: Any
     silent: bool
-    meter: Meter = Meter()  # noqa: RUF009
+    meter: Meter = Meter()
     gossiped: bool = False
 
     @property
@@ -121,13 +121,15 @@ class MeteredRound:
         message_key = keys.derive(self.message_key, self.meter.messages)
         received = []
         for number, tensor in enumerate(tensors):
-            node_keys = keys.derive_each(keys.derive(message_key, number), self.structure.split.ids())
+            node_keys = keys.derive_each(
+                keys.derive(message_key, number), self.structure.split.ids()
+            )
             sent = jax.vmap(compress)(node_keys, _rows(tensor))
             received.append(sent.values.astype(tensor.dtype).reshape(tensor.shape))
             high, low = sent.bits >> 16, sent.bits & 0xFFFF
             self.meter = self.meter.plus(high_bits=high, low_bits=low, clipped=sent.clipped)
         self.meter = self.meter.plus(messages=1)
-        return cast(Stack, tree.unflatten(received))
+        return cast(Stack, jax.tree.unflatten(tree, received))
 
     def pull(self, x: Stack, heard: Stack) -> Stack:
         if self.silent:

@@ -91,7 +91,7 @@ class Table:
     def _decimal_mark(self, columns: Sequence[int]) -> str | None:
         """The mark that some cell proves, or None where 1,234 or 1.234 could be either."""
         proofs: dict[str, tuple[int, int]] = {}
-        for column, (mark, other) in itertools.product(columns, (".,", ",.")):
+        for column, (mark, other) in itertools.product(columns, [(".", ","), (",", ".")]):
             if mark not in proofs:
                 cells = self.cells[column]
                 decimal = cells.str.fullmatch(rf"[+\-−]?[\d{other}]*[{mark}]\d*([eE][+-]?\d+)?")

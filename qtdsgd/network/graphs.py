@@ -64,7 +64,9 @@ def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> 
     if kind in ("random_regular", "small_world") and degree >= nodes:
         raise QtdsgdError(f"--degree={degree} must be below --nodes={nodes}.")
     if kind == "random_regular" and nodes * degree % 2:
-        raise QtdsgdError(f"No graph has {nodes} nodes of --degree={degree}. Make one of them even.")
+        raise QtdsgdError(
+            f"No graph has {nodes} nodes of --degree={degree}. Make one of them even."
+        )
     if kind == "small_world" and degree % 2:
         raise QtdsgdError(f"--topology=small_world needs an even --degree, not {degree}.")
 

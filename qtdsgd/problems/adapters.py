@@ -84,7 +84,8 @@ def _nnx(module: Any, example: jax.ShapeDtypeStruct) -> tuple[Callable[..., Any]
             f"model={module!r} is not a Flax module. Pass an instance of one, or wrap a loss "
             "function in qtdsgd.Objective."
         )
-    structure, params, rest = nnx.split(module, nnx.Param, ...)
+    parts: Any = nnx.split(module, nnx.Param, ...)
+    structure, params, rest = parts
     if jax.tree.leaves(rest):
         raise _stateful(module, nnx.to_pure_dict(rest))
 

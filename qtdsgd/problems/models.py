@@ -1,6 +1,7 @@
 """The built-in Flax models."""
 
 from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -14,7 +15,9 @@ _ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
 
 
 def _symmetric_uniform(bound: float) -> nn.initializers.Initializer:
-    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(key, shape, dtype, -bound, bound)
+    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(
+        key, shape, dtype, -bound, bound
+    )
 
 
 class _Network(nn.Module):
@@ -24,7 +27,7 @@ class _Network(nn.Module):
     # Each layer starts uniform within its bound. With none, it starts as Flax's do.
     bounds: tuple[float, ...] = ()
 
-    def start(self, layer: int) -> dict[str, nn.initializers.Initializer]:
+    def start(self, layer: int) -> dict[str, Any]:
         if not self.bounds:
             return {}
         initializer = _symmetric_uniform(self.bounds[layer])

@@ -87,7 +87,9 @@ def _compare(scenario: Scenario, target: float | None) -> Comparison:
     picking, scoring = _split_seeds(scenario)
     best, notes = {}, []
     if picking != scoring:
-        notes.append(f"Settings are picked on seeds {_listed(picking)}, and scored on {_listed(scoring)}.")
+        notes.append(
+            f"Settings are picked on seeds {_listed(picking)}, and scored on {_listed(scoring)}."
+        )
     for algorithm, variants in scenario.methods.items():
         chosen = min(variants, key=lambda variant: _score(variant, picking, target).rank())
         best[algorithm] = _score(chosen, scoring, target)

@@ -64,7 +64,9 @@ def _panel(axes: Axes, comparison: Comparison, cost: str, metric: str) -> None:
         if curve := _over_seeds(score, cost, metric):
             x, values = curve
             axes.plot(x, values.mean(axis=0), markevery=len(x) // _MARKERS_A_CURVE + 1, **style)
-            axes.fill_between(x, values.min(0), values.max(0), color=style["color"], alpha=0.2, lw=0)
+            axes.fill_between(
+                x, values.min(0), values.max(0), color=style["color"], alpha=0.2, lw=0
+            )
             shown.extend(values[np.isfinite(values)])
         if cost != "step" and _undercharged(score):
             if true := _over_seeds(score, f"true_{cost}", metric):

@@ -61,7 +61,9 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
         link = {name: timing[name] for name in ("comm_time", "bandwidth") if name in timing}
         if link and "latency" in settings:
             changes |= {"comm_time": None, "bandwidth": None} | link
-        settings = {name: value for name, value in (settings | changes).items() if value is not None}
+        settings = {
+            name: value for name, value in (settings | changes).items() if value is not None
+        }
         if settings == run.settings:
             found[run.run_id] = run
         elif run.facts["retimable"]:
@@ -108,7 +110,7 @@ def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
         variables[name] = "run", [json.dumps(getattr(run, name)) for run in runs]
 
     run_ids = [run.run_id for run in runs]
-    coordinates = {"run": run_ids, "run_id": ("run", run_ids)}
+    coordinates: dict[str, Any] = {"run": run_ids, "run_id": ("run", run_ids)}
     for name in SETTINGS:
         if any(name in run.settings for run in runs):
             coordinates[name] = "run", _column([run.settings.get(name) for run in runs])

@@ -27,7 +27,9 @@ def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Fi
         return None
     across, down = sorted(swept, key=lambda name: -len(values[name]))[:2]
     others = [name for name in values if name not in (across, down)]
-    held = {name: runs[0].settings.get(name) for name in others if SETTINGS[name].role == "scenario"}
+    held = {
+        name: runs[0].settings.get(name) for name in others if SETTINGS[name].role == "scenario"
+    }
     shown = [run for run in runs if all(run.settings.get(k) == v for k, v in held.items())]
     target = _highest_target(shown, comparisons)
 

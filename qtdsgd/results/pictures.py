@@ -35,11 +35,11 @@ def graph(comparison: Comparison) -> Figure | None:
         places = nx.kamada_kawai_layout(nx.Graph(edges.tolist()))
         points = np.array([places[node] for node in range(nodes)])
         axes.add_collection(LineCollection(list(points[edges]), colors="0.7", linewidths=0.4))
-        axes.scatter(*points.T, s=24, color=_ACTIVITIES["computing"], zorder=2)
+        axes.scatter(points[:, 0], points[:, 1], s=24, color=_ACTIVITIES["computing"], zorder=2)
         axes.set_axis_off()
     else:
-        both_ways = np.concatenate([edges, edges[:, ::-1]]).T
-        axes.scatter(*both_ways, s=0.5, linewidths=0, color="black", rasterized=True)
+        nodes_at, neighbours = np.concatenate([edges, edges[:, ::-1]]).T
+        axes.scatter(nodes_at, neighbours, s=0.5, linewidths=0, color="black", rasterized=True)
         axes.set(xlabel="node", ylabel="neighbour")
     axes.set_aspect("equal")
     return figure
@@ -55,8 +55,12 @@ def timeline(comparison: Comparison) -> Figure:
         background = run.settings.get("async_timing") == "background"
         for activity, colour in _ACTIVITIES.items():
             beside = background and activity == "sending"
-            for node, (length, end) in enumerate(zip(lengths[activity].T, ends[activity].T, strict=True)):
-                bars = [(to - by, by) for to, by in zip(end, length, strict=True) if to - by < horizon]
+            for node, (length, end) in enumerate(
+                zip(lengths[activity].T, ends[activity].T, strict=True)
+            ):
+                bars = [
+                    (to - by, by) for to, by in zip(end, length, strict=True) if to - by < horizon
+                ]
                 height = (node + 0.15, 0.25) if beside else (node - 0.4, 0.8)
                 axes.broken_barh(bars, height, facecolor=colour, edgecolor="white", linewidth=0.4)
         covered = ends["computing" if background else "sending"][-1].min()

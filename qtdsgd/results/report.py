@@ -5,7 +5,7 @@ import dataclasses
 import importlib.resources
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -111,7 +111,7 @@ def _save(figure: Figure, stem: Path) -> str:
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _values_by_name(each: Sequence[dict[str, object]]) -> pd.DataFrame:
+def _values_by_name(each: Sequence[Mapping[str, object]]) -> pd.DataFrame:
     rows = []
     for name in dict.fromkeys(name for own in each for name in own):
         values = list(dict.fromkeys(show(own[name]) for own in each if name in own))

@@ -77,7 +77,9 @@ class World:
         g = np.zeros(self.p)
         if size and self.run.links.in_round(self.round).present[i]:
             key = self.key(Purpose.BATCHES, cycle, sub_step, i)
-            batch = np.asarray(draw_batches(key[None], self.m, self.m, config.replacement))[0, :size]
+            batch = np.asarray(draw_batches(key[None], self.m, self.m, config.replacement))[
+                0, :size
+            ]
             g = self.loss_and_gradient(x, self.features[i, batch], self.labels[i, batch])[1]
         if config.optimizer == "sgd":
             return g
@@ -157,7 +159,9 @@ def dsgd(world):
     for nodes in world.rounds():
         last = world.local_steps(world.alpha)
         mixed = world.mix(world.x)
-        world.x = [mixed[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes]
+        world.x = [
+            mixed[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes
+        ]
         world.charge(1)
         yield
 
