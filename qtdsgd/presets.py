@@ -12,6 +12,8 @@ class Preset:
     settings: Mapping[str, Any]
     by_algorithm: Mapping[str, Mapping[str, Any]]
     seeds: tuple[int, ...] = (0,)
+    # If a run changes any of these, the preset's step sizes no longer apply.
+    tuned_for: tuple[str, ...] = ()
 
 
 def _theorem_2_rule(alpha_scale: float, epsilon_scale: float) -> dict[str, float]:
@@ -60,9 +62,17 @@ _CIFAR10_DEEP = _paper(0.08, (0.8, 9), (0.8, 10), hidden="30x20x20x25", **_CIFAR
 PRESETS: dict[str, Preset] = {
     # The step sizes are the winners of experiments/tune_digits.py.
     "digits": Preset(
-        {"batch_size": 10, "steps": 400, "eval_every": 25, "alpha_scale": 0.4},
-        {"quantimed": _theorem_2_rule(2.0, 10), "q_dsgd": _theorem_2_rule(2.0, 10)},
+        {"batch_size": 10, "steps": 400, "eval_every": 25, "alpha_scale": 0.99},
+        {
+            "choco": {"alpha_scale": 1.98, "gamma": 1.0},
+            "gradient_tracking": {"alpha_scale": 0.2},
+            "exact_diffusion": {"alpha_scale": 0.7},
+            "motef": {"alpha_scale": 0.566},
+            "all_reduce": {"alpha_scale": 1.4},
+            "local_only": {"alpha_scale": 0.35},
+        },
         seeds=(0, 1, 2),
+        tuned_for=("dataset", "model", "optimizer"),
     ),
     "mnist": _MNIST,
     "cifar10": _paper(0.015, (0.08, 14), (0.08, 14), hidden="30", **_CIFAR10),

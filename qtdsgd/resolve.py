@@ -36,16 +36,8 @@ def name_of(value: Any) -> str | None:
 
 def resolve(given: Mapping[str, Any]) -> Config:
     """The run that checked values describe, with every ignored setting back at its default."""
-    preset = PRESETS[given.get("preset", DEFAULTS["preset"])]
-    algorithm = given.get("algorithm", DEFAULTS["algorithm"])
-    method = method_of(algorithm)
-    inherited = {**preset.settings, **preset.by_algorithm.get(name_of(algorithm) or "", {})}
-    if "dataset" in given and name_of(given["dataset"]) != inherited.get("dataset"):
-        inherited.pop("classes", None)
-        inherited.pop("image_size", None)
-    if name_of(given.get("optimizer", "sgd")) is None:
-        # The user's optimizer carries its own learning rate.
-        inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0}
+    method = method_of(given.get("algorithm", DEFAULTS["algorithm"]))
+    inherited = _inherited(given)
     if "bandwidth" in given and "comm_time" in given:
         raise QtdsgdError("--bandwidth and --comm_time both give T_c. Give one of them.")
 
@@ -66,6 +58,35 @@ def resolve(given: Mapping[str, Any]) -> Config:
     config = dataclasses.replace(config, **changes, ignored=frozenset(ignored))
     _check_combination(config, method)
     return config
+
+
+def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
+    """What the preset has to say about this run."""
+    preset = PRESETS[given.get("preset", DEFAULTS["preset"])]
+    algorithm = name_of(given.get("algorithm", DEFAULTS["algorithm"])) or ""
+    inherited = {**preset.settings, **preset.by_algorithm.get(algorithm, {})}
+
+    def changed(name: str) -> bool:
+        return name in given and name_of(given[name]) != inherited.get(name, DEFAULTS[name])
+
+    if changed("dataset"):
+        inherited.pop("classes", None)
+        inherited.pop("image_size", None)
+    untuned = [name for name in preset.tuned_for if changed(name)]
+    if untuned:
+        inherited.pop("alpha_scale", None)
+        inherited.pop("gamma", None)
+    if name_of(given.get("optimizer", "sgd")) is None:
+        # The user's optimizer carries its own learning rate.
+        inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0}
+    elif untuned and not {"alpha", "alpha_scale"} & set(given):
+        warnings.warn(
+            f"No step size is tuned for this {untuned[0]}, so alpha is {DEFAULTS['alpha_scale']}. "
+            "For a fair comparison, try several: --alpha=log:0.01:1:5.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    return inherited
 
 
 def _ignored_settings(config: Config, method: Method) -> set[str]:

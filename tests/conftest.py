@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_num_cpu_devices", 4)
+# Tests spend their time compiling. Those that start a process run fully optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

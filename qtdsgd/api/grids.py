@@ -77,7 +77,7 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
         folder = ResultFolder(out)
         folder.check()
         untrained, on_disk = grid.untrained(folder, mend=False), set(folder.run_ids())
-    trained: dict[str, Mapping[str, Any]] = {}
+    trained: dict[str, dict[str, Any]] = {}
     programs: dict[Any, int] = {}
     for group in grid.groups(untrained):
         program = group.structure, group.run_devices, group.runs_per_device

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from qtdsgd import limits
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.files.text import read_text
 
@@ -147,7 +148,8 @@ def read_table(path: str | Path) -> Table:
             row = [cell.strip() for cell in raw]
             while row and not row[-1]:
                 row.pop()
-            if any("\n" in cell and cell.count(delimiter) >= len(row) for cell in row):
+            # A stray quote would swallow the rows after it into one cell.
+            if any(delimiter in cell.partition("\n")[2] for cell in row):
                 raise csv.Error("a quote is never closed")
             if row:
                 lines.append(start)
@@ -157,9 +159,11 @@ def read_table(path: str | Path) -> Table:
         raise QtdsgdError(f"{path}, line {start}: {error}. Check its quotes.") from error
     if not rows:
         raise QtdsgdError(f"{path} is empty.")
-    cells = pd.DataFrame(rows, index=lines, dtype="string").fillna("")
-    cells.columns = pd.RangeIndex(1, cells.shape[1] + 1)
-    return Table(str(path), cells, pd.Series(map(len, rows), index=lines), delimiter)
+    widths = pd.Series(map(len, rows), index=lines)
+    columns = range(1, widths.max() + 1)
+    limits.check_unpacked_size(path, 8 * len(rows) * len(columns))
+    padded = [row + [""] * (len(columns) - len(row)) for row in rows]
+    return Table(str(path), pd.DataFrame(padded, lines, columns, "string"), widths, delimiter)
 
 
 def _sniff(text: str) -> str:
@@ -169,6 +173,6 @@ def _sniff(text: str) -> str:
     body = [re.sub(r'"[^"]*"', "", line) for line in head[len(head) // 2 :]]
     for delimiter in "\t;|,":
         counts = collections.Counter(delimiter in line.strip("\n") for line in body)
-        if counts[True] > counts[False]:
+        if counts[True] >= max(1, counts[False]):
             return delimiter
     return " "

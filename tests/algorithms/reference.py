@@ -3,14 +3,26 @@
 It takes the library's random draws, and nothing else of it.
 """
 
+import functools
 import heapq
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd import keys
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.streams import Purpose, stream
+
+
+_step_keys = jax.jit(keys.step_keys, static_argnums=1)
+_derive = jax.jit(keys.derive)
+_uniform = jax.jit(keys.uniform, static_argnums=1)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _order(key, samples, replacement):
+    return draw_batches(key[None], samples, samples, replacement)[0]
 
 
 def flatten(params):
@@ -33,6 +45,7 @@ class World:
         self.d, self.h, self.c = self.features.shape[2], int(run.config.hidden), run.samples.outputs
         self.cuts = np.cumsum([self.h, self.h * self.d, self.c])
         self.speeds = run.speeds.between(0, 2000)
+        self.links = functools.cache(run.links.in_round)
         self.time, self.bits, self.round = 0.0, 0, 0
         self.moments = [[0, 0, 0] for _ in range(self.n)]
 
@@ -51,13 +64,13 @@ class World:
         return loss, np.concatenate([part.ravel() for part in parts])
 
     def key(self, purpose, round, *path):
-        key = keys.step_keys(self.config.seed, purpose, jnp.array([round]))[0]
+        key = _step_keys(self.config.seed, purpose, np.array([round]))[0]
         for index in path:
-            key = keys.derive(key, index)
+            key = _derive(key, index)
         return key
 
     def matrix(self, planned=False):
-        links = self.run.links.in_round(self.round)
+        links = self.links(self.round)
         network = links.planned if planned else links.live
         w = np.eye(self.n)
         for (i, j), weight in zip(network.edges, network.weights, strict=True):
@@ -75,11 +88,9 @@ class World:
         if config.batching == "deadline":
             size = min(int(self.speeds[cycle, i] * config.batch_size / 50), self.m)
         g = np.zeros(self.p)
-        if size and self.run.links.in_round(self.round).present[i]:
+        if size and self.links(self.round).present[i]:
             key = self.key(Purpose.BATCHES, cycle, sub_step, i)
-            batch = np.asarray(draw_batches(key[None], self.m, self.m, config.replacement))[
-                0, :size
-            ]
+            batch = np.asarray(_order(key, self.m, config.replacement))[:size]
             g = self.loss_and_gradient(x, self.features[i, batch], self.labels[i, batch])[1]
         if config.optimizer == "sgd":
             return g
@@ -104,7 +115,7 @@ class World:
             spacing = np.ptp(tensor) / (2**self.config.bits - 1)
             position = (tensor - tensor.min()) / (spacing or 1)
             share = position % 1
-            up = np.asarray(keys.uniform(key, tensor.shape)) < share
+            up = np.asarray(_uniform(key, tensor.shape)) < share
             value = tensor.min() + spacing * (np.floor(position) + up)
             if contractive and tensor.any():
                 value /= 1 + spacing**2 * (share * (1 - share)).sum() / (tensor**2).sum()
@@ -121,7 +132,7 @@ class World:
         config = self.config
         if config.batching == "deadline":
             return config.local_steps * config.batch_size / 50
-        present = self.run.links.in_round(self.round).present
+        present = self.links(self.round).present
         return config.local_steps * max(config.batch_size / self.speeds[self.round] * present)
 
     def mix(self, rows):
@@ -233,7 +244,7 @@ def local_only(world):
     for nodes in world.rounds():
         world.x = [world.x[i] - world.alpha * world.gradient(i, world.x[i]) for i in nodes]
         speeds = 50 if world.config.batching == "deadline" else world.speeds[world.round]
-        clocks += world.config.batch_size / speeds * world.run.links.in_round(world.round).present
+        clocks += world.config.batch_size / speeds * world.links(world.round).present
         world.time = clocks.max()
         yield
 

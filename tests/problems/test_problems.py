@@ -1,0 +1,94 @@
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+from qtdsgd.problems import adapters, layout, models
+from qtdsgd.problems.batches import draw_batches
+from qtdsgd.problems.gradients import Decay, Gradients, Shards
+from qtdsgd.problems.problem import losses_of
+
+KEYS = jax.random.split(jax.random.key(0), 12_000)
+draw = jax.jit(draw_batches, static_argnums=(1, 2, 3))
+
+
+def test_every_ordered_batch_is_equally_likely():
+    batches, counts = np.unique(draw(KEYS, 5, 3, False), axis=0, return_counts=True)
+    assert len(batches) == 5 * 4 * 3 and all(len(set(batch)) == 3 for batch in batches)
+    assert stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_with_replacement_every_sequence_is_equally_likely():
+    counts = np.unique(draw(KEYS, 4, 3, True), axis=0, return_counts=True)[1]
+    assert len(counts) == 4**3 and stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_a_batch_does_not_depend_on_the_capacity():
+    whole = np.asarray(draw(KEYS[:9], 50, 50, False))
+    assert (np.sort(whole) == np.arange(50)).all()
+    for capacity in (1, 35):
+        np.testing.assert_array_equal(draw(KEYS[:9], 50, capacity, False), whole[:, :capacity])
+
+
+class Mixed(nn.Module):
+    """Dense layers that the fast path takes, beside layers that it must leave alone."""
+
+    @nn.compact
+    def __call__(self, x):
+        x = nn.Dense(3)(nn.Conv(2, (2, 2))(x))
+        x = nn.LayerNorm()(nn.Dense(6, use_bias=False)(x.reshape(len(x), -1)))
+        square = nn.Dense(6)
+        return nn.DenseGeneral(3)(square(nn.tanh(square(x))))
+
+
+@pytest.mark.parametrize("node_by_node", [True, False])
+@pytest.mark.parametrize("module", [models.Cnn((2,), 3), Mixed()], ids=["cnn", "mixed"])
+def test_the_fast_gradients_agree_with_plain_flax(module, node_by_node):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(30, 4, 4, 1)).astype(np.float32), rng.integers(3, size=30)
+    params = jax.jit(module.init)(jax.random.key(0), x)["params"]
+    problem = adapters.from_module(module, "softmax", jax.ShapeDtypeStruct((2, 4, 4, 1), "float32"))
+    sizes, rows = np.array([0, 9, 20]), np.array([rng.permutation(30)[:20] for _ in range(3)])
+    stacked = jax.tree.map(lambda a: np.stack([a] * 3), layout.flip_kernels(params))
+    of_all = jax.jit(Gradients(problem, node_by_node, sizes_vary=True).of_all)
+    fast = of_all(stacked, Shards(x.reshape(30, -1), y), rows, sizes, Decay())
+
+    @jax.jit
+    @jax.grad
+    def plain(params, x, y):
+        logits = module.apply({"params": params}, x)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
+
+    empty = jax.tree.map(np.zeros_like, params)
+    each = [
+        plain(params, x[row[:n]], y[row[:n]]) for row, n in zip(rows[1:], sizes[1:], strict=True)
+    ]
+    for *expected, found in zip(
+        *map(jax.tree.leaves, (empty, *each, layout.flip_kernels(fast, 1))), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_the_cnns_layer_is_a_convolution():
+    x = np.random.default_rng(0).normal(size=(2, 7, 6, 3)).astype(np.float32)
+    cnn = models.Cnn((4,), 5)
+    params = jax.jit(cnn.init)(jax.random.key(0), x)
+    first, last = (params["params"][name]["kernel"] for name in ("Dense_0", "Dense_1"))
+    maps = jax.lax.conv_general_dilated(
+        x,
+        first.reshape(3, 3, 3, 4),
+        (2, 2),
+        [(1, 1)] * 2,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+    )
+    expected = np.maximum(maps, 0).reshape(2, -1) @ last
+    np.testing.assert_allclose(jax.jit(cnn.apply)(params, x), expected, atol=1e-5)
+
+
+def test_the_sigmoid_loss_sums_binary_cross_entropies():
+    chances = np.array([[0.9, 0.2, 0.5]])
+    loss = losses_of("sigmoid", jnp.log(chances / (1 - chances)), jnp.array([0]))
+    assert float(loss[0]) == pytest.approx(-np.log(0.9 * 0.8 * 0.5))

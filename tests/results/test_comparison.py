@@ -1,0 +1,91 @@
+"""Statistics and choices, on made-up runs whose answers are known."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qtdsgd
+from qtdsgd.results import tables
+from qtdsgd.results.comparison import compare
+from qtdsgd.results.stored import StoredRun
+
+pytestmark = pytest.mark.quick
+
+
+def made_up(algorithm, seed=0, seconds=10.0, floor=0.0, status="ok", **settings):
+    """Its loss falls in a straight line from 1 to `floor`."""
+    share = np.linspace(0, 1, 11)
+    arrays = dict.fromkeys(
+        ["sim_time", "true_sim_time", "bits_sent", "true_bits_sent"], seconds * share
+    )
+    arrays["train_loss"] = 1 - (1 - floor) * share
+    return StoredRun(
+        "", "", status, {"algorithm": algorithm, "seed": seed, **settings}, {}, {}, {}, arrays
+    )
+
+
+def test_time_to_a_loss_is_the_first_crossing():
+    assert qtdsgd.time_to_loss([0, 10, 20, 30], [4, 2, 3, 0], 2.5) == 7.5
+    assert math.isnan(qtdsgd.time_to_loss([0, 10], [4, math.nan], 2.5))
+
+
+def test_the_interval_agrees_with_scipys_paired_bootstrap():
+    baseline, times = np.random.default_rng(0).lognormal(size=(2, 30))
+    expected = stats.bootstrap(
+        (baseline / times,), stats.gmean, method="percentile", rng=np.random.default_rng(1)
+    ).confidence_interval
+    assert qtdsgd.speedup(baseline, times) == pytest.approx(
+        (stats.gmean(baseline / times), *expected), rel=0.03
+    )
+
+
+def test_one_seed_gets_no_interval():
+    (comparison,) = compare([made_up("dsgd", seconds=30), made_up("choco")])
+    assert tables.words(comparison)["speed-up"].tolist() == ["baseline", "3.00×"]
+
+
+def test_misses_are_counted_and_leave_no_speed_up():
+    runs = [made_up("dsgd", seed) for seed in range(3)]
+    runs += [
+        made_up("choco", 0, 1),
+        made_up("choco", 1, floor=0.9),
+        made_up("choco", 2, status="diverged"),
+    ]
+    row = tables.words(*compare(runs, 0.5)).iloc[1]
+    assert row["time to target"] == "diverged 1/3, not reached 1/3" and row["speed-up"] == "–"
+
+
+def test_a_method_that_barely_learns_does_not_set_the_target():
+    runs = [
+        made_up("dsgd", floor=0.1),
+        made_up("choco", floor=0.15),
+        made_up("local_only", floor=0.8),
+    ]
+    assert compare(runs)[0].target == pytest.approx(0.15, rel=1e-3)
+
+
+def test_a_setting_is_picked_on_some_seeds_and_scored_on_the_others():
+    seconds = {0.1: [9] * 6, 0.2: [1, 1, 20, 20, 20, 20], 0.4: [9] * 6}
+    runs = [
+        made_up("dsgd", seed, each[seed], alpha=a)
+        for a, each in seconds.items()
+        for seed in range(6)
+    ]
+    (comparison,) = compare(runs, 0.5)
+    row = tables.numbers([comparison]).iloc[0]
+    assert (row["alpha"], row["seeds"], row["time_to_target"]) == (0.2, 4, pytest.approx(10))
+    assert comparison.notes == ["Settings are picked on seeds 0, 1, and scored on 2..5."]
+
+
+def test_a_best_setting_on_the_edge_is_warned_of():
+    (comparison,) = compare([made_up("dsgd", seconds=1 / a, alpha=a) for a in (0.1, 0.2, 0.4)])
+    assert "best alpha, 0.4, is on the grid's edge. Try larger" in " ".join(comparison.notes)
+
+
+def test_methods_are_compared_within_a_scenario_only():
+    runs = [made_up("dsgd", seconds=s, topology=t) for s, t in ((40, "ring"), (20, "star"))]
+    table = tables.numbers(compare([*runs, made_up("all_reduce")]))
+    gains = table[table["algorithm"] == "all_reduce"].set_index("topology")["speedup"]
+    assert gains.to_dict() == pytest.approx({"ring": 4, "star": 2})
