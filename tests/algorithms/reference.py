@@ -7,13 +7,11 @@ import functools
 import heapq
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd import keys
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.streams import Purpose, stream
-
 
 _step_keys = jax.jit(keys.step_keys, static_argnums=1)
 _derive = jax.jit(keys.derive)

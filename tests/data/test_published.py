@@ -1,4 +1,4 @@
-"""MNIST and CIFAR-10 from their publishers' files, from a loopback server, and as TFDS prepares them."""
+"""Published sets from their files, from a loopback server, and as TFDS prepares them."""
 
 import functools
 import gzip

@@ -108,9 +108,9 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_a_second_command_on_a_folder_is_refused(tmp_path):
-    with ResultFolder(tmp_path).claimed("shard-0-of-1"):
-        with pytest.raises(qtdsgd.QtdsgdError, match="Another command"):
-            tiny(out=tmp_path)
+    first_command = ResultFolder(tmp_path).claimed("shard-0-of-1")
+    with first_command, pytest.raises(qtdsgd.QtdsgdError, match="Another command"):
+        tiny(out=tmp_path)
 
 
 def command(out, *flags):

@@ -1,0 +1,86 @@
+import json
+import math
+import os
+import re
+
+import numpy as np
+import pytest
+
+from experiments import curves, paper, write_docs
+from experiments.tuning import Contender
+from qtdsgd.algorithms import REGISTRY
+from tests.helpers import ROOT, finish, start
+
+STUDIES = ["synchronous", "asynchronous", "deep_and_imagenet", "theorems", "ablation"]
+STUDIES += ["which_method", "tune_digits", "benchmark"]
+
+
+def line(seconds, floor):
+    share = np.tile(np.linspace(0, 1, 11), (2, 1))
+    return curves.Curve({}, 1 - (1 - floor) * share, seconds * share, seconds * share)
+
+
+def test_every_method_gets_the_same_number_of_trials():
+    for algorithm in REGISTRY:
+        trials = Contender({"algorithm": algorithm}, 0.3).trials()
+        assert len({json.dumps(trial) for trial in trials}) == 12
+
+
+def test_a_gain_is_over_the_faster_baseline_that_gets_there():
+    baselines = [line(40, 0), line(30, 0), line(1, 0.9)]
+    assert curves.gain(baselines, line(10, 0), 0.5) == pytest.approx((3, 3, 3))
+    assert curves.common_loss(baselines) == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize(
+    ("gain", "peak", "words"),
+    [
+        ((2.9, 2.8, 3.1), (3.2, 3.1, 3.3), "**holds**"),
+        ((2.0, 1.9, 2.1), (3.2, 3.1, 3.3), "**holds only at a higher loss** (3.20×)"),
+        ((2.0, 1.9, 2.1), (2.2, 2.1, 2.3), "**faster, by less**"),
+        ((1.5, 0.7, 3.2), (1.5, 0.7, 3.2), "**fails**"),
+        ((math.nan,) * 3, (math.nan,) * 3, "**fails**"),
+    ],
+)
+def test_the_verdict_on_a_claim_of_three_times(gain, peak, words):
+    assert paper.verdict(gain, peak, 3) == words
+
+
+def test_a_pages_tables_come_from_stored_findings(tmp_path):
+    (tmp_path / "a/findings").mkdir(parents=True)
+    (tmp_path / "a/findings/t.csv").write_text('x,y\n1,"2, 3"\n')
+    kept = "<!-- findings: b/t -->\nold\n<!-- end -->"
+    page = tmp_path / "page.md"
+    page.write_text(f"<!-- findings: a/t a/t -->\nold\n<!-- end -->\n{kept}")
+    assert write_docs.rewrite(page, tmp_path) == ["b/t.csv"]
+    table = "| x | y |\n| --- | --- |\n" + "| 1 | 2, 3 |\n" * 2
+    assert page.read_text() == f"<!-- findings: a/t a/t -->\n{table}<!-- end -->\n{kept}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path):
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}", env=environment))
+    made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
+    pages = " ".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))
+    beyond_the_quick_size = {"methods", "growth", "seconds_iid"}
+    assert shown and shown - beyond_the_quick_size <= made
+
+
+@pytest.mark.slow
+def test_every_cell_of_the_notebook_runs_twice_on_four_devices(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "4")
+    notebook = nbformat.read(ROOT / "experiments/colab.ipynb", 4)
+    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    notebook.cells = [nbformat.v4.new_code_cell(source) for source in code for _ in range(2)]
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    shown = [output.data for cell in notebook.cells for output in cell.outputs if "data" in output]
+    assert "CpuDevice(id=3)" in shown[0]["text/plain"]
+    assert sum("image/png" in each for each in shown) == 2 * 3
+    assert "SignDsgd" in [each["text/html"] for each in shown if "text/html" in each][-1]
+    assert len(list(tmp_path.glob("qtdsgd_results/mine/runs/*.nc"))) == 6
