@@ -10,6 +10,7 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,7 @@ _WORKLOADS = {
     "grid": Case(runs=8, steps=100),
     "small": dataclasses.replace(_SMALL, runs=128),
 }
-_METHODS = {
+_METHODS: dict[str, dict[str, Any]] = {
     "local_only, deadline batches": {"algorithm": "local_only", "batching": "deadline"},
     "dsgd, deadline batches": {"algorithm": "dsgd", "batching": "deadline"},
     "quantimed": {},
@@ -102,6 +103,7 @@ def measure(case: Case, repeats: int) -> dict[str, float]:
     import jax
 
     qtdsgd.setup(cache_dir="")
+    warnings.filterwarnings("ignore", "No run here uses")
     compiling = []
 
     def note(event: str, duration_secs: float, **_: Any) -> None:
@@ -109,7 +111,7 @@ def measure(case: Case, repeats: int) -> dict[str, float]:
             compiling.append(duration_secs)
 
     def train(case: Case, data: qtdsgd.Data, steps: int) -> None:
-        settings = {
+        settings: dict[str, Any] = {
             "algorithm": "quantimed",
             "dataset": data,
             "model": "mlp" if case.hidden else "logistic",

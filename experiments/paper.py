@@ -1,9 +1,9 @@
 """The paper's tasks under the authors' protocol and under equal tuning, and verdicts on claims."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from experiments import curves
@@ -106,6 +106,8 @@ def claim(outcome: Outcome, against: Sequence[str], figure: float | None) -> dic
         ours, baselines = field["quantimed"], [field[name] for name in against]
         if target is None:
             target = curves.common_loss([ours, min(baselines, key=lambda curve: curve.lowest)])
+        if all(baseline.lowest > target for baseline in baselines) and ours.lowest <= target:
+            return "no ratio: the baseline diverged"
         gain, peak = (each(baselines, ours, target) for each in (curves.gain, curves.peak_gain))
         return f"{curves.describe(gain)}: {verdict(gain, peak, figure)}"
 
@@ -122,19 +124,16 @@ def claim(outcome: Outcome, against: Sequence[str], figure: float | None) -> dic
 def verdict(gain: Interval, peak: Interval, figure: float | None) -> str:
     """The paper's figures are "up to", so a speed-up at any one loss can bear one out."""
 
-    def bears_out(interval: Interval) -> bool:
-        value, low, high = (interval[0] if math.isnan(end) else end for end in interval)
-        return low > 1 and max(value, high) >= (figure or 1)
+    def faster(interval: Interval) -> bool:
+        return bool(np.fmin(interval[0], interval[1]) > 1)
 
-    if bears_out(gain):
+    if faster(gain) and gain[0] >= (figure or 1):
         return "**holds**"
-    if bears_out(peak):
+    if faster(peak) and peak[0] >= (figure or 1):
         return f"**holds only at a higher loss** ({peak[0]:.2f}×)"
-    return (
-        "**faster, by less**"
-        if figure and verdict(gain, gain, None) == "**holds**"
-        else "**fails**"
-    )
+    if faster(gain):
+        return "**short, within noise**" if gain[2] >= (figure or 1) else "**faster, by less**"
+    return "**not shown**" if gain[2] >= 1 and gain[0] > 1 else "**fails**"
 
 
 def details(outcomes: Sequence[Outcome]) -> list[dict[str, str]]:

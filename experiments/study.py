@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,8 @@ def launch(name: str, conduct: Callable[[Study], None]) -> None:
         if arguments[1:]:
             raise app.UsageError(f"A study takes only flags, not {arguments[1]!r}.")
         logging.set_verbosity(logging.WARNING)
+        # A task's settings go to every method, whether it uses them or not.
+        warnings.filterwarnings("ignore", "No run here uses")
         seeds = list(range(1, 1 + (2 if _QUICK.value else _SEEDS.value)))
         try:
             qtdsgd.setup()

@@ -15,7 +15,7 @@ _HORIZONS = (100, 300, 1_000, 3_000, 10_000, 30_000, 100_000)
 _DELTAS, _NAIVE_STEPS = (0.2, 0.4), (0.01, 0.1)
 # Levels 0.1 apart out to ±12.8, which no model here leaves.
 _QUANTIZER = {"compressor": "fixed", "bits": 8, "eta": 0.1}
-_FITTED, _RECORDS = 3, 50
+_FITTED, _RECORDS = 3, 100
 _DEADLINES = (0.1, 0.2, 0.4, 1.0, 2.0, 4.0, 8.0, 20.0)
 
 
@@ -83,14 +83,14 @@ def non_convex(study: Study) -> list[Series]:
     results = study.run("non_convex", lengths, **network, **rule, **_QUANTIZER, seed=study.seeds)
     runs = _unclipped(results).sortby(["seed", "steps"])
     names = {"grad_norm_sq": "‖∇f(mean)‖²", "consensus_error": "consensus error"}
+
+    def time_averages(metric: str) -> np.ndarray:
+        steps, values = runs["step"].values, runs[metric].values
+        areas = np.nansum(np.diff(steps) * (values[:, 1:] + values[:, :-1]) / 2, axis=1)
+        return np.asarray(areas.reshape(len(study.seeds), -1) / horizons)
+
     return [
-        Series(
-            f"QuanTimed, {name}",
-            "quantimed",
-            horizons,
-            runs[metric].mean("record").values.reshape(len(study.seeds), -1),
-            -1 / 3,
-        )
+        Series(f"QuanTimed, {name}", "quantimed", horizons, time_averages(metric), -1 / 3)
         for metric, name in names.items()
     ]
 
@@ -103,7 +103,8 @@ def slope_row(problem: str, series: Series) -> dict[str, str]:
     if series.bound is None:
         verdict = "**stalls**" if slope > -0.05 else "**still falls**"
     else:
-        verdict = "**holds**" if np.fmin(low, slope) <= series.bound else "**slower at these T**"
+        unmet = "**slower, within noise**" if low <= series.bound else "**slower at these T**"
+        verdict = "**holds**" if slope <= series.bound else unmet
     return {
         "Problem": problem,
         "Series": series.label,

@@ -44,7 +44,8 @@ class Contender:
 class Race:
     target: float
     curves: dict[str, Curve]
-    # The winning step sizes. A star marks a gradient step on the edge of those tried.
+    # The winning step sizes. ★ marks a gradient step on the edge of those tried, and † a
+    # consensus step.
     choices: dict[str, str]
 
 
@@ -80,5 +81,8 @@ def _describe(winner: Settings, trials: list[dict[str, Any]]) -> str:
     symbols = {"epsilon": "ε", "gamma": "γ"}
     alike = [t["alpha"] for t in trials if all(t.get(k) == winner.get(k) for k in symbols)]
     star = "★" * (winner["alpha"] in (min(alike), max(alike)))
-    others = [f"{symbol} = {winner[name]:g}" for name, symbol in symbols.items() if name in winner]
-    return ", ".join([f"α = {winner['alpha']:g}{star}", *others])
+    described = f"α = {winner['alpha']:g}{star}"
+    if winner["algorithm"] in _CONSENSUS_STEPS:
+        name, values = _CONSENSUS_STEPS[winner["algorithm"]]
+        described += f", {symbols[name]} = {winner[name]:g}{'†' * (winner[name] != values[1])}"
+    return described

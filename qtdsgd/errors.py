@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+_SYNONYMS = dict.fromkeys(["lr", "learning_rate", "step_size"], "alpha")
+_SYNONYMS |= {"epochs": "steps", "rounds": "steps", "method": "algorithm", "graph": "topology"}
+
 
 class QtdsgdError(Exception):
     """Bad input, or a result folder that can't be used. The message names cause and mend."""
@@ -16,6 +19,8 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> QtdsgdError:
     """The error for a name outside `known`, with the nearest one."""
     names = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    meant = _SYNONYMS.get(str(name).lower().lstrip("-"))
+    nearest = [each for each in names if each.lstrip("-") == meant] or nearest
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listing = f" Choose from: {', '.join(names)}." if len(names) <= 20 else ""
     return QtdsgdError(f"Unknown {what} {name!r}.{hint}{listing}")

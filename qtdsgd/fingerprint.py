@@ -4,9 +4,13 @@ It covers values, code, closures, and the globals and helpers that the code name
 libraries count by name. Where it errs, it errs toward a new digest, which only costs a rerun.
 """
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
+import importlib
+import inspect
 import site
 import sys
 import sysconfig
@@ -118,7 +122,7 @@ def _class_parts(owner: type) -> list[Any]:
         name: member
         for name, member in vars(owner).items()
         if name not in _BOOKKEEPING
-        and (not name.startswith("__") or isinstance(member, types.FunctionType))
+        and (not name.startswith("__") or name == "__call__" or inspect.isfunction(member))
     }
     return [owner.__name__, owner.__bases__, members]
 
@@ -138,9 +142,12 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     held = [cells, function.__defaults__, function.__kwdefaults__]
     if _is_library_file(code.co_filename):
         return [function.__module__, function.__qualname__, held]
-    names = sorted(_names(code))
+    names = sorted({name for each in _nested(code) for name in each.co_names})
     named = {name: function.__globals__[name] for name in names if name in function.__globals__}
     modules = [part for part in (*named.values(), *cells) if isinstance(part, types.ModuleType)]
+    for name in _imports(code):
+        with contextlib.suppress(ImportError, ValueError):
+            modules.append(importlib.import_module(name))
     for module in modules:
         if not _in_library(module.__name__):
             found = {name: vars(module)[name] for name in names if name in vars(module)}
@@ -150,8 +157,14 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     return [code, held, named]
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (
-        _names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)
-    )
-    return set(code.co_names).union(*inner)
+def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _nested(constant)
+
+
+def _imports(code: types.CodeType) -> list[str]:
+    """The modules that a function imports as it runs."""
+    steps = (step for each in _nested(code) for step in dis.get_instructions(each))
+    return [step.argval for step in steps if step.opname == "IMPORT_NAME"]

@@ -91,6 +91,7 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _ignored_settings(config: Config, method: Method) -> set[str]:
     synchronous = isinstance(method, Algorithm)
+    pairwise = isinstance(method, AsyncAlgorithm) and method.pairwise
     deadline = synchronous and config.batching == "deadline"
     compressor = name_of(config.compressor) if method.compressor else None
     model, topology = name_of(config.model), name_of(config.topology)
@@ -101,7 +102,9 @@ def _ignored_settings(config: Config, method: Method) -> set[str]:
         "batching local_steps barrier": synchronous,
         "deadline": deadline,
         "batch_size": not (deadline and config.deadline is not None),
-        "async_timing": isinstance(method, AsyncAlgorithm) and not method.pairwise,
+        "async_timing": not synchronous and not pairwise,
+        "kappa_offset degree_cost": not pairwise,
+        "weights": not (pairwise and named_weights),
         "compressor": method.compressor is not None,
         "bits charge": quantizer,
         "eta": compressor == "fixed",
@@ -129,6 +132,19 @@ def _ignored_settings(config: Config, method: Method) -> set[str]:
         "slow_factor": config.slow_fraction > 0,
     }
     return {name for names, used in conditions.items() if not used for name in names.split()}
+
+
+def warn_of_unheeded(names: set[str]) -> None:
+    """For settings that the user gave and every run ignores."""
+    # A rule of power 0 is stored as the step size that it gives.
+    flags = [f"--{name}" for name in sorted(names) if not name.endswith(("_scale", "_power"))]
+    if flags:
+        hint = " Compressed DSGD is --algorithm=q_dsgd, or choco." * ("compressor" in names)
+        warnings.warn(
+            f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
 
 
 def _check_combination(config: Config, method: Method) -> None:

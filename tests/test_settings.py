@@ -1,5 +1,6 @@
 import warnings
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
@@ -86,9 +87,31 @@ def test_runs_that_differ_in_an_ignored_setting_are_one():
     assert [run.settings.get("bits") for run in runs] == [2, 4, 8, None]
 
 
+def test_ad_psgd_ignores_the_weights():
+    assert (
+        len(grid_of(algorithm="ad_psgd", weights="laplacian,metropolis", degree_cost="0,1").runs)
+        == 1
+    )
+
+
+def test_a_method_without_a_graph_takes_its_nodes_from_the_users_graph():
+    runs = grid_of(algorithm="dsgd,all_reduce", topology=nx.path_graph(4), nodes=None).runs
+    assert [run.config.nodes for run in runs] == [4, 4]
+
+
+def test_leaving_many_samples_unused_is_warned_of():
+    with pytest.warns(QtdsgdWarning, match="use 100 of blobs's 120"):
+        grid_of(nodes=50, samples_per_node=None, batch_size=1)
+
+
+def test_a_setting_that_no_run_uses_is_warned_of():
+    with pytest.warns(QtdsgdWarning, match="No run here uses --compressor.*q_dsgd"):
+        grid_of(algorithm="dsgd", compressor="sign", epsilon=None)
+
+
 def test_configs_are_a_list_and_not_a_product():
     configs = [{"algorithm": "dsgd", "alpha": [1, 2]}, {"algorithm": "choco"}]
-    plan = qtdsgd.plan(configs=configs, **TINY)
+    plan = qtdsgd.plan(configs=iter(configs), **TINY)
     assert plan[["algorithm", "alpha"]].values.tolist() == [
         ["dsgd", 1],
         ["dsgd", 2],
@@ -132,4 +155,4 @@ def test_an_unstable_epsilon_is_warned_of():
     with pytest.warns(QtdsgdWarning, match=r"= 1\.5, so the mixing is unstable"):
         grid_of(topology="ring", epsilon=1.5)
     with warnings.catch_warnings(action="error"):
-        grid_of(topology="ring", epsilon=1.49)
+        grid_of(topology="ring", epsilon=1.49, edge_probability=None)

@@ -22,7 +22,8 @@ Configs = Sequence[Mapping[str, Any]]
 
 
 def _grid(configs: Configs, keywords: Mapping[str, Any]) -> Grid:
-    if isinstance(configs, Mapping | str) or not all(isinstance(c, Mapping) for c in configs):
+    configs = list(configs)
+    if not all(isinstance(config, Mapping) for config in configs):
         raise QtdsgdError("configs must be a list of dicts of settings.")
     option_names = [field.name for field in dataclasses.fields(Options)]
     known = [*SETTINGS, *option_names]

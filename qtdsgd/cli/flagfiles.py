@@ -27,7 +27,9 @@ def expand(
             raise QtdsgdError("--flagfile needs a path.")
         if (resolved := Path(path).resolve()) in parents:
             raise QtdsgdError(f"--flagfile={path} includes itself. Remove that line.")
-        yield from expand(list(_read(path, known)), known, (*parents, resolved))
+        if not (held := list(_read(path, known))):
+            raise QtdsgdError(f"--flagfile={path} holds no flags. Write one a line.")
+        yield from expand(held, known, (*parents, resolved))
 
 
 def _read(path: str, known: flags.FlagValues) -> Iterator[str]:

@@ -103,7 +103,8 @@ def _default(entry: Entry) -> str:
 _AXES = (
     "A setting becomes a grid axis with a comma list (2,4,8), a span (0..9) or a range "
     "(log:0.01:1:5, lin:0:1:5). A flag overrides the preset, and the preset overrides the default "
-    "shown here. Without --algorithm, the paper's four methods run."
+    "shown here: digits sets its own steps, batch size and three seeds, also for your own "
+    "data. Without --algorithm, the paper's four methods run."
 )
 
 

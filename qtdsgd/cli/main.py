@@ -1,5 +1,7 @@
 """The `qtdsgd` program. JAX is imported only once the flags have passed their checks."""
 
+import functools
+import io
 import math
 import sys
 import warnings
@@ -21,6 +23,8 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
     if not arguments or _HELP & set(arguments) or arguments == ["help"]:
         print(flags.help_text())
         return
@@ -37,7 +41,12 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     kind = "warning" if category is QtdsgdWarning else category.__name__
-    print(f"{kind}: {message}", file=sys.stderr)
+    _say_once(f"{kind}: {message}")
+
+
+@functools.cache
+def _say_once(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -58,7 +67,10 @@ def _dispatch(arguments: list[str]) -> None:
         case ["report", folder]:
             _report(folder, values)
         case ["run", extra, *_]:
-            raise QtdsgdError(f"run takes only flags, not {extra!r}. Write lists without spaces.")
+            raise QtdsgdError(
+                f"run takes only flags, not {extra!r}. Name a file as --dataset=FILE, and write "
+                "lists without spaces."
+            )
         case ["report", *_]:
             raise QtdsgdError("report takes one result folder: qtdsgd report DIR.")
         case _:
@@ -84,6 +96,10 @@ def _run(values: absl_flags.FlagValues) -> None:
     if len(results):
         files = ["metrics.csv", "report.html"][: 1 + values.report]
         print("\nWrote", " and ".join(str(results.folder / file) for file in files))
+        if others := len(list(results.folder.glob("runs/[!.]*.nc"))) - len(results):
+            print(
+                f"That covers the folder's {others} other run(s) too. A new --out keeps them apart."
+            )
 
 
 def _print_plan(plan: Any) -> None:

@@ -1,11 +1,12 @@
 """Labels of any kind as class numbers, and groups of classes."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.files.table import plain
 
 Groups = list[list[str]]
@@ -29,18 +30,31 @@ def group_of(groups: Groups, label: Any) -> int | None:
 
 def _names(member: str, label: Any) -> bool:
     if isinstance(label, str):
-        return member == label
+        return member == plain(label)
     if span := re.fullmatch(r"(\d+)-(\d+)", member):
         return bool(int(span[1]) <= label <= int(span[2]))
     return member == f"{label:g}"
 
 
-def tidy(labels: np.ndarray) -> np.ndarray:
-    """Text without stray case and spaces, which would split one class into two."""
-    if labels.dtype.kind not in "US":
-        return labels
-    spellings, inverse = np.unique(labels.astype(str), return_inverse=True)
-    return np.array([plain(spelling) for spelling in spellings])[inverse]
+def merge_spellings(labels: np.ndarray) -> np.ndarray:
+    """Typed text, with each label spelt its commonest way, since stray case would split a class."""
+    spellings, inverse, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    usual: dict[str, str] = {}
+    for spelling in spellings[np.argsort(-counts, kind="stable")].tolist():
+        usual.setdefault(plain(spelling), spelling)
+    names = [usual[plain(spelling)] for spelling in spellings]
+    doubts = [
+        f"The labels {name!r} and {spelling!r} count as one class. Rename one if they are two."
+        for name, spelling in zip(names, spellings.tolist(), strict=True)
+        if name != spelling
+    ] + [
+        f"The labels {name!r} and '{name}.' count as two classes. Spell them alike if they are one."
+        for name in usual
+        if f"{name}." in usual
+    ]
+    if doubts:
+        warnings.warn(doubts[0], QtdsgdWarning, stacklevel=1)
+    return np.array(names)[inverse]
 
 
 def class_labels(name: str, labels: np.ndarray) -> np.ndarray:
@@ -56,4 +70,4 @@ def class_labels(name: str, labels: np.ndarray) -> np.ndarray:
             f"{name} has labels such as {fractional[0]:g}, which are not classes. For regression, "
             "use --model=least_squares or --loss=squared."
         )
-    return tidy(labels)
+    return labels.astype(str) if labels.dtype.kind == "S" else labels

@@ -79,6 +79,10 @@ def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
     if (train.dtype.kind == "U") != (test.dtype.kind == "U"):
         raise QtdsgdError(f"{data.name} has text labels in one split and numbers in the other.")
     names, numbers = np.unique(np.concatenate([train, test]), return_inverse=True)
+    if names.dtype.kind == "U":
+        # A file in another letter case then numbers its classes the same way.
+        order = np.argsort(np.char.lower(names), kind="stable")
+        names, numbers = names[order], np.argsort(order)[numbers]
     if classes:
         if data.node_sizes:
             raise QtdsgdError("classes can't thin data that is split by node. Filter it first.")

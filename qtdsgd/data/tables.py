@@ -8,10 +8,12 @@ import numpy as np
 
 from qtdsgd import limits
 from qtdsgd.data.dataset import Data
+from qtdsgd.data.labels import merge_spellings
 from qtdsgd.errors import QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.files.table import Table, is_number, plain, read_table
 
 _USUAL_LABELS = ("label", "target", "class", "y")
+_INDEX_NAMES = ("", "unnamed: 0", "id", "index")
 
 
 def read_delimited(path: Path, label: str | None) -> Data:
@@ -19,10 +21,10 @@ def read_delimited(path: Path, label: str | None) -> Data:
     names = {column: table.names.get(column, "") for column in table.cells.columns}
     target = _label_column(path, names, label)
     columns = [column for column in names if column != target]
-    if columns and table.names and plain(names[columns[0]]) in ("", "unnamed: 0"):
+    if columns and table.names and plain(names[columns[0]]) in _INDEX_NAMES:
         # As a feature, a row index would leak the labels of a sorted file.
         warnings.warn(
-            f"{path}: column {columns.pop(0)} has no name, so it is left out as a row index.",
+            f"{path}: column {columns.pop(0)} is left out as a row index. Rename it to keep it.",
             QtdsgdWarning,
             stacklevel=1,
         )
@@ -34,7 +36,9 @@ def read_delimited(path: Path, label: str | None) -> Data:
     if numeric.mean() > 0.9:
         numbers = table.numbers([*columns, target])
         return Data(numbers[:, :-1], numbers[:, -1], name=path.name)
-    return Data(table.numbers(columns), table.cells[target].to_numpy(str), name=path.name)
+    return Data(
+        table.numbers(columns), merge_spellings(table.cells[target].to_numpy(str)), name=path.name
+    )
 
 
 def _below_header(table: Table, label: str | None) -> Table:
@@ -70,7 +74,7 @@ def _label_column(path: Path, names: Mapping[int, str], label: str | None) -> in
         )
     if label:
         raise unknown_name(f"--label for {path}:", label, names.values())
-    listing = ", ".join(list(names.values())[:20])
+    listing = ", ".join(list(filter(None, names.values()))[:20])
     raise QtdsgdError(f"{path} needs --label to name its label column. It has: {listing}.")
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import optax
 
+from qtdsgd.algorithms.base import Method
 from qtdsgd.compressors import quantizers, sparsifiers
 from qtdsgd.compressors.base import Compressor, Uncompressed
 from qtdsgd.config import SETTINGS, Config
@@ -26,6 +27,7 @@ from qtdsgd.problems.adapters import Objective
 from qtdsgd.problems.gradients import Decay
 from qtdsgd.resolve import method_of, name_of, resolve
 
+_USED_SHARE = 0.9
 _Part = TypeVar("_Part")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "topology": network_parts.users_graph,
@@ -57,7 +59,13 @@ class Assembly:
                 if not network_parts.is_built_in(name, value):
                     own[name], digests[name] = self._own_part(name, value)
         samples, digests["dataset"] = self._samples(config)
-        config = _fitted(config, given, samples, own)
+        # A method without a graph still takes its n from the user's.
+        networks = {
+            name: self._own_part(name, given[name])[0]
+            for name in ("topology", "weights")
+            if name in given and not network_parts.is_built_in(name, given[name])
+        }
+        config = _fitted(config, given, samples, networks | own)
 
         signature = model_parts.model_signature(config, samples, digests.get("model"))
         model = self._once(
@@ -65,7 +73,7 @@ class Assembly:
         )
         link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
         links = self._once(
-            ("links", "weights" in config.ignored, *link_key),
+            ("links", "redraw" in config.ignored, *link_key),
             lambda: network_parts.build_links(config, own),
         )
         self._warn_if_unstable(config, links.network)
@@ -149,7 +157,14 @@ def _label(value: Any, part: Any) -> str:
     if isinstance(part, Network | Trace):
         return str(getattr(value, "name", "") or "custom")
     name = getattr(part, "name", None)
-    return name if isinstance(name, str) else type(part).__name__
+    name = name if isinstance(name, str) else type(part).__name__
+    fields = dataclasses.fields(part) if isinstance(part, Method | Compressor) else ()
+    changed = [
+        f"{field.name}={own}"
+        for field in fields
+        if isinstance(own := getattr(part, field.name), int | float | str) and own != field.default
+    ]
+    return f"{name}({', '.join(changed)})" if changed else name
 
 
 def _fitted(
@@ -182,6 +197,14 @@ def _fitted(
         raise QtdsgdError(
             f"--nodes={nodes} × --samples_per_node={each} needs {nodes * each:,} samples, and "
             f"{data.name} has {len(data.y):,} for training, at most {most} a node. Lower one."
+        )
+
+    if not config.samples_per_node and nodes * each < _USED_SHARE * len(data.y):
+        warnings.warn(
+            f"{nodes} nodes with {each} sample(s) each use {nodes * each} of {data.name}'s "
+            f"{len(data.y)} training samples. Lower --nodes to use more.",
+            QtdsgdWarning,
+            stacklevel=1,
         )
 
     batch = config.batch_size

@@ -24,6 +24,7 @@ from qtdsgd.engine.grouping import Group, group_runs
 from qtdsgd.engine.run import Run
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.options import Options
+from qtdsgd.resolve import warn_of_unheeded
 from qtdsgd.results import pricing
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import StoredRun, short_hash
@@ -39,9 +40,14 @@ class Grid:
         self.assembly = Assembly(Folders(options.data_dir, options.raw_dir))
         # Runs that differ only in timing share one training.
         trainings: dict[str, dict[str, Run]] = collections.defaultdict(dict)
+        named: set[str] = set()
+        heeded: set[str] = set()
         for given in values:
             run = self.assembly.run(given)
+            named |= set(given)
+            heeded |= set(given) - run.config.ignored
             trainings[run.training_id].setdefault(run.run_id, run)
+        warn_of_unheeded(named - heeded)
         index, count = options.share
         mine = list(trainings.items())[index::count]
         self.trainings = {identity: list(runs.values()) for identity, runs in mine}
@@ -158,7 +164,7 @@ class Grid:
         diverged = not finite or losses.max() > _BLOW_UP * max(abs(losses[0]), 1)
         facts = {
             "parameters": run.model.parameters,
-            "training_samples": len(run.samples.data.y),
+            "training_samples": run.config.nodes * run.samples_per_node,
             "retimable": run.retimable,
             "deadline_seconds": run.deadline,
             "links": len(network.edges),

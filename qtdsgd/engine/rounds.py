@@ -10,7 +10,7 @@ from jax import lax
 
 from qtdsgd import keys
 from qtdsgd.algorithms.base import Algorithm
-from qtdsgd.compressors.base import Compressor, Message, contracted
+from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
 from qtdsgd.engine.structure import Numbers, Structure
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.network.mixing import Mixing
@@ -72,7 +72,9 @@ class MeteredRound:
     optimizer: Any
     silent: bool
     meter: Meter = Meter()
-    gossiped: bool = False
+    # The tensors that went into a compressor, and those that were mixed as the neighbours' own.
+    compressed: list[jax.Array] = dataclasses.field(default_factory=list)
+    mixed: list[jax.Array] = dataclasses.field(default_factory=list)
 
     @property
     def alpha(self) -> jax.Array:
@@ -118,6 +120,8 @@ class MeteredRound:
             return Message(message.values, jnp.int32(bits), clipped=jnp.int32(message.clipped))
 
         tensors, tree = jax.tree.flatten(x)
+        if not isinstance(chosen, Uncompressed):
+            self.compressed += tensors
         message_key = keys.derive(self.message_key, self.meter.messages)
         received = []
         for number, tensor in enumerate(tensors):
@@ -134,13 +138,13 @@ class MeteredRound:
     def pull(self, x: Stack, heard: Stack) -> Stack:
         if self.silent:
             return x.zeros_like()
-        mixing, split = self._links(), self.structure.split
+        mixing, split = self._links(heard), self.structure.split
         return x.map(lambda a, b: mixing.pull(_rows(a), _rows(b), split).reshape(a.shape), heard)
 
     def gossip(self, known: Stack) -> Stack:
         if self.silent:
             return known.zeros_like()
-        mixing, split = self._links(), self.structure.split
+        mixing, split = self._links(known), self.structure.split
         return known.map(lambda a: mixing.gossip(_rows(a), split).reshape(a.shape))
 
     def all_reduce(self, x: Stack) -> Stack:
@@ -151,11 +155,24 @@ class MeteredRound:
         self.meter = self.meter.plus(reductions=1)
         return x.map(lambda a: jnp.broadcast_to(self.structure.split.mean(a), a.shape))
 
-    def _links(self) -> Mixing:
+    def _links(self, heard: Stack) -> Mixing:
         if self.mixing is None:
             raise QtdsgdError(f'{self.numbers.method.name} gossips, so it needs links = "graph".')
-        self.gossiped = True
+        self.mixed += jax.tree.leaves(heard)
         return self.mixing
+
+    def check_nothing_was_free(self) -> None:
+        name = self.numbers.method.name
+        if self.mixed and not self.meter.messages:
+            raise QtdsgdError(
+                f"{name} mixes models that it never sends, so its links would be free. Pass them "
+                "through round.send first."
+            )
+        if any(mixed is exact for mixed in self.mixed for exact in self.compressed):
+            raise QtdsgdError(
+                f"{name} pays for compressed models but mixes the exact ones. Mix what round.send "
+                "returns."
+            )
 
 
 def _rows(tensor: jax.Array) -> jax.Array:
@@ -214,12 +231,14 @@ def advance(
             state.optimizer,
             silent,
         )
-        state = State(algorithm.step(state.algorithm, round), round.optimizer)
-        if round.gossiped and not round.meter.messages:
+        stepped = algorithm.step(state.algorithm, round)
+        if len({jax.tree.structure(each) for each in (stepped, state.algorithm)}) > 1:
             raise QtdsgdError(
-                f"{algorithm.name} mixes models that it never sends, so its links would be free. "
-                "Pass them through round.send first."
+                f"{algorithm.name}.step must return the new state, in the form that init gives it. "
+                f"It returned a {type(stepped).__name__}."
             )
+        round.check_nothing_was_free()
+        state = State(stepped, round.optimizer)
         counts = [jnp.broadcast_to(jnp.int32(n), inputs.sizes.shape[:1]) for n in round.meter]
         return state, jnp.stack(counts, axis=1)
 

@@ -67,10 +67,22 @@ class Table:
         above, is_header = 0, False
         for line, row in self.rows():
             filled = [cell for cell in row if cell]
-            if 2 * sum(map(is_number, filled)) >= len(filled):
+            numbers, full = sum(map(is_number, filled)), self.widths[line] >= self.widths.iloc[-1]
+            has_gaps = any(cell.lower() in _MISSING for cell in filled)
+            if 2 * numbers >= len(filled) or (full and (has_gaps or (numbers and is_header))):
                 break
-            above, is_header = line, self.widths[line] >= self.widths.iloc[-1]
-        return self.below(above, is_header=is_header)
+            above, is_header = line, full
+        table = self.below(above, is_header=is_header)
+        first, width = list(table.cells.iloc[0]), table.cells.shape[1]
+        counted = [list(map(str, range(start, start + width))) for start in (0, 1)]
+        if width > 2 and not is_header and first in counted:
+            raise table.problem(
+                table.cells.index[0],
+                1,
+                "this row could be a header that numbers the columns. Put a header of names in its "
+                "place, or above it if it is data.",
+            )
+        return table
 
     def problem(self, line: int, column: int, text: str) -> QtdsgdError:
         name = f" ({self.names[column]})" if self.names.get(column) else ""
@@ -129,7 +141,7 @@ class Table:
         self.refuse_where(
             column,
             ~(values.abs() <= np.finfo(np.float32).max),
-            "is not a number that float32 holds. Correct it, or encode the column as numbers.",
+            "is not a number, or is too large for float32. Correct it, or remove the column.",
         )
         return np.asarray(values)
 

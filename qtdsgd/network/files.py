@@ -10,7 +10,9 @@ from qtdsgd.errors import QtdsgdError
 from qtdsgd.files.table import Table, is_number, plain, read_table
 
 _END_NAME = re.compile(r"(from|to|source|target|src|dst|u|v|i|j|head|tail)([ _]?(node|id))*")
-_COUNTER_NAMES = ("", "round", "step", "t", "time", "iteration", "index")
+# A spreadsheet's errors begin with # too, and their rows must not be dropped.
+_COMMENT = r"[#%](?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!)"
+_COUNTER_NAMES = ("round", "step", "t", "time", "iteration", "index")
 
 
 def read_edge_list(path: str) -> nx.Graph:
@@ -21,20 +23,21 @@ def read_edge_list(path: str) -> nx.Graph:
         raise QtdsgdError(f"{path} has one column, and an edge list has two node names a line.")
     for column in ends:
         table.refuse_where(column, table.cells[column] == "", "is no node. Give both ends.")
+        table.check_filled(column)
     for column in extra:
         table.refuse_where(
             column,
             ~table.cells[column].isin(["", "{}"]),
             "is a third cell. An edge list has two; give weights as a matrix in --weights.",
         )
-    if is_number(table.cells.iat[0, 0]):
+    if table.cells[ends].map(is_number).mean(axis=None) > 0.5:
         numbers = table.numbers(ends)
         return nx.Graph(list(map(tuple, numbers.tolist())))
     return nx.Graph([(plain(u), plain(v)) for u, v in table.cells[ends].itertuples(index=False)])
 
 
 def _without_comments(table: Table) -> Table:
-    kept = ~table.cells[1].str.match("[#%]")
+    kept = ~table.cells[1].map(lambda cell: bool(re.match(_COMMENT, cell))).astype(bool)
     if not kept.any():
         raise QtdsgdError(f"{table.path} holds only comments.")
     return dataclasses.replace(table, cells=table.cells[kept], widths=table.widths[kept])
@@ -42,7 +45,9 @@ def _without_comments(table: Table) -> Table:
 
 def _below_edge_header(table: Table) -> Table:
     if is_number(table.cells.iat[-1, 0]):
-        return table.below_text()
+        below = table.below_text()
+        if not below.cells.isin(set(below.names.values()) - {""}).any(axis=None):
+            return below
     # Among named nodes, only these words tell a header from an edge.
     for line, row in table.rows():
         names = [plain(cell) for cell in row if cell][:2]
@@ -60,10 +65,23 @@ def read_matrix(path: str) -> np.ndarray:
 def read_trace(path: str) -> np.ndarray:
     """Speeds with a row for each round and a column for each node."""
     table = _without_comments(read_table(path)).below_text()
-    columns = list(table.cells.columns)
-    if table.names and plain(table.names[columns[0]]) in _COUNTER_NAMES and len(columns) > 1:
-        columns.pop(0)
+    counters = [column for column, name in table.names.items() if plain(name) in _COUNTER_NAMES]
+    counters += [1] * (table.names.get(1) == "")
+    columns = [column for column in table.cells.columns if column not in counters]
+    if not columns:
+        raise QtdsgdError(f"{path} has no column of speeds. Give each node one.")
     speeds = table.numbers(columns)
+    if (
+        not counters
+        and len(speeds) > 2
+        and speeds[0, 0] <= 1
+        and (np.diff(speeds[:, 0]) == 1).all()
+    ):
+        raise table.problem(
+            table.cells.index[0],
+            columns[0],
+            "this column seems to count rounds. Remove it, or head it with the name round.",
+        )
     for row, column in np.argwhere(speeds <= 0)[:1]:
         raise table.problem(
             table.cells.index[row],

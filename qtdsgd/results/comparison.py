@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -83,28 +83,47 @@ def _score(variant: Variant, seeds: Iterable[int], target: float) -> Score:
 
 
 def _compare(scenario: Scenario, target: float | None) -> Comparison:
-    target = common_loss(scenario) if target is None else target
     picking, scoring = _split_seeds(scenario)
-    best, notes = {}, []
+    aim = _common_loss(scenario.methods, picking) if target is None else target
+    picked = {
+        algorithm: [min(variants, key=lambda variant: _score(variant, picking, aim).rank())]
+        for algorithm, variants in scenario.methods.items()
+    }
+    best, notes, flattered = {}, [], []
     if picking != scoring:
         notes.append(
             f"Settings are picked on seeds {_listed(picking)}, and scored on {_listed(scoring)}."
         )
+    if target is None:
+        target = aim if picking == scoring else _common_loss(picked, scoring)
     for algorithm, variants in scenario.methods.items():
-        chosen = min(variants, key=lambda variant: _score(variant, picking, target).rank())
+        (chosen,) = picked[algorithm]
         best[algorithm] = _score(chosen, scoring, target)
         if len(variants) > 1 and picking & set(best[algorithm].seeds):
-            notes.append(
-                f"{algorithm} is picked and scored on the same seeds, which flatters it. With "
-                f"{_SEEDS_TO_HOLD_OUT} seeds or more, some are held out."
-            )
+            flattered.append(algorithm)
         notes += _edge_warnings(chosen, variants)
         notes += _other_warnings(best[algorithm], variants)
+    if flattered:
+        notes.append(
+            f"The best settings of {', '.join(flattered)} are picked and scored on the same seeds, "
+            f"which flatters them. With {_SEEDS_TO_HOLD_OUT} seeds or more, some are held out."
+        )
+    if early := [name for name, score in best.items() if _between_first_records(score)]:
+        notes.append(
+            f"The target falls within the first records of {', '.join(early)}, so the time to it "
+            "is a rough guess. Lower --eval_every."
+        )
 
     finishers = [score for score in best.values() if score.reached == len(score.seeds)]
     slowest = max(finishers, key=Score.rank, default=None)
     baseline = best["dsgd"] if best.get("dsgd") in finishers else slowest
     return Comparison(scenario, target, best, baseline, notes)
+
+
+def _between_first_records(score: Score) -> bool:
+    """A straight line is far from the curve there."""
+    stride = score.runs[0].settings.get("eval_every", 1)
+    return bool(stride > 1 and (score.costs("step") < 2 * stride).any())
 
 
 def _listed(seeds: set[int]) -> str:
@@ -114,19 +133,17 @@ def _listed(seeds: set[int]) -> str:
     return ", ".join(map(str, ordered))
 
 
-def common_loss(scenario: Scenario) -> float:
-    """The lowest loss that every contender reaches on all its seeds, at its best setting."""
+def _common_loss(methods: Mapping[str, Sequence[Variant]], seeds: set[int]) -> float:
+    """The lowest loss that every contender reaches on all these seeds, at its best setting."""
 
     def lowest(run: StoredRun) -> float:
         return math.inf if run.status == "diverged" else float(run.arrays["train_loss"].min())
 
-    reach = [
-        min(max(map(lowest, variant.runs.values())) for variant in variants)
-        for variants in scenario.methods.values()
-    ]
+    runs = [[_score(each, seeds, math.nan).runs for each in own] for own in methods.values()]
+    reach = [min(max(map(lowest, variant)) for variant in variants) for variants in runs]
     if math.isinf(min(reach)):
         return math.nan
-    start = max(run.arrays["train_loss"][0] for run in scenario.variants[0].runs.values())
+    start = max(run.arrays["train_loss"][0] for run in runs[0][0])
     bar = min(reach) + (1 - _CONTENDER) * max(0, start - min(reach))
     loss = max(each for each in reach if each <= bar)
     # Rounded up, so that the printed target is the true one.

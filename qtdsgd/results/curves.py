@@ -44,13 +44,12 @@ def all_curves(comparison: Comparison) -> Figure:
 
 
 def _over_seeds(score: Score, cost: str, metric: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """The seeds that didn't diverge, on one axis that all of them cover."""
+    """At each record, the mean cost and the values of the seeds that didn't diverge."""
     runs = [run.arrays for run in score.runs if run.status == "ok"]
     if not runs or not runs[0][cost][-1]:
         return None
-    shortest = min(arrays[cost][-1] for arrays in runs)
-    common = np.minimum(np.mean([arrays[cost] for arrays in runs], axis=0), shortest)
-    values = np.array([np.interp(common, arrays[cost], arrays[metric]) for arrays in runs])
+    common = np.mean([arrays[cost] for arrays in runs], axis=0)
+    values = np.array([arrays[metric] for arrays in runs])
     if metric == "consensus_error":
         # It starts at zero, up to rounding, which a logarithmic axis can't show.
         return common[1:], np.where(values > 1e-11, values, np.nan)[:, 1:]

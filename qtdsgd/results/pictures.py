@@ -25,7 +25,7 @@ def graph(comparison: Comparison) -> Figure | None:
         return None
     nodes, edges, settings = run.settings["nodes"], run.arrays["edges"], run.settings
     title = (
-        f"{settings.get('topology', settings['weights'])}, seed {settings['seed']}"
+        f"{settings.get('topology') or settings['weights']}, seed {settings['seed']}"
         f"{', first round' * settings['redraw']}: {nodes:,} nodes, {run.facts['links']:,} links, "
         f"spectral gap {run.facts['spectral_gap']:.4g}"
     )

@@ -71,6 +71,9 @@ def axes_of(runs: Sequence[StoredRun]) -> list[str]:
         derived = follower == "eval_every" or any(f"{follower}_scale" in r.settings for r in runs)
         if (derived or follower.endswith("_power")) and distinct(others) == distinct(axes):
             axes = others
+    for follower in ("samples_per_node", "batch_size") if "nodes" in axes else ():
+        if distinct(["nodes", follower]) == distinct(["nodes"]):
+            axes = [name for name in axes if name != follower]
     return axes
 
 

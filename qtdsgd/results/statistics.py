@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from qtdsgd.errors import QtdsgdError
 
@@ -54,4 +55,8 @@ def speedup(baseline: Any, times: Any) -> Speedup:
     if len(logs) == 1:
         return Speedup(float(np.exp(logs[0])), math.nan, math.nan)
     resampled = np.random.default_rng(0).choice(logs, (_RESAMPLES, len(logs))).mean(axis=1)
-    return Speedup(*np.exp([logs.mean(), *np.quantile(resampled, [0.025, 0.975])]).tolist())
+    ends = np.quantile(resampled, [0.025, 0.975]) - logs.mean()
+    # Left as it is, the interval would hold the truth only 76% of the time with three seeds.
+    count = len(logs)
+    widening = special.stdtrit(count - 1, 0.975) / special.ndtri(0.975) * (1 - 1 / count) ** -0.5
+    return Speedup(*np.exp(logs.mean() + np.append(0, widening * ends)).tolist())

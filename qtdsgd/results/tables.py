@@ -136,6 +136,7 @@ def summary(comparisons: Sequence[Comparison]) -> str:
         few = len(comparison.scenario.variants) <= _PRINTED_ROWS
         table = words(comparison, every_setting=few).drop(columns="bits to target")
         notes = [note for note in comparison.notes if not (few and note.startswith("Settings are"))]
+        notes += ["Each method is shown at its best setting."] * (not few)
         lines = [comparison.scenario.label, table.to_string(index=False), caption(comparison)]
         blocks.append("\n".join(line for line in [*lines, *notes] if line))
     return "\n\n".join(blocks)

@@ -90,6 +90,19 @@ class Freeloader(qtdsgd.Algorithm):
         return x + round.gossip(x)
 
 
+class Underpaying(qtdsgd.Algorithm):
+    compressor = "sign"
+
+    def step(self, x, round):
+        round.send(x)
+        return x + round.gossip(x)
+
+
+class Forgetful(qtdsgd.Algorithm):
+    def step(self, x, round):
+        x -= round.gradient(x)
+
+
 class Unmetered(qtdsgd.Compressor):
     def compress(self, key, tensor):
         return tensor
@@ -113,6 +126,8 @@ class Stalled:
         ({"model": qtdsgd.Objective(lambda w, x, y: (x @ w).sum(), np.ones(5))}, "mean rather"),
         ({"model": len}, "not a Flax module"),
         ({"algorithm": Freeloader}, "never sends"),
+        ({"algorithm": Underpaying}, "mixes the exact ones"),
+        ({"algorithm": Forgetful}, "must return the new state"),
         ({"compressor": Unmetered()}, "must return qtdsgd.Message"),
         ({"optimizer": optax.adam}, "not an Optax optimizer"),
         ({"speeds": Stalled()}, "positive speeds"),
@@ -149,6 +164,35 @@ def test_a_cell_run_twice_gives_the_same_runs_and_an_edited_one_new_runs():
     assert run_id(defined()) == run_id(defined()())
     edits = [{}, {"rate": 0.2}, {"factor": 2.0}, {"sign": "+"}]
     assert len({run_id(defined(**edit)) for edit in edits}) == len(edits)
+
+
+@pytest.mark.parametrize("decorator", ["", "@nnx.jit", "@jax.jit", "@nnx.remat", "@jax.checkpoint"])
+def test_an_edit_is_seen_through_a_decorator(decorator):
+    def digest(activation):
+        names = {"__name__": "__main__", "nnx": nnx, "jax": jax}
+        body = f"    {decorator}\n    def __call__(self, x): return nnx.{activation}(x)"
+        exec(f"class Mine(nnx.Module):\n{body}", names)
+        return fingerprint(names["Mine"]())
+
+    assert digest("relu") == digest("relu") != digest("tanh")
+
+
+def test_an_edit_is_seen_in_what_a_function_imports_as_it_runs(tmp_path, monkeypatch):
+    def loss():
+        from my_constants import RATE
+
+        return RATE
+
+    (tmp_path / "my_constants.py").write_text("RATE = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = fingerprint(loss)
+    monkeypatch.setattr("my_constants.RATE", 2)
+    assert fingerprint(loss) != before
+
+
+def test_an_instance_is_named_with_the_fields_that_it_changes():
+    plan = qtdsgd.plan(**TINY, algorithm=[defined()(), defined()(factor=0.5)])
+    assert plan["algorithm"].tolist() == ["Mine", "Mine(factor=0.5)"]
 
 
 def test_an_edited_algorithm_is_compiled_anew():

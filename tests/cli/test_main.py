@@ -68,6 +68,7 @@ def test_a_flag_file_of_configs_then_a_report(in_process, tmp_path):
     [
         ("rn", "Did you mean 'run'"),
         ("run --bit=3", "Did you mean '--bits'"),
+        ("run --lr=3", "Did you mean '--alpha'"),
         ("run --bits=2, 4", "without spaces"),
         ("run --alpha=fast", "--alpha='fast' is not a finite number"),
         ("run --memory_gb=much", "memory_gb"),

@@ -64,7 +64,20 @@ def assert_is_clean(samples):
 def test_a_table(saved, form):
     samples = read(saved(ANY_TABLE[form](CLEAN)), " Kind")
     assert_is_clean(samples)
-    assert samples.class_names.tolist() == ["cat", "dog"]
+    assert [name.lower() for name in samples.class_names] == ["cat", "dog"]
+
+
+def test_labels_keep_their_spelling_and_merge_in_text_files_alone(saved):
+    with pytest.warns(QtdsgdWarning, match="one class"):
+        assert read(saved("x,y\n1,ant\n2,Bee\n3,BEE\n4,Bee\n")).class_names.tolist() == [
+            "ant",
+            "Bee",
+        ]
+    assert read(Data(X, ["a", "A", "b"])).class_names.tolist() == ["A", "a", "b"]
+
+
+def test_an_edge_between_named_nodes_is_no_header(saved):
+    assert files.read_edge_list(saved("gw hub\nhub 1\ngw 1\n", "edges")).number_of_edges() == 3
 
 
 @pytest.mark.parametrize("form", ANY_TABLE)
@@ -106,6 +119,20 @@ def test_other_containers(saved, tmp_path):
 def test_a_row_index_is_no_feature(saved):
     with pytest.warns(QtdsgdWarning, match="row index"):
         assert_is_clean(read(saved(pd.read_csv(io.StringIO(CLEAN)).to_csv()), "kind"))
+
+
+def test_a_counter_of_rounds_is_no_node_wherever_it_stands(saved):
+    assert files.read_trace(saved("a,Round\n5,1\n6,2\n")).tolist() == [[5], [6]]
+
+
+def test_labels_that_differ_by_a_full_stop_are_warned_of(saved):
+    with pytest.warns(QtdsgdWarning, match="two classes"):
+        read(saved(CLEAN.replace("cat", "cat.", 1)), "kind")
+
+
+def test_an_empty_flag_file_is_refused(saved):
+    with pytest.raises(QtdsgdError, match="holds no flags"):
+        list(flagfiles.expand([f"--flagfile={saved('')}"], flags.define()))
 
 
 def test_regression_targets_stay_numbers(saved):
@@ -152,7 +179,15 @@ def test_a_bad_table_names_its_fault(saved, text, message):
         (read, "1 1:2\n-1 1:3 2:x\n", "line 2, column 3"),
         (files.read_trace, "1,2\n3,0\n", "line 2, column 2.*positive"),
         (files.read_trace, "1,2\n3\n4,5\n", "line 2, column 2.*missing"),
-        (files.read_trace, "1,2,3\nx,y,z\n4,5,6\n", "line 2, column 1"),
+        (files.read_trace, "1,2,4\nx,y,z\n4,5,6\n", "line 2, column 1"),
+        (files.read_trace, "a,b,c\nNA,NA,5\n4,5,6\n", "line 2, column 1.*missing"),
+        (files.read_trace, "a,b,c\nx,y,5\n4,5,6\n", "line 2, column 1.*not a number"),
+        (files.read_trace, "1,2,3\n4,5,6\n", "line 1.*numbers the columns"),
+        (read, "0,1,2\n4,5,0\n6,7,1\n", "line 1.*numbers the columns"),
+        (files.read_trace, "1,5\n2,5\n3,5\n", "line 1, column 1.*count rounds"),
+        (files.read_trace, "4,5\n#DIV/0!,5\n4,5\n", "line 2, column 1.*not a number"),
+        (files.read_edge_list, "x1,1\n1,2\n2,3\n", "line 1, column 1.*not a number"),
+        (files.read_edge_list, "a,b\nn/a,b\n", "line 2, column 1.*missing"),
         (files.read_edge_list, "0 1\n1\n1 2\n", "line 2, column 2"),
         (files.read_edge_list, "0 1 0.5\n1 2 0.5\n", "line 1, column 3.*--weights"),
     ],

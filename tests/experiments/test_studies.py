@@ -35,10 +35,12 @@ def test_a_gain_is_over_the_faster_baseline_that_gets_there():
 @pytest.mark.parametrize(
     ("gain", "peak", "words"),
     [
-        ((2.9, 2.8, 3.1), (3.2, 3.1, 3.3), "**holds**"),
+        ((3.0, 2.8, 3.1), (3.2, 3.1, 3.3), "**holds**"),
+        ((2.0, 1.2, 3.1), (2.0, 1.2, 3.1), "**short, within noise**"),
         ((2.0, 1.9, 2.1), (3.2, 3.1, 3.3), "**holds only at a higher loss** (3.20×)"),
         ((2.0, 1.9, 2.1), (2.2, 2.1, 2.3), "**faster, by less**"),
-        ((1.5, 0.7, 3.2), (1.5, 0.7, 3.2), "**fails**"),
+        ((1.5, 0.7, 3.2), (1.5, 0.7, 3.2), "**not shown**"),
+        ((0.9, 0.7, 1.2), (0.9, 0.7, 1.2), "**fails**"),
         ((math.nan,) * 3, (math.nan,) * 3, "**fails**"),
     ],
 )

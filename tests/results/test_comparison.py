@@ -9,6 +9,7 @@ from scipy import stats
 import qtdsgd
 from qtdsgd.results import tables
 from qtdsgd.results.comparison import compare
+from qtdsgd.results.scenarios import axes_of
 from qtdsgd.results.stored import StoredRun
 
 pytestmark = pytest.mark.quick
@@ -20,6 +21,7 @@ def made_up(algorithm, seed=0, seconds=10.0, floor=0.0, status="ok", **settings)
     arrays = dict.fromkeys(
         ["sim_time", "true_sim_time", "bits_sent", "true_bits_sent"], seconds * share
     )
+    arrays["step"] = 100 * share
     arrays["train_loss"] = 1 - (1 - floor) * share
     return StoredRun(
         "", "", status, {"algorithm": algorithm, "seed": seed, **settings}, {}, {}, {}, arrays
@@ -32,13 +34,27 @@ def test_time_to_a_loss_is_the_first_crossing():
 
 
 def test_the_interval_agrees_with_scipys_paired_bootstrap():
-    baseline, times = np.random.default_rng(0).lognormal(size=(2, 30))
+    baseline, times = np.random.default_rng(0).lognormal(size=(2, 200))
     expected = stats.bootstrap(
         (baseline / times,), stats.gmean, method="percentile", rng=np.random.default_rng(1)
     ).confidence_interval
     assert qtdsgd.speedup(baseline, times) == pytest.approx(
         (stats.gmean(baseline / times), *expected), rel=0.03
     )
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 6])
+def test_the_interval_holds_the_truth_about_95_times_in_100(seeds):
+    trials = np.random.default_rng(0).lognormal(0, 0.1, (600, 2, seeds))
+    gains = [qtdsgd.speedup(*trial) for trial in trials]
+    assert np.mean([gain.low < 1 < gain.high for gain in gains]) == pytest.approx(0.95, abs=0.035)
+
+
+def test_a_picked_setting_reaches_the_target_on_the_scored_seeds():
+    runs = [made_up("dsgd", seed, alpha=0.1, floor=0.1) for seed in range(4)]
+    runs += [made_up("dsgd", seed, 5, alpha=0.2, floor=0.2 * (seed > 0)) for seed in range(4)]
+    row = tables.numbers(compare(runs)).iloc[0]
+    assert (row["alpha"], row["reached"], row["target_loss"]) == (0.2, 3, pytest.approx(0.2, 1e-3))
 
 
 def test_one_seed_gets_no_interval():
@@ -82,6 +98,20 @@ def test_a_setting_is_picked_on_some_seeds_and_scored_on_the_others():
 def test_a_best_setting_on_the_edge_is_warned_of():
     (comparison,) = compare([made_up("dsgd", seconds=1 / a, alpha=a) for a in (0.1, 0.2, 0.4)])
     assert "best alpha, 0.4, is on the grid's edge. Try larger" in " ".join(comparison.notes)
+
+
+def test_a_setting_that_follows_from_the_nodes_is_no_axis():
+    runs = [
+        made_up("dsgd", nodes=n, samples_per_node=100 // n, alpha=a)
+        for n in (5, 10)
+        for a in (1, 2)
+    ]
+    assert axes_of(runs) == ["alpha", "nodes"]
+
+
+def test_a_target_within_the_first_records_is_warned_of():
+    early, late = (compare([made_up("dsgd", eval_every=10)], loss)[0] for loss in (0.95, 0.5))
+    assert "Lower --eval_every" in early.notes[0] and not late.notes
 
 
 def test_methods_are_compared_within_a_scenario_only():
