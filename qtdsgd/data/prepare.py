@@ -32,6 +32,14 @@ class Samples:
     def outputs(self) -> int:
         return self.data.y.shape[1] if self.class_names is None else len(self.class_names)
 
+    @property
+    def byte_scaling(self) -> tuple[float, float] | None:
+        """The one shift and scale that turn stored bytes into features, if that is all it takes."""
+        unchanged = self.sample_shape == self.data.x.shape[1:]
+        if self.data.x.dtype == np.uint8 and unchanged and self.shift.ndim == 0:
+            return float(self.shift), float(self.scale)
+        return None
+
     def features(self, raw: np.ndarray) -> np.ndarray:
         """Flat, scaled rows."""
         if self.dtype is np.int32:

@@ -43,7 +43,7 @@ def evaluate(
     decay = recorded_decay(numbers.decay, all_samples)
 
     def share(params: Any, block: Shards, mask: jax.Array) -> jax.Array:
-        return problem.weighted_loss(params, block.features, block.labels, mask / all_samples)
+        return problem.weighted_loss(params, block.inputs, block.labels, mask / all_samples)
 
     def penalty(params: Any) -> jax.Array:
         return decay / 2 * squared_norm(weights_only(params))
@@ -85,9 +85,9 @@ def _test_metrics(structure: Structure, params: Any, test: Shards) -> dict[str, 
     classifies = test.labels.ndim == 1 and problem.outputs is not None
 
     def sums(block: Shards, mask: jax.Array) -> dict[str, jax.Array]:
-        found = {"test_loss": problem.weighted_loss(params, block.features, block.labels, mask)}
+        found = {"test_loss": problem.weighted_loss(params, block.inputs, block.labels, mask)}
         if classifies:
-            scores = problem.predict(params, block.features)
+            scores = problem.predict(params, block.inputs)
             right = jnp.sum(mask * (scores.argmax(axis=-1) == block.labels))
             found["test_accuracy"] = jnp.where(jnp.isnan(scores).any(), jnp.nan, right)
         return found

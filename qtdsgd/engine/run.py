@@ -99,10 +99,13 @@ class Run:
         """Ghost nodes repeat real samples."""
         rows = np.resize(self.shard_rows(), padded_nodes * self.samples_per_node)
         data = self.samples.data
-        return Shards(self.samples.features(data.x[rows]), data.y[rows])  # type: ignore[arg-type]
+        return self._as_shards(data.x[rows], data.y[rows])
 
     def test_set(self) -> Shards | None:
         data = self.samples.data
-        if data.x_test is None:
-            return None
-        return Shards(self.samples.features(data.x_test), data.y_test)  # type: ignore[arg-type]
+        return None if data.x_test is None else self._as_shards(data.x_test, data.y_test)
+
+    def _as_shards(self, x: Any, y: Any) -> Shards:
+        scaling = self.samples.byte_scaling if x.dtype == np.uint8 else None
+        features: Any = x.reshape(len(x), -1) if scaling else self.samples.features(x)
+        return Shards(features, y, scaling)

@@ -19,6 +19,15 @@ class Shards(struct.PyTreeNode):
 
     features: jax.Array
     labels: jax.Array
+    # Pixels stay bytes until a batch is drawn, which spares three quarters of the memory traffic.
+    byte_scaling: tuple[float, float] | None = struct.field(pytree_node=False, default=None)
+
+    @property
+    def inputs(self) -> jax.Array:
+        if self.byte_scaling is None:
+            return self.features
+        shift, scale = self.byte_scaling
+        return (self.features.astype(jnp.float32) - shift) / scale
 
 
 class Decay(struct.PyTreeNode):
@@ -70,7 +79,7 @@ class Gradients:
         batch = jax.tree.map(lambda a: a.at[rows[:width]].get(mode="promise_in_bounds"), shards)
         share = jnp.where(size > 0, 1 / jnp.maximum(size, 1), 0).astype(jnp.float32)
         mask = jnp.where(jnp.arange(width) < size, share, 0)
-        gradient = jax.grad(self.problem.weighted_loss)(params, batch.features, batch.labels, mask)
+        gradient = jax.grad(self.problem.weighted_loss)(params, batch.inputs, batch.labels, mask)
         if decay.l2 is None and decay.per_batch is None:
             return gradient
         rate = _or_zero(decay.l2) * (size > 0) + _or_zero(decay.per_batch) * share
