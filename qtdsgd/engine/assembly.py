@@ -10,24 +10,22 @@ import jax
 import optax
 
 from qtdsgd.algorithms.base import Method
-from qtdsgd.compressors import quantizers, sparsifiers
-from qtdsgd.compressors.base import Compressor, Uncompressed
+from qtdsgd.compressors.base import Compressor
 from qtdsgd.config import SETTINGS, Config
 from qtdsgd.data.prepare import Samples, prepare
 from qtdsgd.data.sources import Folders, load_source
 from qtdsgd.engine import model_parts, network_parts
+from qtdsgd.engine.method_parts import build_compressor
 from qtdsgd.engine.run import Run
-from qtdsgd.engine.structure import Numbers
+from qtdsgd.engine.sizes import fitted
 from qtdsgd.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.fingerprint import fingerprint
 from qtdsgd.network.spectrum import Spectrum, spectrum
 from qtdsgd.network.speeds import Trace
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.adapters import Objective
-from qtdsgd.problems.gradients import Decay
 from qtdsgd.resolve import method_of, name_of, resolve
 
-_USED_SHARE = 0.9
 _Part = TypeVar("_Part")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "topology": network_parts.users_graph,
@@ -65,7 +63,7 @@ class Assembly:
             for name in ("topology", "weights")
             if name in given and not network_parts.is_built_in(name, given[name])
         }
-        config = _fitted(config, given, samples, networks | own)
+        config = fitted(config, given, samples, networks | own)
 
         signature = model_parts.model_signature(config, samples, digests.get("model"))
         model = self._once(
@@ -165,88 +163,3 @@ def _label(value: Any, part: Any) -> str:
         if isinstance(own := getattr(part, field.name), int | float | str) and own != field.default
     ]
     return f"{name}({', '.join(changed)})" if changed else name
-
-
-def _fitted(
-    config: Config, given: Mapping[str, Any], samples: Samples, own: Mapping[str, Any]
-) -> Config:
-    """Settles n, m and b against the data and the user's network, or says why they don't fit."""
-    data = samples.data
-    sizes = {f"--{name}": own[name].nodes for name in ("weights", "topology") if name in own}
-    if isinstance(own.get("speeds"), Trace):
-        sizes["--speeds"] = own["speeds"].table.shape[1]
-    if data.node_sizes:
-        sizes[data.name] = len(data.node_sizes)
-    nodes = given.get("nodes", next(iter(sizes.values()), config.nodes))
-    for source, size in sizes.items():
-        if size != nodes:
-            raise QtdsgdError(f"{source} has {size} nodes, but the run has {nodes}. Match --nodes.")
-    if "weights" in own and "topology" in given:
-        raise QtdsgdError("A matrix in --weights gives the graph too. Drop --topology.")
-
-    most = min(data.node_sizes) if data.node_sizes else len(data.y) // nodes
-    each = config.samples_per_node or max(most, 1)
-    if data.node_sizes and config.partition != "iid":
-        raise QtdsgdError(f"{data.name} is already split by node. Drop partition.")
-    if data.node_sizes and not config.samples_per_node and max(data.node_sizes) > most:
-        raise QtdsgdError(
-            f"{data.name}'s nodes hold {most} to {max(data.node_sizes)} samples, and every node "
-            f"needs the same number. Set samples_per_node={most} to take that many from each."
-        )
-    if each > most:
-        raise QtdsgdError(
-            f"--nodes={nodes} × --samples_per_node={each} needs {nodes * each:,} samples, and "
-            f"{data.name} has {len(data.y):,} for training, at most {most} a node. Lower one."
-        )
-
-    if not config.samples_per_node and nodes * each < _USED_SHARE * len(data.y):
-        warnings.warn(
-            f"{nodes} nodes with {each} sample(s) each use {nodes * each} of {data.name}'s "
-            f"{len(data.y)} training samples. Lower --nodes to use more.",
-            QtdsgdWarning,
-            stacklevel=1,
-        )
-
-    batch = config.batch_size
-    if batch > each and "batch_size" not in config.ignored:
-        if "batch_size" not in given:
-            batch = each
-        elif config.batching != "deadline" and not config.replacement:
-            raise QtdsgdError(
-                f"--batch_size={batch} is more than a node's {each} samples. Lower it or --nodes, "
-                "or pass --replacement."
-            )
-    return dataclasses.replace(
-        config, nodes=nodes, samples_per_node=each, batch_size=batch, normalize=samples.normalize
-    )
-
-
-def build_compressor(config: Config) -> Compressor:
-    if isinstance(config.compressor, Compressor):
-        return config.compressor
-    return {
-        "scaled": quantizers.ScaledQuantizer(config.bits),
-        "fixed": quantizers.FixedQuantizer(config.bits, config.eta),
-        "decimal": quantizers.DecimalQuantizer(config.bits),
-        "qsgd": quantizers.Qsgd(config.bits),
-        "sign": quantizers.ScaledSign(),
-        "top_k": sparsifiers.TopK(config.fraction),
-        "random_k": sparsifiers.RandomK(config.fraction),
-        "none": Uncompressed(),
-    }[config.compressor or "none"]
-
-
-def numbers_of(run: Run) -> Numbers:
-    config = run.config
-    assert config.alpha is not None
-    readable = {"epsilon", "gamma", "tracking_momentum"} & set(run.method.reads)
-    return Numbers(
-        run.method,
-        build_compressor(config),
-        Decay(config.l2 or None, config.batch_decay or None),
-        {name: getattr(config, name) for name in readable},
-        config.alpha,
-        config.momentum,
-        config.steps,
-        config.seed,
-    )

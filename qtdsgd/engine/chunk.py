@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from qtdsgd.engine import devices
-from qtdsgd.engine.assembly import numbers_of
 from qtdsgd.engine.checkpoints import Checkpoint
 from qtdsgd.engine.event_clock import EventClock
 from qtdsgd.engine.grouping import Group
+from qtdsgd.engine.method_parts import numbers_of
 from qtdsgd.engine.program import BY_NODE, BY_RUN, SHARED, build_program
 from qtdsgd.engine.round_clock import RoundClock
 from qtdsgd.engine.run import Run

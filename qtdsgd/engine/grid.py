@@ -4,12 +4,11 @@ import collections
 import contextlib
 import functools
 import importlib.metadata
-import signal
 import sys
 import threading
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from qtdsgd.engine import checkpoints, devices
 from qtdsgd.engine.assembly import Assembly
 from qtdsgd.engine.chunk import Chunk
 from qtdsgd.engine.grouping import Group, group_runs
+from qtdsgd.engine.interrupts import deferred_interrupts
 from qtdsgd.engine.run import Run
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.options import Options
@@ -107,7 +107,7 @@ class Grid:
                 maxinterval=30,
             )
             stack.enter_context(bar)
-            interrupted = stack.enter_context(_deferred_interrupts())
+            interrupted = stack.enter_context(deferred_interrupts())
             for group in groups:
                 for start, runs in group.chunks(starts):
                     bar.set_description(runs[0].settings["algorithm"], refresh=False)
@@ -215,24 +215,3 @@ def _versions() -> dict[str, str]:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[package] = importlib.metadata.version(package)
     return found
-
-
-@contextlib.contextmanager
-def _deferred_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM asks for a checkpoint. A second one acts at once."""
-    asked = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield asked
-        return
-
-    def handle(number: int, frame: object) -> None:
-        if asked.is_set():
-            raise KeyboardInterrupt
-        asked.set()
-
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield asked
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)

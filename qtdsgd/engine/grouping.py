@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from qtdsgd.engine import devices, evaluation
-from qtdsgd.engine.assembly import Assembly, numbers_of
+from qtdsgd.engine.assembly import Assembly
 from qtdsgd.engine.event_clock import ring_length
+from qtdsgd.engine.method_parts import numbers_of
 from qtdsgd.engine.program import initial_state
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure

@@ -115,6 +115,10 @@ def _compare(scenario: Scenario, target: float | None) -> Comparison:
         )
 
     finishers = [score for score in best.values() if score.reached == len(score.seeds)]
+    soonest = min((score.costs("sim_time").mean() for score in finishers), default=0)
+    for name, score in best.items():
+        if score not in finishers and not score.diverged and score.final("sim_time") < soonest:
+            notes.append(f"{name} ran out of steps before any method got there. Raise --steps.")
     slowest = max(finishers, key=Score.rank, default=None)
     baseline = best["dsgd"] if best.get("dsgd") in finishers else slowest
     return Comparison(scenario, target, best, baseline, notes)

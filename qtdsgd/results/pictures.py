@@ -29,7 +29,7 @@ def graph(comparison: Comparison) -> Figure | None:
         f"{', first round' * settings['redraw']}: {nodes:,} nodes, {run.facts['links']:,} links, "
         f"spectral gap {run.facts['spectral_gap']:.4g}"
     )
-    figure = new_figure(5, 5, title)
+    figure = new_figure(6, 5, title)
     axes = figure.subplots()
     if nodes <= _LARGEST_DRAWN_GRAPH:
         places = nx.kamada_kawai_layout(nx.Graph(edges.tolist()))

@@ -114,6 +114,11 @@ def test_a_target_within_the_first_records_is_warned_of():
     assert "Lower --eval_every" in early.notes[0] and not late.notes
 
 
+def test_a_miss_for_lack_of_simulated_time_is_pointed_out():
+    runs = [made_up("dsgd"), made_up("choco", seconds=1, floor=0.6), made_up("motef", floor=0.6)]
+    assert [note.split()[:3] for note in compare(runs, 0.5)[0].notes] == [["choco", "ran", "out"]]
+
+
 def test_methods_are_compared_within_a_scenario_only():
     runs = [made_up("dsgd", seconds=s, topology=t) for s, t in ((40, "ring"), (20, "star"))]
     table = tables.numbers(compare([*runs, made_up("all_reduce")]))
