@@ -57,7 +57,16 @@ def _race(study: Study, cell: Cell) -> Race:
         {name: _CONTENDERS[name] for name in _QUICK_CONTENDERS} if study.quick else _CONTENDERS
     )
     # The links share a folder, where a synchronous run is trained once and re-timed.
-    return race(study, f"{skew}_{stragglers}", common, contenders, 2.0 if study.quick else _TARGET)
+    name = f"{skew}_{stragglers}"
+    found = race(study, name, common, contenders, 2.0 if study.quick else _TARGET)
+
+    # A miss for lack of rounds would say little, so it gets as many again.
+    late = {label: c.settings for label, c in found.curves.items() if c.lowest > found.target}
+    if late:
+        common["steps"] *= 2
+        longer = study.run(f"{name}_longer", list(late.values()), **common, seed=study.seeds)
+        found.curves.update({label: curves.curve_of(longer, own) for label, own in late.items()})
+    return found
 
 
 def _mean_times(found: Race) -> dict[str, float]:
