@@ -76,7 +76,7 @@ def strongly_convex(study: Study) -> list[Series]:
 
 
 def non_convex(study: Study) -> list[Series]:
-    horizons = [study.shortened(steps) for steps in _HORIZONS[: 3 if study.quick else -1]]
+    horizons = [study.shortened(steps) for steps in _HORIZONS[: 3 if study.quick else -2]]
     rule = {"alpha_scale": 1, "alpha_power": 1 / 6, "epsilon_scale": 1, "epsilon_power": 1 / 2}
     network = {**study.task("mnist"), "hidden": 8, "activation": "tanh", "algorithm": "quantimed"}
     lengths = [{"steps": steps, "eval_every": max(1, steps // _RECORDS)} for steps in horizons]
