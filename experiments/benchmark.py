@@ -68,7 +68,6 @@ _METHODS: dict[str, dict[str, Any]] = {
     "ad_psgd": {"algorithm": "ad_psgd"},
     "choco": {"algorithm": "choco"},
     "choco, top_k": {"algorithm": "choco", "compressor": "top_k"},
-    "quantimed, a record every 50 steps": {"eval_every": 50},
 }
 _GROWTH = {
     **{
@@ -79,7 +78,7 @@ _GROWTH = {
         for nodes in (1_000, 10_000)
     },
     **{f"{width} hidden units": Case(hidden=width, steps=20_000 // width) for width in (126, 1260)},
-    **{f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=100) for runs in (100, 1000)},
+    **{f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=50) for runs in (100, 1000)},
     **{f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},
 }
 
@@ -236,7 +235,8 @@ def main(arguments: Sequence[str]) -> None:
     chosen = flags.FLAGS
     if arguments[1:] or not set(chosen.parts) <= set(_PARTS):
         raise app.UsageError(f"The benchmark takes only flags, and --parts from {_PARTS}.")
-    methods = {name: Case(batch=20, settings=settings) for name, settings in _METHODS.items()}
+    methods = {name: Case(batch=20, steps=200, settings=own) for name, own in _METHODS.items()}
+    methods["quantimed, with a record"] = Case(batch=20, steps=40, settings={"eval_every": 1})
     cases = {"ratios": _WORKLOADS, "methods": methods, "growth": _GROWTH}
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
     folder.mkdir(parents=True, exist_ok=True)

@@ -115,6 +115,10 @@ def draw(axes: Axes, title: str, curves: Mapping[str, Curve], *, shades: bool = 
             axes.plot(curve.true_times.mean(0), losses.mean(0), color=style["color"], linewidth=0.6)
     axes.set(xlabel="simulated time (s)", ylabel="training loss", yscale="log")
     axes.set_title(title, fontsize=10)
+    # The first record would squash all that follows it.
+    later = np.concatenate([curve.losses[:, 1:].ravel() for curve in curves.values()])
+    if (later := later[np.isfinite(later)]).size:
+        axes.set_ylim(0.97 * later.min(), 1.08 * later.max())
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else "all"))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
