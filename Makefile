@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: run test test-slow test-quick lint docs env
+.PHONY: run test test-slow lint docs env
 
 run: env
 	$(BIN)/qtdsgd run $(ARGS)
@@ -13,9 +13,6 @@ test: env
 
 test-slow: env
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
-
-test-quick: env
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "quick and not slow" $(ARGS)
 
 lint: env
 	$(BIN)/ruff check .

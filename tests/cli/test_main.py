@@ -22,7 +22,7 @@ def in_process(monkeypatch, tmp_path, capsys):
     return run
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 def test_the_default_command_compares_four_methods(tmp_path):
     printed = finish(start("run", f"--out={tmp_path}"))
     best = pd.read_csv(tmp_path / "tables/best.csv").set_index("algorithm")
