@@ -9,7 +9,7 @@ from experiments.study import Settings, Study, launch
 from experiments.tuning import Race
 
 _TASK, _TARGET = "mnist", 0.2
-_BITS = (1, 2, 3, 4, 6, 8, 12, 16)
+_BITS = (1, 2, 3, 4, 8, 16)
 _NEITHER = "neither"
 
 
