@@ -12,7 +12,9 @@ from experiments.study import Study, launch
 
 _NODES, _SAMPLES, _FEATURES = 50, 200, 10
 _HORIZONS = (100, 300, 1_000, 3_000, 10_000, 30_000, 100_000)
-_DELTAS, _NAIVE_STEPS = (0.2, 0.4), (0.01, 0.1)
+# δ, and a factor moved from α to ε. The theorem itself moves none.
+_RULES = ((0.2, 1), (0.4, 1), (0.4, 10))
+_NAIVE_STEPS = (0.01, 0.1)
 # Levels 0.1 apart out to ±12.8, which no model here leaves.
 _QUANTIZER = {"compressor": "fixed", "bits": 8, "eta": 0.1}
 _FITTED, _RECORDS = 3, 100
@@ -61,12 +63,12 @@ def strongly_convex(study: Study) -> list[Series]:
         return np.asarray(distances.reshape(len(study.seeds), -1))
 
     found = []
-    for delta in _DELTAS:
+    for delta, shift in _RULES:
         rule = {"alpha_power": delta / 2, "epsilon_power": 3 * delta / 2}
-        errors = mean_squared_distances(
-            algorithm="quantimed", alpha_scale=1, epsilon_scale=1, **rule
-        )
-        found.append(Series(f"QuanTimed, δ = {delta}", "quantimed", horizons, errors, -delta))
+        rule |= {"alpha_scale": 1 / shift, "epsilon_scale": shift}
+        errors = mean_squared_distances(algorithm="quantimed", **rule)
+        label = f"QuanTimed, δ = {delta}" + f", α/{shift} and {shift}ε" * (shift != 1)
+        found.append(Series(label, "quantimed", horizons, errors, -delta))
     for alpha in _NAIVE_STEPS:
         errors = mean_squared_distances(algorithm="q_dsgd", alpha=alpha, epsilon=1)
         found.append(
@@ -144,7 +146,7 @@ def effective_batches(study: Study) -> list[dict[str, str]]:
 def _draw(axes: Axes, title: str, each: list[Series]) -> None:
     for number, series in enumerate(each):
         style = qtdsgd.method_style(series.algorithm)
-        style |= {"markerfacecolor": "white", "markersize": 6} if number % 2 else {}
+        style |= {"marker": "o^vsD"[number], "markersize": 5}
         horizons, mean = np.array(series.horizons), series.errors.mean(axis=0)
         axes.loglog(horizons, mean, label=series.label, **style)
         band = series.errors.min(axis=0), series.errors.max(axis=0)

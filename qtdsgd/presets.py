@@ -67,7 +67,7 @@ PRESETS: dict[str, Preset] = {
             "choco": {"alpha_scale": 1.98, "gamma": 1.0},
             "gradient_tracking": {"alpha_scale": 0.2},
             "exact_diffusion": {"alpha_scale": 0.7},
-            "motef": {"alpha_scale": 0.566},
+            "motef": {"alpha_scale": 1.13},
             "all_reduce": {"alpha_scale": 1.4},
             "local_only": {"alpha_scale": 0.35},
         },
