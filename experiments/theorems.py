@@ -157,14 +157,14 @@ def _draw(axes: Axes, title: str, each: list[Series]) -> None:
             axes.loglog(horizons, guide, color="0.4", linestyle=":", linewidth=0.9, label=label)
     axes.set(xlabel="T")
     axes.set_title(title, fontsize=10)
-    axes.legend(fontsize=8, frameon=False)
+    axes.legend(fontsize=8, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17))
 
 
 def conduct(study: Study) -> None:
     problems = {"Theorem 1": strongly_convex(study), "Theorem 2": non_convex(study)}
     study.save("slopes", [slope_row(name, s) for name, each in problems.items() for s in each])
     study.save("batches", effective_batches(study))
-    figure = Figure((9, 3.6), layout="constrained")
+    figure = Figure((9, 4.6), layout="constrained")
     titles = "Least squares: mean ‖x_i − x*‖² at step T", "MNIST network: averages over T steps"
     for axes, title, each in zip(figure.subplots(1, 2), titles, problems.values(), strict=True):
         _draw(axes, title, each)
