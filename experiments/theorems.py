@@ -50,7 +50,7 @@ def _unclipped(results: qtdsgd.Results) -> Any:
 
 def strongly_convex(study: Study) -> list[Series]:
     data, optimum = _regression()
-    horizons = [study.shortened(steps) for steps in _HORIZONS[: 3 if study.quick else None]]
+    horizons = list(_HORIZONS[: 3 if study.quick else None])
 
     def mean_squared_distances(**method: Any) -> np.ndarray:
         task = {"dataset": data, "model": "least_squares", "init": "zeros", "batch_size": 20}
