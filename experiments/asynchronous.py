@@ -1,9 +1,6 @@
 """QuanTimed against asynchronous DSGD, and the deadline sweep: the paper's figure 4."""
 
-import math
 from collections.abc import Mapping
-
-import numpy as np
 
 from experiments import curves, paper
 from experiments.curves import Curve
@@ -48,10 +45,7 @@ def best_deadline(field: Mapping[str, Curve]) -> str:
     """The claim holds if a deadline inside the sweep beats both of its ends."""
     target = curves.common_loss(field.values())
     first, *inside, last = field
-    times = {
-        label: np.nan_to_num(field[label].times_to(target).mean(), nan=math.inf) for label in field
-    }
-    best = min(inside, key=times.__getitem__)
+    best = min(inside, key=lambda label: field[label].mean_time_to(target))
     gain = curves.gain([field[first], field[last]], field[best], target)
     return f"{best}, {curves.describe(gain)} over the better end: {paper.verdict(gain, gain, None)}"
 

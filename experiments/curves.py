@@ -39,6 +39,11 @@ class Curve:
         pairs = zip(self.times, self.losses, strict=True)
         return np.array([qtdsgd.time_to_loss(times, losses, target) for times, losses in pairs])
 
+    def mean_time_to(self, target: float) -> float:
+        """Infinite if any seed misses, so that a miss ranks last."""
+        mean = float(self.times_to(target).mean())
+        return math.inf if math.isnan(mean) else mean
+
     def describe_time_to(self, target: float) -> str:
         times, diverged = self.times_to(target), np.isinf(self.losses[:, -1]).sum()
         misses = {"diverged": diverged, "not reached": np.isnan(times).sum() - diverged}
@@ -72,9 +77,8 @@ def common_loss(curves: Iterable[Curve]) -> float:
 
 def gain(baselines: Iterable[Curve], ours: Curve, target: float) -> Interval:
     """The speed-up over whichever baseline reaches `target` soonest."""
-    each = [baseline.times_to(target) for baseline in baselines]
-    fastest = min(each, key=lambda times: np.nan_to_num(times.mean(), nan=math.inf))
-    return qtdsgd.speedup(fastest, ours.times_to(target))
+    fastest = min(baselines, key=lambda baseline: baseline.mean_time_to(target))
+    return qtdsgd.speedup(fastest.times_to(target), ours.times_to(target))
 
 
 def peak_gain(baselines: list[Curve], ours: Curve, target: float) -> Interval:

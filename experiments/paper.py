@@ -69,7 +69,7 @@ def as_the_authors_ran(study: Study, task: str, method: Settings, **shared: Any)
 
 def contender(study: Study, task: str, steps: int = TUNED_STEPS, **method: Any) -> Contender:
     steps = study.shortened(steps)
-    if method["algorithm"] in ("quantimed", "q_dsgd") and method.get("compressor") != "none":
+    if method["algorithm"] in ("quantimed", "q_dsgd"):
         method.setdefault("bits", TASKS[task].s)
     length = {"steps": steps, "eval_every": max(1, steps // _RECORDS)}
     return Contender(method | length, TASKS[task].step)

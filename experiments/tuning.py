@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -64,7 +63,7 @@ def race(
     aim = target or common_loss(min(each, key=lambda c: c.lowest) for each in tried.values())
 
     def rank(curve: Curve) -> tuple[float, float]:
-        return float(np.nan_to_num(curve.times_to(aim)[0], nan=math.inf)), curve.lowest
+        return curve.mean_time_to(aim), curve.lowest
 
     winners = {label: min(each, key=rank).settings for label, each in tried.items()}
     scoring = study.run(name, list(winners.values()), **common, seed=study.seeds)

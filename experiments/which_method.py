@@ -70,11 +70,7 @@ def _race(study: Study, cell: Cell) -> Race:
 
 
 def _mean_times(found: Race) -> dict[str, float]:
-    times = {label: curve.times_to(found.target).mean() for label, curve in found.curves.items()}
-    return {
-        label: float(np.nan_to_num(time, nan=math.inf, posinf=math.inf))
-        for label, time in times.items()
-    }
+    return {label: curve.mean_time_to(found.target) for label, curve in found.curves.items()}
 
 
 def _summary(cell: Cell, found: Race) -> dict[str, str]:

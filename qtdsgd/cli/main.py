@@ -96,7 +96,9 @@ def _run(values: absl_flags.FlagValues) -> None:
     if len(results):
         files = ["metrics.csv", "report.html"][: 1 + values.report]
         print("\nWrote", " and ".join(str(results.folder / file) for file in files))
-        if others := len(list(results.folder.glob("runs/[!.]*.nc"))) - len(results):
+        from qtdsgd.results.folder import ResultFolder
+
+        if others := len(ResultFolder(results.folder).run_ids()) - len(results):
             print(
                 f"That covers the folder's {others} other run(s) too. A new --out keeps them apart."
             )

@@ -69,16 +69,17 @@ class Assembly:
         model = self._once(
             ("model", repr(signature)), lambda: model_parts.build_model(config, samples, signature)
         )
+        method = method_of(config.algorithm)
+        has_graph = method.links == "graph"
         link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
         links = self._once(
-            ("links", "redraw" in config.ignored, *link_key),
-            lambda: network_parts.build_links(config, own),
+            ("links", has_graph, *link_key),
+            lambda: network_parts.build_links(config, own, has_graph),
         )
         self._warn_if_unstable(config, links.network)
 
         settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
         settings["dataset"] = samples.data.name
-        method = method_of(config.algorithm)
         speeds = network_parts.build_speeds(config, own)
         return Run(config, settings, digests, method, samples, model, links, speeds)
 

@@ -56,10 +56,10 @@ def users_speeds(given: Any) -> speeds.SpeedModel:
     return given
 
 
-def build_links(config: Config, own: dict[str, Any]) -> Links:
+def build_links(config: Config, own: dict[str, Any], has_graph: bool) -> Links:
     """`own` holds the user's graph or matrix, where the run has one."""
     failures = config.link_failure, config.node_dropout
-    if "redraw" in config.ignored:  # As it is only by a method without a graph.
+    if not has_graph:
         alone = Network(config.nodes, np.zeros((0, 2), np.int32), np.zeros(0))
         return Links(alone, config.seed, *failures)
 
