@@ -1,5 +1,6 @@
 """Arithmetic on all nodes' models at once."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import struct
+from jax import lax
 
 Scalar = float | jax.Array
 
@@ -41,6 +43,23 @@ class Stack(struct.PyTreeNode):
         return self.map(lambda tensor: tensor / divisor)
 
 
-def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
-    """One value a node, shaped to broadcast against a stacked tensor."""
-    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+def as_matrix(tensor: jax.Array) -> jax.Array:
+    """A stacked tensor with each node's numbers in one row."""
+    return tensor.reshape(len(tensor), math.prod(tensor.shape[1:]))
+
+
+def row_of(tree: Any, row: jax.Array | int) -> Any:
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),
+        tree,
+    )
+
+
+def with_row(tree: Any, row: jax.Array, values: Any) -> Any:
+    return jax.tree.map(
+        lambda a, new: lax.dynamic_update_index_in_dim(
+            a, new, row, axis=0, allow_negative_indices=False
+        ),
+        tree,
+        values,
+    )

@@ -26,13 +26,20 @@ class ScaledQuantizer(Compressor):
 
     bits: int
 
-    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+    def _place(self, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         top = (1 << self.bits) - 1
         low = tensor.min()
         spacing = (tensor.max() - low) / top
-        codes, variance = _round_at_random(
-            key, jnp.minimum((tensor - low) * _inverse(spacing), top)
-        )
+        return jnp.minimum((tensor - low) * _inverse(spacing), top), low, spacing
+
+    def encode(self, key: jax.Array, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The codes, the lowest level and the spacing that `compress` decodes."""
+        position, low, spacing = self._place(tensor)
+        return _round_at_random(key, position)[0], low, spacing
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        position, low, spacing = self._place(tensor)
+        codes, variance = _round_at_random(key, position)
         bits = self.bits * tensor.size + 2 * SCALE_BITS
         return Message(low + spacing * codes, bits, spacing**2 * variance)
 

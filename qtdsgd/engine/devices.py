@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtdsgd.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.network.mixing import NODE_AXIS
+from qtdsgd.network.split import NODE_AXIS
 
 RUN_AXIS = "runs"
 _USABLE_SHARE = 0.7
@@ -90,8 +90,13 @@ def _join_hosts(coordinator: str | None, hosts: int | None, host_id: int | None)
 
 
 def compiler_options(mesh: Mesh) -> dict[str, Any]:
-    on_cpu = mesh.devices.flat[0].platform == "cpu"
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
+    if mesh.devices.flat[0].platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if mesh.size >= _cores() * jax.process_count():
+        # Every core has its own work, so a loop that is shared out only waits for a busy one.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return options
 
 
 def make_mesh(run_devices: int, node_devices: int) -> Mesh:

@@ -9,7 +9,7 @@ from jax import lax
 
 from qtdsgd import keys
 from qtdsgd.algorithms.base import AsyncAlgorithm
-from qtdsgd.engine.rounds import batch_rows
+from qtdsgd.engine.metered_round import batch_rows
 from qtdsgd.engine.structure import Numbers, Structure
 from qtdsgd.problems.gradients import Shards
 from qtdsgd.stack import Stack
@@ -65,12 +65,10 @@ class _Event:
     average: Stack
 
     def gradient(self, x: Stack) -> Stack:
-        gradient = self.structure.gradients.of_one(
-            x.tensors, self.shards, self.rows, self.size, self.numbers.decay
+        direction, self.optimizer = self.structure.direction_of_one(
+            self.numbers, x, self.shards, self.rows, self.size, self.optimizer
         )
-        update = self.structure.direction(self.numbers).update
-        direction, self.optimizer = update(gradient, self.optimizer, x.tensors)
-        return Stack(direction)
+        return direction
 
 
 def models(state: State) -> Stack:

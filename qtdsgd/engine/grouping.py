@@ -9,15 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from qtdsgd.compressors.quantizers import ScaledQuantizer
 from qtdsgd.engine import devices, evaluation
 from qtdsgd.engine.assembly import Assembly
 from qtdsgd.engine.event_clock import ring_length
-from qtdsgd.engine.method_parts import numbers_of
+from qtdsgd.engine.in_place import SEND_FIRST
+from qtdsgd.engine.method_parts import build_compressor, numbers_of
 from qtdsgd.engine.program import initial_state
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.errors import QtdsgdError
-from qtdsgd.network.mixing import NodeSplit, SparseLayout, choose_layout
+from qtdsgd.network import coded
+from qtdsgd.network.mixing import SparseLayout, choose_layout
+from qtdsgd.network.split import NodeSplit
 from qtdsgd.options import Options
 
 # Runs share a batch capacity while the smaller one fills this much of it.
@@ -115,15 +119,25 @@ def _settled(structure: Structure, runs: list[Run], capacity: int, options: Opti
     work = nodes * model.parameters * (capacity * structure.local_steps + min(nodes, 64))
     segment = min(_SEGMENT_WORK / work, _SEGMENT_INPUTS / inputs, _LONGEST_SEGMENT)
     heavy = model.has_convolutions or capacity * model.parameters >= _NODE_BY_NODE_WORK
+    node_by_node = heavy and not _vectorizes(options)
+    in_place = node_by_node and type(runs[0].method) in SEND_FIRST
     return dataclasses.replace(
         structure,
         capacity=capacity,
         layout=layout,
         full_batch=all_full and not (has_deadline or structure.replacement),
         sizes_vary=has_deadline,
-        node_by_node=heavy and not _vectorizes(options),
+        node_by_node=node_by_node,
+        in_place=in_place,
+        mixes_codes=in_place and layout is None and all(map(_gains_from_codes, runs)),
         segment=1 << (max(1, int(segment)).bit_length() - 1),
     )
+
+
+def _gains_from_codes(run: Run) -> bool:
+    compressor = build_compressor(run.config)
+    fits_a_byte = type(compressor) is ScaledQuantizer and compressor.bits <= coded.MOST_BITS
+    return fits_a_byte and coded.beats_a_dense_product(run.links.network)
 
 
 def _placed(structure: Structure, runs: list[Run], options: Options) -> Group:

@@ -14,7 +14,7 @@ from qtdsgd import keys
 from qtdsgd.engine import evaluation, events, rounds
 from qtdsgd.engine.devices import RUN_AXIS, compiler_options
 from qtdsgd.engine.structure import Numbers, Structure
-from qtdsgd.network.mixing import NODE_AXIS
+from qtdsgd.network.split import NODE_AXIS
 from qtdsgd.problems.gradients import Shards
 from qtdsgd.stack import Stack
 from qtdsgd.streams import Purpose

@@ -8,6 +8,7 @@ import numpy as np
 from qtdsgd.compressors.base import VALUE_BITS
 from qtdsgd.engine import rounds
 from qtdsgd.engine.ledger import Ledger
+from qtdsgd.engine.metered_round import Meter
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.network import mixing
@@ -49,7 +50,7 @@ class RoundClock:
     def account(self, meters: Any) -> None:
         run, config, ledger = self.run, self.run.config, self.ledger
         nodes, count = config.nodes, len(self._speeds)
-        meter = rounds.Meter(*meters[:nodes, :count].T.astype(np.int64, order="C"))
+        meter = Meter(*meters[:nodes, :count].T.astype(np.int64, order="C"))
         exact = (meter.high_bits << 16) + meter.low_bits
         nominal = exact
         if "charge" in run.settings:

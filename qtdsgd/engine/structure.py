@@ -10,10 +10,12 @@ from flax import struct
 
 from qtdsgd.algorithms.base import Method
 from qtdsgd.compressors.base import Compressor
-from qtdsgd.network.mixing import NodeSplit, SparseLayout
-from qtdsgd.problems.gradients import Decay, Gradients
+from qtdsgd.network.mixing import SparseLayout
+from qtdsgd.network.split import NodeSplit
+from qtdsgd.problems.gradients import Decay, Gradients, Shards
 from qtdsgd.problems.layout import flip_kernels
 from qtdsgd.problems.problem import Problem
+from qtdsgd.stack import Stack
 
 
 class Numbers(struct.PyTreeNode):
@@ -52,6 +54,8 @@ class Structure:
     full_batch: bool = False
     sizes_vary: bool = False
     node_by_node: bool = False
+    in_place: bool = False
+    mixes_codes: bool = False
     segment: int = 1
 
     @property
@@ -76,6 +80,20 @@ class Structure:
             "adam": optax.scale_by_adam(b1=numbers.momentum),
         }[self.optimizer]
         return Direction(chosen.init, chosen.update)
+
+    def direction_of_one(
+        self,
+        numbers: Numbers,
+        x: Stack,
+        shards: Shards,
+        rows: jax.Array,
+        size: jax.Array,
+        optimizer: Any,
+    ) -> tuple[Stack, Any]:
+        """One node's direction on `rows[:size]`, and its optimizer's new state."""
+        gradient = self.gradients.of_one(x.tensors, shards, rows, size, numbers.decay)
+        direction, optimizer = self.direction(numbers).update(gradient, optimizer, x.tensors)
+        return Stack(direction), optimizer
 
 
 class Direction(NamedTuple):

@@ -1,6 +1,6 @@
 """The gossip product Σ_{j≠i} w_ij·(heard_j − x_i), dense or sparse, on one device or several."""
 
-import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,69 +10,35 @@ import numpy as np
 from flax import struct
 from jax import lax
 
+from qtdsgd.network.split import NodeSplit
 from qtdsgd.network.weights import Network
 
-NODE_AXIS = "nodes"
 _ALWAYS_DENSE = 64
 # A gathered neighbour costs about as much as this many columns of a dense product.
 _GATHER_COST = 16
 _UNROLLED_WIDTH = 8
 
 
-@dataclasses.dataclass(frozen=True)
-class NodeSplit:
-    """How n nodes lie over devices. Ghost nodes, with no links and no batch, fill the last."""
-
-    nodes: int
-    devices: int = 1
-
-    @property
-    def local(self) -> int:
-        return -(-self.nodes // self.devices)
-
-    @property
-    def padded(self) -> int:
-        return self.local * self.devices
-
-    @property
-    def device(self) -> jax.Array | int:
-        return lax.axis_index(NODE_AXIS) if self.devices > 1 else 0
-
-    def ids(self) -> jax.Array:
-        return self.device * self.local + jnp.arange(self.local)
-
-    def total(self, value: jax.Array) -> jax.Array:
-        summed: jax.Array = lax.psum(value, NODE_AXIS) if self.devices > 1 else value
-        return summed
-
-    def sum(self, rows: jax.Array) -> jax.Array:
-        """The sum over real nodes."""
-        # As a product, which a CPU does ten times faster than a reduction over the first axis.
-        real = (self.ids() < self.nodes).astype(rows.dtype)
-        local = jnp.dot(real, rows.reshape(len(rows), -1), precision=lax.Precision.HIGHEST)
-        return self.total(local.reshape(rows.shape[1:]))
-
-    def mean(self, rows: jax.Array) -> jax.Array:
-        return self.sum(rows) / self.nodes
-
-    def pass_on(self, rows: jax.Array) -> jax.Array:
-        """Hands each device's rows to the device before it."""
-        ring = [((device + 1) % self.devices, device) for device in range(self.devices)]
-        passed: jax.Array = lax.ppermute(rows, NODE_AXIS, ring)
-        return passed
-
-
 class DenseMixing(struct.PyTreeNode):
     others: jax.Array
 
-    def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
-        pulled = -self.others.sum(axis=1, keepdims=True) * x
+    @property
+    def totals(self) -> jax.Array:
+        """Σ_{j≠i} w_ij for each node i."""
+        return self.others.sum(axis=1)
+
+    def weighted_sum(self, heard: jax.Array, split: NodeSplit) -> jax.Array:
+        """Σ_{j≠i} w_ij·heard_j for each node i."""
+        products = []
         for hop in range(split.devices):
             heard = split.pass_on(heard) if hop else heard
             first = (split.device + hop) % split.devices * split.local
             block = lax.dynamic_slice_in_dim(self.others, first, split.local, axis=1)
-            pulled += jnp.dot(block, heard, precision=lax.Precision.HIGHEST)
-        return pulled
+            products.append(jnp.dot(block, heard, precision=lax.Precision.HIGHEST))
+        return functools.reduce(jnp.add, products)
+
+    def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
+        return self.weighted_sum(heard, split) - self.totals[:, None] * x
 
     def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
         # Rounding then scales with the disagreement, and methods that add it up stay exact.

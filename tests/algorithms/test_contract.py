@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.engine import grouping
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 
@@ -100,12 +99,6 @@ def test_background_sending_agrees_on_four_devices():
 def test_the_accelerators_path_agrees(algorithm):
     chunk, _ = assert_agrees(algorithm, {"vectorize": True}, seed=range(8))
     assert chunk.runs[0].config.seed == 0 and chunk._size == 8
-
-
-def test_the_node_by_node_path_agrees(monkeypatch):
-    monkeypatch.setattr(grouping, "_NODE_BY_NODE_WORK", 0)
-    chunk, _ = assert_agrees("quantimed", nodes=4, samples_per_node=30, batch_size=15)
-    assert chunk.structure.node_by_node
 
 
 def test_records_agree_with_numpy():

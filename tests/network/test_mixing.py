@@ -5,6 +5,7 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd.network import mixing
+from qtdsgd.network.split import NODE_AXIS, NodeSplit
 from tests.network.test_graphs import matrix_of, network_of
 
 
@@ -13,11 +14,11 @@ from tests.network.test_graphs import matrix_of, network_of
     ("kind", "sparse"), [("ring", True), ("star", True), ("small_world", True), ("complete", False)]
 )
 def test_the_gossip_product_agrees_with_the_matrix(kind, sparse, devices):
-    network, split = network_of(kind, 150, "metropolis"), mixing.NodeSplit(150, devices)
+    network, split = network_of(kind, 150, "metropolis"), NodeSplit(150, devices)
     layout = mixing.choose_layout(network)
     assert (layout is not None) == sparse
     x, heard = np.random.default_rng(0).normal(size=(2, split.padded, 3)).astype(np.float32)
-    mesh, spec = Mesh(jax.devices()[:devices], (mixing.NODE_AXIS,)), Spec(mixing.NODE_AXIS)
+    mesh, spec = Mesh(jax.devices()[:devices], (NODE_AXIS,)), Spec(NODE_AXIS)
 
     @jax.jit
     @jax.shard_map(mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
