@@ -16,14 +16,20 @@ BLOCK = 512
 
 
 def _sum_over_blocks(
-    function: Callable[[Shards, jax.Array], Any], zero: Any, samples: Shards, real: Any
+    function: Callable[[Shards, jax.Array], Any],
+    zero: Any,
+    samples: Shards,
+    real: Any,
+    part: Any = 0,
+    parts: int = 1,
 ) -> Any:
-    """Adds `function(block, mask)` over the first `real` samples."""
+    """Adds `function(block, mask)` over the first `real` samples, or over one part of them."""
     total = len(samples.labels)
-    blocks = -(-total // BLOCK)
-    size = -(-total // blocks)
+    blocks = -(-total // (BLOCK * parts))
+    size = -(-total // (blocks * parts))
 
-    def add(number: jax.Array, sums: Any) -> Any:
+    def add(block_in_part: jax.Array, sums: Any) -> Any:
+        number = part * blocks + block_in_part
         first = jnp.minimum(number * size, total - size)
         block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), samples)
         position = first + jnp.arange(size)
@@ -81,7 +87,7 @@ def evaluate(
 
 
 def _test_metrics(structure: Structure, params: Any, test: Shards) -> dict[str, jax.Array]:
-    problem, count = structure.problem, len(test.labels)
+    problem, split, count = structure.problem, structure.split, len(test.labels)
     classifies = test.labels.ndim == 1 and problem.outputs is not None
 
     def sums(block: Shards, mask: jax.Array) -> dict[str, jax.Array]:
@@ -93,6 +99,5 @@ def _test_metrics(structure: Structure, params: Any, test: Shards) -> dict[str, 
         return found
 
     zero = dict.fromkeys(["test_loss", "test_accuracy"][: 1 + classifies], jnp.float32(0))
-    return {
-        name: total / count for name, total in _sum_over_blocks(sums, zero, test, count).items()
-    }
+    own = _sum_over_blocks(sums, zero, test, count, split.device, split.devices)
+    return {name: split.total(part) / count for name, part in own.items()}

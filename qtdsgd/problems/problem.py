@@ -34,7 +34,9 @@ class Problem:
 
     def predict(self, params: Any, features: jax.Array) -> jax.Array:
         assert self.outputs is not None
-        return self.outputs(layout.flip_kernels(params), self._shaped(features))
+        # As in the loss, so that XLA computes one forward pass for both.
+        with layout.fast_dense_layers():
+            return self.outputs(layout.flip_kernels(params), self._shaped(features))
 
     def _shaped(self, features: jax.Array) -> jax.Array:
         return features.reshape(len(features), *self.sample_shape)
