@@ -1,92 +1,53 @@
-"""An asynchronous run on the host. Event times don't depend on the models, so they come first."""
+"""An asynchronous run on the host: each event's terms going in, and time and bits coming out."""
 
-import functools
-import heapq
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
 from qtdsgd.algorithms.base import AsyncAlgorithm
 from qtdsgd.compressors.base import VALUE_BITS
 from qtdsgd.engine import events
+from qtdsgd.engine.event_order import Round, Schedule
 from qtdsgd.engine.ledger import Ledger
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
-from qtdsgd.network import speeds
-from qtdsgd.network.links import RoundLinks, send_factor
 from qtdsgd.results.pricing import CHARGES
 from qtdsgd.streams import Purpose, stream
 
-
-class Round(NamedTuple):
-    """n events in order. `versions` holds, event after event, what each has of its neighbours."""
-
-    links: RoundLinks
-    nodes: np.ndarray
-    cycles: np.ndarray
-    versions: list[np.ndarray]
-    end: float
+_LARGEST_WAVE, _LARGEST_BLOCK = 10, 8
+# The share of all nodes that a node must hear, for a wave's product to cost less than its terms.
+_WAVE_DENSITY = 0.25
 
 
-class Schedule:
-    """The order of events. Equal times go by node number, and a model arriving then counts."""
-
-    def __init__(self, run: Run) -> None:
-        config = run.config
-        self.run, self.rounds_done, self.largest_lag = run, 0, 0
-        self.pairwise = cast(AsyncAlgorithm, run.method).pairwise
-        self.background = config.async_timing == "background"
-        self._block = functools.lru_cache(4)(lambda at: config.batch_size / run.speeds.block(at))
-        self._computing = self._block(0).T.copy()
-        self._made = [0] * config.nodes
-        self._arrived = np.zeros(config.nodes, int)
-        self._in_flight: list[tuple[float, int, int]] = []
-        first = self._computing[:, 0] + (not self.background) * self.sending(run.links.in_round(0))
-        self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
-
-    def sending(self, links: RoundLinks) -> np.ndarray:
-        config, degrees = self.run.config, links.planned.degrees
-        factor = send_factor(degrees, 0 if self.pairwise else config.degree_cost)
-        return np.asarray(self.run.comm_time * factor + config.latency * (degrees > 0))
-
-    def next_round(self) -> Round:
-        links = self.run.links.in_round(self.rounds_done)
-        self.rounds_done += 1
-        sending, others = self.sending(links).tolist(), links.live.others
-        nodes, cycles, versions = [], [], []
-        for _ in range(self.run.config.nodes):
-            now, node = self._finishes[0]
-            nodes.append(node)
-            cycles.append(self._made[node])
-            cycle = self._made[node] = self._made[node] + 1
-            if self.background:
-                self._deliver(now)
-                neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
-                versions.append(self._arrived[neighbours])
-                heapq.heappush(self._in_flight, (now + sending[node], node, cycle))
-                self.largest_lag = max(self.largest_lag, cycle - int(self._arrived[node]))
-            if cycle % speeds.BLOCK == 0:
-                self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
-            length = self._computing.item(node, cycle % speeds.BLOCK)
-            length += 0 if self.background else sending[node]
-            heapq.heapreplace(self._finishes, (now + length, node))
-        return Round(links, np.array(nodes), np.array(cycles), versions, now)
-
-    def _deliver(self, now: float) -> None:
-        while self._in_flight and self._in_flight[0][0] <= now:
-            _, sender, version = heapq.heappop(self._in_flight)
-            self._arrived[sender] = max(self._arrived[sender], version)
+def wave_and_block(runs: Sequence[Run], ring: int) -> tuple[int, int]:
+    """How many events go in a wave, or 0 for no waves, and how many terms in a block."""
+    if cast(AsyncAlgorithm, runs[0].method).pairwise:
+        return 0, 2
+    nodes = runs[0].config.nodes
+    degree = np.mean([run.links.network.degrees.mean() for run in runs])
+    # Picking each sender's model out of a ring of past ones would cost what the product saves.
+    if ring == 1 and degree >= _WAVE_DENSITY * nodes:
+        waves = -(-nodes // _LARGEST_WAVE)
+        return -(-nodes // waves), _LARGEST_BLOCK // 2
+    return 0, min(_LARGEST_BLOCK, int(np.ceil(degree)) + 1)
 
 
-def ring_length(run: Run) -> int:
-    """How many of a node's models must be kept, from the run's own largest lag."""
-    if not run.asynchronous or run.config.async_timing != "background":
-        return 1
-    schedule = Schedule(run)
-    for _ in range(run.config.steps):
-        schedule.next_round()
-    # Rounded up, so that seeds mostly share a compilation.
-    return 4 * (schedule.largest_lag // 4 + 1)
+class _Reads(NamedTuple):
+    """Every term of a round's averages, sorted by event."""
+
+    event: np.ndarray
+    sender: np.ndarray
+    version: np.ndarray
+    weight: np.ndarray
+
+
+class _Plan(NamedTuple):
+    turns: events.Turns
+    terms: events.Terms
+    waves: np.ndarray | None
+    messages: int
 
 
 class EventClock:
@@ -108,60 +69,99 @@ class EventClock:
         if self._schedule.largest_lag >= self.structure.ring:
             raise AssertionError("The ring of past models is too short for this run's lag.")
         self._planned = [self._plan_round(start + at, each) for at, each in enumerate(self._rounds)]
-        needed = sum(len(terms.weight) for _, terms, _ in self._planned)
-        widest = 1 if self._schedule.pairwise else int(self.run.links.network.degrees.mean()) + 1
-        usual = self.structure.segment * self.run.config.nodes * (widest // events.BLOCK + 2)
-        return max(needed, usual)
+        needed = sum(len(plan.terms.weight) for plan in self._planned)
+        degree = 1 if self._schedule.pairwise else int(self.run.links.network.degrees.mean()) + 1
+        usual_blocks = (self.structure.wave // 2 or degree) // self.structure.block + 2
+        return max(needed, self.structure.segment * self.run.config.nodes * usual_blocks)
 
-    def _plan_round(self, index: int, round: Round) -> tuple[events.Turns, events.Terms, int]:
-        """The round's turns and terms, and how many messages it sends."""
-        config, nodes, others = self.run.config, round.nodes, round.links.live.others
-        first, counts = others.indptr[nodes], np.diff(others.indptr)[nodes]
+    def _plan_round(self, index: int, round: Round) -> _Plan:
+        config, nodes, block = self.run.config, round.nodes, self.structure.block
+        heard, partners = self._heard(index, round), nodes.copy()
         if self._schedule.pairwise:
-            picks = stream(config.seed, Purpose.PARTNERS, index).random(len(nodes))
-            first, counts = first + (picks * counts).astype(int), np.minimum(counts, 1)
-        event = np.repeat(np.arange(len(nodes)), counts)
-        rank = np.arange(len(event)) - (np.cumsum(counts) - counts)[event]
-        senders, weights = others.indices[first[event] + rank], others.data[first[event] + rank]
-        partners = nodes.copy()
-        if self._schedule.pairwise:
-            partners[event], weights = senders, np.full(len(event), 0.5)
+            partners[heard.event] = heard.sender
+        own_weights = 1 - np.bincount(heard.event, heard.weight, len(nodes))
+        own = _Reads(np.arange(len(nodes)), nodes, round.cycles, own_weights)
+        order = np.argsort(np.concatenate([own.event, heard.event]), kind="stable")
+        reads = _Reads(*(np.concatenate(parts)[order] for parts in zip(own, heard, strict=True)))
+        waves = None
+        if self.structure.wave:
+            waves, reads = self._take_waves(nodes, reads)
 
-        # Each event's first term is its own model. So is its padding, at no weight.
-        blocks = counts // events.BLOCK + 1
+        # A block is filled up with the event's own model, at no weight.
+        counts = np.bincount(reads.event, minlength=len(nodes))
+        blocks = -(-counts // block)
         first_block = np.cumsum(blocks) - blocks
-        sender, version = (np.repeat(own, blocks * events.BLOCK) for own in (nodes, round.cycles))
+        sender, version = (np.repeat(own, blocks * block) for own in (nodes, round.cycles))
         weight = np.zeros(len(sender))
-        weight[first_block * events.BLOCK] = 1 - np.bincount(event, weights, len(nodes))
-        places = first_block[event] * events.BLOCK + 1 + rank
-        sender[places], weight[places] = senders, weights
-        if round.versions:
-            version[places] = np.concatenate(round.versions)
+        places = first_block[reads.event] * block + _ranks(counts)
+        sender[places], version[places], weight[places] = reads[1:]
 
         sizes = config.batch_size * round.links.present[nodes]
-        turns = events.Turns(nodes, round.cycles, sizes, partners, first_block, blocks)
         terms = (sender, version % self.structure.ring, weight)
-        messages = len(event) * (2 if self._schedule.pairwise else 1)
-        return turns, events.Terms(*(part.reshape(-1, events.BLOCK) for part in terms)), messages
+        return _Plan(
+            events.Turns(nodes, round.cycles, sizes, partners, first_block, blocks),
+            events.Terms(*(part.reshape(-1, block) for part in terms)),
+            waves,
+            messages=len(heard.event) * (2 if self._schedule.pairwise else 1),
+        )
+
+    def _heard(self, index: int, round: Round) -> _Reads:
+        """The neighbours' terms. With no ring of past models, a version is left at 0."""
+        nodes, others = round.nodes, round.links.live.others
+        first, counts = others.indptr[nodes], np.diff(others.indptr)[nodes]
+        if self._schedule.pairwise:
+            picks = stream(self.run.config.seed, Purpose.PARTNERS, index).random(len(nodes))
+            first, counts = first + (picks * counts).astype(int), np.minimum(counts, 1)
+        event = np.repeat(np.arange(len(nodes)), counts)
+        links = first[event] + _ranks(counts)
+        versions = np.concatenate(round.versions) if round.versions else np.zeros_like(event)
+        weights = np.full(len(event), 0.5) if self._schedule.pairwise else others.data[links]
+        return _Reads(event, others.indices[links], versions, weights)
+
+    def _take_waves(self, nodes: np.ndarray, reads: _Reads) -> tuple[np.ndarray, _Reads]:
+        """The waves' weights, and the reads of models that an event of the same wave has made."""
+        size, turns = self.structure.wave, np.arange(len(nodes))
+        weights = np.zeros((-(-len(nodes) // size), size, self.structure.split.padded), np.float32)
+        first_turn = np.full(weights[:, 0].shape, len(nodes))
+        np.minimum.at(first_turn, (turns // size, nodes), turns)
+        wave, place = np.divmod(reads.event, size)
+        waits = first_turn[wave, reads.sender] < reads.event
+        weights[wave, place, reads.sender] = np.where(waits, 0, reads.weight)
+        return weights, _Reads(*(part[waits] for part in reads))
 
     def inputs(self, room: int) -> events.Inputs:
-        shape = (len(events.Turns._fields), self.structure.segment, self.run.config.nodes)
-        turns = events.Turns(*np.zeros(shape, np.int32))
-        kinds = (np.int32, np.int32, np.float32)
-        terms = events.Terms(*(np.zeros((room, events.BLOCK), kind) for kind in kinds))
-        filled = 0
-        for at, (round_turns, round_terms, _) in enumerate(self._planned):
-            shifted = round_turns._replace(first_block=round_turns.first_block + filled)
-            for whole, part in zip(turns, shifted, strict=True):
-                whole[at] = part
-            for whole, part in zip(terms, round_terms, strict=True):
-                whole[filled : filled + len(part)] = part
-            filled += len(round_terms.weight)
-        return events.Inputs(turns, terms)
+        plans, segment = self._planned, self.structure.segment
+        starts = np.cumsum([0] + [len(plan.terms.weight) for plan in plans])
+        turns = [
+            plan.turns._replace(first_block=plan.turns.first_block + start)
+            for plan, start in zip(plans, starts, strict=False)
+        ]
+        return events.Inputs(
+            _joined(np.stack, turns, segment),
+            _joined(np.concatenate, [plan.terms for plan in plans], room),
+            _joined(np.stack, [plan.waves for plan in plans], segment),
+        )
 
     def account(self, meters: Any) -> None:
-        bits = [sent * VALUE_BITS * self.run.model.parameters for _, _, sent in self._planned]
-        self.ledger.add(gradients=[turns.size.sum() for turns, _, _ in self._planned])
+        bits = [plan.messages * VALUE_BITS * self.run.model.parameters for plan in self._planned]
+        self.ledger.add(gradients=[plan.turns.size.sum() for plan in self._planned])
         for charge in CHARGES:
             self.ledger.add(**{f"{charge}_bits": bits})
             self.ledger.totals[f"{charge}_wait"] = np.array(self._rounds[-1].end)
+
+
+def _ranks(counts: np.ndarray) -> np.ndarray:
+    """0, 1, … up to each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _joined(join: Callable[..., np.ndarray], trees: list[Any], length: int) -> Any:
+    """Joins the rounds' arrays, and fills the first axis up with zeros."""
+
+    def filled(*parts: np.ndarray) -> np.ndarray:
+        array = join(parts)
+        whole = np.zeros((length, *array.shape[1:]), array.dtype)
+        whole[: len(array)] = array
+        return whole
+
+    return jax.tree.map(filled, *trees)

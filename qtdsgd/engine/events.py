@@ -1,6 +1,13 @@
-"""An asynchronous run on the device: a loop over events whose order the host has worked out."""
+"""An asynchronous run on the device: a loop over events whose order the host has worked out.
+
+On a dense graph, most events read a model that a recent one wrote, so few are independent. Their
+terms mostly are: a wave of events averages in one product all models that it doesn't change first.
+Each event then adds only the terms that it had to wait for, a block at a time.
+"""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,11 +19,8 @@ from qtdsgd.algorithms.base import AsyncAlgorithm
 from qtdsgd.engine.metered_round import batch_rows
 from qtdsgd.engine.structure import Numbers, Structure
 from qtdsgd.problems.gradients import Shards
-from qtdsgd.stack import Stack
+from qtdsgd.stack import Stack, as_matrix, row_of
 from qtdsgd.streams import Purpose
-
-# An average is summed in blocks of this many models, so a node pays for its own degree alone.
-BLOCK = 8
 
 
 class State(NamedTuple):
@@ -40,7 +44,7 @@ class Turns(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The terms of all the events' averages, of shape (blocks, BLOCK)."""
+    """The terms that events add up on their own, of shape (blocks, terms in a block)."""
 
     sender: Any
     slot: Any
@@ -50,6 +54,8 @@ class Terms(NamedTuple):
 class Inputs(NamedTuple):
     turns: Turns
     terms: Terms
+    # Weights on the models at each wave's start: (rounds, waves, events in a wave, nodes).
+    waves: Any
 
 
 @dataclasses.dataclass
@@ -110,17 +116,20 @@ def advance(
             value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, read(tree, *at))
         return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
 
-    def average(history: Stack, turn: Turns) -> Stack:
+    def average_together(history: Stack, weights: jax.Array) -> Stack:
+        own = lax.dynamic_slice_in_dim(weights, split.device * split.local, split.local, axis=1)
+        return history.map(lambda past: (own @ as_matrix(past)).reshape(-1, *past.shape[2:]))
+
+    def complete(begun: Stack, history: Stack, turn: Turns) -> Stack:
         def add_block(block: jax.Array, total: Stack) -> Stack:
             terms = read(inputs.terms, turn.first_block + block)
             rows, here = locate(terms.sender)
             weights = jnp.where(here, terms.weight, 0)
-            for term in range(BLOCK):
+            for term in range(len(weights)):
                 total += read(history, rows[term], terms.slot[term]) * weights[term]
             return total
 
-        zeros = history.map(lambda past: jnp.zeros(past.shape[2:]))
-        return cast(Stack, lax.fori_loop(0, turn.blocks, add_block, zeros).map(split.total))
+        return cast(Stack, lax.fori_loop(0, turn.blocks, add_block, begun).map(split.total))
 
     def one_round(at: jax.Array, state: State) -> State:
         turns = read(inputs.turns, at)
@@ -132,8 +141,8 @@ def advance(
         )
         batches = batch_rows(structure, node_keys, locate(turns.node)[0])
 
-        def one_event(state: State, inputs: tuple[Turns, jax.Array]) -> tuple[State, None]:
-            turn, rows = inputs
+        def one_event(number: jax.Array, state: State, begun: Stack) -> State:
+            turn, rows = row_of((turns, batches), number)
             history, newest, started, optimizer = state
             row, here = locate(turn.node)
             own = read(history, row, turn.cycle % structure.ring)
@@ -146,7 +155,7 @@ def advance(
                 read(optimizer, row),
                 alpha,
                 own if started is None else read(started, row),
-                average(history, turn),
+                complete(begun, history, turn),
             )
             # The barrier makes every read end before the writes, which XLA then does in place.
             updated, history = lax.optimization_barrier((algorithm.update(event), history))
@@ -157,8 +166,24 @@ def advance(
                 started = write(started, updated, here, row)
             history = write(history, updated, here, row, slot)
             optimizer = write(optimizer, event.optimizer, here, row)
-            return State(history, write(newest, slot, here, row), started, optimizer), None
+            return State(history, write(newest, slot, here, row), started, optimizer)
 
-        return lax.scan(one_event, state, (turns, batches))[0]
+        def one_wave(wave: jax.Array, state: State) -> State:
+            begun = average_together(state.history, inputs.waves[at, wave])
+            first = wave * structure.wave
+            return _loop(
+                jnp.minimum(structure.wave, split.nodes - first),
+                lambda place, state: one_event(first + place, state, row_of(begun, place)),
+                state,
+            )
 
-    return lax.fori_loop(0, count, one_round, state), None
+        if structure.wave:
+            return _loop(inputs.waves.shape[1], one_wave, state)
+        zeros = state.history.map(lambda past: jnp.zeros(past.shape[2:]))
+        return _loop(split.nodes, functools.partial(one_event, begun=zeros), state)
+
+    return _loop(count, one_round, state), None
+
+
+def _loop(times: Any, body: Callable[[jax.Array, State], State], state: State) -> State:
+    return cast(State, lax.fori_loop(0, times, body, state))

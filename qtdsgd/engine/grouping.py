@@ -12,7 +12,8 @@ import numpy as np
 from qtdsgd.compressors.quantizers import ScaledQuantizer
 from qtdsgd.engine import devices, evaluation
 from qtdsgd.engine.assembly import Assembly
-from qtdsgd.engine.event_clock import ring_length
+from qtdsgd.engine.event_clock import wave_and_block
+from qtdsgd.engine.event_order import ring_length
 from qtdsgd.engine.in_place import SEND_FIRST
 from qtdsgd.engine.method_parts import build_compressor, numbers_of
 from qtdsgd.engine.program import initial_state
@@ -113,6 +114,8 @@ def _settled(structure: Structure, runs: list[Run], capacity: int, options: Opti
 
     inputs = 8 * nodes
     if structure.asynchronous:
+        wave, block = wave_and_block(runs, structure.ring)
+        structure = dataclasses.replace(structure, wave=wave, block=block)
         inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
     elif structure.links_vary:
         inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2

@@ -56,6 +56,9 @@ class Structure:
     node_by_node: bool = False
     in_place: bool = False
     mixes_codes: bool = False
+    # How many asynchronous events average together, and how many terms one adds at a time.
+    wave: int = 0
+    block: int = 0
     segment: int = 1
 
     @property

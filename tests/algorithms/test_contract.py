@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from qtdsgd.algorithms import REGISTRY
+from qtdsgd.engine.event_order import Schedule
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 
@@ -89,6 +90,20 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
 )
 def test_they_agree_with_other_parts(algorithm, settings):
     assert_agrees(algorithm, **settings)
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+def test_waves_of_events_agree_where_a_node_finishes_twice_in_one(devices):
+    task = {"nodes": 23, "samples_per_node": 5, "comm_time": 0, "slow_fraction": 0.7} | FAILING
+    chunk, _ = assert_agrees("async_dsgd", {"node_devices": devices}, **task)
+    assert chunk.structure.wave == 8
+    schedule = Schedule(chunk.runs[0])
+    assert any(len(set(schedule.next_round().nodes[:8])) < 8 for _ in range(chunk.step))
+
+
+def test_events_on_a_sparse_graph_agree_without_waves():
+    chunk, _ = assert_agrees("async_dsgd", nodes=12, samples_per_node=8, topology="star")
+    assert (chunk.structure.wave, chunk.structure.block) == (0, 3)
 
 
 def test_background_sending_agrees_on_four_devices():
