@@ -50,6 +50,14 @@ class _Plan(NamedTuple):
     messages: int
 
 
+class Draws(NamedTuple):
+    """A segment's rounds, when they end, and how many blocks of terms to make room for."""
+
+    plans: list[_Plan]
+    end: float
+    room: int
+
+
 class EventClock:
     fixed_mixing = None
 
@@ -63,16 +71,16 @@ class EventClock:
         for _ in range(start):
             self._schedule.next_round()
 
-    def plan(self, start: int, stop: int) -> int:
-        """Works out these rounds. Returns how many blocks of terms to make room for."""
-        self._rounds = [self._schedule.next_round() for _ in range(start, stop)]
+    def plan(self, start: int, stop: int) -> Draws:
+        rounds = [self._schedule.next_round() for _ in range(start, stop)]
         if self._schedule.largest_lag >= self.structure.ring:
             raise AssertionError("The ring of past models is too short for this run's lag.")
-        self._planned = [self._plan_round(start + at, each) for at, each in enumerate(self._rounds)]
-        needed = sum(len(plan.terms.weight) for plan in self._planned)
+        plans = [self._plan_round(start + at, each) for at, each in enumerate(rounds)]
+        needed = sum(len(plan.terms.weight) for plan in plans)
         degree = 1 if self._schedule.pairwise else int(self.run.links.network.degrees.mean()) + 1
         usual_blocks = (self.structure.wave // 2 or degree) // self.structure.block + 2
-        return max(needed, self.structure.segment * self.run.config.nodes * usual_blocks)
+        usual = self.structure.segment * self.run.config.nodes * usual_blocks
+        return Draws(plans, rounds[-1].end, max(needed, usual))
 
     def _plan_round(self, index: int, round: Round) -> _Plan:
         config, nodes, block = self.run.config, round.nodes, self.structure.block
@@ -129,8 +137,8 @@ class EventClock:
         weights[wave, place, reads.sender] = np.where(waits, 0, reads.weight)
         return weights, _Reads(*(part[waits] for part in reads))
 
-    def inputs(self, room: int) -> events.Inputs:
-        plans, segment = self._planned, self.structure.segment
+    def inputs(self, draws: Draws, room: int) -> events.Inputs:
+        plans, segment = draws.plans, self.structure.segment
         starts = np.cumsum([0] + [len(plan.terms.weight) for plan in plans])
         turns = [
             plan.turns._replace(first_block=plan.turns.first_block + start)
@@ -142,12 +150,12 @@ class EventClock:
             _joined(np.stack, [plan.waves for plan in plans], segment),
         )
 
-    def account(self, meters: Any) -> None:
-        bits = [plan.messages * VALUE_BITS * self.run.model.parameters for plan in self._planned]
-        self.ledger.add(gradients=[plan.turns.size.sum() for plan in self._planned])
+    def account(self, draws: Draws, meters: Any) -> None:
+        bits = [plan.messages * VALUE_BITS * self.run.model.parameters for plan in draws.plans]
+        self.ledger.add(gradients=[plan.turns.size.sum() for plan in draws.plans])
         for charge in CHARGES:
             self.ledger.add(**{f"{charge}_bits": bits})
-            self.ledger.totals[f"{charge}_wait"] = np.array(self._rounds[-1].end)
+            self.ledger.totals[f"{charge}_wait"] = np.array(draws.end)
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ def advance(
     inputs: Inputs,
     start: jax.Array,
     count: jax.Array,
-) -> tuple[State, None]:
+) -> tuple[State, jax.Array]:
     algorithm, split = cast(AsyncAlgorithm, numbers.method), structure.split
 
     def locate(node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
@@ -182,7 +182,8 @@ def advance(
         zeros = state.history.map(lambda past: jnp.zeros(past.shape[2:]))
         return _loop(split.nodes, functools.partial(one_event, begun=zeros), state)
 
-    return _loop(count, one_round, state), None
+    # Events need no meters, but the host needs something to wait for once the state is donated.
+    return _loop(count, one_round, state), jnp.zeros(split.local, jnp.int32)
 
 
 def _loop(times: Any, body: Callable[[jax.Array, State], State], state: State) -> State:

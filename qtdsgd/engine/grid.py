@@ -147,11 +147,11 @@ class Grid:
             models["nodes"] = chunk.node_models()
 
         def store() -> None:
-            for at, (run, clock) in enumerate(zip(chunk.runs, chunk.clocks, strict=True)):
+            for at, (run, ledger) in enumerate(zip(chunk.runs, chunk.ledgers, strict=True)):
                 for which, tree in models.items():
                     tensors = {name: array[at] for name, array in named_tensors(tree).items()}
                     folder.save_models(run.training_id, which, tensors)
-                trained = self._stored(run, clock.ledger.arrays())
+                trained = self._stored(run, ledger.arrays())
                 for timed in self.trainings[run.training_id]:
                     folder.save(pricing.priced(trained, timed.settings))
                 checkpoints.remove(folder.checkpoints(run.training_id))

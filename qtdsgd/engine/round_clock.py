@@ -1,6 +1,6 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,17 @@ from qtdsgd.network.links import RoundLinks, send_factor
 from qtdsgd.network.weights import Network
 
 
+class Draws(NamedTuple):
+    """A segment's rounds. Links that never vary are listed once."""
+
+    start: int
+    speeds: np.ndarray
+    sizes: np.ndarray
+    links: list[RoundLinks]
+    # How many spilled links their sparse mixing needs.
+    room: int
+
+
 class RoundClock:
     def __init__(self, run: Run, structure: Structure, start: int) -> None:
         self.run, self.structure, self.ledger = run, structure, Ledger(run)
@@ -25,39 +36,36 @@ class RoundClock:
             network = run.links.network
             self.fixed_mixing = mixing.build_mixing(network, structure.layout, structure.split)
 
-    def plan(self, start: int, stop: int) -> int:
-        """Draws these rounds. Returns how many spilled links their sparse mixing needs."""
-        links = self.run.links
-        self._start, self._speeds = start, self.run.speeds.between(start, stop)
-        self._links = [links.in_round(at) for at in (range(start, stop) if links.vary else [0])]
-        self._present = np.array([each.present for each in self._links])
-        self._sizes = self.run.batch_sizes(self._speeds) * self._present
-        if (layout := self.structure.layout) is None:
-            return 0
-        return max(mixing.count_spilled(each.live, layout.width) for each in self._links)
+    def plan(self, start: int, stop: int) -> Draws:
+        run, layout = self.run, self.structure.layout
+        speeds = run.speeds.between(start, stop)
+        links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
+        sizes = run.batch_sizes(speeds) * np.array([each.present for each in links])
+        room = max(mixing.count_spilled(each.live, layout.width) for each in links) if layout else 0
+        return Draws(start, speeds, sizes, links, room)
 
-    def inputs(self, room: int) -> rounds.Inputs:
+    def inputs(self, draws: Draws, room: int) -> rounds.Inputs:
         structure = self.structure
         sizes = np.zeros((structure.split.padded, structure.segment), np.int32)
-        sizes[: structure.split.nodes, : len(self._sizes)] = self._sizes.T
+        sizes[: structure.split.nodes, : len(draws.sizes)] = draws.sizes.T
         if not (self._has_graph and structure.links_vary):
             return rounds.Inputs(sizes, None)
         layout = structure.layout and structure.layout._replace(spilled=room)
-        each = [mixing.build_mixing(links.live, layout, structure.split) for links in self._links]
+        each = [mixing.build_mixing(links.live, layout, structure.split) for links in draws.links]
         each += each[-1:] * (structure.segment - len(each))
         return rounds.Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
 
-    def account(self, meters: Any) -> None:
+    def account(self, draws: Draws, meters: Any) -> None:
         run, config, ledger = self.run, self.run.config, self.ledger
-        nodes, count = config.nodes, len(self._speeds)
+        nodes, count = config.nodes, len(draws.speeds)
         meter = Meter(*meters[:nodes, :count].T.astype(np.int64, order="C"))
         exact = (meter.high_bits << 16) + meter.low_bits
         nominal = exact
         if "charge" in run.settings:
             nominal = meter.messages * config.bits * run.model.parameters
 
-        planned = np.array([links.planned.degrees for links in self._links])
-        live = np.array([links.live.degrees for links in self._links])
+        planned = np.array([links.planned.degrees for links in draws.links])
+        live = np.array([links.live.degrees for links in draws.links])
         receivers = planned if run.method.sends_differences else live
         factor = send_factor(planned, config.degree_cost)
         full_message = VALUE_BITS * run.model.parameters
@@ -65,10 +73,10 @@ class RoundClock:
         ring_steps = 2 * (nodes - 1) * meter.reductions[:, 0]
         exchanges = meter.messages[:, 0] * planned.any(axis=1) + ring_steps
         if run.deadline is None:
-            computing = meter.batches * self._sizes / self._speeds
+            computing = meter.batches * draws.sizes / draws.speeds
         else:
             computing = meter.batches * run.deadline
-        ledger.draw(self._start, computing=computing)
+        ledger.draw(draws.start, computing=computing)
 
         for charge, bits in (("exact", exact), ("nominal", nominal)):
             loads = bits * factor / full_message
@@ -77,37 +85,37 @@ class RoundClock:
             if run.retimable:
                 load = loads.max(axis=1) + ring_steps / nodes
                 ledger.add(**{f"{charge}_load": load})
-                ledger.draw(self._start, exchanges=exchanges, **{f"{charge}_load": load})
-                self._wait(charge, computing, np.zeros_like(computing))
+                ledger.draw(draws.start, exchanges=exchanges, **{f"{charge}_load": load})
+                self._wait(draws, charge, computing, np.zeros_like(computing))
             else:
                 sending = run.comm_time * loads + config.latency * exchanges[:, None]
-                self._wait(charge, computing, sending)
+                self._wait(draws, charge, computing, sending)
         ledger.add(
             exchanges=exchanges * run.retimable,
-            gradients=(meter.batches * self._sizes).sum(axis=1),
+            gradients=(meter.batches * draws.sizes).sum(axis=1),
             clipped=meter.clipped.sum(axis=1),
             coordinates=meter.messages.sum(axis=1) * run.model.parameters,
         )
 
-    def _wait(self, charge: str, computing: np.ndarray, sending: np.ndarray) -> None:
+    def _wait(self, draws: Draws, charge: str, computing: np.ndarray, sending: np.ndarray) -> None:
         """Moves the clocks past each round's barrier, and past sending that differs by node."""
         ledger, config = self.ledger, self.run.config
         if config.barrier == "global" and self.run.method.links != "none":
             slowest = computing.max(axis=1)
             ledger.add(**{f"{charge}_wait": slowest})
-            ledger.draw(self._start, waiting=slowest[:, None] - computing)
+            ledger.draw(draws.start, waiting=slowest[:, None] - computing)
             return
         clocks = ledger.node_clocks[charge]
         waiting = np.empty_like(computing)
         for at in range(len(computing)):
-            links: RoundLinks = self._links[at % len(self._links)]
+            links = draws.links[at % len(draws.links)]
             ready = clocks + computing[at]
             released = _largest_nearby(ready, links.live)
             clocks = released + _largest_nearby(sending[at], links.live)
             waiting[at] = clocks - ready - sending[at]
         ledger.node_clocks[charge], ledger.totals[f"{charge}_wait"] = clocks, clocks.max()
         if charge == config.charge:
-            ledger.draw(self._start, waiting=waiting, own_sending=sending)
+            ledger.draw(draws.start, waiting=waiting, own_sending=sending)
 
 
 def _largest_nearby(values: np.ndarray, network: Network) -> np.ndarray:

@@ -43,13 +43,14 @@ def models(chunk):
 
 def assert_agrees(algorithm, options=None, **settings):
     chunk = chunk_of(options, algorithm=algorithm, **settings)
-    run, ledger = chunk.runs[0], chunk.clocks[0].ledger
+    run = chunk.runs[0]
     world = reference.World(run, models(chunk))
     steps = TABLE[algorithm].reference(world)
     for step in range(1, run.config.steps + 1):
         chunk.advance(step)
         next(steps)
         np.testing.assert_allclose(models(chunk), world.x, atol=3e-5, err_msg=f"step {step}")
+        ledger = chunk.ledgers[0]
         assert ledger.totals["exact_bits"] == world.bits
         seconds = ledger.totals["exact_wait"] + run.comm_time * ledger.totals["exact_load"]
         assert seconds == pytest.approx(world.time, rel=1e-12)
@@ -132,7 +133,7 @@ def test_records_agree_with_numpy():
         "worst_node_loss": max(world.loss_and_gradient(x, *everything)[0] for x in world.x),
         "test_accuracy": np.mean(scores.argmax(1) == data.y_test),
     }
-    records = chunk.clocks[0].ledger.records
+    records = chunk.ledgers[0].records
     assert {name: records[name][0] for name in expected} == pytest.approx(expected, rel=1e-4)
 
 
@@ -168,7 +169,7 @@ def test_chocos_gossip_reaches_the_exact_mean(compressor):
 def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
     chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
     exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])
-    module = exported(*chunk.arguments(2)).mlir_module()
+    module = exported(*chunk.draw(2)[1]).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     if TABLE[algorithm].gossips and TABLE[algorithm].synchronous:
