@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qtdsgd.problems import layout
+from qtdsgd.problems import layout, softmax
 
 _BIAS_NAMES = ("bias", "b")
 
@@ -57,6 +57,8 @@ def squared_norm(tree: Any) -> jax.Array:
 def losses_of(kind: str, outputs: jax.Array, labels: jax.Array) -> jax.Array:
     """Each sample's loss, for class numbers or for rows of regression targets."""
     outputs = outputs.reshape(len(outputs), -1)
+    if kind == "softmax" and labels.ndim == 1:
+        return softmax.cross_entropy(outputs, labels)
     targets = jax.nn.one_hot(labels, outputs.shape[1]) if labels.ndim == 1 else labels
     if kind == "softmax":
         return jnp.asarray(optax.softmax_cross_entropy(outputs, targets))

@@ -6,7 +6,7 @@ import optax
 import pytest
 from scipy import stats
 
-from qtdsgd.problems import adapters, layout, models
+from qtdsgd.problems import adapters, layout, models, softmax
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Decay, Gradients, Shards
 from qtdsgd.problems.problem import losses_of
@@ -70,6 +70,21 @@ def test_the_fast_gradients_agree_with_plain_flax(module, node_by_node):
         *map(jax.tree.leaves, (empty, *each, layout.flip_kernels(fast, 1))), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.quick
+def test_the_softmax_loss_agrees_with_optax_however_it_is_stacked():
+    rng = np.random.default_rng(0)
+    scores, labels = 30 * rng.normal(size=(2, 3, 5, 4)), rng.integers(1, 4, size=(3, 5))
+    scores[..., 0] = -np.inf  # A class that the model rules out.
+
+    def results(loss):
+        weighted = jax.value_and_grad(lambda x, y: jnp.arange(5.0) @ loss(x, y))
+        return jax.jit(jax.vmap(jax.vmap(weighted), (0, None)))(scores, labels)
+
+    expected = results(optax.softmax_cross_entropy_with_integer_labels)
+    for found, plain in zip(results(softmax.cross_entropy), expected, strict=True):
+        np.testing.assert_allclose(found, plain, rtol=1e-5, atol=1e-6)
 
 
 def test_the_cnns_layer_is_a_convolution():
