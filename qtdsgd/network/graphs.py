@@ -30,7 +30,7 @@ def draw_edges(
     _check_size(kind, nodes, edge_probability, degree)
     builders: dict[str, Callable[[int], nx.Graph]] = {
         "erdos_renyi": lambda seed: nx.fast_gnp_random_graph(nodes, edge_probability, seed),
-        "random_regular": lambda seed: nx.random_regular_graph(degree, nodes, seed),
+        "random_regular": lambda seed: _random_regular(nodes, degree, seed),
         "small_world": lambda seed: nx.watts_strogatz_graph(nodes, degree, rewire, seed),
         "ring": lambda _: nx.cycle_graph(nodes),
         "torus": lambda _: nx.grid_2d_graph(*_torus_sides(nodes), periodic=True),
@@ -69,6 +69,13 @@ def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> 
         )
     if kind == "small_world" and degree % 2:
         raise QtdsgdError(f"--topology=small_world needs an even --degree, not {degree}.")
+
+
+def _random_regular(nodes: int, degree: int, seed: int) -> nx.Graph:
+    # networkx starts over whenever its pairing gets stuck, for minutes on a dense graph.
+    if 2 * degree > nodes:
+        return nx.complement(nx.random_regular_graph(nodes - 1 - degree, nodes, seed))
+    return nx.random_regular_graph(degree, nodes, seed)
 
 
 def _torus_sides(nodes: int) -> tuple[int, int]:

@@ -57,6 +57,11 @@ def test_the_sparse_solver_agrees_with_the_dense_one():
     assert spectrum(network) == pytest.approx((values[-2], values[0]), abs=1e-3)
 
 
+@pytest.mark.parametrize("degree", [25, 26, 48, 49])
+def test_a_dense_regular_graph_has_its_degree(degree):
+    assert set(network_of("random_regular", 50, degree=degree).degrees) == {degree}
+
+
 def test_metropolis_weights_on_a_path():
     expected = np.array([[2, 1, 0], [1, 1, 1], [0, 1, 2]]) / 3
     np.testing.assert_allclose(matrix_of(network_of("path", 3, "metropolis")), expected)
