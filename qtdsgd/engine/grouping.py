@@ -9,33 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from qtdsgd.compressors.quantizers import ScaledQuantizer
-from qtdsgd.engine import devices, evaluation
+from qtdsgd.engine import devices, evaluation, fast_paths
 from qtdsgd.engine.assembly import Assembly
-from qtdsgd.engine.event_clock import wave_and_block
 from qtdsgd.engine.event_order import ring_length
-from qtdsgd.engine.in_place import SEND_FIRST
-from qtdsgd.engine.method_parts import build_compressor, numbers_of
+from qtdsgd.engine.method_parts import numbers_of
 from qtdsgd.engine.program import initial_state
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.errors import QtdsgdError
-from qtdsgd.network import coded
-from qtdsgd.network.mixing import SparseLayout, choose_layout
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.options import Options
 
 # Runs share a batch capacity while the smaller one fills this much of it.
 _LEAST_FILL = 2 / 3
-# Multiply-adds in one node's batch, from which a CPU does better node by node.
-_NODE_BY_NODE_WORK = 150_000
 # Numbers in the stacked models, from which a run gains by using idle devices.
 _WORTH_SPLITTING = 400_000
-# A scan is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
-_SEGMENT_WORK, _SEGMENT_INPUTS, _LONGEST_SEGMENT = 2e10, 2e6, 128
 _LARGEST_CHUNK = 256
-# Gradients, messages, their mix and the update, beside the state.
-_TEMPORARY_STACKS = 4
+# Beside the state: messages and their mix, then gradients and the update unless it is in place.
+_TEMPORARY_STACKS, _TEMPORARY_STACKS_IN_PLACE = 4, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +64,8 @@ def group_runs(runs: Sequence[Run], assembly: Assembly, options: Options) -> lis
         while batches:
             capacity = max(batches.values())
             bucket = [run for run, size in batches.items() if size >= _LEAST_FILL * capacity]
-            groups.append(_placed(_settled(structure, bucket, capacity, options), bucket, options))
+            settled = fast_paths.settled(structure, bucket, capacity, options)
+            groups.append(_placed(settled, bucket, options))
             batches = {run: size for run, size in batches.items() if size < _LEAST_FILL * capacity}
     return groups
 
@@ -81,7 +73,6 @@ def group_runs(runs: Sequence[Run], assembly: Assembly, options: Options) -> lis
 def _own_structure(run: Run, assembly: Assembly) -> Structure:
     config = run.config
     leaves, tree = jax.tree.flatten(numbers_of(run))
-    gossips = run.method.links == "graph" and not run.asynchronous
     return Structure(
         run.model.problem,
         config.optimizer,
@@ -93,54 +84,10 @@ def _own_structure(run: Run, assembly: Assembly) -> Structure:
         local_steps=config.local_steps,
         worst_node=config.worst_node,
         asynchronous=run.asynchronous,
-        links_vary=gossips and run.links.vary,
+        links_vary=run.gossips and run.links.vary,
         ring=ring_length(run),
-        sparse=gossips and choose_layout(run.links.network) is not None,
+        sparse=fast_paths.must_be_sparse(run),
     )
-
-
-def _vectorizes(options: Options) -> bool:
-    return jax.default_backend() != "cpu" if options.vectorize is None else options.vectorize
-
-
-def _settled(structure: Structure, runs: list[Run], capacity: int, options: Options) -> Structure:
-    model, nodes = runs[0].model, structure.split.nodes
-    layout = None
-    if structure.sparse:
-        layouts = [choose_layout(run.links.network) for run in runs]
-        layout = SparseLayout(*np.max(layouts, axis=0).tolist())  # type: ignore[arg-type]
-    has_deadline = any(run.deadline for run in runs)
-    all_full = all(run.config.batch_size == structure.samples for run in runs)
-
-    inputs = 8 * nodes
-    if structure.asynchronous:
-        wave, block = wave_and_block(runs, structure.ring)
-        structure = dataclasses.replace(structure, wave=wave, block=block)
-        inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
-    elif structure.links_vary:
-        inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2
-    work = nodes * model.parameters * (capacity * structure.local_steps + min(nodes, 64))
-    segment = min(_SEGMENT_WORK / work, _SEGMENT_INPUTS / inputs, _LONGEST_SEGMENT)
-    heavy = model.has_convolutions or capacity * model.parameters >= _NODE_BY_NODE_WORK
-    node_by_node = heavy and not _vectorizes(options)
-    in_place = node_by_node and type(runs[0].method) in SEND_FIRST
-    return dataclasses.replace(
-        structure,
-        capacity=capacity,
-        layout=layout,
-        full_batch=all_full and not (has_deadline or structure.replacement),
-        sizes_vary=has_deadline,
-        node_by_node=node_by_node,
-        in_place=in_place,
-        mixes_codes=in_place and layout is None and all(map(_gains_from_codes, runs)),
-        segment=1 << (max(1, int(segment)).bit_length() - 1),
-    )
-
-
-def _gains_from_codes(run: Run) -> bool:
-    compressor = build_compressor(run.config)
-    fits_a_byte = type(compressor) is ScaledQuantizer and compressor.bits <= coded.MOST_BITS
-    return fits_a_byte and coded.beats_a_dense_product(run.links.network)
 
 
 def _placed(structure: Structure, runs: list[Run], options: Options) -> Group:
@@ -175,7 +122,7 @@ def _placed(structure: Structure, runs: list[Run], options: Options) -> Group:
         run_devices = min(run_devices, in_step)
 
     per_run, per_device = whole // min(node_devices, nodes), 1
-    if _vectorizes(options):
+    if fast_paths.vectorizes(options):
         room = min(max(1, (budget - shared) // per_run), _LARGEST_CHUNK)
         chunks = -(-in_step // (room * run_devices))
         per_device = -(-in_step // (chunks * run_devices))
@@ -196,11 +143,13 @@ def _bytes_needed(structure: Structure, run: Run) -> tuple[int, int]:
     per_sample = features + 2 * model.activations_per_sample
     at_once = 1 if structure.node_by_node or structure.asynchronous else nodes
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state_shapes(structure, run)))
-    numbers += (1 if structure.asynchronous else _TEMPORARY_STACKS) * nodes * model.parameters
+    stacks = _TEMPORARY_STACKS_IN_PLACE if structure.in_place else _TEMPORARY_STACKS
+    numbers += (1 if structure.asynchronous else stacks) * nodes * model.parameters
+    numbers += nodes**2 * structure.segment if structure.wave else 0
     numbers += nodes * structure.samples * (features + 1)
     numbers += (at_once * structure.capacity + evaluation.BLOCK) * per_sample
     numbers += 8 * nodes * structure.segment + nodes * structure.capacity
-    if run.method.links == "graph" and not structure.asynchronous:
+    if run.gossips:
         entries = 2 * nodes * structure.layout.width if structure.layout else nodes**2
         numbers += entries * (structure.segment if structure.links_vary else 1)
         numbers += structure.layout.spilled * model.parameters if structure.layout else 0

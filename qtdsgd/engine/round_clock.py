@@ -30,9 +30,8 @@ class Draws(NamedTuple):
 class RoundClock:
     def __init__(self, run: Run, structure: Structure, start: int) -> None:
         self.run, self.structure, self.ledger = run, structure, Ledger(run)
-        self._has_graph = run.method.links == "graph"
         self.fixed_mixing = None
-        if self._has_graph and not structure.links_vary:
+        if run.gossips and not structure.links_vary:
             network = run.links.network
             self.fixed_mixing = mixing.build_mixing(network, structure.layout, structure.split)
 
@@ -48,7 +47,7 @@ class RoundClock:
         structure = self.structure
         sizes = np.zeros((structure.split.padded, structure.segment), np.int32)
         sizes[: structure.split.nodes, : len(draws.sizes)] = draws.sizes.T
-        if not (self._has_graph and structure.links_vary):
+        if not (self.run.gossips and structure.links_vary):
             return rounds.Inputs(sizes, None)
         layout = structure.layout and structure.layout._replace(spilled=room)
         each = [mixing.build_mixing(links.live, layout, structure.split) for links in draws.links]

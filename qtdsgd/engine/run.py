@@ -52,6 +52,11 @@ class Run:
         return isinstance(self.method, AsyncAlgorithm)
 
     @property
+    def gossips(self) -> bool:
+        """Whether its rounds multiply by a mixing matrix."""
+        return self.method.links == "graph" and not self.asynchronous
+
+    @property
     def retimable(self) -> bool:
         """Whether T_c only adds to the clock, the same for every node."""
         uneven_waits = self.config.barrier == "neighbours" and self.config.degree_cost > 0

@@ -13,9 +13,10 @@ from jax import lax
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.network.weights import Network
 
-_ALWAYS_DENSE = 64
 # A gathered neighbour costs about as much as this many columns of a dense product.
-_GATHER_COST = 16
+_GATHER_COST = 8
+# A spilled link takes two gathers and a scatter.
+_SPILL_COST = 3
 _UNROLLED_WIDTH = 8
 
 
@@ -97,9 +98,9 @@ def choose_layout(network: Network) -> SparseLayout | None:
     """The sparse form's sizes, or None where a dense product is faster."""
     degrees = network.degrees
     width = int(max(1, min(degrees.max(), math.ceil(2 * degrees.mean()))))
-    if network.nodes <= _ALWAYS_DENSE or width * _GATHER_COST >= network.nodes:
-        return None
-    return SparseLayout(width, count_spilled(network, width))
+    spilled = count_spilled(network, width)
+    gathers = width + _SPILL_COST * spilled / network.nodes
+    return SparseLayout(width, spilled) if gathers * _GATHER_COST < network.nodes else None
 
 
 def count_spilled(network: Network, width: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from qtdsgd.engine import grouping
+from qtdsgd.engine import fast_paths
 from qtdsgd.network import mixing
 from tests.algorithms.test_contract import FAILING, assert_agrees
 from tests.helpers import chunk_of, tiny
@@ -18,7 +18,7 @@ STAR = {"topology": "star", "nodes": 21, "samples_per_node": 5, "weights": "metr
 
 @pytest.fixture(autouse=True)
 def every_model_is_large(monkeypatch):
-    monkeypatch.setattr(grouping, "_NODE_BY_NODE_WORK", 0)
+    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 0)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_updates_in_place_agree(algorithm, devices, settings):
 
 
 def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
-    monkeypatch.setattr(mixing, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(fast_paths, "_FEW_NODES", 0)
     monkeypatch.setattr(mixing, "_GATHER_COST", 0)
     chunk, _ = assert_agrees("quantimed", {"node_devices": 2}, **STAR)
     assert chunk.structure.in_place and chunk.structure.layout.spilled

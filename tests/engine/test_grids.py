@@ -138,13 +138,28 @@ def test_the_memory_budget_sizes_chunks_and_splits_runs():
         qtdsgd.plan(**large, memory_gb=0.1 * one)
 
 
+@pytest.mark.parametrize(
+    ("nodes", "topology", "vectorize", "sparse"),
+    [
+        (50, ["ring", "path"], False, [True]),
+        (50, ["ring", "complete"], False, [False]),
+        (50, ["ring"], True, [False]),
+        (100, ["ring", "complete"], True, [True, False]),
+    ],
+)
+def test_gossip_is_sparse_where_that_is_faster(nodes, topology, vectorize, sparse):
+    task = {"dataset": blobs(400), "samples_per_node": 4, "nodes": nodes, "topology": topology}
+    grid = grid_of({"vectorize": vectorize}, **task, edge_probability=None)
+    assert [bool(group.structure.layout) for group in grid.groups(grid.trainings)] == sparse
+
+
 def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
     from qtdsgd.network import mixing
 
     task = {"dataset": blobs(400), "nodes": 100, "samples_per_node": 4, "algorithm": "dsgd"}
     task |= {"topology": "star", "link_failure": 0.2}
     sparse = tiny(**task).dataset
-    monkeypatch.setattr(mixing, "_ALWAYS_DENSE", 100)
+    monkeypatch.setattr(mixing, "_GATHER_COST", 100)
     np.testing.assert_allclose(
         tiny(**task).dataset["consensus_error"], sparse["consensus_error"], 1e-4, 1e-9
     )

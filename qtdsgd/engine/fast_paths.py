@@ -1,0 +1,82 @@
+"""Chooses how a group of runs computes. Every choice gives the same results, up to rounding."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from qtdsgd.compressors.quantizers import ScaledQuantizer
+from qtdsgd.engine.event_clock import wave_and_block
+from qtdsgd.engine.in_place import SEND_FIRST
+from qtdsgd.engine.method_parts import build_compressor
+from qtdsgd.engine.run import Run
+from qtdsgd.engine.structure import Structure
+from qtdsgd.network import coded
+from qtdsgd.network.mixing import SparseLayout, choose_layout
+from qtdsgd.options import Options
+
+# Multiply-adds in one node's batch, from which a CPU does better node by node.
+_NODE_BY_NODE_WORK = 150_000
+# Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
+_FEW_NODES = 64
+# A scan is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
+_SEGMENT_WORK, _SEGMENT_INPUTS, _LONGEST_SEGMENT = 2e10, 2e6, 128
+
+
+def vectorizes(options: Options) -> bool:
+    return jax.default_backend() != "cpu" if options.vectorize is None else options.vectorize
+
+
+def must_be_sparse(run: Run) -> bool:
+    return run.config.nodes > _FEW_NODES and _shared_layout([run]) is not None
+
+
+def settled(structure: Structure, runs: list[Run], capacity: int, options: Options) -> Structure:
+    model, one_by_one = runs[0].model, not vectorizes(options)
+    heavy = model.has_convolutions or capacity * model.parameters >= _NODE_BY_NODE_WORK
+    in_place = heavy and one_by_one and type(runs[0].method) in SEND_FIRST
+    mixes_codes = in_place and not structure.sparse and all(map(_gains_from_codes, runs))
+    # On few nodes, the host would spend more on each round's table of links than it saves.
+    sparse = structure.sparse or (one_by_one and not (mixes_codes or structure.links_vary))
+    wave, block = wave_and_block(runs, structure.ring) if structure.asynchronous else (0, 0)
+    has_deadline = any(run.deadline for run in runs)
+    all_full = all(run.config.batch_size == structure.samples for run in runs)
+    structure = dataclasses.replace(
+        structure,
+        capacity=capacity,
+        layout=_shared_layout(runs) if sparse else None,
+        full_batch=all_full and not (has_deadline or structure.replacement),
+        sizes_vary=has_deadline,
+        node_by_node=heavy and one_by_one,
+        in_place=in_place,
+        mixes_codes=mixes_codes,
+        wave=wave,
+        block=block,
+    )
+    return dataclasses.replace(structure, segment=_segment(structure, runs))
+
+
+def _shared_layout(runs: list[Run]) -> SparseLayout | None:
+    """Sizes that hold every run's graph, if each is faster in sparse form."""
+    layouts = [run.gossips and choose_layout(run.links.network) for run in runs]
+    return SparseLayout(*np.max(layouts, axis=0).tolist()) if all(layouts) else None  # type: ignore[arg-type]
+
+
+def _gains_from_codes(run: Run) -> bool:
+    compressor = build_compressor(run.config)
+    fits_a_byte = type(compressor) is ScaledQuantizer and compressor.bits <= coded.MOST_BITS
+    return fits_a_byte and coded.beats_a_dense_product(run.links.network)
+
+
+def _segment(structure: Structure, runs: list[Run]) -> int:
+    """The most rounds in one scan, as a power of two."""
+    nodes, layout = structure.split.nodes, structure.layout
+    inputs = 8 * nodes
+    if structure.asynchronous:
+        inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
+    elif structure.links_vary:
+        inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2
+    passes = structure.capacity * structure.local_steps + min(nodes, 64)
+    work = nodes * runs[0].model.parameters * passes
+    rounds = min(_SEGMENT_WORK / work, _SEGMENT_INPUTS / inputs, _LONGEST_SEGMENT)
+    return 1 << (max(1, int(rounds)).bit_length() - 1)
