@@ -53,13 +53,3 @@ def row_of(tree: Any, row: jax.Array | int) -> Any:
         lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),
         tree,
     )
-
-
-def with_row(tree: Any, row: jax.Array, values: Any) -> Any:
-    return jax.tree.map(
-        lambda a, new: lax.dynamic_update_index_in_dim(
-            a, new, row, axis=0, allow_negative_indices=False
-        ),
-        tree,
-        values,
-    )

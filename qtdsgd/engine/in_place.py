@@ -6,11 +6,13 @@ node's row, it computes, and the gradient and the pull never exist as stacks.
 """
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.algorithms.base import Algorithm, Round
@@ -20,7 +22,7 @@ from qtdsgd.compressors.quantizers import ScaledQuantizer
 from qtdsgd.engine.metered_round import MeteredRound
 from qtdsgd.network import coded
 from qtdsgd.network.mixing import DenseMixing
-from qtdsgd.stack import Stack, as_matrix, row_of, with_row
+from qtdsgd.stack import Stack, as_matrix, row_of
 
 # These rules send and pull nothing but their models, and treat every node's row apart.
 SEND_FIRST = (QuanTimed, QDsgd, Dsgd, LocalOnly)
@@ -55,8 +57,8 @@ class ExchangeRound(MeteredRound):
     ) -> Callable[[jax.Array], Stack]:
         split = self.structure.split
         if not self.structure.mixes_codes:
-            product = split.in_packs(functools.partial(mixing.weighted_sum, split=split), heard)
-            return functools.partial(row_of, product)
+            product = split.in_packs(partial(mixing.weighted_sum, split=split), heard)
+            return partial(row_of, product)
         encode = jax.vmap(cast(ScaledQuantizer, self.numbers.compressor).encode)
         tensors, tree = jax.tree.flatten(x)
         messages = [encode(self.tensor_keys(0, at), as_matrix(a)) for at, a in enumerate(tensors)]
@@ -69,16 +71,40 @@ class ExchangeRound(MeteredRound):
         return summed
 
     def update_each_node(self, x: Stack) -> Stack:
-        def update(node: jax.Array, stacks: tuple[Stack, Any]) -> tuple[Stack, Any]:
-            # The barrier makes one copy of the row serve every use, so the write is in place.
-            own, optimizer = lax.optimization_barrier(row_of(stacks, node))
+        def step(node: jax.Array, row: tuple[Stack, Any]) -> tuple[Stack, Any]:
+            own, optimizer = row
             turn = _NodeRound(self, node, optimizer, iter(self.batches), iter(self.pulls))
             stepped = cast(Algorithm, self.numbers.method).step(own, cast(Round, turn))
-            return cast(tuple[Stack, Any], with_row(stacks, node, (stepped, turn.optimizer)))
+            return stepped, turn.optimizer
 
-        nodes = self.structure.split.local
-        x, self.optimizer = lax.fori_loop(0, nodes, update, (x, self.optimizer))
+        x, self.optimizer = _rewrite_rows(step, (x, self.optimizer), self.structure.split.local)
         return x
+
+
+def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Any, count: int) -> Any:
+    """Replaces each row by `rewrite(number, row)`, without a second copy of the stacks."""
+
+    def read(number: jax.Array, joined: jax.Array, stacked: jax.Array) -> jax.Array:
+        height = len(joined) // count
+        row = lax.dynamic_slice_in_dim(
+            joined, number * height, height, allow_negative_indices=False
+        )
+        return row.reshape(stacked.shape[1:])
+
+    def write(number: jax.Array, joined: jax.Array, row: jax.Array) -> jax.Array:
+        row = jnp.atleast_1d(row)
+        return lax.dynamic_update_slice_in_dim(
+            joined, row, number * len(row), axis=0, allow_negative_indices=False
+        )
+
+    def one_row(number: jax.Array, joined: Any) -> Any:
+        row = jax.tree.map(partial(read, number), joined, stacks)
+        return jax.tree.map(partial(write, number), joined, rewrite(number, row))
+
+    # Rows lie end to end, since a slice that must also drop an axis is copied once for each use.
+    joined = jax.tree.map(lambda a: a.reshape(math.prod(a.shape[:2]), *a.shape[2:]), stacks)
+    joined = lax.fori_loop(0, count, one_row, joined)
+    return jax.tree.map(lambda new, old: new.reshape(old.shape), joined, stacks)
 
 
 @dataclasses.dataclass

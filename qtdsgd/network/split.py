@@ -74,15 +74,8 @@ class NodeSplit:
         small = (widths < _PACKED_BELOW) & (self.devices > 1)
         packs: list[list[int]] = [*np.argwhere(~small).tolist(), np.flatnonzero(small).tolist()]
         for pack in filter(None, packs):
-            joined = exchange(*(_side_by_side([each[at] for at in pack]) for each in matrices))
+            joined = exchange(*(jnp.hstack([each[at] for at in pack]) for each in matrices))
             parts = jnp.split(joined, np.cumsum(widths[pack])[:-1], axis=1)
             for at, part in zip(pack, parts, strict=True):
                 tensors[at] = part.reshape(len(part), *tensors[at].shape[1:])
         return jax.tree.unflatten(tree, tensors)
-
-
-def _side_by_side(matrices: list[jax.Array]) -> jax.Array:
-    if len(matrices) == 1:
-        return matrices[0]
-    # Fused into a concatenation, the arithmetic before it would not be vectorized.
-    return jnp.concatenate(lax.optimization_barrier(matrices), axis=1)

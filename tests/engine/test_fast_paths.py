@@ -55,6 +55,14 @@ def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
     assert chunk.structure.in_place and chunk.structure.layout.spilled
 
 
+@pytest.mark.quick
+def test_a_step_from_codes_holds_no_second_stack_of_models():
+    chunk = chunk_of({"node_devices": 1}, nodes=30, samples_per_node=4, hidden=20_000, **SPARSE)
+    compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
+    stack_bytes = 4 * chunk.structure.split.local * chunk.runs[0].model.parameters
+    assert compiled.memory_analysis().temp_size_in_bytes < stack_bytes
+
+
 def test_other_rules_agree_node_by_node():
     chunk, _ = assert_agrees("choco", nodes=4, samples_per_node=30, batch_size=15)
     assert chunk.structure.node_by_node and not chunk.structure.in_place
