@@ -17,6 +17,8 @@ from qtdsgd.options import Options
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.
 _NODE_BY_NODE_WORK = 150_000
+# Lighter nodes go in groups whose models and batches fit in a core's cache.
+_CACHED_NUMBERS = 250_000
 # Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
 _FEW_NODES = 64
 # A scan is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
@@ -39,6 +41,7 @@ def settled(structure: Structure, runs: list[Run], capacity: int, options: Optio
     # On few nodes, the host would spend more on each round's table of links than it saves.
     sparse = structure.sparse or (one_by_one and not (mixes_codes or structure.links_vary))
     wave, block = wave_and_block(runs, structure.ring) if structure.asynchronous else (0, 0)
+    per_node = model.parameters + capacity * runs[0].numbers_per_sample
     has_deadline = any(run.deadline for run in runs)
     all_full = all(run.config.batch_size == structure.samples for run in runs)
     structure = dataclasses.replace(
@@ -48,6 +51,7 @@ def settled(structure: Structure, runs: list[Run], capacity: int, options: Optio
         full_batch=all_full and not (has_deadline or structure.replacement),
         sizes_vary=has_deadline,
         node_by_node=heavy and one_by_one,
+        nodes_at_once=max(1, _CACHED_NUMBERS // per_node) if one_by_one else 0,
         in_place=in_place,
         mixes_codes=mixes_codes,
         wave=wave,

@@ -140,14 +140,13 @@ def _bytes_needed(structure: Structure, run: Run) -> tuple[int, int]:
     """An estimate for one run, and for what each device holds whatever its runs."""
     nodes, model, data = structure.split.nodes, run.model, run.samples.data
     features = int(np.prod(run.samples.sample_shape))
-    per_sample = features + 2 * model.activations_per_sample
     at_once = 1 if structure.node_by_node or structure.asynchronous else nodes
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state_shapes(structure, run)))
     stacks = _TEMPORARY_STACKS_IN_PLACE if structure.in_place else _TEMPORARY_STACKS
     numbers += (1 if structure.asynchronous else stacks) * nodes * model.parameters
     numbers += nodes**2 * structure.segment if structure.wave else 0
     numbers += nodes * structure.samples * (features + 1)
-    numbers += (at_once * structure.capacity + evaluation.BLOCK) * per_sample
+    numbers += (at_once * structure.capacity + evaluation.BLOCK) * run.numbers_per_sample
     numbers += 8 * nodes * structure.segment + nodes * structure.capacity
     if run.gossips:
         entries = 2 * nodes * structure.layout.width if structure.layout else nodes**2

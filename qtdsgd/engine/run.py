@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class Run:
     @property
     def samples_per_node(self) -> int:
         return int(self.settings["samples_per_node"])
+
+    @property
+    def numbers_per_sample(self) -> int:
+        """What a sample takes in a gradient: its features, its activations and their slopes."""
+        return math.prod(self.samples.sample_shape) + 2 * self.model.activations_per_sample
 
     @property
     def asynchronous(self) -> bool:

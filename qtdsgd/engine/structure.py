@@ -54,6 +54,7 @@ class Structure:
     full_batch: bool = False
     sizes_vary: bool = False
     node_by_node: bool = False
+    nodes_at_once: int = 0
     in_place: bool = False
     mixes_codes: bool = False
     # How many asynchronous events average together, and how many terms one adds at a time.
@@ -63,7 +64,7 @@ class Structure:
 
     @property
     def gradients(self) -> Gradients:
-        return Gradients(self.problem, self.node_by_node, self.sizes_vary)
+        return Gradients(self.problem, self.node_by_node, self.sizes_vary, self.nodes_at_once)
 
     def alpha(self, numbers: Numbers, round_index: jax.Array) -> jax.Array:
         schedules = {

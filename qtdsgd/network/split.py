@@ -12,8 +12,8 @@ from jax import lax
 from qtdsgd.stack import as_matrix
 
 NODE_AXIS = "nodes"
-# Tensors with fewer numbers a node cost less to copy together than to exchange one by one.
-_PACKED_BELOW = 4096
+# Tensors with fewer numbers on a device cost less to copy together than to exchange one by one.
+_PACKED_BELOW = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ class NodeSplit:
         tensors, tree = jax.tree.flatten(trees[0])
         matrices = [[as_matrix(tensor) for tensor in jax.tree.leaves(each)] for each in trees]
         widths = np.array([matrix.shape[1] for matrix in matrices[0]])
-        small = (widths < _PACKED_BELOW) & (self.devices > 1)
+        small = (self.local * widths < _PACKED_BELOW) & (self.devices > 1)
         packs: list[list[int]] = [*np.argwhere(~small).tolist(), np.flatnonzero(small).tolist()]
         for pack in filter(None, packs):
             joined = exchange(*(jnp.hstack([each[at] for at in pack]) for each in matrices))

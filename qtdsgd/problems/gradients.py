@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jax import lax
 from qtdsgd.problems.problem import Problem, weights_only
 
 _MOST_WIDTHS = 6
+# With fewer groups of nodes, copying each in and out costs more than the cache saves.
+_FEWEST_GROUPS = 24
 
 
 class Shards(struct.PyTreeNode):
@@ -40,9 +43,11 @@ class Decay(struct.PyTreeNode):
 @dataclasses.dataclass(frozen=True)
 class Gradients:
     problem: Problem
-    # One after another, each at the narrowest width that holds its batch, or all in one vmap.
+    # One after another, each at the narrowest width that holds its batch, or many in a vmap.
     node_by_node: bool
     sizes_vary: bool
+    # About how many nodes a vmap takes, or 0 for all.
+    at_once: int = 0
 
     def of_one(
         self, params: Any, shards: Shards, rows: jax.Array, size: jax.Array, decay: Decay
@@ -64,6 +69,8 @@ class Gradients:
 
         if self.node_by_node:
             return lax.map(lambda node: one(*node), (params, rows, sizes))
+        if self.at_once and (groups := len(rows) // self.at_once) >= _FEWEST_GROUPS:
+            return _in_groups(jax.vmap(one), groups, params, rows, sizes)
         return jax.vmap(one)(params, rows, sizes)
 
     def _masked(
@@ -84,6 +91,20 @@ class Gradients:
             return gradient
         rate = _or_zero(decay.l2) * (size > 0) + _or_zero(decay.per_batch) * share
         return jax.tree.map(lambda g, w: g + rate * w, gradient, weights_only(params))
+
+
+def _in_groups(gradients: Callable[..., Any], groups: int, params: Any, *batches: jax.Array) -> Any:
+    """The last group overlaps the others. Joining a remainder on would unvectorize the update."""
+    nodes = len(batches[0])
+    size = -(-nodes // groups)
+
+    def fill(group: jax.Array, found: Any) -> Any:
+        first = jnp.minimum(group * size, nodes - size)
+        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), (params, *batches))
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, found, gradients(*own))
+
+    return lax.fori_loop(0, -(-nodes // size), fill, jax.tree.map(jnp.zeros_like, params))
 
 
 def _or_zero(value: float | None) -> float:

@@ -7,7 +7,8 @@ import pytest
 from flax import nnx
 
 from qtdsgd.engine import fast_paths
-from qtdsgd.network import mixing
+from qtdsgd.network import mixing, split
+from qtdsgd.problems import gradients
 from tests.algorithms.test_contract import FAILING, assert_agrees
 from tests.helpers import chunk_of, tiny
 
@@ -61,6 +62,19 @@ def test_a_step_from_codes_holds_no_second_stack_of_models():
     compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
     stack_bytes = 4 * chunk.structure.split.local * chunk.runs[0].model.parameters
     assert compiled.memory_analysis().temp_size_in_bytes < stack_bytes
+
+
+def test_light_nodes_agree_in_groups_that_overlap(monkeypatch):
+    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 10**9)
+    monkeypatch.setattr(fast_paths, "_CACHED_NUMBERS", 1000)
+    monkeypatch.setattr(gradients, "_FEWEST_GROUPS", 8)
+    chunk, _ = assert_agrees("quantimed", nodes=17, samples_per_node=7)
+    assert chunk.structure.nodes_at_once == 2
+
+
+def test_tensors_agree_when_only_some_travel_together(monkeypatch):
+    monkeypatch.setattr(split, "_PACKED_BELOW", 30)
+    assert_agrees("gradient_tracking", {"node_devices": 4})
 
 
 def test_other_rules_agree_node_by_node():

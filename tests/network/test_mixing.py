@@ -9,11 +9,12 @@ from qtdsgd.network.split import NODE_AXIS, NodeSplit
 from tests.network.test_graphs import matrix_of, network_of
 
 
-@pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.parametrize(("devices", "held_whole"), [(1, 0), (4, 0), (4, 10**6)])
 @pytest.mark.parametrize(
     ("kind", "sparse"), [("ring", True), ("star", True), ("small_world", True), ("complete", False)]
 )
-def test_the_gossip_product_agrees_with_the_matrix(kind, sparse, devices):
+def test_the_gossip_product_agrees_with_the_matrix(kind, sparse, devices, held_whole, monkeypatch):
+    monkeypatch.setattr(mixing, "_HELD_WHOLE", held_whole)
     network, split = network_of(kind, 150, "metropolis"), NodeSplit(150, devices)
     layout = mixing.choose_layout(network)
     assert (layout is not None) == sparse
