@@ -4,6 +4,7 @@ It needs no data and no other file of this folder. Run it on an idle machine.
 """
 
 import dataclasses
+import functools
 import itertools
 import multiprocessing
 import os
@@ -11,7 +12,8 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ from absl import app, flags
 
 import qtdsgd
 
-_PARTS = ("ratios", "methods", "growth")
+_STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
 _ALPHA, _EPSILON, _LEVELS, _CLASSES = 0.05, 0.5, 15, 10
 
 
@@ -36,6 +38,7 @@ class Case:
     batch: int = 50
     runs: int = 1
     steps: int = 300
+    test_samples: int = 0
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -46,10 +49,40 @@ class Case:
     def parameters(self) -> int:
         return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
 
-    def data(self) -> tuple[np.ndarray, np.ndarray]:
-        rng, count = np.random.default_rng(0), self.nodes * self.samples
+    def arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(0)
         pixels = rng.integers(256, size=(count, self.features), dtype=np.uint8)
         return pixels, rng.integers(_CLASSES, size=count)
+
+    @functools.cached_property
+    def data(self) -> qtdsgd.Data:
+        test = self.arrays(self.test_samples) if self.test_samples else ()
+        return qtdsgd.Data(*self.arrays(self.nodes * self.samples), *test)
+
+    def but(self, **settings: Any) -> "Case":
+        return dataclasses.replace(self, settings=self.settings | settings)
+
+    def train(self, steps: int) -> None:
+        settings: dict[str, Any] = {
+            "algorithm": "quantimed",
+            "dataset": self.data,
+            "model": "mlp" if self.hidden else "logistic",
+            "hidden": self.hidden or None,
+            "nodes": self.nodes,
+            "batch_size": self.batch,
+            "alpha": _ALPHA,
+            "epsilon": _EPSILON,
+            "seed": range(self.runs),
+            "eval_every": steps,
+        }
+        qtdsgd.run(**settings | self.settings, steps=steps, progress=False)
+
+    def seconds(self, *, long: bool) -> float:
+        return _timed(lambda: self.train(max(1, self.steps // 10) + long * self.steps))
+
+    def step_ms(self) -> float:
+        """A long run less a short one, so that set-up and compilation cancel."""
+        return 1e3 * (self.seconds(long=True) - self.seconds(long=False)) / self.steps / self.runs
 
 
 _SMALL = Case(features=64, hidden=0, samples=28, batch=10, steps=500)
@@ -58,29 +91,39 @@ _WORKLOADS = {
     "grid": Case(runs=8, steps=100),
     "small": dataclasses.replace(_SMALL, runs=128),
 }
-_METHODS: dict[str, dict[str, Any]] = {
-    "local_only, deadline batches": {"algorithm": "local_only", "batching": "deadline"},
-    "dsgd, deadline batches": {"algorithm": "dsgd", "batching": "deadline"},
-    "quantimed": {},
-    "dsgd": {"algorithm": "dsgd"},
-    "async_dsgd": {"algorithm": "async_dsgd"},
-    "async_dsgd, background": {"algorithm": "async_dsgd", "async_timing": "background"},
-    "ad_psgd": {"algorithm": "ad_psgd"},
-    "choco": {"algorithm": "choco"},
-    "choco, top_k": {"algorithm": "choco", "compressor": "top_k"},
+_PAPER = Case(batch=20, steps=200)
+_METHODS = {
+    "dsgd": _PAPER.but(algorithm="dsgd"),
+    "quantimed": _PAPER,
+    "local_only": _PAPER.but(algorithm="local_only"),
+    "async_dsgd": _PAPER.but(algorithm="async_dsgd"),
+    "async_dsgd, background": _PAPER.but(algorithm="async_dsgd", async_timing="background"),
+    "ad_psgd": _PAPER.but(algorithm="ad_psgd"),
+    "choco": _PAPER.but(algorithm="choco"),
+    "choco, top_k": _PAPER.but(algorithm="choco", compressor="top_k"),
 }
-_GROWTH = {
-    **{
-        f"{graph}, n = {nodes:,}": dataclasses.replace(
-            _SMALL, nodes=nodes, steps=10**6 // nodes, settings={"topology": graph}
-        )
+# The presets' sizes, and the rounds between their records.
+_PRESETS = {
+    "digits": (Case(64, 32, samples=28, batch=10, runs=3, steps=400, test_samples=360), 25),
+    "mnist": (dataclasses.replace(_PAPER, steps=100, test_samples=10_000), 50),
+}
+
+
+def _many_nodes(graph: str, nodes: int) -> Case:
+    return dataclasses.replace(_SMALL, nodes=nodes, steps=10**6 // nodes).but(topology=graph)
+
+
+# In each pair, the second case is ten times the first.
+_GROWTH = [
+    *(
+        {f"{graph}, n = {nodes:,}": _many_nodes(graph, nodes) for nodes in (1_000, 10_000)}
         for graph in ("ring", "random_regular")
-        for nodes in (1_000, 10_000)
-    },
-    **{f"{width} hidden units": Case(hidden=width, steps=20_000 // width) for width in (126, 1260)},
-    **{f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=50) for runs in (100, 1000)},
-    **{f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},
-}
+    ),
+    {f"{width} hidden units": Case(hidden=width, steps=20_000 // width) for width in (126, 1260)},
+    {f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=100) for runs in (100, 1000)},
+    {f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},
+]
+Row = dict[str, Any]
 
 
 def _timed(action: Callable[[], object]) -> float:
@@ -97,8 +140,8 @@ def _peak_bytes() -> int:
     return int((jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host))
 
 
-def measure(case: Case, repeats: int) -> dict[str, float]:
-    """A step's time is a long run less a short one, so that set-up and compilation cancel."""
+def measure(cases: list[Case], repeats: int) -> list[Row]:
+    """The cases take turns, so that a machine's slow spells fall on all of them."""
     import jax
 
     qtdsgd.setup(cache_dir="")
@@ -109,45 +152,25 @@ def measure(case: Case, repeats: int) -> dict[str, float]:
         if event.endswith(("backend_compile_duration", "mlir_module_duration")):
             compiling.append(duration_secs)
 
-    def train(case: Case, data: qtdsgd.Data, steps: int) -> None:
-        settings: dict[str, Any] = {
-            "algorithm": "quantimed",
-            "dataset": data,
-            "model": "mlp" if case.hidden else "logistic",
-            "hidden": case.hidden or None,
-            "nodes": case.nodes,
-            "batch_size": case.batch,
-            "alpha": _ALPHA,
-            "epsilon": _EPSILON,
-            "seed": range(case.runs),
-            "eval_every": steps,
-        }
-        qtdsgd.run(**settings | case.settings, steps=steps, progress=False)
-
-    train(_SMALL, qtdsgd.Data(*_SMALL.data()), 1)
-    at_rest, data = _peak_bytes(), qtdsgd.Data(*case.data())
+    _SMALL.train(1)
+    at_rest, rows = _peak_bytes(), []
     jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(note)
-    short = max(1, case.steps // 10)
-    train(case, data, short + case.steps)
-    compiled, peak = sum(compiling), _peak_bytes()
-    longer = [
-        _timed(lambda: train(case, data, short + case.steps))
-        - _timed(lambda: train(case, data, short))
-        for _ in range(repeats)
-    ]
-    return {
-        "Step (ms)": 1e3 * float(np.median(longer)) / case.steps / case.runs,
-        "Compilation (s)": compiled,
-        "Peak (MB)": peak / 1e6,
-        "Beyond JAX's own (MB)": (peak - at_rest) / 1e6,
-    }
+    for case in cases:
+        compiling.clear()
+        case.seconds(long=True)
+        memory = {"Peak (MB)": _peak_bytes() / 1e6, _BEYOND: (_peak_bytes() - at_rest) / 1e6}
+        rows.append({_COMPILATION: sum(compiling)} | memory)
+        # A short run may meet no batch as large, and then has a compilation of its own.
+        case.seconds(long=False)
+    steps = np.median([[case.step_ms() for case in cases] for _ in range(repeats)], axis=0)
+    return [{_STEP: float(step)} | row for step, row in zip(steps, rows, strict=True)]
 
 
 def numpy_step_seconds(case: Case, repeats: int) -> float:
     """The same method as a loop over nodes, with gradients derived by hand."""
     rng, nodes = np.random.default_rng(0), case.nodes
-    pixels, labels = case.data()
+    pixels, labels = case.arrays(nodes * case.samples)
     x = (pixels / np.float32(255)).reshape(nodes, case.samples, -1)
     targets = np.eye(_CLASSES, dtype=np.float32)[labels].reshape(nodes, case.samples, -1)
     kernels = [rng.normal(0, 0.03, (nodes, *shape)).astype(np.float32) for shape in case.layers]
@@ -202,8 +225,9 @@ def floor_seconds(case: Case) -> float:
 
 def _apart(function: Callable[..., Any], *arguments: Any, copies: int = 1) -> list[Any]:
     """In fresh processes, so that memory and compilations start from nothing."""
-    with multiprocessing.get_context("spawn").Pool(copies) as pool:
-        return pool.starmap(function, [arguments] * copies, chunksize=1)
+    with ProcessPoolExecutor(copies, multiprocessing.get_context("spawn")) as pool:
+        started = [pool.submit(function, *arguments) for _ in range(copies)]
+        return [each.result() for each in started]
 
 
 def _numpy_on_every_core(case: Case, repeats: int) -> float:
@@ -217,39 +241,71 @@ def _numpy_on_every_core(case: Case, repeats: int) -> float:
         del os.environ["OPENBLAS_NUM_THREADS"]
 
 
-def _row(part: str, name: str, case: Case, repeats: int) -> dict[str, Any]:
-    (measured,) = _apart(measure, case, repeats)
-    if part == "ratios":
-        step = measured["Step (ms)"] / 1e3
-        measured["Faster than NumPy (×)"] = _numpy_on_every_core(case, repeats) / step
-        measured["Over the floor (×)"] = step / _apart(floor_seconds, case)[0]
-    if part == "growth":
-        measured = {"p": case.parameters} | measured
-    if part == "methods":
-        measured = {name: measured[name] for name in ("Step (ms)", "Compilation (s)")}
-    shown = {key: f"{v:,.0f}" if v >= 100 else f"{v:.3g}" for key, v in measured.items()}
-    return {"Case": name} | shown
+def _alone(case: Case, repeats: int) -> Row:
+    return dict(_apart(measure, [case], repeats)[0][0])
+
+
+def ratios(repeats: int, workloads: dict[str, Case] = _WORKLOADS) -> Iterator[Row]:
+    for name, case in workloads.items():
+        row: Row = {"Case": name} | _alone(case, repeats)
+        step = row[_STEP] / 1e3
+        row["Faster than NumPy (×)"] = _numpy_on_every_core(case, repeats) / step
+        yield row | {"Over the floor (×)": step / _apart(floor_seconds, case)[0]}
+
+
+def methods(repeats: int) -> Iterator[Row]:
+    (rows,) = _apart(measure, list(_METHODS.values()), repeats)
+    for name, row in zip(_METHODS, rows, strict=True):
+        times = {column: row[column] for column in (_STEP, _COMPILATION)}
+        yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
+
+
+def records(repeats: int) -> Iterator[Row]:
+    """A record's time is that of a step with one, less a step without."""
+    for name, (case, stride) in _PRESETS.items():
+        (rows,) = _apart(measure, [case, case.but(eval_every=1)], repeats)
+        step, record = rows[0][_STEP], rows[1][_STEP] - rows[0][_STEP]
+        share = 100 * record / (record + stride * step)
+        yield {"Case": name, _STEP: step, "Record (ms)": record, "Evaluation (%)": share}
+
+
+def growth(repeats: int) -> Iterator[Row]:
+    for pair in _GROWTH:
+        rows = [_alone(case, repeats) for case in pair.values()]
+        for (name, case), row in zip(pair.items(), rows, strict=True):
+            models = {"Case": name, "Stacked models (MB)": 4e-6 * case.nodes * case.parameters}
+            yield models | row | {"Step's growth (×)": row[_STEP] / rows[0][_STEP]}
+
+
+_PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
+    part.__name__: part for part in (ratios, methods, records, growth)
+}
+
+
+def _shown(value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def main(arguments: Sequence[str]) -> None:
     chosen = flags.FLAGS
     if arguments[1:] or not set(chosen.parts) <= set(_PARTS):
-        raise app.UsageError(f"The benchmark takes only flags, and --parts from {_PARTS}.")
-    methods = {name: Case(batch=20, steps=200, settings=own) for name, own in _METHODS.items()}
-    methods["quantimed, with a record"] = Case(batch=20, steps=40, settings={"eval_every": 1})
-    cases = {"ratios": _WORKLOADS, "methods": methods, "growth": _GROWTH}
+        raise app.UsageError(f"The benchmark takes only flags, and --parts from {[*_PARTS]}.")
+    parts = {name: _PARTS[name](chosen.repeats) for name in chosen.parts}
+    if chosen.quick:
+        parts = {"ratios": ratios(chosen.repeats, {"tiny": Case(features=64, hidden=8, batch=10)})}
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
     folder.mkdir(parents=True, exist_ok=True)
-    for part in chosen.parts[: 1 if chosen.quick else None]:
-        each = {"tiny": Case(features=64, hidden=8, batch=10)} if chosen.quick else cases[part]
-        table = pd.DataFrame([_row(part, *case, chosen.repeats) for case in each.items()])
-        table.to_csv(folder / f"{part}.csv", index=False)
+    for name, rows in parts.items():
+        table = pd.DataFrame(rows).map(_shown)
+        table.to_csv(folder / f"{name}.csv", index=False)
         print(f"\n{table.to_string(index=False)}", flush=True)
 
 
 if __name__ == "__main__":
     flags.DEFINE_list("parts", list(_PARTS), "Which tables to measure.")
-    flags.DEFINE_integer("repeats", 3, "A time is the median of this many.", lower_bound=1)
+    flags.DEFINE_integer("repeats", 5, "A time is the median of this many.", lower_bound=1)
     flags.DEFINE_string("out", "study_results", "Where the tables are written.")
     flags.DEFINE_bool("quick", False, "One tiny case, which only shows that it runs.")
     app.run(main)
