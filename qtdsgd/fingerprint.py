@@ -111,12 +111,21 @@ def _attributes(value: Any) -> Any:
     state = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
     state |= getattr(value, "__dict__", {})
     if not state and not dataclasses.is_dataclass(value) and _in_library(type(value).__module__):
-        return repr(value)
+        # Python's own repr is an address, which would make a new run of every process.
+        return None if _holds_nothing(value) else repr(value)
     return {name: part for name, part in state.items() if name not in _BOOKKEEPING}
 
 
+def _holds_nothing(value: Any) -> bool:
+    """Whether an object without attributes has no state hidden in C or in a closure either."""
+    kind: Any = type(value)
+    is_plain = kind.__new__ is object.__new__ and kind.__repr__ is object.__repr__
+    return is_plain and hasattr(value, "__dict__") and "<locals>" not in kind.__qualname__
+
+
 def _class_parts(owner: type) -> list[Any]:
-    if _in_library(owner.__module__):
+    # `nn.scan` and its like make a class whose name shows neither its module nor its options.
+    if _in_library(owner.__module__) and owner.__module__ != "flax.linen.transforms":
         return [owner.__module__, owner.__qualname__]
     members = {
         name: member
@@ -131,8 +140,6 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     code = function.__code__
     if code.co_filename == "<string>" and "__create_fn__" in code.co_qualname:
         return [code.co_name]  # Made by @dataclass, from fields that count already.
-    if "__wrapped__" in vars(function) and _is_library_file(code.co_filename):
-        return [vars(function)["__wrapped__"]]
     cells = []
     for cell in function.__closure__ or ():
         try:
@@ -141,7 +148,7 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
             cells.append(None)
     held = [cells, function.__defaults__, function.__kwdefaults__]
     if _is_library_file(code.co_filename):
-        return [function.__module__, function.__qualname__, held]
+        return [function.__module__, function.__qualname__, held, vars(function).get("__wrapped__")]
     names = sorted({name for each in _nested(code) for name in each.co_names})
     named = {name: function.__globals__[name] for name in names if name in function.__globals__}
     modules = [part for part in (*named.values(), *cells) if isinstance(part, types.ModuleType)]

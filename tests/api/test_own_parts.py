@@ -9,7 +9,7 @@ from flax import nnx
 import qtdsgd
 from qtdsgd.fingerprint import fingerprint
 from qtdsgd.problems.models import Mlp
-from tests.helpers import TINY, blobs, grid_of, tiny
+from tests.helpers import TINY, blobs, finish, grid_of, start, tiny
 
 DATA = blobs()
 KERNEL = np.random.default_rng(0).normal(size=(5, 3)).astype(np.float32)
@@ -212,3 +212,61 @@ def test_an_edited_algorithm_is_compiled_anew():
 )
 def test_a_librarys_object_is_known_by_its_values(build):
     assert fingerprint(build(0.1)) == fingerprint(build(0.1)) != fingerprint(build(0.2))
+
+
+def test_a_part_is_the_same_run_in_every_process():
+    processes = [start(module="tests.api.parts_to_fingerprint") for _ in range(2)]
+    first, second = (finish(process).splitlines() for process in processes)
+    assert first == second
+    assert len({line.split()[-1] for line in first}) == 10
+
+
+LINEN = """
+class Inner(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(11)(x)
+
+class Lifted(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(12)(x)
+
+Scanned = nn.scan(nn.remat(Lifted), length=21)
+mapped = jax.vmap(nn.relu, in_axes=22)
+
+class Mine(nn.Module):
+    width: int = 13
+    start: object = nn.initializers.normal(14)
+    CONSTANT = 15
+
+    def setup(self):
+        self.layers = [Inner(), Scanned(), nn.Dense(16)]
+
+    @property
+    def gain(self):
+        return 17
+
+    @nn.jit
+    def compiled(self, x):
+        return 18 * x
+
+    @nn.nowrap
+    def helper(self, x):
+        return 19 * x
+
+    def __call__(self, x):
+        return 20 * mapped(x)
+"""
+
+
+@pytest.mark.quick
+def test_an_edit_anywhere_in_a_linen_module_is_seen():
+    def digest(source):
+        names = {"jax": jax, "nn": nn, "__name__": "__main__"}
+        exec(source, names)
+        return fingerprint(names["Mine"]())
+
+    unchanged = digest(LINEN)
+    assert digest(LINEN) == unchanged
+    assert [n for n in range(11, 23) if digest(LINEN.replace(str(n), "99")) == unchanged] == []
