@@ -56,7 +56,7 @@ def squared_norm(tree: Any) -> jax.Array:
 
 def losses_of(kind: str, outputs: jax.Array, labels: jax.Array) -> jax.Array:
     """Each sample's loss, for class numbers or for rows of regression targets."""
-    outputs = outputs.reshape(len(outputs), -1)
+    outputs = outputs.reshape(len(outputs), -1).astype(jnp.float32)
     if kind == "softmax" and labels.ndim == 1:
         return softmax.cross_entropy(outputs, labels)
     targets = jax.nn.one_hot(labels, outputs.shape[1]) if labels.ndim == 1 else labels

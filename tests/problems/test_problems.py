@@ -87,6 +87,13 @@ def test_the_softmax_loss_agrees_with_optax_however_it_is_stacked():
         np.testing.assert_allclose(found, plain, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["softmax", "sigmoid", "squared"])
+def test_a_loss_is_taken_in_float32_whatever_the_model_puts_out(kind):
+    scores, labels = jnp.array([[6.0, 0.5, -1.0]], jnp.bfloat16), np.array([0])
+    exact = losses_of(kind, scores.astype(jnp.float32), labels)
+    np.testing.assert_allclose(losses_of(kind, scores, labels), exact, rtol=1e-6)
+
+
 def test_the_cnns_layer_is_a_convolution():
     x = np.random.default_rng(0).normal(size=(2, 7, 6, 3)).astype(np.float32)
     cnn = models.Cnn((4,), 5)
