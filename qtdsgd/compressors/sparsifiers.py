@@ -19,7 +19,7 @@ def _to_bfloat16(values: jax.Array, offset: jax.Array | np.uint32) -> jax.Array:
     return lax.bitcast_convert_type((words + offset) & _HIGH_HALF, jnp.float32)
 
 
-def _largest_where(holds: Callable[[jax.Array], jax.Array], bits: int) -> jax.Array:
+def _largest_where(holds: Callable[[jax.Array], jax.Array], bits: jax.Array | int) -> jax.Array:
     def try_bit(done: jax.Array, found: jax.Array) -> jax.Array:
         candidate = found | (1 << (bits - 1 - done))
         return jnp.where(holds(candidate), candidate, found)
@@ -38,9 +38,10 @@ def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
     def chosen(end: jax.Array) -> jax.Array:
         return scores >= threshold + (position >= end)
 
-    return chosen(
-        _largest_where(lambda end: jnp.sum(chosen(end)) <= kept, scores.size.bit_length())
-    )
+    # Ties at the threshold are rare, and without any the second search takes no pass.
+    tied = jnp.sum(scores >= threshold) > kept
+    end = _largest_where(lambda end: jnp.sum(chosen(end)) <= kept, tied * scores.size.bit_length())
+    return chosen(jnp.where(tied, end, scores.size))
 
 
 class _Sparsifier(Compressor):
