@@ -11,6 +11,7 @@ from qtdsgd.algorithms.base import AsyncAlgorithm, Method
 from qtdsgd.config import TIMING_SETTINGS, Config
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
+from qtdsgd.network.graphs import drawn_as_complement
 from qtdsgd.network.links import Links
 from qtdsgd.network.speeds import Speeds, deadline_batches
 from qtdsgd.problems.gradients import Shards
@@ -72,7 +73,10 @@ class Run:
     def training_id(self) -> str:
         apart = {"preset", *(TIMING_SETTINGS if self.retimable else ())}
         settings = {name: value for name, value in self.settings.items() if name not in apart}
-        return short_hash([NUMERICS_VERSION, settings, self.digests], 16)
+        # Only these graphs differ from the first version's, so other stored runs stay in use.
+        is_regular = settings.get("topology") == "random_regular"
+        revised = is_regular and drawn_as_complement(self.config.nodes, self.config.degree)
+        return short_hash([NUMERICS_VERSION + revised, settings, self.digests], 16)
 
     @functools.cached_property
     def run_id(self) -> str:

@@ -71,9 +71,13 @@ def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> 
         raise QtdsgdError(f"--topology=small_world needs an even --degree, not {degree}.")
 
 
+def drawn_as_complement(nodes: int, degree: int) -> bool:
+    """networkx starts over whenever its pairing gets stuck, for minutes on a dense graph."""
+    return 2 * degree > nodes
+
+
 def _random_regular(nodes: int, degree: int, seed: int) -> nx.Graph:
-    # networkx starts over whenever its pairing gets stuck, for minutes on a dense graph.
-    if 2 * degree > nodes:
+    if drawn_as_complement(nodes, degree):
         return nx.complement(nx.random_regular_graph(nodes - 1 - degree, nodes, seed))
     return nx.random_regular_graph(degree, nodes, seed)
 

@@ -106,6 +106,17 @@ def test_a_new_value_runs_only_its_own_runs(tmp_path, trained):
     assert [run.config.bits for run in trained] == [4, 6]
 
 
+@pytest.mark.parametrize(("degree", "same"), [(3, True), (4, False)])
+def test_a_graph_drawn_as_a_complement_has_an_identity_of_its_own(monkeypatch, degree, same):
+    def identity():
+        task = {"topology": "random_regular", "degree": degree, "edge_probability": None}
+        return grid_of(**task).runs[0].training_id
+
+    current = identity()
+    monkeypatch.setattr("qtdsgd.engine.run.drawn_as_complement", lambda *_: False)
+    assert (identity() == current) == same
+
+
 def test_changed_data_is_never_served_from_the_folder(tmp_path):
     data, file = blobs(), tmp_path / "data.npz"
     found = []
