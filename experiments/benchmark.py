@@ -305,7 +305,7 @@ def main(arguments: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     flags.DEFINE_list("parts", list(_PARTS), "Which tables to measure.")
-    flags.DEFINE_integer("repeats", 5, "A time is the median of this many.", lower_bound=1)
+    flags.DEFINE_integer("repeats", 3, "A time is the median of this many.", lower_bound=1)
     flags.DEFINE_string("out", "study_results", "Where the tables are written.")
     flags.DEFINE_bool("quick", False, "One tiny case, which only shows that it runs.")
     app.run(main)

@@ -27,8 +27,8 @@ class Options:
         int, None, "Split each run's nodes over this many devices. The default splits a run that "
         "is too big for one, or that would leave devices idle.")
     vectorize: bool | None = _option(
-        bool, None, "Stack many runs on each device, with every batch padded. The default is yes "
-        "on an accelerator and no on a CPU.")
+        bool, None, "Stack many runs on each device, with every batch padded and no path that is "
+        "meant for a CPU. The default is yes on an accelerator and no on a CPU.")
     checkpoint_seconds: float = _option(float, 60.0, "The time between a long run's checkpoints.")
     keep_nodes: bool = _option(bool, False, "Store every node's final model, beside their mean.")
     progress: bool = _option(bool, True, "Show a progress bar.")

@@ -50,7 +50,7 @@ class _Plan(NamedTuple):
     messages: int
 
 
-class Draws(NamedTuple):
+class EventDraws(NamedTuple):
     """A segment's rounds, when they end, and how many blocks of terms to make room for."""
 
     plans: list[_Plan]
@@ -71,7 +71,7 @@ class EventClock:
         for _ in range(start):
             self._schedule.next_round()
 
-    def plan(self, start: int, stop: int) -> Draws:
+    def plan(self, start: int, stop: int) -> EventDraws:
         rounds = [self._schedule.next_round() for _ in range(start, stop)]
         if self._schedule.largest_lag >= self.structure.ring:
             raise AssertionError("The ring of past models is too short for this run's lag.")
@@ -80,7 +80,7 @@ class EventClock:
         degree = 1 if self._schedule.pairwise else int(self.run.links.network.degrees.mean()) + 1
         usual_blocks = (self.structure.wave // 2 or degree) // self.structure.block + 2
         usual = self.structure.segment * self.run.config.nodes * usual_blocks
-        return Draws(plans, rounds[-1].end, max(needed, usual))
+        return EventDraws(plans, rounds[-1].end, max(needed, usual))
 
     def _plan_round(self, index: int, round: Round) -> _Plan:
         config, nodes, block = self.run.config, round.nodes, self.structure.block
@@ -137,7 +137,7 @@ class EventClock:
         weights[wave, place, reads.sender] = np.where(waits, 0, reads.weight)
         return weights, _Reads(*(part[waits] for part in reads))
 
-    def inputs(self, draws: Draws, room: int) -> events.Inputs:
+    def inputs(self, draws: EventDraws, room: int) -> events.Inputs:
         plans, segment = draws.plans, self.structure.segment
         starts = np.cumsum([0] + [len(plan.terms.weight) for plan in plans])
         turns = [
@@ -150,7 +150,7 @@ class EventClock:
             _joined(np.stack, [plan.waves for plan in plans], segment),
         )
 
-    def account(self, draws: Draws, meters: Any) -> None:
+    def account(self, draws: EventDraws, meters: Any) -> None:
         bits = [plan.messages * VALUE_BITS * self.run.model.parameters for plan in draws.plans]
         self.ledger.add(gradients=[plan.turns.size.sum() for plan in draws.plans])
         for charge in CHARGES:

@@ -33,13 +33,14 @@ def must_be_sparse(run: Run) -> bool:
     return run.config.nodes > _FEW_NODES and _shared_layout([run]) is not None
 
 
-def settled(structure: Structure, runs: list[Run], capacity: int, options: Options) -> Structure:
-    model, one_by_one = runs[0].model, not vectorizes(options)
+def choose(structure: Structure, runs: list[Run], capacity: int, options: Options) -> Structure:
+    model, like_a_cpu = runs[0].model, not vectorizes(options)
     heavy = model.has_convolutions or capacity * model.parameters >= _NODE_BY_NODE_WORK
-    in_place = heavy and one_by_one and type(runs[0].method) in SEND_FIRST
-    mixes_codes = in_place and not structure.sparse and all(map(_gains_from_codes, runs))
+    # A subclass may break what the update in place assumes.
+    in_place = heavy and like_a_cpu and type(runs[0].method) in SEND_FIRST
+    mixes_codes = in_place and not structure.must_be_sparse and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.
-    sparse = structure.sparse or (one_by_one and not (mixes_codes or structure.links_vary))
+    sparse = structure.must_be_sparse or (like_a_cpu and not (mixes_codes or structure.links_vary))
     wave, block = wave_and_block(runs, structure.ring) if structure.asynchronous else (0, 0)
     per_node = model.parameters + capacity * runs[0].numbers_per_sample
     has_deadline = any(run.deadline for run in runs)
@@ -50,8 +51,8 @@ def settled(structure: Structure, runs: list[Run], capacity: int, options: Optio
         layout=_shared_layout(runs) if sparse else None,
         full_batch=all_full and not (has_deadline or structure.replacement),
         sizes_vary=has_deadline,
-        node_by_node=heavy and one_by_one,
-        nodes_at_once=max(1, _CACHED_NUMBERS // per_node) if one_by_one else 0,
+        node_by_node=heavy and like_a_cpu,
+        nodes_at_once=max(1, _CACHED_NUMBERS // per_node) if like_a_cpu else 0,
         in_place=in_place,
         mixes_codes=mixes_codes,
         wave=wave,

@@ -17,6 +17,7 @@ from qtdsgd.engine.program import initial_state
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.errors import QtdsgdError
+from qtdsgd.network import mixing
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.options import Options
 
@@ -64,8 +65,8 @@ def group_runs(runs: Sequence[Run], assembly: Assembly, options: Options) -> lis
         while batches:
             capacity = max(batches.values())
             bucket = [run for run, size in batches.items() if size >= _LEAST_FILL * capacity]
-            settled = fast_paths.settled(structure, bucket, capacity, options)
-            groups.append(_placed(settled, bucket, options))
+            chosen = fast_paths.choose(structure, bucket, capacity, options)
+            groups.append(_placed(chosen, bucket, options))
             batches = {run: size for run, size in batches.items() if size < _LEAST_FILL * capacity}
     return groups
 
@@ -86,7 +87,7 @@ def _own_structure(run: Run, assembly: Assembly) -> Structure:
         asynchronous=run.asynchronous,
         links_vary=run.gossips and run.links.vary,
         ring=ring_length(run),
-        sparse=fast_paths.must_be_sparse(run),
+        must_be_sparse=fast_paths.must_be_sparse(run),
     )
 
 
@@ -152,4 +153,8 @@ def _bytes_needed(structure: Structure, run: Run) -> tuple[int, int]:
         entries = 2 * nodes * structure.layout.width if structure.layout else nodes**2
         numbers += entries * (structure.segment if structure.links_vary else 1)
         numbers += structure.layout.spilled * model.parameters if structure.layout else 0
-    return 4 * numbers, 4 * features * (0 if data.x_test is None else len(data.x_test))
+    shared = features * (0 if data.x_test is None else len(data.x_test))
+    # Split or not, a device may hold every node's message: as bytes, or whole for a sparse gossip.
+    shared += nodes * model.parameters // 4 if structure.mixes_codes else 0
+    shared += min(nodes * model.parameters, mixing.HELD_WHOLE) if structure.layout else 0
+    return 4 * numbers, 4 * shared

@@ -2,7 +2,7 @@
 
 The stacked models don't fit in a core's cache, so passes over them cost as much as the products.
 The rule's `step` is therefore traced twice. Over all nodes, it only sends and meters. Over one
-node's row, it computes, and the gradient and the pull never exist as stacks.
+node's row, it computes, so the gradients never exist as a stack. From codes, nor does the pull.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ from qtdsgd.network import coded
 from qtdsgd.network.mixing import DenseMixing
 from qtdsgd.stack import Stack, as_matrix, row_of
 
-# These rules send and pull nothing but their models, and treat every node's row apart.
+# These rules send at most their models, once, before anything else, and treat each row apart.
 SEND_FIRST = (QuanTimed, QDsgd, Dsgd, LocalOnly)
 # From a node's row number and its own model to Σ_{j≠i} w_ij·(heard_j − x_i).
 Pull = Callable[[jax.Array, Stack], Stack]
@@ -59,6 +59,7 @@ class ExchangeRound(MeteredRound):
         if not self.structure.mixes_codes:
             product = split.in_packs(partial(mixing.weighted_sum, split=split), heard)
             return partial(row_of, product)
+        # `heard` is the round's only message, so the same keys give its codes.
         encode = jax.vmap(cast(ScaledQuantizer, self.numbers.compressor).encode)
         tensors, tree = jax.tree.flatten(x)
         messages = [encode(self.tensor_keys(0, at), as_matrix(a)) for at, a in enumerate(tensors)]

@@ -16,7 +16,7 @@ from qtdsgd.network.links import RoundLinks, send_factor
 from qtdsgd.network.weights import Network
 
 
-class Draws(NamedTuple):
+class RoundDraws(NamedTuple):
     """A segment's rounds. Links that never vary are listed once."""
 
     start: int
@@ -35,15 +35,15 @@ class RoundClock:
             network = run.links.network
             self.fixed_mixing = mixing.build_mixing(network, structure.layout, structure.split)
 
-    def plan(self, start: int, stop: int) -> Draws:
+    def plan(self, start: int, stop: int) -> RoundDraws:
         run, layout = self.run, self.structure.layout
         speeds = run.speeds.between(start, stop)
         links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
         sizes = run.batch_sizes(speeds) * np.array([each.present for each in links])
         room = max(mixing.count_spilled(each.live, layout.width) for each in links) if layout else 0
-        return Draws(start, speeds, sizes, links, room)
+        return RoundDraws(start, speeds, sizes, links, room)
 
-    def inputs(self, draws: Draws, room: int) -> rounds.Inputs:
+    def inputs(self, draws: RoundDraws, room: int) -> rounds.Inputs:
         structure = self.structure
         sizes = np.zeros((structure.split.padded, structure.segment), np.int32)
         sizes[: structure.split.nodes, : len(draws.sizes)] = draws.sizes.T
@@ -54,7 +54,7 @@ class RoundClock:
         each += each[-1:] * (structure.segment - len(each))
         return rounds.Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
 
-    def account(self, draws: Draws, meters: Any) -> None:
+    def account(self, draws: RoundDraws, meters: Any) -> None:
         run, config, ledger = self.run, self.run.config, self.ledger
         nodes, count = config.nodes, len(draws.speeds)
         meter = Meter(*meters[:nodes, :count].T.astype(np.int64, order="C"))
@@ -96,7 +96,9 @@ class RoundClock:
             coordinates=meter.messages.sum(axis=1) * run.model.parameters,
         )
 
-    def _wait(self, draws: Draws, charge: str, computing: np.ndarray, sending: np.ndarray) -> None:
+    def _wait(
+        self, draws: RoundDraws, charge: str, computing: np.ndarray, sending: np.ndarray
+    ) -> None:
         """Moves the clocks past each round's barrier, and past sending that differs by node."""
         ledger, config = self.ledger, self.run.config
         if config.barrier == "global" and self.run.method.links != "none":

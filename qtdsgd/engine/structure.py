@@ -47,7 +47,7 @@ class Structure:
     links_vary: bool
     # How many of each node's past models an asynchronous run keeps.
     ring: int
-    sparse: bool
+    must_be_sparse: bool
     # The rest is settled for a whole group of runs.
     capacity: int = 0
     layout: SparseLayout | None = None

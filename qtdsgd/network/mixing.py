@@ -19,7 +19,7 @@ _GATHER_COST = 8
 _SPILL_COST = 3
 _UNROLLED_WIDTH = 8
 # Up to this many numbers, each device holds all nodes' rows, and goes through its links only once.
-_HELD_WHOLE = 2**24
+HELD_WHOLE = 2**24
 
 
 class DenseMixing(struct.PyTreeNode):
@@ -59,7 +59,7 @@ class SparseMixing(struct.PyTreeNode):
 
     def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
         pulled = jnp.zeros_like(x)
-        if heard.size * split.devices <= _HELD_WHOLE:
+        if heard.size * split.devices <= HELD_WHOLE:
             return self._add_block(pulled, x, split.everyone(heard), 0)
         for hop in range(split.devices):
             heard = split.pass_on(heard) if hop else heard

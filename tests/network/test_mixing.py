@@ -14,7 +14,7 @@ from tests.network.test_graphs import matrix_of, network_of
     ("kind", "sparse"), [("ring", True), ("star", True), ("small_world", True), ("complete", False)]
 )
 def test_the_gossip_product_agrees_with_the_matrix(kind, sparse, devices, held_whole, monkeypatch):
-    monkeypatch.setattr(mixing, "_HELD_WHOLE", held_whole)
+    monkeypatch.setattr(mixing, "HELD_WHOLE", held_whole)
     network, split = network_of(kind, 150, "metropolis"), NodeSplit(150, devices)
     layout = mixing.choose_layout(network)
     assert (layout is not None) == sparse
