@@ -261,10 +261,10 @@ def methods(repeats: int) -> Iterator[Row]:
 
 
 def records(repeats: int) -> Iterator[Row]:
-    """A record's time is that of a step with one, less a step without."""
+    """Records come five times as often as in the preset, so that their time stands out."""
     for name, (case, stride) in _PRESETS.items():
-        (rows,) = _apart(measure, [case, case.but(eval_every=1)], repeats)
-        step, record = rows[0][_STEP], rows[1][_STEP] - rows[0][_STEP]
+        (rows,) = _apart(measure, [case, case.but(eval_every=stride // 5)], 3 * repeats)
+        step, record = rows[0][_STEP], (rows[1][_STEP] - rows[0][_STEP]) * stride / 5
         share = 100 * record / (record + stride * step)
         yield {"Case": name, _STEP: step, "Record (ms)": record, "Evaluation (%)": share}
 
