@@ -260,9 +260,9 @@ def methods(repeats: int) -> Iterator[Row]:
         yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
 
 
-def records(repeats: int) -> Iterator[Row]:
+def records(repeats: int, presets: dict[str, tuple[Case, int]] = _PRESETS) -> Iterator[Row]:
     """Records come five times as often as in the preset, so that their time stands out."""
-    for name, (case, stride) in _PRESETS.items():
+    for name, (case, stride) in presets.items():
         (rows,) = _apart(measure, [case, case.but(eval_every=stride // 5)], 3 * repeats)
         step, record = rows[0][_STEP], (rows[1][_STEP] - rows[0][_STEP]) * stride / 5
         share = 100 * record / (record + stride * step)
@@ -294,7 +294,8 @@ def main(arguments: Sequence[str]) -> None:
         raise app.UsageError(f"The benchmark takes only flags, and --parts from {[*_PARTS]}.")
     parts = {name: _PARTS[name](chosen.repeats) for name in chosen.parts}
     if chosen.quick:
-        parts = {"ratios": ratios(chosen.repeats, {"tiny": Case(features=64, hidden=8, batch=10)})}
+        tiny = Case(features=64, hidden=8, batch=10, steps=100)
+        parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
     folder.mkdir(parents=True, exist_ok=True)
     for name, rows in parts.items():
