@@ -1,5 +1,6 @@
 """Devices, hosts, and moving arrays and decisions between them."""
 
+import functools
 import json
 import os
 import warnings
@@ -89,14 +90,27 @@ def _join_hosts(coordinator: str | None, hosts: int | None, host_id: int | None)
     )
 
 
-def compiler_options(mesh: Mesh) -> dict[str, Any]:
+def compiler_options(mesh: Mesh, *, save_memory: bool) -> dict[str, Any]:
     if mesh.devices.flat[0].platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if mesh.size >= _cores() * jax.process_count():
         # Every core has its own work, so a loop that is shared out only waits for a busy one.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options
+    if save_memory:
+        # The default order keeps all of a step's exchanges alive at once.
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    return {name: value for name, value in options.items() if _xla_accepts(name, value)}
+
+
+@functools.cache
+def _xla_accepts(option: str, value: Any) -> bool:
+    """Options come and go between versions of JAX, and none of ours changes a result."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def make_mesh(run_devices: int, node_devices: int) -> Mesh:

@@ -26,8 +26,8 @@ _LEAST_FILL = 2 / 3
 # Numbers in the stacked models, from which a run gains by using idle devices.
 _WORTH_SPLITTING = 400_000
 _LARGEST_CHUNK = 256
-# Beside the state: messages and their mix, then gradients and the update unless it is in place.
-_TEMPORARY_STACKS, _TEMPORARY_STACKS_IN_PLACE = 4, 2
+# Beside the state: messages, those of another device, and a product with each. Codes take less.
+_TEMPORARY_STACKS, _TEMPORARY_STACKS_WITH_CODES = 4, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _bytes_needed(structure: Structure, run: Run) -> tuple[int, int]:
     features = int(np.prod(run.samples.sample_shape))
     at_once = 1 if structure.node_by_node or structure.asynchronous else nodes
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state_shapes(structure, run)))
-    stacks = _TEMPORARY_STACKS_IN_PLACE if structure.in_place else _TEMPORARY_STACKS
+    stacks = _TEMPORARY_STACKS_WITH_CODES if structure.mixes_codes else _TEMPORARY_STACKS
     numbers += (1 if structure.asynchronous else stacks) * nodes * model.parameters
     numbers += nodes**2 * structure.segment if structure.wave else 0
     numbers += nodes * structure.samples * (features + 1)

@@ -47,6 +47,7 @@ class Program:
 def build_program(structure: Structure, mesh: Mesh) -> Program:
     loop = _loop(structure)
     inputs_spec = BY_RUN if structure.asynchronous else BY_NODE
+    options = compiler_options(mesh, save_memory=not structure.asynchronous)
 
     def evaluate(state: Any, numbers: Numbers, shards: Shards, test: Shards | None) -> Any:
         return evaluation.evaluate(structure, loop.models(state), numbers, shards, test)
@@ -60,7 +61,7 @@ def build_program(structure: Structure, mesh: Mesh) -> Program:
         spread = jax.shard_map(
             _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False
         )
-        return jax.jit(spread, donate_argnums=donate, compiler_options=compiler_options(mesh))
+        return jax.jit(spread, donate_argnums=donate, compiler_options=options)
 
     return Program(
         compiled(functools.partial(initial_state, structure), (BY_RUN,), BY_NODE),
