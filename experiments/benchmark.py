@@ -49,6 +49,10 @@ class Case:
     def parameters(self) -> int:
         return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
 
+    @property
+    def stacked_mb(self) -> float:
+        return 4e-6 * self.nodes * self.parameters
+
     def arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(0)
         pixels = rng.integers(256, size=(count, self.features), dtype=np.uint8)
@@ -123,6 +127,10 @@ _GROWTH = [
     {f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=100) for runs in (100, 1000)},
     {f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},
 ]
+_MILLION = {
+    name: Case(hidden=1260, batch=20, steps=10).but(algorithm=name)
+    for name in ("quantimed", "dsgd", "async_dsgd", "choco", "gradient_tracking", "motef")
+}
 Row = dict[str, Any]
 
 
@@ -273,12 +281,18 @@ def growth(repeats: int) -> Iterator[Row]:
     for pair in _GROWTH:
         rows = [_alone(case, repeats) for case in pair.values()]
         for (name, case), row in zip(pair.items(), rows, strict=True):
-            models = {"Case": name, "Stacked models (MB)": 4e-6 * case.nodes * case.parameters}
+            models = {"Case": name, "Stacked models (MB)": case.stacked_mb}
             yield models | row | {"Step's growth (×)": row[_STEP] / rows[0][_STEP]}
 
 
+def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
+    for name, case in cases.items():
+        row: Row = {"Case": name} | _alone(case, repeats)
+        yield row | {"Over the stacked models (×)": row[_BEYOND] / case.stacked_mb}
+
+
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
-    part.__name__: part for part in (ratios, methods, records, growth)
+    part.__name__: part for part in (ratios, methods, records, growth, memory)
 }
 
 
@@ -296,6 +310,7 @@ def main(arguments: Sequence[str]) -> None:
     if chosen.quick:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)
         parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
+        parts["memory"] = memory(1, {"tiny": tiny})
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
     folder.mkdir(parents=True, exist_ok=True)
     for name, rows in parts.items():
