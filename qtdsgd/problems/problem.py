@@ -55,12 +55,10 @@ def squared_norm(tree: Any) -> jax.Array:
 
 
 def losses_of(kind: str, outputs: jax.Array, labels: jax.Array) -> jax.Array:
-    """Each sample's loss, for class numbers or for rows of regression targets."""
+    """Each sample's loss, for class numbers or, if it is squared, for rows of targets."""
     outputs = outputs.reshape(len(outputs), -1).astype(jnp.float32)
-    if kind == "softmax" and labels.ndim == 1:
+    if kind == "softmax":
         return softmax.cross_entropy(outputs, labels)
     targets = jax.nn.one_hot(labels, outputs.shape[1]) if labels.ndim == 1 else labels
-    if kind == "softmax":
-        return jnp.asarray(optax.softmax_cross_entropy(outputs, targets))
     each = optax.sigmoid_binary_cross_entropy if kind == "sigmoid" else optax.l2_loss
     return jnp.sum(each(outputs, targets), axis=1)
