@@ -1,16 +1,13 @@
 """The memory that a run is planned with, against the compiler's own count."""
 
-import numpy as np
 import pytest
 
-import qtdsgd
 from qtdsgd.engine import devices
 from qtdsgd.engine.chunk import Chunk
-from tests.helpers import grid_of
+from tests.helpers import blobs, grid_of
 
 # The models outweigh all else here, as they do wherever memory is short.
-WIDE = qtdsgd.Data(np.random.default_rng(0).random((120, 1000)), np.arange(120) % 3)
-LARGE = {"dataset": WIDE, "nodes": 30, "samples_per_node": 4, "hidden": 300}
+LARGE = {"dataset": blobs(features=1000), "nodes": 30, "samples_per_node": 4, "hidden": 300}
 
 
 @pytest.mark.parametrize(
