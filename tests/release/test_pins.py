@@ -1,0 +1,81 @@
+"""What the release 5183e95 computed, offered and stored. Later code must give the same."""
+
+import functools
+import inspect
+import json
+import re
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qtdsgd
+from qtdsgd.cli import flags
+from tests.release import cases, programs
+
+FOLDER = Path(__file__).parent / "5183e95"
+PINS = json.loads((FOLDER / "pins.json").read_text())
+COUNTED = ("step", "sim_time", "bits_sent", "true_bits_sent", "gradients")
+
+
+def assert_as_pinned(results, pinned, rtol=1e-4):
+    found = cases.outcome(results)
+    assert list(found) == list(pinned)
+    for run_id, metrics in pinned.items():
+        for name, values in metrics.items():
+            close = (1e-12, 0) if name in COUNTED else (rtol, 1e-9)
+            np.testing.assert_allclose(found[run_id][name], values, *close, err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def raw_dir(tmp_path_factory):
+    return cases.write_published_files(tmp_path_factory.mktemp("published"))
+
+
+@pytest.mark.parametrize("name", cases.RUNS)
+def test_a_run_keeps_its_id_and_its_numbers(name):
+    assert_as_pinned(qtdsgd.run(**cases.SMALL | cases.RUNS[name]), PINS["runs"][name])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.quick] * (name == "adam")) for name in cases.RESUMED],
+)
+def test_a_released_checkpoint_resumes_and_does_not_start_over(name, tmp_path):
+    (from_checkpoint,), (unbroken,) = PINS["resumed"][name].values(), PINS["runs"][name].values()
+    assert from_checkpoint["train_loss"][-1] != pytest.approx(unbroken["train_loss"][-1], rel=1e-3)
+    with tarfile.open(FOLDER / "unfinished.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    results = qtdsgd.run(**cases.SMALL | cases.RESUMED[name], out=tmp_path)
+    assert_as_pinned(results, PINS["resumed"][name])
+
+
+@pytest.mark.parametrize("name", cases.PRESETS)
+def test_a_preset_keeps_every_methods_id(name, raw_dir):
+    plan = qtdsgd.plan(**cases.preset(name, raw_dir), algorithm=cases.METHODS)
+    assert plan["run_id"].tolist() == PINS["preset ids"][name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.PRESETS)
+def test_a_preset_keeps_its_numbers(name, raw_dir):
+    """Among a million random roundings, another processor may turn a few the other way."""
+    results = qtdsgd.run(**cases.preset(name, raw_dir), **cases.SHORT_PRESET)
+    assert_as_pinned(results, PINS["presets"][name], rtol=2e-3)
+
+
+@pytest.mark.parametrize("program", programs.ALL, ids=lambda program: program.__name__)
+def test_a_released_program_gives_its_numbers(program, tmp_path):
+    np.testing.assert_allclose(program(tmp_path), PINS["programs"][program.__name__], 1e-4, 1e-6)
+
+
+def test_the_programs_use_every_released_name():
+    assert set(PINS["names"]) <= set(re.findall(r"qtdsgd\.(\w+)", inspect.getsource(programs)))
+
+
+def test_released_arguments_and_flags_remain():
+    for name, released in PINS["arguments"].items():
+        today = inspect.signature(functools.reduce(getattr, name.split("."), qtdsgd)).parameters
+        assert [argument for argument in today if argument in released] == released, name
+    assert set(PINS["flags"]) <= set(flags.define())
