@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from qtdsgd import keys
@@ -12,13 +13,13 @@ _UNROLLED = 16
 def draw_batches(node_keys: jax.Array, samples: int, capacity: int, replacement: bool) -> jax.Array:
     """Sample numbers of shape (nodes, capacity). Every prefix of a row is a uniform batch."""
     words = jax.vmap(lambda key: keys.random_words(key, (capacity,)), out_axes=1)(node_keys)
-    position = jnp.arange(capacity, dtype=jnp.uint32)[:, None]
+    position = np.arange(capacity, dtype=np.int32)[:, None]
     if replacement:
         return (words % samples).astype(jnp.int32).T
 
     # Draw k picks a rank among the m − k samples left. Undoing the removals from the last to the
     # first turns ranks into sample numbers, exactly and without a sort.
-    ranks = (words % (samples - position)).astype(jnp.int32)
+    ranks = remainder(words, samples - position).astype(jnp.int32)
 
     # XLA would inline a loop of one trip into each gather that uses it, so there are two or more.
     trips = max(2, -(-capacity // _UNROLLED))
@@ -28,7 +29,26 @@ def draw_batches(node_keys: jax.Array, samples: int, capacity: int, replacement:
         for offset in range(stride):
             removed = (trips - trip) * stride - 1 - offset
             rank = lax.dynamic_index_in_dim(ranks, removed, allow_negative_indices=False)
-            numbers += (position.astype(jnp.int32) > removed) & (numbers >= rank)
+            numbers += (position > removed) & (numbers >= rank)
         return numbers
 
     return jnp.transpose(lax.fori_loop(0, trips, undo_removals, ranks))
+
+
+def remainder(words: jax.Array, divisors: np.ndarray) -> jax.Array:
+    """`words % divisors` for uint32 words, by Barrett's reduction.
+
+    A TPU can't divide integers, and its compiler takes a minute to spell out a grid's divisions.
+    """
+    divisors = divisors.astype(np.uint32)
+    # This is the quotient, or one less.
+    quotient = _high_word_of_product(words, np.uint32(0xFFFFFFFF) // divisors)
+    rest = words - quotient * divisors
+    return jnp.where(rest >= divisors, rest - divisors, rest)
+
+
+def _high_word_of_product(a: jax.Array, b: np.ndarray) -> jax.Array:
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    first = a_high * b_low + (a_low * b_low >> 16)
+    second = a_low * b_high + (first & 0xFFFF)
+    return a_high * b_high + (first >> 16) + (second >> 16)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from qtdsgd.problems import adapters, layout, models, softmax
-from qtdsgd.problems.batches import draw_batches
+from qtdsgd.problems.batches import draw_batches, remainder
 from qtdsgd.problems.gradients import Decay, Gradients, Shards
 from qtdsgd.problems.problem import losses_of
 
@@ -19,6 +19,25 @@ def test_every_ordered_batch_is_equally_likely():
     batches, counts = np.unique(draw(KEYS, 5, 3, False), axis=0, return_counts=True)
     assert len(batches) == 5 * 4 * 3 and all(len(set(batch)) == 3 for batch in batches)
     assert stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_the_remainder_is_exact():
+    rng = np.random.default_rng(0)
+    divisors = np.append([1, 2, 3, 200, 2**16, 2**31 - 1], 2 ** rng.uniform(0, 31, 2000)).astype(
+        int
+    )
+    multiples = (2**32 - 1) // divisors * divisors
+    edges = [
+        0 * divisors,
+        divisors - 1,
+        divisors,
+        multiples - 1,
+        multiples,
+        0 * divisors + 2**32 - 1,
+    ]
+    words = np.vstack([*edges, rng.integers(2**32, size=(100, len(divisors)))])
+    found = remainder(jnp.asarray(words.astype(np.uint32)), divisors)
+    np.testing.assert_array_equal(found, words % divisors)
 
 
 def test_with_replacement_every_sequence_is_equally_likely():
