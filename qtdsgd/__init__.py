@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from qtdsgd.api.results import Results
     from qtdsgd.compressors.base import Compressor, Message
     from qtdsgd.data.dataset import Data
-    from qtdsgd.engine.devices import setup
+    from qtdsgd.engine.startup import setup
     from qtdsgd.errors import QtdsgdError, QtdsgdWarning
     from qtdsgd.problems.adapters import Objective
     from qtdsgd.results.statistics import speedup, time_to_loss
@@ -49,7 +49,7 @@ _HOMES = {
     "api.results": ("Results",),
     "compressors.base": ("Compressor", "Message"),
     "data.dataset": ("Data",),
-    "engine.devices": ("setup",),
+    "engine.startup": ("setup",),
     "errors": ("QtdsgdError", "QtdsgdWarning"),
     "problems.adapters": ("Objective",),
     "results.statistics": ("speedup", "time_to_loss"),

@@ -22,7 +22,8 @@ class Options:
     shard: str = _option(
         str, "0/1", "i/k does every k-th training, from number i. Shards may share one folder.")
     memory_gb: float | None = _option(
-        float, None, "The GiB that a chunk may use on each device. The default is 70% of it.")
+        float, None, "The GiB that a chunk may use on each device. The default is 85% of what JAX "
+        "has of an accelerator, or 70% of the memory that a CPU's job may use.")
     node_devices: int | None = _option(
         int, None, "Split each run's nodes over this many devices. The default splits a run that "
         "is too big for one, or that would leave devices idle.")

@@ -11,7 +11,7 @@ import pandas as pd
 from qtdsgd.api.results import Results
 from qtdsgd.axes import expand
 from qtdsgd.config import SETTINGS
-from qtdsgd.engine import devices
+from qtdsgd.engine import hosts
 from qtdsgd.engine.grid import Grid
 from qtdsgd.errors import QtdsgdError, unknown_name
 from qtdsgd.options import Options
@@ -55,13 +55,13 @@ def run(
     if report and out is None:
         raise QtdsgdError("report=True needs a folder to write to. Give out.")
     if out is not None:
-        devices.on_leader(ResultFolder(out).check)
+        hosts.on_leader(ResultFolder(out).check)
     grid = _grid(configs, settings)
     scratch = tempfile.TemporaryDirectory(prefix="qtdsgd-") if out is None else None
     folder = ResultFolder(scratch.name if scratch else str(out))
     grid.execute(folder)
     stored = []
-    if devices.is_leader() and grid.runs:
+    if hosts.is_leader() and grid.runs:
         stored = summarise(folder.path, report=report, target_loss=target_loss)
     return Results(folder, grid.runs, stored, target_loss, scratch)
 
@@ -70,7 +70,8 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
     """What `run` would do, with a row for each run. Nothing is trained or written.
 
     `action` is train, re-time or stored. Runs with one `compilation` number share it, and
-    `memory_gb` is the estimate for each device while their chunk runs.
+    `memory_gb` is an estimate for each device while their chunk runs. `run` asks the compiler too,
+    and takes a smaller chunk if its figure is over the budget.
     """
     grid = _grid(configs, settings)
     untrained, on_disk = list(grid.trainings), set()
@@ -85,7 +86,7 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
         placing = {
             "action": "train",
             "compilation": programs.setdefault(program, len(programs) + 1),
-            "chunk_size": group.run_devices * group.runs_per_device,
+            "chunk_size": group.size,
             "node_devices": group.structure.split.devices,
             "memory_gb": group.bytes_per_device / 2**30,
         }

@@ -44,7 +44,8 @@ class TrainedModel:
         if problem.outputs is None:
             raise QtdsgdError("The Objective has no predict function. Give it one, or use params.")
         features = samples.features(raw.reshape(-1, *shape)).reshape(-1, *samples.sample_shape)
-        return np.asarray(problem.outputs(self.params, jax.numpy.asarray(features)))
+        with jax.default_matmul_precision("highest"):  # As in training and its records.
+            return np.asarray(problem.outputs(self.params, jax.numpy.asarray(features)))
 
     def predict(self, x: Any) -> np.ndarray:
         """Labels as the data gave them, or the regression's values."""

@@ -40,7 +40,7 @@ DEVICES = (
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
           "user's cache folder, and an empty value keeps none."),
     Entry("coordinator", str, None,
-          "Host 0's ADDRESS:PORT, to work with other hosts, or auto on a TPU pod or under Slurm."),
+          "To work with other hosts: host 0's ADDRESS:PORT, slurm under srun, or auto on a pod."),
     Entry("hosts", int, None, "How many hosts there are."),
     Entry("host_id", int, None, "This host's number, from 0."),
 )

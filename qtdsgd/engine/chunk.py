@@ -1,135 +1,142 @@
 """Runs that go in step on the devices, one compiled scan at a time."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec
 
-from qtdsgd.engine import devices
+from qtdsgd.engine import hosts, transfers
 from qtdsgd.engine.checkpoints import Checkpoint
-from qtdsgd.engine.event_clock import EventClock
-from qtdsgd.engine.grouping import Group
+from qtdsgd.engine.draws import Draws
 from qtdsgd.engine.ledger import Ledger
 from qtdsgd.engine.method_parts import numbers_of
-from qtdsgd.engine.program import BY_NODE, BY_RUN, SHARED, build_program
-from qtdsgd.engine.round_clock import RoundClock
+from qtdsgd.engine.placement import Group
+from qtdsgd.engine.program import BY_NODE, BY_RUN, build_program
 from qtdsgd.engine.run import Run
 from qtdsgd.problems.layout import flip_kernels
-
-_NARROWER = {"f": np.float32, "i": np.int32}
 
 
 class Chunk:
     def __init__(self, group: Group, runs: Sequence[Run], start: int = 0) -> None:
         self.structure, self.runs, self.step = group.structure, runs, start
-        structure, split = self.structure, self.structure.split
-        self._size = group.run_devices * group.runs_per_device
-        self._mesh = devices.make_mesh(group.run_devices, split.devices)
-        self.program = build_program(structure, self._mesh)
-        clock = EventClock if structure.asynchronous else RoundClock
-        self._clocks: list[Any] = [clock(run, structure, start) for run in runs]
-        self._unsettled: list[tuple[Callable[[int, Any], None], Any]] = []
-        self._room = structure.layout.spilled if structure.layout else 0
+        self._size, self._mesh = group.size, group.mesh
+        self.program = build_program(self.structure, self._mesh)
+        self._draws = Draws(self.structure, runs)
+        # The run in each of this host's slots. Copies of the last run fill a short chunk.
+        slots = transfers.local_slots(self._mesh, self._size)
+        self._slots = {slot: min(slot, len(runs) - 1) for slot in slots}
+        self._unsettled: list[tuple[Callable[[Any], None], Any]] = []
+        self._inputs = self._mean = None
 
-        self._numbers = self._put([numbers_of(run) for run in runs], BY_RUN)
-        self._shards = self._put([run.shards(split.padded) for run in runs], BY_NODE)
-        self._mixing = self._put([clock.fixed_mixing for clock in self._clocks], BY_NODE)
-        self._test = devices.put(runs[0].test_set(), self._mesh, SHARED)
+        self._numbers = self._put(lambda at: numbers_of(runs[at]), BY_RUN)
+        self._shards = self._put_drawn(lambda at: runs[at].shards(self.structure.split.padded))
+        self._mixing = self._put_drawn(self._draws.fixed_mixing)
+        self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
         self._state = self.program.init(self._numbers)
 
-    def _put(self, trees: list[Any], spec: Any) -> Any:
-        """Stacks the runs' arrays. Copies of the last run fill a short chunk."""
+    def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Any:
+        by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
+        return transfers.put_stacked(by_slot, self._size, self._mesh, spec)
 
-        def stacked(*leaves: Any) -> np.ndarray:
-            array = np.stack(leaves)
-            return array.astype(_NARROWER.get(array.dtype.kind, array.dtype), copy=False)
+    def _put_drawn(self, of_run: Callable[[int], Any], spec: PartitionSpec = BY_NODE) -> Any:
+        once = functools.cache(of_run)
+        return self._put(lambda at: once(self._draws.source[at]), spec)
 
-        filled = trees + trees[-1:] * (self._size - len(trees))
-        return devices.put(jax.tree.map(stacked, *filled), self._mesh, spec)
+    def close(self) -> None:
+        """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
+        held = [self._state, self._numbers, self._shards, self._mixing, self._test, self._inputs]
+        for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
+            array.delete()
 
-    def draw(self, stop: int) -> tuple[list[Any], tuple[Any, ...]]:
-        """Each run's draws for the rounds up to `stop`, and the arguments of `program.advance`."""
-        draws = [clock.plan(self.step, stop) for clock in self._clocks]
-        if (needed := max(each.room for each in draws)) > self._room:
-            self._room = 1 << (needed - 1).bit_length()
-        own = zip(self._clocks, draws, strict=True)
-        inputs = self._put(
-            [clock.inputs(each, self._room) for clock, each in own], self.program.inputs_spec
-        )
+    def draw(self, stop: int) -> tuple[dict[int, Any], tuple[Any, ...]]:
+        """The plans for the rounds up to `stop`, and the arguments of `program.advance`."""
+        plans = self._draws.plan(self.step, stop)
+        of_run = functools.partial(self._draws.inputs, plans)
+        self._inputs = inputs = self._put_drawn(of_run, self.program.inputs_spec)
         if self._mixing is not None:
             inputs = inputs._replace(mixing=self._mixing)
         span = np.int32(self.step), np.int32(stop - self.step)
-        return draws, (self._state, self._numbers, self._shards, inputs, *span)
+        return plans, (self._state, self._numbers, self._shards, inputs, *span)
 
     def advance(self, stop: int) -> None:
         """Starts toward `stop`, by one scan at most, and waits for the scan before it."""
         stop = min(stop, self.step + self.structure.segment)
-        draws, arguments = self.draw(stop)
+        plans, arguments = self.draw(stop)
         self._state, meters = self.program.advance(*arguments)
-        self.settle()
         self.step = stop
-
-        def account(at: int, meters: np.ndarray) -> None:
-            self._clocks[at].account(draws[at], meters[at])
-
-        self._note_later(account, meters)
+        self._note_later(functools.partial(self._draws.account, plans), meters)
+        self.settle(keep=1)
 
     def record(self) -> None:
-        step = self.step
+        step, ledgers = self.step, self._draws.ledgers
         metrics, self._mean = self.program.evaluate(
             self._state, self._numbers, self._shards, self._test
         )
 
-        def record(at: int, metrics: dict[str, np.ndarray]) -> None:
-            self._clocks[at].ledger.record(step, {name: row[at] for name, row in metrics.items()})
+        def record(metrics: dict[str, np.ndarray]) -> None:
+            for at, ledger in enumerate(ledgers):
+                ledger.record(step, {name: row[at] for name, row in metrics.items()})
 
         self._note_later(record, metrics)
 
-    def _note_later(self, note: Callable[[int, Any], None], outputs: Any) -> None:
+    def _note_later(self, note: Callable[[Any], None], outputs: Any) -> None:
         """The host keeps its books for one scan while the devices compute the next."""
         self._unsettled.append((note, outputs))
         # Between hosts, a fetch is an exchange too, and exchanges must not overlap.
-        if jax.process_count() > 1:
+        if hosts.several():
             jax.block_until_ready(self._state)
             self.settle()
 
-    def settle(self) -> None:
-        for note, outputs in self._unsettled:
-            fetched = devices.fetch(outputs)
-            for at in range(len(self.runs)):
-                note(at, fetched)
-        self._unsettled.clear()
+    def settle(self, keep: int = 0) -> None:
+        while len(self._unsettled) > keep:
+            note, outputs = self._unsettled[0]
+            note(transfers.fetch(outputs))
+            del self._unsettled[0]
 
     @property
     def ledgers(self) -> list[Ledger]:
         """Each run's books, up to `step`."""
         self.settle()
-        return [clock.ledger for clock in self._clocks]
+        return self._draws.ledgers
 
     def mean_models(self) -> Any:
         """At the last record, in the model's own layout, with a first axis over the runs."""
-        return flip_kernels(devices.fetch(self._mean), leading_axes=1)
+        return flip_kernels(transfers.fetch(self._mean), leading_axes=1)
 
-    def node_models(self) -> Any:
-        tensors = devices.fetch(self.program.models(self._state)).tensors
-        real = jax.tree.map(lambda array: array[:, : self.structure.split.nodes], tensors)
-        return flip_kernels(real, leading_axes=2)
+    def node_models(self, at: int) -> Any:
+        """One run's models, with a first axis over its nodes."""
+        tensors = self.program.models(self._state_of(at)).tensors
+        return flip_kernels(jax.tree.map(np.asarray, tensors), leading_axes=1)
 
-    def checkpoints(self) -> list[Checkpoint]:
-        leaves, nodes = jax.tree.leaves(devices.fetch(self._state)), self.structure.split.nodes
-        return [
-            Checkpoint(self.step, [leaf[at, :nodes] for leaf in leaves], ledger.as_json())
-            for at, ledger in enumerate(self.ledgers)
-        ]
+    def _state_of(self, at: int) -> Any:
+        """A host holds one run's state at a time, since a chunk's may be larger than it is."""
+        nodes = self.structure.split.nodes
+        return jax.tree.map(lambda array: array[:nodes], transfers.fetch(self._state, at))
 
-    def restore(self, saved: Sequence[Checkpoint] | None) -> None:
-        """Host 0 passes the checkpoints, and the other hosts pass None."""
-        leaves, tree = jax.tree.flatten(self._state)
-        arrays = [np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-        for at, checkpoint in enumerate(saved or ()):
-            self.ledgers[at].restore(checkpoint.ledger)
+    def checkpoint(self, at: int) -> Checkpoint:
+        ledger = self.ledgers[at].as_json()
+        return Checkpoint(self.step, jax.tree.leaves(self._state_of(at)), ledger)
+
+    def restore(self, read: Callable[[int], Checkpoint]) -> None:
+        """Host 0 alone calls `read`, with each run's number."""
+        leaves, tree = jax.tree.flatten(jax.block_until_ready(self._state))
+        for leaf in leaves:
+            leaf.delete()
+
+        def load(at: int, arrays: list[np.ndarray]) -> dict[str, Any]:
+            checkpoint = read(at)
             for array, part in zip(arrays, checkpoint.arrays, strict=True):
-                array[at] = np.resize(part, array.shape[1:])
-        state = jax.tree.unflatten(tree, devices.from_leader(arrays))
-        self._state = devices.put(state, self._mesh, BY_NODE)
+                array[...] = np.resize(part, array.shape)
+            return checkpoint.ledger
+
+        own = {}
+        for at, ledger in enumerate(self.ledgers):
+            arrays = [np.empty(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+            ledger.restore(hosts.on_leader(functools.partial(load, at, arrays)))
+            transfers.take_the_leaders(arrays)
+            if at in self._slots.values():
+                own[at] = jax.tree.unflatten(tree, arrays)
+        self._state = self._put(own.__getitem__, BY_NODE)

@@ -1,12 +1,11 @@
 """An asynchronous run on the host: each event's terms going in, and time and bits coming out."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from qtdsgd.algorithms.base import AsyncAlgorithm
 from qtdsgd.compressors.base import VALUE_BITS
 from qtdsgd.engine import events
 from qtdsgd.engine.event_order import Round, Schedule
@@ -15,23 +14,6 @@ from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.results.pricing import CHARGES
 from qtdsgd.streams import Purpose, stream
-
-_LARGEST_WAVE, _LARGEST_BLOCK = 10, 8
-# The share of all nodes that a node must hear, for a wave's product to cost less than its terms.
-_WAVE_DENSITY = 0.25
-
-
-def wave_and_block(runs: Sequence[Run], ring: int) -> tuple[int, int]:
-    """How many events go in a wave, or 0 for no waves, and how many terms in a block."""
-    if cast(AsyncAlgorithm, runs[0].method).pairwise:
-        return 0, 2
-    nodes = runs[0].config.nodes
-    degree = np.mean([run.links.network.degrees.mean() for run in runs])
-    # Picking each sender's model out of a ring of past ones would cost what the product saves.
-    if ring == 1 and degree >= _WAVE_DENSITY * nodes:
-        waves = -(-nodes // _LARGEST_WAVE)
-        return -(-nodes // waves), _LARGEST_BLOCK // 2
-    return 0, min(_LARGEST_BLOCK, int(np.ceil(degree)) + 1)
 
 
 class _Reads(NamedTuple):
@@ -61,26 +43,23 @@ class EventDraws(NamedTuple):
 class EventClock:
     fixed_mixing = None
 
-    def __init__(self, run: Run, structure: Structure, start: int) -> None:
+    def __init__(self, run: Run, structure: Structure) -> None:
         self.run, self.structure, self.ledger = run, structure, Ledger(run)
         self._schedule = Schedule(run)
         shown = len(self.ledger.timeline["computing"])
         computing = run.config.batch_size / run.speeds.between(0, shown)
         sending = np.broadcast_to(self._schedule.sending(run.links.in_round(0)), computing.shape)
         self.ledger.draw(0, computing=computing, own_sending=sending)
-        for _ in range(start):
-            self._schedule.next_round()
 
     def plan(self, start: int, stop: int) -> EventDraws:
+        while self._schedule.rounds_done < start:
+            self._schedule.next_round()
         rounds = [self._schedule.next_round() for _ in range(start, stop)]
         if self._schedule.largest_lag >= self.structure.ring:
             raise AssertionError("The ring of past models is too short for this run's lag.")
         plans = [self._plan_round(start + at, each) for at, each in enumerate(rounds)]
-        needed = sum(len(plan.terms.weight) for plan in plans)
-        degree = 1 if self._schedule.pairwise else int(self.run.links.network.degrees.mean()) + 1
-        usual_blocks = (self.structure.wave // 2 or degree) // self.structure.block + 2
-        usual = self.structure.segment * self.run.config.nodes * usual_blocks
-        return EventDraws(plans, rounds[-1].end, max(needed, usual))
+        needed = sum(int(plan.turns.blocks.sum()) for plan in plans)
+        return EventDraws(plans, rounds[-1].end, needed)
 
     def _plan_round(self, index: int, round: Round) -> _Plan:
         config, nodes, block = self.run.config, round.nodes, self.structure.block
@@ -98,6 +77,10 @@ class EventClock:
         # A block is filled up with the event's own model, at no weight.
         counts = np.bincount(reads.event, minlength=len(nodes))
         blocks = -(-counts // block)
+        if fixed := self.structure.blocks:
+            if blocks.max() > fixed:
+                raise AssertionError("An event has more terms than the compiled step adds.")
+            blocks[:] = fixed
         first_block = np.cumsum(blocks) - blocks
         sender, version = (np.repeat(own, blocks * block) for own in (nodes, round.cycles))
         weight = np.zeros(len(sender))
@@ -105,10 +88,9 @@ class EventClock:
         sender[places], version[places], weight[places] = reads[1:]
 
         sizes = config.batch_size * round.links.present[nodes]
-        terms = (sender, version % self.structure.ring, weight)
         return _Plan(
             events.Turns(nodes, round.cycles, sizes, partners, first_block, blocks),
-            events.Terms(*(part.reshape(-1, block) for part in terms)),
+            events.Terms(sender, version % self.structure.ring, weight),
             waves,
             messages=len(heard.event) * (2 if self._schedule.pairwise else 1),
         )
@@ -139,14 +121,14 @@ class EventClock:
 
     def inputs(self, draws: EventDraws, room: int) -> events.Inputs:
         plans, segment = draws.plans, self.structure.segment
-        starts = np.cumsum([0] + [len(plan.terms.weight) for plan in plans])
+        starts = np.cumsum([0] + [plan.turns.blocks.sum() for plan in plans])
         turns = [
             plan.turns._replace(first_block=plan.turns.first_block + start)
             for plan, start in zip(plans, starts, strict=False)
         ]
         return events.Inputs(
             _joined(np.stack, turns, segment),
-            _joined(np.concatenate, [plan.terms for plan in plans], room),
+            _joined(np.concatenate, [plan.terms for plan in plans], room * self.structure.block),
             _joined(np.stack, [plan.waves for plan in plans], segment),
         )
 

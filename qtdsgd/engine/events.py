@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from qtdsgd import keys
@@ -44,7 +45,10 @@ class Turns(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The terms that events add up on their own, of shape (blocks, terms in a block)."""
+    """The terms that events add up on their own, block after block.
+
+    They are flat, since a TPU would pad a short last axis to 128.
+    """
 
     sender: Any
     slot: Any
@@ -78,7 +82,7 @@ class _Event:
 
 
 def models(state: State) -> Stack:
-    return state.history.map(lambda past: past[jnp.arange(len(past)), state.newest])
+    return state.history.map(lambda past: past[np.arange(len(past)), state.newest])
 
 
 def init(structure: Structure, numbers: Numbers, x: Stack) -> State:
@@ -122,14 +126,21 @@ def advance(
 
     def complete(begun: Stack, history: Stack, turn: Turns) -> Stack:
         def add_block(block: jax.Array, total: Stack) -> Stack:
-            terms = read(inputs.terms, turn.first_block + block)
+            first = (turn.first_block + block) * structure.block
+            terms = jax.tree.map(
+                lambda flat: lax.dynamic_slice_in_dim(
+                    flat, first, structure.block, allow_negative_indices=False
+                ),
+                inputs.terms,
+            )
             rows, here = locate(terms.sender)
             weights = jnp.where(here, terms.weight, 0)
             for term in range(len(weights)):
                 total += read(history, rows[term], terms.slot[term]) * weights[term]
             return total
 
-        return cast(Stack, lax.fori_loop(0, turn.blocks, add_block, begun).map(split.total))
+        blocks = structure.blocks or turn.blocks
+        return cast(Stack, lax.fori_loop(0, blocks, add_block, begun).map(split.total))
 
     def one_round(at: jax.Array, state: State) -> State:
         turns = read(inputs.turns, at)
@@ -168,17 +179,20 @@ def advance(
             optimizer = write(optimizer, event.optimizer, here, row)
             return State(history, write(newest, slot, here, row), started, optimizer)
 
-        def one_wave(wave: jax.Array, state: State) -> State:
+        def one_wave(wave: Any, state: State, events: int = structure.wave) -> State:
             begun = average_together(state.history, inputs.waves[at, wave])
             first = wave * structure.wave
             return _loop(
-                jnp.minimum(structure.wave, split.nodes - first),
+                events,
                 lambda place, state: one_event(first + place, state, row_of(begun, place)),
                 state,
             )
 
         if structure.wave:
-            return _loop(inputs.waves.shape[1], one_wave, state)
+            # A short last wave stands apart, so that no loop's count is traced.
+            full, rest = divmod(split.nodes, structure.wave)
+            state = _loop(full, one_wave, state)
+            return one_wave(full, state, rest) if rest else state
         zeros = state.history.map(lambda past: jnp.zeros(past.shape[2:]))
         return _loop(split.nodes, functools.partial(one_event, begun=zeros), state)
 

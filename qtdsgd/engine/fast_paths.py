@@ -1,19 +1,19 @@
 """Chooses how a group of runs computes. Every choice gives the same results, up to rounding."""
 
 import dataclasses
+import math
+from typing import cast
 
-import jax
 import numpy as np
 
+from qtdsgd.algorithms.base import AsyncAlgorithm
 from qtdsgd.compressors.quantizers import ScaledQuantizer
-from qtdsgd.engine.event_clock import wave_and_block
 from qtdsgd.engine.in_place import SEND_FIRST
 from qtdsgd.engine.method_parts import build_compressor
 from qtdsgd.engine.run import Run
 from qtdsgd.engine.structure import Structure
 from qtdsgd.network import coded
 from qtdsgd.network.mixing import SparseLayout, choose_layout
-from qtdsgd.options import Options
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.
 _NODE_BY_NODE_WORK = 150_000
@@ -23,25 +23,25 @@ _CACHED_NUMBERS = 250_000
 _FEW_NODES = 64
 # A scan is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
 _SEGMENT_WORK, _SEGMENT_INPUTS, _LONGEST_SEGMENT = 2e10, 2e6, 128
-
-
-def vectorizes(options: Options) -> bool:
-    return jax.default_backend() != "cpu" if options.vectorize is None else options.vectorize
+_LARGEST_WAVE, _LARGEST_BLOCK = 10, 8
+# The share of all nodes that a node must hear, for a wave's product to cost less than its terms.
+_WAVE_DENSITY = 0.25
+# An accelerator pads each event's terms to the longest list, up to this many times the usual one.
+_MOST_PADDING = 3
 
 
 def must_be_sparse(run: Run) -> bool:
     return run.config.nodes > _FEW_NODES and _shared_layout([run]) is not None
 
 
-def choose(structure: Structure, runs: list[Run], capacity: int, options: Options) -> Structure:
-    model, like_a_cpu = runs[0].model, not vectorizes(options)
+def choose(structure: Structure, runs: list[Run], capacity: int, vectorize: bool) -> Structure:
+    model, like_a_cpu = runs[0].model, not vectorize
     heavy = model.has_convolutions or capacity * model.parameters >= _NODE_BY_NODE_WORK
     # A subclass may break what the update in place assumes.
     in_place = heavy and like_a_cpu and type(runs[0].method) in SEND_FIRST
     mixes_codes = in_place and not structure.must_be_sparse and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.
     sparse = structure.must_be_sparse or (like_a_cpu and not (mixes_codes or structure.links_vary))
-    wave, block = wave_and_block(runs, structure.ring) if structure.asynchronous else (0, 0)
     per_node = model.parameters + capacity * runs[0].numbers_per_sample
     has_deadline = any(run.deadline for run in runs)
     all_full = all(run.config.batch_size == structure.samples for run in runs)
@@ -55,10 +55,34 @@ def choose(structure: Structure, runs: list[Run], capacity: int, options: Option
         nodes_at_once=max(1, _CACHED_NUMBERS // per_node) if like_a_cpu else 0,
         in_place=in_place,
         mixes_codes=mixes_codes,
-        wave=wave,
-        block=block,
     )
-    return dataclasses.replace(structure, segment=_segment(structure, runs))
+    structure = dataclasses.replace(structure, segment=_segment(structure, runs))
+    if structure.asynchronous:
+        return _with_event_loops(structure, runs, vectorize)
+    return dataclasses.replace(structure, room=structure.layout.spilled if structure.layout else 0)
+
+
+def _with_event_loops(structure: Structure, runs: list[Run], vectorize: bool) -> Structure:
+    nodes, pairwise = structure.split.nodes, cast(AsyncAlgorithm, runs[0].method).pairwise
+    degrees = np.array([run.links.network.degrees for run in runs])
+    wave, usual, most = 0, degrees.mean() + 1, degrees.max() + 1
+    if pairwise:
+        usual = most = 2
+    # Picking each sender's model out of a ring of past ones would cost what the product saves.
+    elif structure.ring == 1 and degrees.mean() >= _WAVE_DENSITY * nodes:
+        wave = -(-nodes // -(-nodes // _LARGEST_WAVE))
+        usual, most = _LARGEST_BLOCK // 2, max(1, wave - 1)
+    elif any(run.config.redraw for run in runs):
+        most = nodes
+
+    # A GPU asks the host at every turn of a loop with a traced count, so padding costs it less.
+    if vectorize and most <= _MOST_PADDING * usual + _LARGEST_BLOCK:
+        blocks = -(-int(most) // _LARGEST_WAVE)
+        block, room = -(-int(most) // blocks), structure.segment * nodes * blocks
+    else:
+        blocks, block = 0, min(_LARGEST_BLOCK, math.ceil(usual))
+        room = 1 << (structure.segment * nodes * (int(usual - 1) // block + 2) - 1).bit_length()
+    return dataclasses.replace(structure, wave=wave, block=block, blocks=blocks, room=room)
 
 
 def _shared_layout(runs: list[Run]) -> SparseLayout | None:

@@ -2,11 +2,13 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import importlib.metadata
+import operator
+import socket
 import sys
-import threading
-import time
+import traceback
 import zipfile
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -16,11 +18,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from qtdsgd.data.sources import Folders
-from qtdsgd.engine import checkpoints, devices
+from qtdsgd.engine import checkpoints, hosts, training
 from qtdsgd.engine.assembly import Assembly
 from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.grouping import Group, group_runs
+from qtdsgd.engine.devices import Machine, this_machine
+from qtdsgd.engine.grouping import group_runs
 from qtdsgd.engine.interrupts import deferred_interrupts
+from qtdsgd.engine.placement import Group
 from qtdsgd.engine.run import Run
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.options import Options
@@ -35,7 +39,15 @@ _STORED_EDGES = 50_000
 
 
 class Grid:
-    def __init__(self, values: Iterable[Mapping[str, Any]], options: Options) -> None:
+    def __init__(
+        self, values: Iterable[Mapping[str, Any]], options: Options, machine: Machine | None = None
+    ) -> None:
+        self.machine = machine or this_machine()
+        if options.memory_gb:
+            budget = hosts.on_leader(lambda: int((options.memory_gb or 0) * 2**30))
+            self.machine = dataclasses.replace(self.machine, device_memory=budget)
+        if options.vectorize is None:
+            options = dataclasses.replace(options, vectorize=self.machine.platform != "cpu")
         self.options = options
         self.assembly = Assembly(Folders(options.data_dir, options.raw_dir))
         # Runs that differ only in timing share one training.
@@ -58,7 +70,7 @@ class Grid:
 
     def groups(self, training_ids: Iterable[str]) -> list[Group]:
         runs = [self.trainings[identity][0] for identity in training_ids]
-        return group_runs(runs, self.assembly, self.options)
+        return group_runs(runs, self.assembly, self.machine, self.options)
 
     def untrained(self, folder: ResultFolder, *, mend: bool) -> list[str]:
         """The trainings that the folder lacks. With `mend`, it re-times those that it has."""
@@ -80,22 +92,28 @@ class Grid:
         return missing
 
     def execute(self, folder: ResultFolder) -> None:
-        digest = short_hash([run.run_id for run in self.runs], 16)
-        if devices.on_any_host(devices.on_leader(lambda: digest) != digest):
-            raise QtdsgdError("The hosts were given different runs or data. Give each the same.")
+        alike = [self.options.node_devices, self.options.vectorize, self.options.keep_nodes]
+        digest = short_hash([alike, *(run.run_id for run in self.runs)], 16)
+        if len(set(hosts.every_hosts(digest))) > 1:
+            raise QtdsgdError("The hosts were given different flags or data. Give each the same.")
+        if hosts.several():
+            writer = hosts.on_leader(lambda: f"{socket.gethostname()}:{folder.path.absolute()}")
+            print(
+                f"This is host {jax.process_index()} of {jax.process_count()}. Host 0 alone reads "
+                f"and writes the results, in {writer}.",
+                file=sys.stderr,
+            )
 
         with contextlib.ExitStack() as stack:
 
             def open_folder() -> dict[str, int]:
                 stack.enter_context(folder.claimed("shard-{}-of-{}".format(*self.options.share)))
-                missing = self.untrained(folder, mend=True)
-                saved = (checkpoints.latest(folder.checkpoints(each)) for each in missing)
-                return {each: at.step if at else 0 for each, at in zip(missing, saved, strict=True)}
+                return training.saved_rounds(folder, self.untrained(folder, mend=True))
 
-            starts = devices.on_leader(open_folder)
+            starts = hosts.on_leader(open_folder)
             groups = self.groups(starts)
             steps = sum(run.config.steps for group in groups for run in group.runs)
-            hidden = not (steps and self.options.progress and devices.is_leader())
+            hidden = not (steps and self.options.progress and hosts.is_leader())
             # A job's log gets a line now and then, rather than ten a second.
             watched = sys.stderr.isatty() or "ipykernel" in sys.modules
             bar = tqdm(
@@ -108,55 +126,32 @@ class Grid:
             )
             stack.enter_context(bar)
             interrupted = stack.enter_context(deferred_interrupts())
-            for group in groups:
-                for start, runs in group.chunks(starts):
-                    bar.set_description(runs[0].settings["algorithm"], refresh=False)
-                    self._train(Chunk(group, runs, start), folder, bar, interrupted)
+            store = functools.partial(self._store, folder)
+            seconds = self.options.checkpoint_seconds
+            trainer = training.Trainer(folder, seconds, starts, store, bar, interrupted)
+            try:
+                for group in groups:
+                    trainer.train(group)
+            except KeyboardInterrupt as stop:
+                # A second Ctrl-C can come while a chunk is half built, and can't be closed.
+                traceback.clear_frames(stop.__traceback__)
+                raise
 
-    def _train(
-        self, chunk: Chunk, folder: ResultFolder, bar: Any, interrupted: threading.Event
-    ) -> None:
-        config = chunk.runs[0].config
-        places = [folder.checkpoints(run.training_id) for run in chunk.runs]
-        if chunk.step:
-            leads = devices.is_leader()
-            chunk.restore([_required(place) for place in places] if leads else None)
-        else:
-            chunk.record()
-        last_saved = time.monotonic()
-        while chunk.step < config.steps:
-            before = chunk.step
-            next_record = min(config.steps, (before // config.eval_every + 1) * config.eval_every)
-            chunk.advance(next_record)
-            if chunk.step == next_record:
-                chunk.record()
-            bar.update((chunk.step - before) * len(chunk.runs))
-            if chunk.step == config.steps:
-                self._finish(chunk, folder)
-            stopping = devices.on_any_host(interrupted.is_set())
-            due = time.monotonic() - last_saved >= self.options.checkpoint_seconds
-            if chunk.step < config.steps and devices.on_any_host(stopping or due):
-                devices.on_leader(functools.partial(_save_all, places, chunk.checkpoints()))
-                last_saved = time.monotonic()
-            if stopping:
-                raise KeyboardInterrupt
+    def _store(self, folder: ResultFolder, chunk: Chunk) -> None:
+        def store(run: Run, arrays: dict[str, np.ndarray], models: dict[str, Any]) -> None:
+            for which, tree in models.items():
+                folder.save_models(run.training_id, which, named_tensors(tree))
+            trained = self._stored(run, arrays)
+            for timed in self.trainings[run.training_id]:
+                folder.save(pricing.priced(trained, timed.settings))
+            checkpoints.remove(folder.checkpoints(run.training_id))
 
-    def _finish(self, chunk: Chunk, folder: ResultFolder) -> None:
-        models = {"mean": chunk.mean_models()}
-        if self.options.keep_nodes:
-            models["nodes"] = chunk.node_models()
-
-        def store() -> None:
-            for at, (run, ledger) in enumerate(zip(chunk.runs, chunk.ledgers, strict=True)):
-                for which, tree in models.items():
-                    tensors = {name: array[at] for name, array in named_tensors(tree).items()}
-                    folder.save_models(run.training_id, which, tensors)
-                trained = self._stored(run, ledger.arrays())
-                for timed in self.trainings[run.training_id]:
-                    folder.save(pricing.priced(trained, timed.settings))
-                checkpoints.remove(folder.checkpoints(run.training_id))
-
-        devices.on_leader(store)
+        means = chunk.mean_models()
+        for at, (run, ledger) in enumerate(zip(chunk.runs, chunk.ledgers, strict=True)):
+            models = {"mean": jax.tree.map(operator.itemgetter(at), means)}
+            if self.options.keep_nodes:
+                models["nodes"] = chunk.node_models(at)
+            hosts.on_leader(functools.partial(store, run, ledger.arrays(), models))
 
     def _stored(self, run: Run, arrays: dict[str, np.ndarray]) -> StoredRun:
         network, losses = run.links.network, arrays["train_loss"]
@@ -178,7 +173,7 @@ class Grid:
             run.settings,
             run.digests,
             facts,
-            _versions(),
+            {"device": self.machine.devices[0].device_kind} | versions(),
             arrays | {"edges": edges},
         )
 
@@ -197,20 +192,9 @@ def _has_models(folder: ResultFolder, training_id: str, which: str) -> bool:
         return False
 
 
-def _required(place: Any) -> checkpoints.Checkpoint:
-    if (checkpoint := checkpoints.latest(place)) is None:
-        raise QtdsgdError(f"The checkpoint in {place} has gone. Run the same command again.")
-    return checkpoint
-
-
-def _save_all(places: list[Any], saved: list[checkpoints.Checkpoint]) -> None:
-    for place, checkpoint in zip(places, saved, strict=True):
-        checkpoints.save(place, checkpoint)
-
-
 @functools.cache
-def _versions() -> dict[str, str]:
-    found = {"device": jax.devices()[0].device_kind}
+def versions() -> dict[str, str]:
+    found = {}
     for package in ("qtdsgd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "networkx"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[package] = importlib.metadata.version(package)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd import keys
@@ -34,7 +34,10 @@ def initial_state(structure: Structure, numbers: Numbers) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Every argument that isn't shared has a first axis over the chunk's runs."""
+    """Every argument that isn't shared has a first axis over the chunk's runs.
+
+    `models` alone is not compiled, and takes one run's state.
+    """
 
     init: Any
     advance: Any
@@ -61,7 +64,14 @@ def build_program(structure: Structure, mesh: Mesh) -> Program:
         spread = jax.shard_map(
             _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False
         )
-        return jax.jit(spread, donate_argnums=donate, compiler_options=options)
+        # Stated, so that compiling from shapes and calling with arrays share one executable.
+        return jax.jit(
+            spread,
+            in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+            out_shardings=NamedSharding(mesh, out),
+            donate_argnums=donate,
+            compiler_options=options,
+        )
 
     return Program(
         compiled(functools.partial(initial_state, structure), (BY_RUN,), BY_NODE),
@@ -72,7 +82,7 @@ def build_program(structure: Structure, mesh: Mesh) -> Program:
             donate=(0,),
         ),
         compiled(evaluate, (BY_NODE, BY_RUN, BY_NODE, SHARED), BY_RUN),
-        compiled(loop.models, (BY_NODE,), BY_NODE),
+        loop.models,
         inputs_spec,
     )
 

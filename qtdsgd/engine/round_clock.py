@@ -1,5 +1,6 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,12 +29,15 @@ class RoundDraws(NamedTuple):
 
 
 class RoundClock:
-    def __init__(self, run: Run, structure: Structure, start: int) -> None:
+    def __init__(self, run: Run, structure: Structure) -> None:
         self.run, self.structure, self.ledger = run, structure, Ledger(run)
-        self.fixed_mixing = None
-        if run.gossips and not structure.links_vary:
-            network = run.links.network
-            self.fixed_mixing = mixing.build_mixing(network, structure.layout, structure.split)
+
+    @functools.cached_property
+    def fixed_mixing(self) -> mixing.Mixing | None:
+        run, structure = self.run, self.structure
+        if structure.links_vary or not run.gossips:
+            return None
+        return mixing.build_mixing(run.links.network, structure.layout, structure.split)
 
     def plan(self, start: int, stop: int) -> RoundDraws:
         run, layout = self.run, self.structure.layout

@@ -22,6 +22,11 @@ from qtdsgd.streams import Purpose, stream
 
 # Raise this with any change to what a run computes, so that stored results aren't reused.
 NUMERICS_VERSION = 1
+# Only the compiled step reads these. Any other setting may change what the host draws.
+_READ_ON_THE_DEVICE = {
+    *("alpha", "alpha_scale", "alpha_power", "epsilon", "epsilon_scale", "epsilon_power"),
+    *("gamma", "tracking_momentum", "momentum", "bits", "eta", "fraction", "l2", "batch_decay"),
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +86,12 @@ class Run:
     @functools.cached_property
     def run_id(self) -> str:
         return pricing.run_id(self.training_id, self.settings)
+
+    @functools.cached_property
+    def draws_id(self) -> str:
+        """Runs with the same one have the same shards, speeds, links and order of events."""
+        bearing = {name: self.settings[name] for name in self.settings.keys() - _READ_ON_THE_DEVICE}
+        return short_hash([bearing, self.digests], 16)
 
     @property
     def comm_time(self) -> float:

@@ -60,7 +60,11 @@ class Structure:
     # How many asynchronous events average together, and how many terms one adds at a time.
     wave: int = 0
     block: int = 0
+    # The blocks of every event, or 0 where each has only as many as it needs.
+    blocks: int = 0
     segment: int = 1
+    # A scan's first allowance of blocks, or of spilled links. One that needs more compiles again.
+    room: int = 0
 
     @property
     def gradients(self) -> Gradients:

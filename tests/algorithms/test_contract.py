@@ -38,7 +38,7 @@ BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
 
 
 def models(chunk):
-    return reference.flatten(jax.tree.map(lambda array: array[0], chunk.node_models()))
+    return reference.flatten(chunk.node_models(0))
 
 
 def assert_agrees(algorithm, options=None, **settings):
@@ -139,10 +139,10 @@ def test_records_agree_with_numpy():
 
 def scatter_the_models(chunk):
     """Gives each node a model of its own. Public copies keep the start, which all nodes know."""
-    (saved,) = chunk.checkpoints()
+    saved = chunk.checkpoint(0)
     rng = np.random.default_rng(0)
     noisy = [rng.normal(size=array.shape).astype(np.float32) for array in saved.arrays[:4]]
-    chunk.restore([saved._replace(arrays=noisy + saved.arrays[4:])])
+    chunk.restore(lambda at: saved._replace(arrays=noisy + saved.arrays[4:]))
     return models(chunk)
 
 

@@ -96,7 +96,7 @@ def test_any_flax_model_trains_as_on_the_plain_path(model):
         chunk = chunk_of({"vectorize": vectorize}, model=model, hidden=None, **SPARSE)
         assert chunk.structure.mixes_codes != vectorize
         chunk.advance(6)
-        return jax.tree.leaves(chunk.node_models())
+        return jax.tree.leaves(chunk.node_models(0))
 
     for fast, plain in zip(trained(False), trained(True), strict=True):
         np.testing.assert_allclose(fast, plain, atol=1e-5)

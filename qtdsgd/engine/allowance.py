@@ -1,0 +1,36 @@
+"""The cores and memory that this process may use, which may be far less than its host has."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from qtdsgd.engine import slurm
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(filter(None, [usable, slurm.cores()]), default=1)
+
+
+def memory() -> int:
+    """In bytes, for all of a job's processes on this host."""
+    limits = [psutil.virtual_memory().total, slurm.node_memory(), *_control_group_limits()]
+    return int(min(filter(None, limits)))
+
+
+def _control_group_limits() -> Iterator[int]:
+    """A container's or a job's limit may be set on this process's group, or on any above it."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = _GROUPS / controllers, "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())
