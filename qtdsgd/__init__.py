@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qtdsgd.algorithms.base import Algorithm, Round
+    from qtdsgd.api.checking import check
     from qtdsgd.api.grids import plan, run
     from qtdsgd.api.loading import load, report
     from qtdsgd.api.results import Results
@@ -31,6 +32,7 @@ __all__ = [
     "Results",
     "Round",
     "Stack",
+    "check",
     "load",
     "method_style",
     "plan",
@@ -44,6 +46,7 @@ __all__ = [
 # Loaded on first use, so that importing the package starts no JAX.
 _HOMES = {
     "algorithms.base": ("Algorithm", "Round"),
+    "api.checking": ("check",),
     "api.grids": ("plan", "run"),
     "api.loading": ("load", "report"),
     "api.results": ("Results",),

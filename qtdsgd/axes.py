@@ -131,7 +131,7 @@ def _parse_value(name: str, setting: Setting, value: Any) -> Any:
 
 
 def looks_like_path(text: str) -> bool:
-    return os.path.isfile(text) or bool(re.search(r"^[./~]|\.[A-Za-z]\w*$", text))
+    return os.path.isfile(text) or bool(re.search(r"^[./~]|://|\.[A-Za-z]\w*$", text))
 
 
 def _parse_number(name: str, setting: Setting, value: Any) -> float:

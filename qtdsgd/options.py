@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.errors import QtdsgdError
+from qtdsgd.files.paths import local_path
 
 
 def _option(kind: type, default: Any, help: str) -> Any:
@@ -36,6 +37,8 @@ class Options:
     # fmt: on
 
     def __post_init__(self) -> None:
+        for name in ("data_dir", "raw_dir"):
+            local_path(getattr(self, name) or "", f"--{name}")
         parts = re.fullmatch(r"(\d+)/(\d+)", str(self.shard))
         if not parts or int(parts[1]) >= int(parts[2]):
             raise QtdsgdError(f"--shard={self.shard} must be i/k, with i from 0 to k − 1.")

@@ -112,6 +112,7 @@ def help_text() -> str:
     lines = [
         "qtdsgd run [flags]                     One run or a grid",
         "qtdsgd report DIR [--target_loss=L]    Rebuild tables and figures from stored runs",
+        "qtdsgd check [device and host flags]   Test this machine's devices against the CPU",
         "",
         textwrap.fill(f"{_AXES} --flagfile=FILE reads flags from a file.", 100),
     ]

@@ -15,6 +15,7 @@ from qtdsgd import axes
 from qtdsgd.cli import flagfiles, flags
 from qtdsgd.config import SETTINGS
 from qtdsgd.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.files.paths import local_path
 from qtdsgd.options import Options
 
 _HELP = {"-h", "-?", "-help", "--help", "--helpfull", "--helpshort"}
@@ -66,6 +67,10 @@ def _dispatch(arguments: list[str]) -> None:
             _run(values)
         case ["report", folder]:
             _report(folder, values)
+        case ["check"]:
+            _check(values)
+        case ["check", extra, *_]:
+            raise QtdsgdError(f"check takes only flags for devices and hosts, not {extra!r}.")
         case ["run", extra, *_]:
             raise QtdsgdError(
                 f"run takes only flags, not {extra!r}. Name a file as --dataset=FILE, and write "
@@ -74,7 +79,28 @@ def _dispatch(arguments: list[str]) -> None:
         case ["report", *_]:
             raise QtdsgdError("report takes one result folder: qtdsgd report DIR.")
         case _:
-            raise unknown_name("command", " ".join(words), ["run", "report"])
+            raise unknown_name("command", " ".join(words), ["run", "report", "check"])
+
+
+def _set_up(values: absl_flags.FlagValues) -> None:
+    qtdsgd.setup(**{entry.name: values[entry.name].value for entry in flags.DEVICES})
+
+
+def _refuse_other_flags(command: str, values: absl_flags.FlagValues, own: list[str]) -> None:
+    for name in values:
+        if values[name].present and name not in own:
+            listed = ", ".join(f"--{each}" for each in own)
+            raise QtdsgdError(f"{command} takes {listed} only. --{name} belongs to run.")
+
+
+def _check(values: absl_flags.FlagValues) -> None:
+    _refuse_other_flags("check", values, [entry.name for entry in flags.DEVICES])
+    _set_up(values)
+    try:
+        qtdsgd.check()
+    except KeyboardInterrupt:
+        print("Stopped before the check had finished.", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
 
 
 def _run(values: absl_flags.FlagValues) -> None:
@@ -85,8 +111,9 @@ def _run(values: absl_flags.FlagValues) -> None:
     Options(**options)
     if not values.out:
         raise QtdsgdError("--out is empty. Name a folder.")
+    local_path(values.out, "--out")
 
-    qtdsgd.setup(**{entry.name: values[entry.name].value for entry in flags.DEVICES})
+    _set_up(values)
     grid = {"configs": configs, "out": values.out, **settings, **options}
     if values.dry_run:
         _print_plan(qtdsgd.plan(**grid))
@@ -122,9 +149,7 @@ def _print_plan(plan: Any) -> None:
 def _report(folder: str, values: absl_flags.FlagValues) -> None:
     from qtdsgd.results import comparison, summary, tables
 
-    for name in values:
-        if values[name].present and name != "target_loss":
-            raise QtdsgdError(f"report takes --target_loss only. --{name} belongs to run.")
+    _refuse_other_flags("report", values, ["target_loss"])
     runs = summary.summarise(folder, report=True, target_loss=values.target_loss)
     print(tables.summary(comparison.compare(runs, values.target_loss)))
     print(f"\nWrote {folder.rstrip('/')}/report.html")

@@ -38,14 +38,13 @@ def load_source(
     elif looks_like_path(dataset):
         source = user_files.read(dataset, label)
     else:
-        from qtdsgd.data import tfds_store
-
         if folders.raw_dir is not None:
             raise QtdsgdError(
                 f"--raw_dir serves {', '.join(publishers.PUBLISHED)}, not --dataset={dataset}. "
                 "Drop it, and prepare the set with TFDS."
             )
-        data = tfds_store.read_prepared(dataset, folders.data_dir, classes, image_size)
+        store = _tfds_store(dataset)
+        data = store.read_prepared(dataset, folders.data_dir, classes, image_size)
         source = Source(data, "unit", has_classes=True)
     data = checked(source.data)
     if image_size is not None and data.x.shape[1:3] != (image_size, image_size):
@@ -56,9 +55,20 @@ def load_source(
 def _published(name: str, folders: Folders) -> Data:
     if folders.raw_dir is not None:
         return publishers.read_folder(name, Path(folders.raw_dir).expanduser())
-    from qtdsgd.data import tfds_store
+    return _tfds_store(name).read_published(name, folders.data_dir)
 
-    return tfds_store.read_published(name, folders.data_dir)
+
+def _tfds_store(name: str) -> Any:
+    try:
+        from qtdsgd.data import tfds_store
+    except Exception as error:  # A clash among its dependencies raises their own errors.
+        raw = " Or pass the publisher's files with --raw_dir." * (name in publishers.PUBLISHED)
+        raise QtdsgdError(
+            f"--dataset={name} needs tensorflow-datasets, which can't be imported "
+            f"({type(error).__name__}: {error}). Install qtdsgd again with its dependencies, and "
+            f"restart Python.{raw}"
+        ) from error
+    return tfds_store
 
 
 def _digits() -> Source:

@@ -18,12 +18,13 @@ from qtdsgd.data import labels, publishers, user_files
 from qtdsgd.data.dataset import Data
 from qtdsgd.errors import QtdsgdError, unknown_name
 from qtdsgd.files.atomic import replacing
+from qtdsgd.files.paths import local_path
 
 _TEST_SPLITS = ("validation", "test")
 
 
 def _root(data_dir: str | Path | None) -> Path:
-    return Path(data_dir or constants.DATA_DIR).expanduser()
+    return local_path(data_dir or constants.DATA_DIR, "--data_dir" if data_dir else "TFDS_DATA_DIR")
 
 
 def _url_infos(name: str) -> Mapping[str, Any]:
@@ -36,7 +37,9 @@ def _url_infos(name: str) -> Mapping[str, Any]:
 def read_published(name: str, data_dir: str | Path | None) -> Data:
     """The publisher's files, which TFDS fetches and verifies once, or a copy that it prepared."""
     folder = _root(data_dir) / "downloads" / name
-    if not folder.exists() and _prepared_folder(name, data_dir):
+    prepared = None if folder.exists() else _prepared_folder(name, data_dir)
+    # TensorFlow users have a TFRecord copy here, which only TensorFlow reads.
+    if prepared and any(prepared.glob("*.array_record*")):
         return read_prepared(name, data_dir, None, None)
     infos = _url_infos(name)
     try:
@@ -113,7 +116,8 @@ def _read_split(
     except (NotImplementedError, ValueError) as error:
         raise QtdsgdError(
             f"--dataset={name} is prepared in a format that needs TensorFlow to read. Prepare it "
-            f"again with: tfds build {name} --file_format=array_record"
+            f"again in another --data_dir, with: tfds build {name} --file_format=array_record "
+            "--data_dir=FOLDER"
         ) from error
     promised = builder.info.splits[split].num_examples
     wanted = labels.parse_groups(classes) if classes else None

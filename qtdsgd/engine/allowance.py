@@ -20,7 +20,10 @@ def cores() -> int:
 def memory() -> int:
     """In bytes, for all of a job's processes on this host."""
     limits = [psutil.virtual_memory().total, slurm.node_memory(), *_control_group_limits()]
-    return int(min(filter(None, limits)))
+    if hasattr(psutil, "RLIMIT_RSS"):
+        # `srun` outside a batch job states its limit here alone.
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[0])
+    return int(min(limit for limit in limits if limit and limit > 0))
 
 
 def _control_group_limits() -> Iterator[int]:

@@ -36,6 +36,10 @@ class Machine:
     def hosts(self) -> int:
         return len({device.process_index for device in self.devices})
 
+    @property
+    def local_devices(self) -> list[jax.Device]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
     def mesh(self, run_devices: int, node_devices: int) -> Mesh:
         devices = np.array(self.devices[: run_devices * node_devices])
         return Mesh(devices.reshape(run_devices, node_devices), (RUN_AXIS, NODE_AXIS))

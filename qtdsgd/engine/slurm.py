@@ -46,8 +46,7 @@ def own_gpus() -> list[int] | None:
     if not listed:
         return None
     visible = len(listed.split(","))
-    of_the_step = len(os.environ.get("SLURM_STEP_GPUS", listed).split(","))
-    if visible < of_the_step:
+    if visible < (_number("SLURM_GPUS_ON_NODE") or 0):
         return []  # Slurm has already given each task its own.
     share, task = max(1, visible // tasks), _number("SLURM_LOCALID") or 0
     return [(task * share + offset) % visible for offset in range(share)]

@@ -11,8 +11,8 @@ _ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):[/\\]+([^/\\]*)")
 _MOUNTS = {"gs": "gcsfuse {} FOLDER", "s3": "mount-s3 {} FOLDER"}
 
 
-def local_path(given: str | os.PathLike[str], what: str) -> Path:
-    """`what` names the flag or argument, for the error."""
+def local_path(given: str | os.PathLike[str], flag: str = "") -> Path:
+    """`flag` is for the error."""
     if address := _ADDRESS.match(os.fspath(given)):
         scheme, bucket = address[1].lower(), address[2]
         mend = "Name a folder or file on this machine; a bucket can be mounted with rclone mount."
@@ -20,6 +20,7 @@ def local_path(given: str | os.PathLike[str], what: str) -> Path:
             mend = f"Mount the bucket with `{_MOUNTS[scheme].format(bucket)}`, and use FOLDER."
         if (mistaken := Path(given)).exists():
             mend += f" For the local path of that name, write {mistaken.absolute()}."
-        raise QtdsgdError(f"{what}={given} is an address, and qtdsgd needs a local path. {mend}")
+        named = f"{flag}={given}".removeprefix("=")
+        raise QtdsgdError(f"{named} is an address, and qtdsgd needs a local path. {mend}")
     path = Path(given).expanduser()
     return path.absolute() if _ADDRESS.match(str(path)) else path

@@ -11,6 +11,7 @@ from typing import Any
 
 from qtdsgd import limits
 from qtdsgd.errors import QtdsgdError
+from qtdsgd.files.paths import local_path
 
 OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _MARKS = (
@@ -23,7 +24,7 @@ _BLOCK = 2**24
 
 
 def existing_file(path: str | Path) -> Path:
-    found = Path(path).expanduser()
+    found = local_path(path)
     if found.is_dir():
         raise QtdsgdError(f"{path} is a folder. Name a file in it.")
     if not found.exists():

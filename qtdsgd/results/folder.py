@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,6 +13,7 @@ import numpy as np
 
 from qtdsgd.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.files.atomic import cannot_write, replacing, write_file
+from qtdsgd.files.paths import local_path
 from qtdsgd.results import stored
 from qtdsgd.results.stored import DamagedFileError, StoredRun
 
@@ -19,7 +22,7 @@ _MARKER = "qtdsgd.json"
 
 class ResultFolder:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path).expanduser()
+        self.path = local_path(path)
 
     def check(self) -> None:
         """Refuses someone else's folder and a newer format, and changes nothing."""
@@ -57,14 +60,20 @@ class ResultFolder:
         lock = filelock.FileLock(file, timeout=timeout)
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
+            if _has_locks(file.parent):
+                lock.acquire()
+            else:
+                warnings.warn(
+                    f"{self.path} is on a file system without locks, so a second command there "
+                    "goes unnoticed. Give each its own --shard, and end with qtdsgd report.",
+                    QtdsgdWarning,
+                    stacklevel=1,
+                )
         except filelock.Timeout:
             raise QtdsgdError(
                 f"Another command is working in {self.path}. Wait for it, use another --out, or "
                 "give each command its own --shard=i/k."
             ) from None
-        except NotImplementedError:
-            pass  # Some mounted drives have no locks. Writes are atomic without them.
         except OSError as error:
             raise cannot_write(self.path, error) from error
         try:
@@ -118,3 +127,21 @@ class ResultFolder:
         if not runs:
             raise QtdsgdError(f"{self.path} holds no finished runs. Make some with qtdsgd run.")
         return runs
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some Lustre and NFS mounts refuse every lock. Writes are atomic without them.
+
+    filelock would take that for a busy lock, or fall back on a file that outlives a kill.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    # Nobody else knows this file, so an error can't mean that the lock is taken.
+    with tempfile.NamedTemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

@@ -1,0 +1,83 @@
+"""Testing the machine that this runs on."""
+
+import warnings
+
+import pandas as pd
+
+from qtdsgd.checks import agreement, footprint
+from qtdsgd.checks.trials import Finding
+from qtdsgd.engine import hosts
+from qtdsgd.engine.devices import Machine, this_machine
+from qtdsgd.engine.grid import versions
+from qtdsgd.errors import QtdsgdError
+
+# Memory goes first, while the process has freed little that it could use again unseen.
+_PARTS = {
+    "memory": ("Memory on each device, at the paper's MNIST size", footprint.memory),
+    "methods": ("Small runs against the CPU", agreement.methods),
+    "compressors": ("Compressors against the CPU", agreement.compressors),
+    "checkpoints": ("Resumed against unbroken runs", agreement.checkpoints),
+}
+_WORDS = {True: "ok", False: "FAILED", None: "skipped"}
+
+
+def check() -> pd.DataFrame:
+    """Tests this machine's devices against its CPU, and prints each finding as it comes.
+
+    It runs every method briefly, resumes checkpoints, and holds planned against measured memory.
+    It needs no data or network. With several hosts, all must call it.
+
+    Returns:
+        A row for each finding: `part`, `case`, `passed`, `detail`, and `step_ms`, which is the
+        time of one round of one run.
+
+    Raises:
+        QtdsgdError: If any finding is a mismatch.
+    """
+    machine, cpu = this_machine(), _cpu()
+    _say(_heading(machine))
+    rows = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No run here uses")
+        for part, (title, findings) in _PARTS.items():
+            _say(f"\n{title}")
+            for own in findings(machine, cpu):
+                # Each host measures its own memory, and any one's failure counts.
+                everyones = (Finding(*each) for each in hosts.every_hosts(own))
+                finding = next((each for each in everyones if each.passed is False), own)
+                timing = f"{finding.step_ms:9.3f} ms a round" if finding.step_ms else ""
+                _say(f"  {_WORDS[finding.passed]:8}{finding.case:27}{finding.detail:34}{timing}")
+                rows.append({"part": part, **finding._asdict()})
+    if failed := [f"{row['case']} ({row['part']})" for row in rows if row["passed"] is False]:
+        raise QtdsgdError(
+            f"{len(failed)} of {len(rows)} checks failed: {'; '.join(failed)}. Don't rely on this "
+            "machine's results until that is explained. JAX_PLATFORMS=cpu runs on the CPU instead."
+        )
+    skipped = sum(row["passed"] is None for row in rows)
+    _say(f"\n{len(rows) - skipped} checks passed" + f", {skipped} skipped" * bool(skipped) + ".")
+    return pd.DataFrame(rows)
+
+
+def _cpu() -> Machine:
+    try:
+        return this_machine("cpu")
+    except RuntimeError as error:
+        raise QtdsgdError(
+            f"The check compares with the CPU, which JAX doesn't offer here ({error}). Add cpu to "
+            "JAX_PLATFORMS, as in cuda,cpu."
+        ) from error
+
+
+def _heading(machine: Machine) -> str:
+    libraries = ", ".join(f"{name} {versions().get(name)}" for name in ("qtdsgd", "jax", "flax"))
+    heading = (
+        f"{libraries}\n{len(machine.devices)} × {machine.devices[0].device_kind} on "
+        f"{machine.hosts} host(s), with a budget of {machine.device_memory / 2**30:.1f} GiB each."
+    )
+    no_accelerator = "\nJAX has no accelerator here, so that code path is tested on the CPU."
+    return heading + no_accelerator * (machine.platform == "cpu")
+
+
+def _say(text: str) -> None:
+    if hosts.is_leader():
+        print(text.rstrip(), flush=True)

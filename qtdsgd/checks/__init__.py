@@ -1,0 +1,1 @@
+"""What `qtdsgd check` tests on a machine. None of it needs data or a network."""

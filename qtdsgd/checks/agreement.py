@@ -1,0 +1,144 @@
+"""The same runs on a machine's devices, by the accelerator's code path, and on its CPU."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qtdsgd.algorithms import REGISTRY
+from qtdsgd.checks import trials
+from qtdsgd.checks.trials import Finding
+from qtdsgd.config import SETTINGS, Config
+from qtdsgd.engine import training
+from qtdsgd.engine.chunk import Chunk
+from qtdsgd.engine.devices import Machine
+from qtdsgd.engine.method_parts import build_compressor
+from qtdsgd.options import Options
+from qtdsgd.resolve import method_of
+from qtdsgd.results.folder import ResultFolder
+
+# Float32 rounding gives about 1e-5. The rest is for an accelerator's coarser exp, log and tanh.
+TOLERANCE = 1e-3
+_COMPARED_AT, _TIMED_TO, _WIDEST_SPLIT = 8, 72, 8
+_METRICS = ("train_loss", "test_loss", "consensus_error", "grad_norm_sq")
+# A metric below this is rounding alone, as the consensus error is after an all-reduce.
+_NEGLIGIBLE = 1e-4
+_BACKGROUND = {"algorithm": "async_dsgd", "async_timing": "background", "comm_time": 0.3}
+_FAILING = {"algorithm": "dsgd", "link_failure": 0.2, "optimizer": "momentum", "model": "cnn"}
+_CASES: dict[str, dict[str, Any]] = {name: {"algorithm": name} for name in REGISTRY} | {
+    "async_dsgd, background": _BACKGROUND,
+    "dsgd, cnn, failing links": _FAILING,
+    "dsgd, sparse gossip": {"algorithm": "dsgd", "topology": "ring", "nodes": 80},
+}
+
+
+class _Outcome(NamedTuple):
+    moved: np.ndarray
+    metrics: np.ndarray
+    counts: dict[str, float]
+
+
+def _settings(case: Mapping[str, Any], machine: Machine) -> dict[str, Any]:
+    """A last-digit difference must stay small, and a ReLU or a coarse rounding would amplify it."""
+    method = method_of(case["algorithm"])
+    task = {"dataset": trials.images(1600, 8), "nodes": 12, "samples_per_node": 20, "hidden": 8}
+    task |= {"activation": "tanh", "batch_size": 8, "alpha": 0.1, "steps": _TIMED_TO}
+    task |= {"bits": 16} if method.compressor else {}
+    return task | {"seed": range(2 * len(machine.devices)), **case}
+
+
+def _flat_models(chunk: Chunk) -> list[np.ndarray]:
+    trees = (chunk.node_models(at) for at in range(len(chunk.runs)))
+    return [np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]) for tree in trees]
+
+
+def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> dict[str, _Outcome]:
+    trials.train_to(chunk, _COMPARED_AT)
+    chunk.record()
+    return {
+        run.run_id: _Outcome(
+            end - start,
+            np.array([ledger.records[name][-1] for name in _METRICS]),
+            {name: float(total) for name, total in ledger.totals.items()},
+        )
+        for run, ledger, start, end in zip(
+            chunk.runs, chunk.ledgers, starts, _flat_models(chunk), strict=True
+        )
+    }
+
+
+def _verdict(case: str, found: dict[str, _Outcome], expected: dict[str, _Outcome]) -> Finding:
+    errors = []
+    for run_id, right in expected.items():
+        own = found[run_id]
+        if unequal := [name for name, count in right.counts.items() if own.counts[name] != count]:
+            return Finding(case, False, f"counts differ: {', '.join(unequal)}")
+        errors.append(np.linalg.norm(own.moved - right.moved) / np.linalg.norm(right.moved))
+        errors.extend(abs(own.metrics - right.metrics) / np.maximum(right.metrics, _NEGLIGIBLE))
+    worst = np.max(errors)
+    return Finding(case, bool(worst <= TOLERANCE), f"differs by {worst:.0e}")
+
+
+def _compared(
+    case: str, settings: Mapping[str, Any], machine: Machine, cpu: Machine, split: int = 1
+) -> Finding:
+    found: dict[str, _Outcome] = {}
+    expected: dict[str, _Outcome] = {}
+    times = []
+    options = Options(vectorize=True, node_devices=split)
+    for chunk in trials.chunks(trials.groups(settings, machine, options)):
+        found |= _outcomes(chunk, _flat_models(chunk))
+        times.append(trials.step_ms(chunk))
+    for chunk in trials.chunks(trials.groups(settings, cpu, Options(vectorize=False))):
+        expected |= _outcomes(chunk, _flat_models(chunk))
+    return _verdict(case, found, expected)._replace(step_ms=min(times))
+
+
+def methods(machine: Machine, cpu: Machine) -> Iterator[Finding]:
+    for name, case in _CASES.items():
+        yield _compared(name, _settings(case, machine), machine, cpu)
+    split = max(each for each in range(1, _WIDEST_SPLIT + 1) if len(machine.devices) % each == 0)
+    for name in ("quantimed", "async_dsgd") if split > 1 else ():
+        settings = _settings(_CASES[name], machine)
+        yield _compared(f"{name}, on {split} devices", settings, machine, cpu, split)
+
+
+def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
+    """At their usual few bits, where the last digit may turn a rare rounding the other way."""
+    tensors = np.random.default_rng(0).normal(0, 0.05, (8, 5000)).astype(np.float32)
+
+    def send(compressor: Any, tensors: jax.Array) -> Any:
+        keys = jax.random.split(jax.random.key(0), len(tensors))
+        return jax.vmap(compressor.compress)(keys, tensors)
+
+    for name in SETTINGS["compressor"].choices:
+        arguments = build_compressor(Config(compressor=name)), tensors
+        found, expected = (
+            jax.device_get(jax.jit(send)(*jax.device_put(arguments, each.local_devices[0])))
+            for each in (machine, cpu)
+        )
+        share = np.mean(~np.isclose(found.values, expected.values, rtol=1e-4, atol=1e-6))
+        same_bits = np.array_equal(found.bits, expected.bits)
+        detail = f"{share:.2%} of the numbers differ" + ", and the bits" * (not same_bits)
+        yield Finding(name, bool(share <= TOLERANCE and same_bits), detail)
+
+
+def checkpoints(machine: Machine, cpu: Machine) -> Iterator[Finding]:
+    """The second chunk begins in mid-run, so it can't pass by starting over."""
+    for name in ("choco", "async_dsgd, background"):
+        options = Options(vectorize=True, node_devices=1)
+        group = trials.groups(_settings(_CASES[name], machine), machine, options)[0]
+        _, runs = next(group.chunks({}))
+        with tempfile.TemporaryDirectory(prefix="qtdsgd-") as scratch:
+            with contextlib.closing(Chunk(group, runs)) as chunk:
+                starts = _flat_models(chunk)
+                trials.train_to(chunk, _COMPARED_AT // 2)
+                training.save(chunk, ResultFolder(scratch))
+                unbroken = _outcomes(chunk, starts)
+            with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
+                training.resume(chunk, ResultFolder(scratch))
+                resumed = _outcomes(chunk, starts)
+        yield _verdict(name, resumed, unbroken)

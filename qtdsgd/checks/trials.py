@@ -1,0 +1,61 @@
+"""What the checks share: made-up data, chunks to train on it, and the form of a finding."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtdsgd.axes import expand
+from qtdsgd.data.dataset import Data
+from qtdsgd.engine import placement
+from qtdsgd.engine.chunk import Chunk
+from qtdsgd.engine.devices import Machine
+from qtdsgd.engine.grid import Grid
+from qtdsgd.engine.placement import Group
+from qtdsgd.options import Options
+
+_CLASSES = 10
+
+
+class Finding(NamedTuple):
+    case: str
+    # None where nothing could be measured.
+    passed: bool | None
+    detail: str
+    step_ms: float | None = None
+
+
+def images(count: int, side: int) -> Data:
+    """Each class is a pattern under noise, so that there is something to learn."""
+    rng, labels = np.random.default_rng(0), np.arange(count) % _CLASSES
+    patterns = rng.integers(128, size=(_CLASSES, side, side), dtype=np.uint8)
+    pixels = patterns[labels] + rng.integers(128, size=(count, side, side), dtype=np.uint8)
+    return Data(pixels, labels, pixels[::3], labels[::3], "made-up images")
+
+
+def groups(settings: Mapping[str, Any], machine: Machine, options: Options) -> list[Group]:
+    """Compiled, and sized as `run` would size them."""
+    grid = Grid(expand(settings), options, machine)
+    return [placement.fitted(group) for group in grid.groups(grid.trainings)]
+
+
+def chunks(planned: list[Group]) -> Iterator[Chunk]:
+    for group in planned:
+        for _, runs in group.chunks({}):
+            with contextlib.closing(Chunk(group, runs)) as chunk:
+                yield chunk
+
+
+def train_to(chunk: Chunk, step: int) -> None:
+    while chunk.step < step:
+        chunk.advance(step)
+    chunk.settle()
+
+
+def step_ms(chunk: Chunk) -> float:
+    """Times the rest of a chunk that has begun: one round of one run, the host's work included."""
+    rounds, began = chunk.runs[0].config.steps - chunk.step, time.perf_counter()
+    train_to(chunk, chunk.step + rounds)
+    return 1e3 * (time.perf_counter() - began) / rounds / len(chunk.runs)

@@ -1,0 +1,103 @@
+"""`qtdsgd check` passes on a sound machine, and fails on each kind of fault that it looks for."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import qtdsgd
+from qtdsgd.algorithms import REGISTRY
+from qtdsgd.api import checking
+from qtdsgd.checks import agreement, footprint
+from qtdsgd.cli.main import main
+from qtdsgd.engine import chunk, devices, memory, program
+from qtdsgd.problems.gradients import Gradients
+from tests.helpers import ROOT
+
+
+@pytest.mark.slow
+def test_it_passes_here_without_tfds():
+    without = "import sys; sys.modules['tensorflow_datasets'] = None"
+    command = [
+        sys.executable,
+        "-c",
+        f"{without}; from qtdsgd.cli.main import main; main()",
+        "check",
+    ]
+    quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=quickly)
+    assert done.returncode == 0, done.stdout + done.stderr
+    timed = [line.split() for line in done.stdout.splitlines() if "ms a round" in line]
+    assert {name for verdict, name, *_ in timed if verdict == "ok"} >= set(REGISTRY)
+    assert "checks passed." in done.stdout
+
+
+@pytest.fixture
+def only(monkeypatch):
+    def narrow(part):
+        monkeypatch.setattr(checking, "_PARTS", {part: checking._PARTS[part]})
+        monkeypatch.setattr(agreement, "_WIDEST_SPLIT", 1)
+        if part == "methods":
+            monkeypatch.setattr(agreement, "_CASES", {"dsgd": agreement._CASES["dsgd"]})
+        monkeypatch.setattr(qtdsgd, "setup", lambda **_: None)
+
+    program.build_program.cache_clear()
+    yield narrow
+    program.build_program.cache_clear()
+
+
+def test_gradients_of_bfloat16_models_make_it_exit_with_an_error(monkeypatch, only, capsys):
+    only("methods")
+    of_all = Gradients.of_all
+
+    def coarse(self, params, *batches):
+        if not self.at_once:  # The accelerator's path.
+            params = jax.tree.map(lambda a: jax.lax.reduce_precision(a, 8, 7), params)
+        return of_all(self, params, *batches)
+
+    monkeypatch.setattr(Gradients, "of_all", coarse)
+    with pytest.raises(SystemExit, match=r"error: 1 of 1 checks failed: dsgd \(methods\)"):
+        main(["check"])
+    assert "FAILED  dsgd" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("moved", "bits", "passed"), [(1, 8, True), (jnp.nan, 8, False), (1, 9, False)]
+)
+def test_a_nan_or_one_bit_more_is_a_mismatch(moved, bits, passed):
+    def outcome(moved, bits):
+        return {"run": agreement._Outcome(jnp.full(3, moved), jnp.ones(2), {"exact_bits": bits})}
+
+    assert agreement._verdict("case", outcome(moved, bits), outcome(1, 8)).passed is passed
+
+
+@pytest.mark.slow
+def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
+    only("checkpoints")
+    monkeypatch.setattr(chunk.Chunk, "restore", lambda *_: None)
+    with pytest.raises(qtdsgd.QtdsgdError, match="2 of 2 checks failed"):
+        qtdsgd.check()
+
+
+@pytest.mark.slow
+def test_a_plan_that_is_too_low_fails(monkeypatch, only):
+    only("memory")
+    monkeypatch.setattr(footprint, "_CASES", {"ring": footprint._CASES["async_dsgd, background"]})
+    monkeypatch.setattr(memory, "compiled", lambda *_: 2**20)
+    with pytest.raises(qtdsgd.QtdsgdError, match=r"ring \(memory\)"):
+        qtdsgd.check()
+
+
+@pytest.mark.parametrize(("peak", "expected"), [(900, 900 + 50 - 100), (300, None)])
+def test_an_accelerators_peak_counts_only_if_this_chunk_set_it(peak, expected):
+    stats = {"bytes_in_use": 100, "peak_bytes_in_use": 300, "peak_bytes_reserved": 50}
+    device = types.SimpleNamespace(process_index=0, memory_stats=lambda: stats)
+    with contextlib.ExitStack() as stack:
+        taken = stack.enter_context(footprint._accelerator_gauge(devices.Machine((device,), 0, 0)))
+        stats["peak_bytes_in_use"] = peak
+        assert taken() == expected
