@@ -1,14 +1,14 @@
-"""Step time, compilation time and peak memory on this machine, beside a NumPy loop.
+"""Step time, compilation time and peak memory on this machine, beside NumPy and PyTorch.
 
-It needs no data and no other file of this folder. Run it on an idle machine.
+It needs no data. Run it on an idle machine.
 """
 
 import dataclasses
 import functools
+import importlib.util
 import itertools
 import multiprocessing
 import os
-import resource
 import sys
 import time
 import warnings
@@ -19,12 +19,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 from absl import app, flags
 
 import qtdsgd
 
 _STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
 _ALPHA, _EPSILON, _LEVELS, _CLASSES = 0.05, 0.5, 15, 10
+_TORCH_ROUNDS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +145,13 @@ def _timed(action: Callable[[], object]) -> float:
 def _peak_bytes() -> int:
     import jax
 
-    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    on_host *= 1 if sys.platform == "darwin" else 1024
+    if sys.platform == "win32":
+        on_host = psutil.Process().memory_info().peak_wset
+    else:
+        import resource
+
+        on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        on_host *= 1 if sys.platform == "darwin" else 1024
     return int((jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host))
 
 
@@ -215,6 +222,21 @@ def numpy_step_seconds(case: Case, repeats: int) -> float:
     return float(np.median([_timed(step) for _ in range(20 * repeats)]))
 
 
+def torch_step_seconds(case: Case, repeats: int) -> float:
+    """For each run. A CPU does best with few runs stacked and a GPU with all, so both are tried."""
+    from experiments.stacked_torch import StackedRuns
+
+    def seconds(runs: int) -> float:
+        stacked = StackedRuns(
+            *case.arrays(case.nodes * case.samples), case.layers, case.nodes, runs
+        )
+        rounds = functools.partial(stacked.train, _TORCH_ROUNDS, case.batch, _ALPHA, _EPSILON)
+        rounds()
+        return float(np.median([_timed(rounds) for _ in range(repeats)])) / _TORCH_ROUNDS / runs
+
+    return min(map(seconds, {1, min(case.runs, 16), case.runs}))
+
+
 def floor_seconds(case: Case) -> float:
     """A step's useful arithmetic, at the rate of a large float32 product on the default device."""
     import jax
@@ -258,6 +280,8 @@ def ratios(repeats: int, workloads: dict[str, Case] = _WORKLOADS) -> Iterator[Ro
         row: Row = {"Case": name} | _alone(case, repeats)
         step = row[_STEP] / 1e3
         row["Faster than NumPy (×)"] = _numpy_on_every_core(case, repeats) / step
+        if importlib.util.find_spec("torch"):
+            row["Faster than PyTorch (×)"] = _apart(torch_step_seconds, case, repeats)[0] / step
         yield row | {"Over the floor (×)": step / _apart(floor_seconds, case)[0]}
 
 
@@ -306,6 +330,10 @@ def main(arguments: Sequence[str]) -> None:
     chosen = flags.FLAGS
     if arguments[1:] or not set(chosen.parts) <= set(_PARTS):
         raise app.UsageError(f"The benchmark takes only flags, and --parts from {[*_PARTS]}.")
+    if "://" in chosen.out:
+        raise app.UsageError(f"--out={chosen.out} is an address. Name a local folder.")
+    if "ratios" in chosen.parts and not importlib.util.find_spec("torch"):
+        print("PyTorch is not installed, so its baseline is left out.")
     parts = {name: _PARTS[name](chosen.repeats) for name in chosen.parts}
     if chosen.quick:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)

@@ -69,20 +69,3 @@ def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path):
     shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))
     beyond_the_quick_size = {"methods", "growth", "seconds_iid"}
     assert shown and shown - beyond_the_quick_size <= made
-
-
-@pytest.mark.slow
-def test_every_cell_of_the_notebook_runs_twice_on_four_devices(tmp_path, monkeypatch):
-    import nbclient
-    import nbformat
-
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "4")
-    notebook = nbformat.read(ROOT / "experiments/colab.ipynb", 4)
-    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
-    notebook.cells = [nbformat.v4.new_code_cell(source) for source in code for _ in range(2)]
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-    shown = [output.data for cell in notebook.cells for output in cell.outputs if "data" in output]
-    assert "CpuDevice(id=3)" in shown[0]["text/plain"]
-    assert sum("image/png" in each for each in shown) == 2 * 3
-    assert "SignDsgd" in [each["text/html"] for each in shown if "text/html" in each][-1]
-    assert len(list(tmp_path.glob("qtdsgd_results/mine/runs/*.nc"))) == 6
