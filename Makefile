@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: run test test-slow lint docs env
+.PHONY: run test test-slow test-tpu libtpu lint docs env
 
 run: env
 	$(BIN)/qtdsgd run $(ARGS)
@@ -12,7 +12,15 @@ test: env
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-slow: env
-	$(BIN)/pytest -n 2 -m slow $(ARGS)
+	$(BIN)/pytest -n 2 -m "slow and not tpu" $(ARGS)
+
+test-tpu: libtpu
+	$(BIN)/pytest -n 2 -m tpu -rsP $(ARGS)
+
+# The TPU's compiler, in the version that this JAX asks for. It is kept off the import path.
+libtpu: env
+	test -d $(VENV)/libtpu || $(BIN)/pip install --quiet --no-deps --target $(VENV)/libtpu "$$($(BIN)/python -c \
+	  "from importlib.metadata import requires; print(next(r for r in requires('jax') if r.startswith('libtpu')).split(';')[0])")"
 
 lint: env
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
 # Tests spend their time compiling. Those that start a process run fully optimised code.
@@ -15,7 +16,13 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="session")
 def private_folders(tmp_path_factory):
     """No test, or process that it starts, touches the user's cache or datasets."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    own = tmp_path_factory.getbasetemp()
+    # The workers of one session share their compilations.
+    cache = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
+    os.environ["XDG_CACHE_HOME"] = str(cache)
+    compilation_cache.reset_cache()
+    jax.config.update("jax_compilation_cache_dir", str(cache / "tests"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     os.environ["TFDS_DATA_DIR"] = str(tmp_path_factory.mktemp("tfds"))
 
 

@@ -4,9 +4,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import qtdsgd
 from qtdsgd.axes import expand
+from qtdsgd.engine import checkpoints
 from qtdsgd.engine.chunk import Chunk
 from qtdsgd.engine.grid import Grid
 from qtdsgd.options import Options
@@ -49,6 +51,22 @@ def chunk_of(options=None, **changes):
     grid = grid_of(options, **changes)
     (group,) = grid.groups(grid.trainings)
     return Chunk(group, group.runs)
+
+
+def mark_checkpoints(out):
+    """Step 0 has no gradients, so a count there can only have come through a checkpoint."""
+    for place in out.glob("checkpoints/*"):
+        saved = checkpoints.latest(place)
+        saved.ledger["records"]["gradients"][0] = 1
+        checkpoints.save(place, saved)
+
+
+def without_marks(out, expected):
+    metrics = pd.read_csv(out / "metrics.csv")
+    first = metrics["step"] == 0
+    assert metrics.loc[first, "gradients"].sum() == expected, "A run started over."
+    metrics.loc[first, "gradients"] = 0
+    return metrics
 
 
 def start(*arguments, module="qtdsgd", **popen):

@@ -117,6 +117,22 @@ def test_the_accelerators_path_agrees(algorithm):
     assert chunk.runs[0].config.seed == 0 and chunk._size == 8
 
 
+@pytest.mark.parametrize(
+    ("settings", "fixed"),
+    [
+        (BACKGROUND | {"nodes": 12, "samples_per_node": 8, "topology": "complete"}, True),
+        (
+            {"nodes": 23, "samples_per_node": 5, "comm_time": 0, "slow_fraction": 0.7} | FAILING,
+            True,
+        ),
+        ({"nodes": 30, "samples_per_node": 4, "topology": "star"}, False),
+    ],
+)
+def test_an_accelerators_events_agree_padded_to_one_length_unless_a_hub_forbids(settings, fixed):
+    chunk, _ = assert_agrees("async_dsgd", {"vectorize": True}, **settings)
+    assert bool(chunk.structure.blocks) == fixed
+
+
 def test_records_agree_with_numpy():
     chunk, world = assert_agrees("dsgd", {"node_devices": 4}, l2=0.05, worst_node=True)
     chunk.record()
@@ -169,9 +185,12 @@ def test_chocos_gossip_reaches_the_exact_mean(compressor):
 def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
     chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
     exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])
-    module = exported(*chunk.draw(2)[1]).mlir_module()
+    arguments = chunk.draw(2)[1]
+    module = exported(*arguments).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     if TABLE[algorithm].gossips and TABLE[algorithm].synchronous:
         assert any("x3x3xf32>" in line for line in products)  # A device's block of W.
     assert "callback" not in module
+    # A loop with a traced count, which a GPU must ask the host about, stays a `while`.
+    assert str(chunk.program.advance.trace(*arguments).jaxpr).count("while[") == 1

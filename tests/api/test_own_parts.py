@@ -270,3 +270,19 @@ def test_an_edit_anywhere_in_a_linen_module_is_seen():
     unchanged = digest(LINEN)
     assert digest(LINEN) == unchanged
     assert [n for n in range(11, 23) if digest(LINEN.replace(str(n), "99")) == unchanged] == []
+
+
+def test_a_trained_model_predicts_at_the_precision_that_it_was_scored_at():
+    precisions = []
+
+    def predict(w, x):
+        precisions.append(jax.config.jax_default_matmul_precision)
+        return x @ w
+
+    def loss(w, x, y):
+        return optax.softmax_cross_entropy_with_integer_labels(x @ w, y).mean()
+
+    model = tiny(model=qtdsgd.Objective(loss, np.zeros((5, 3)), predict), hidden=None).model()
+    precisions.clear()
+    model.predict(np.ones((2, 5)))
+    assert precisions == ["highest"]

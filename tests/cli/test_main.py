@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -33,12 +34,13 @@ def test_the_default_command_compares_four_methods(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_mnist_preset_runs_at_the_papers_size(tmp_path, real_data):
+def test_the_mnist_preset_runs_at_the_papers_size_by_the_accelerators_path(tmp_path, real_data):
     finish(
         start(
             "run",
             "--preset=mnist",
             f"--raw_dir={real_data}/mnist",
+            "--vectorize",
             "--noreport",
             f"--out={tmp_path}",
         )
@@ -75,13 +77,19 @@ def test_a_flag_file_of_configs_then_a_report(in_process, tmp_path):
         ("run --flagfile=absent", "absent doesn't exist"),
         ("run --config=alfa=1", "Did you mean 'alpha'"),
         ("run --preset=mnist --raw_dir=.", "has no train-images"),
+        ("run --out=gs://bucket/x", "--out=gs://bucket/x is an address.*gcsfuse bucket"),
+        ("run --data_dir=s3://bucket", "--data_dir=s3://bucket is an address.*mount-s3"),
+        ("run --dataset=https://example.org/data", "is an address"),
+        ("report gs://bucket/x", "is an address"),
+        ("check --bits=3", "--bits belongs to run"),
         ("report absent", "not a folder"),
         ("report .", "no finished runs"),
     ],
 )
-def test_bad_input_exits_with_its_cause(in_process, arguments, message):
+def test_bad_input_exits_with_its_cause(in_process, tmp_path, arguments, message):
     with pytest.raises(SystemExit, match=f"error: .*{message}"):
         in_process(*arguments.split())
+    assert not list(tmp_path.glob("*:"))
 
 
 @pytest.mark.quick
@@ -105,6 +113,18 @@ assert before.items() <= jax.config.values.items()
 print([name for name in ("tensorflow_datasets", "matplotlib") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True, cwd=ROOT) == "[]\n"
+
+
+def test_python_refuses_an_address_too_even_as_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for action in (
+        lambda: qtdsgd.run(out=Path("gs://bucket") / "x"),
+        lambda: qtdsgd.plan(out="az://container/x"),
+        lambda: qtdsgd.setup(cache_dir="gs://bucket/cache"),
+    ):
+        with pytest.raises(qtdsgd.QtdsgdError, match="is an address"):
+            action()
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_page_of_flags_is_current():

@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import http.server
 import io
+import sys
 import tarfile
 import threading
 
@@ -142,6 +143,21 @@ def test_tfds_downloads_once(tmp_path, publisher):
     for _ in range(2):
         assert (load("mnist", data_dir=tmp_path / "tfds").x == GREY).all()
         assert len(publisher) == 4
+
+
+def test_a_tfrecord_copy_does_not_block_the_download(tmp_path, publisher):
+    (copy := tmp_path / "tfds/mnist/3.0.1").mkdir(parents=True)
+    (copy / "dataset_info.json").write_text('{"fileFormat": "tfrecord", "name": "mnist"}')
+    (copy / "mnist-train.tfrecord-00000-of-00001").touch()
+    assert (load("mnist", data_dir=tmp_path / "tfds").x == GREY).all()
+
+
+def test_a_broken_tfds_is_named_with_the_way_round(monkeypatch):
+    monkeypatch.delattr("qtdsgd.data.tfds_store", raising=False)
+    monkeypatch.delitem(sys.modules, "qtdsgd.data.tfds_store", raising=False)
+    monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
+    with pytest.raises(QtdsgdError, match=r"tensorflow-datasets, which can't be .*--raw_dir"):
+        load("mnist")
 
 
 def test_tfds_lists_the_files_that_the_readers_need():

@@ -65,6 +65,22 @@ def test_a_run_does_not_depend_on_its_grid_or_devices(options):
     np.testing.assert_allclose(losses(grid, seed=3, deadline=0.08), alone, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"link_failure": [0.2, 0.4], "bits": [2, 8]},
+        {"algorithm": "async_dsgd", "comm_time": [0.01, 3], "node_dropout": 0.2},
+    ],
+)
+def test_runs_share_their_draws_only_where_they_draw_alike(monkeypatch, settings):
+    settings = settings | {"alpha": [0.1, 0.2], "seed": [0, 1], "vectorize": True}
+    grid = grid_of(**{name: each for name, each in settings.items() if name != "vectorize"})
+    assert len({run.draws_id for run in grid.runs}) == 4
+    shared = tiny(**settings).metrics()
+    monkeypatch.setattr("qtdsgd.engine.run._READ_ON_THE_DEVICE", set())
+    assert tiny(**settings).metrics().equals(shared)
+
+
 def test_methods_with_one_seed_are_paired():
     first, *others = grid_of(algorithm=["quantimed", "dsgd", "async_dsgd"], seed=[4]).runs
     for run in others:

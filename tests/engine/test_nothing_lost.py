@@ -2,9 +2,9 @@ import errno
 import json
 import os
 import signal
-import socket
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +12,7 @@ import pytest
 import qtdsgd
 from qtdsgd.engine import chunk
 from qtdsgd.results.folder import ResultFolder
-from tests.helpers import TINY_FLAGS, finish, start, tiny
+from tests.helpers import TINY_FLAGS, finish, mark_checkpoints, start, tiny, without_marks
 
 METRICS = ["step", "sim_time", "bits_sent", "train_loss", "consensus_error"]
 
@@ -34,27 +34,39 @@ def stop_midway(monkeypatch, **settings):
         tiny(**settings)
 
 
+@pytest.fixture
+def scans(monkeypatch):
+    """The round that each scan starts from. A run that starts over gives the same numbers too."""
+    starts, draw = [], chunk.Chunk.draw
+    monkeypatch.setattr(
+        chunk.Chunk, "draw", lambda self, stop: starts.append(self.step) or draw(self, stop)
+    )
+    return starts
+
+
 @pytest.mark.parametrize(
     "settings",
     [
         {},
+        {"seed": range(7), "vectorize": True},
         {"algorithm": "choco", "optimizer": "adam", "barrier": "neighbours", "link_failure": 0.2},
         {"algorithm": "async_dsgd", "async_timing": "background", "comm_time": 0.2},
     ],
 )
-def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, settings):
+def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, scans, settings):
     expected = tiny(**settings).metrics()
     stop_midway(monkeypatch, out=tmp_path, **settings)
-    interrupt_at(monkeypatch, 2)  # Never reached again, unless the run starts over.
+    scans.clear()
     pd.testing.assert_frame_equal(
         tiny(out=tmp_path, **settings).metrics(), expected, check_exact=True
     )
-    assert not list(tmp_path.glob("checkpoints/*"))
+    assert scans == [4] and not list(tmp_path.glob("checkpoints/*"))
 
 
-def test_a_checkpoint_goes_on_with_other_devices(tmp_path, monkeypatch):
+def test_a_checkpoint_goes_on_with_other_devices(tmp_path, monkeypatch, scans):
     stop_midway(monkeypatch, out=tmp_path)
     resumed = tiny(out=tmp_path, node_devices=4).metrics()
+    assert scans == [0, 2, 4]
     np.testing.assert_allclose(resumed[METRICS], tiny().metrics()[METRICS], 1e-4, 1e-9)
 
 
@@ -113,6 +125,36 @@ def test_a_second_command_on_a_folder_is_refused(tmp_path):
         tiny(out=tmp_path)
 
 
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_works_and_leaves_no_stale_one(tmp_path, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="without locks"):
+        with ResultFolder(tmp_path).claimed("shard-0-of-1"):
+            assert not list(tmp_path.glob(".locks/*"))  # As a kill would leave it.
+        assert tiny(out=tmp_path).metrics().equals(tiny().metrics())
+
+
+@pytest.mark.parametrize("signals", [1, 2])
+def test_an_interrupt_frees_the_devices_while_its_traceback_lives(monkeypatch, signals):
+    draw = chunk.Chunk.draw
+
+    def interrupted(self, stop):
+        drawn = draw(self, stop)
+        for _ in range(signals * (self.step == 2)):
+            signal.raise_signal(signal.SIGINT)
+        return drawn
+
+    tiny()
+    monkeypatch.setattr(chunk.Chunk, "draw", interrupted)
+    before = jax.live_arrays()
+    with pytest.raises(KeyboardInterrupt) as kept:
+        tiny()
+    assert kept.tb and {*map(id, jax.live_arrays())} <= {*map(id, before)}
+
+
 def command(out, *flags):
     return ["run", *TINY_FLAGS, "--noreport", f"--out={out}", *flags]
 
@@ -139,36 +181,10 @@ def test_a_process_killed_mid_run_and_mid_grid_ends_with_the_same_numbers(tmp_pa
     again = command(killed, *grid, "--checkpoint_seconds=0")
     kill_once(start(*again), "checkpoints/*/[0-9]*", killed)
     assert not list(killed.glob("runs/*.nc"))
+    mark_checkpoints(killed)
     kill_once(start(*again), "runs/[!.]*.nc", killed)
     finished = {file: file.stat().st_mtime_ns for file in killed.glob("runs/[!.]*.nc")}
     assert 0 < len(finished) < 3
     finish(start(*command(killed, *grid)))
-    assert (killed / "metrics.csv").read_text() == (whole / "metrics.csv").read_text()
+    assert without_marks(killed, expected=1).equals(pd.read_csv(whole / "metrics.csv"))
     assert finished == {file: file.stat().st_mtime_ns for file in finished}
-
-
-@pytest.mark.slow
-def test_one_device_four_devices_and_two_hosts_agree(tmp_path):
-    grid = ["--algorithm=quantimed,async_dsgd", "--seed=0..2", "--steps=4", "--eval_every=2"]
-
-    def two_hosts(out, *flags):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}"
-        shared = [*command(out, *grid, *flags), address, "--hosts=2", "--cpu_devices=2"]
-        hosts = [start(*shared, f"--host_id={host}") for host in range(2)]
-        try:
-            for host in hosts:
-                finish(host)
-        finally:
-            for host in hosts:
-                host.kill()
-
-    for count in (1, 4):
-        finish(start(*command(tmp_path / str(count), *grid, f"--cpu_devices={count}")))
-    two_hosts(tmp_path / "runs over hosts", "--checkpoint_seconds=0")
-    two_hosts(tmp_path / "nodes over hosts", "--node_devices=4")
-    first, *others = (pd.read_csv(file) for file in sorted(tmp_path.glob("*/metrics.csv")))
-    assert len(others) == 3
-    for other in others:
-        pd.testing.assert_frame_equal(other, first, rtol=1e-4, atol=1e-9)

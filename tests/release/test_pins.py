@@ -33,7 +33,13 @@ def raw_dir(tmp_path_factory):
     return cases.write_published_files(tmp_path_factory.mktemp("published"))
 
 
-@pytest.mark.parametrize("name", cases.RUNS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in cases.RESUMED))
+        for name in cases.RUNS
+    ],
+)
 def test_a_run_keeps_its_id_and_its_numbers(name):
     assert_as_pinned(qtdsgd.run(**cases.SMALL | cases.RUNS[name]), PINS["runs"][name])
 
@@ -65,6 +71,7 @@ def test_a_preset_keeps_its_numbers(name, raw_dir):
     assert_as_pinned(results, PINS["presets"][name], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", programs.ALL, ids=lambda program: program.__name__)
 def test_a_released_program_gives_its_numbers(program, tmp_path):
     np.testing.assert_allclose(program(tmp_path), PINS["programs"][program.__name__], 1e-4, 1e-6)
