@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)-lowest
 READY := $(VENV)/.ready
 
-.PHONY: run test test-slow test-tpu libtpu lint docs env
+.PHONY: run test test-slow test-lowest test-tpu libtpu lint docs env
 
 run: env
 	$(BIN)/qtdsgd run $(ARGS)
@@ -13,6 +14,14 @@ test: env
 
 test-slow: env
 	$(BIN)/pytest -n 2 -m "slow and not tpu" $(ARGS)
+
+# The quick tests, with every dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n 's/^ *"\([a-z0-9_-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt --editable . \
+	  pytest pytest-xdist hypothesis
+	$(LOWEST)/bin/pytest -n 2 -m "quick and not slow" $(ARGS)
 
 test-tpu: libtpu
 	$(BIN)/pytest -n 2 -m tpu -rsP $(ARGS)
