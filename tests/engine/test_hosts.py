@@ -17,6 +17,11 @@ GRID = [*TINY_FLAGS, "--algorithm=quantimed,async_dsgd", "--seed=0..2", "--steps
 GRID += ["--eval_every=2", "--noreport", "--keep_nodes"]
 
 
+@pytest.fixture(autouse=True)
+def compiled_quickly(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
 def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

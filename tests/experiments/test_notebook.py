@@ -20,6 +20,7 @@ sys.modules["google.colab"] = types.SimpleNamespace(drive=types.SimpleNamespace(
 """
 FAKE_PUBLISHER = """
 import functools, hashlib, http.server, threading
+del sys.modules["google.colab"]  # JAX would want more of it.
 from qtdsgd.data import tfds_store
 handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory="published")
 server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)

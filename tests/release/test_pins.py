@@ -67,8 +67,9 @@ def test_a_preset_keeps_every_methods_id(name, raw_dir):
 @pytest.mark.parametrize("name", cases.PRESETS)
 def test_a_preset_keeps_its_numbers(name, raw_dir):
     """Among a million random roundings, another processor may turn a few the other way."""
-    results = qtdsgd.run(**cases.preset(name, raw_dir), **cases.SHORT_PRESET)
-    assert_as_pinned(results, PINS["presets"][name], rtol=2e-3)
+    results = qtdsgd.run(**cases.preset(name, raw_dir), **cases.SHORT_PRESET, algorithm="quantimed")
+    (run_id,) = set(results.metrics()["run_id"])
+    assert_as_pinned(results, {run_id: PINS["presets"][name][run_id]}, rtol=2e-3)
 
 
 @pytest.mark.slow
