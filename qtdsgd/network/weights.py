@@ -27,9 +27,11 @@ class Network:
 
     @functools.cached_property
     def others(self) -> scipy.sparse.csr_array:
-        """W without its diagonal."""
+        """W without its diagonal. Each row is in order, since AD-PSGD picks a partner by rank."""
         ends = np.concatenate([self.edges, self.edges[:, ::-1]]).T
-        return scipy.sparse.csr_array((np.tile(self.weights, 2), ends), (self.nodes, self.nodes))
+        matrix = scipy.sparse.csr_array((np.tile(self.weights, 2), ends), (self.nodes, self.nodes))
+        matrix.sort_indices()  # SciPy 1.13.0 doesn't.
+        return matrix
 
     @property
     def laplacian(self) -> scipy.sparse.csr_array:
