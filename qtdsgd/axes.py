@@ -13,7 +13,7 @@ from qtdsgd.config import SETTINGS, Setting
 from qtdsgd.errors import QtdsgdError, unknown_name
 from qtdsgd.presets import PAPER_METHODS, PRESETS
 
-_TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
+TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _LAYER_LISTS = {"hidden": int, "init_range": float}
 
 
@@ -112,9 +112,9 @@ def _parse_value(name: str, setting: Setting, value: Any) -> Any:
     if name in _LAYER_LISTS:
         return _parse_layers(name, value)
     if setting.kind is bool:
-        if str(value).lower() not in _TRUTH:
+        if str(value).lower() not in TRUTH:
             raise QtdsgdError(f"--{name}={value} is neither true nor false.")
-        return _TRUTH[str(value).lower()]
+        return TRUTH[str(value).lower()]
     if setting.kind is not str:
         return _parse_number(name, setting, value)
     if not isinstance(value, str):

@@ -11,6 +11,10 @@ class QtdsgdError(Exception):
     """Bad input, or a result folder that can't be used. The message names cause and mend."""
 
 
+class OneHostError(QtdsgdError):
+    """One of several hosts failed at a point where it can't tell the others."""
+
+
 class QtdsgdWarning(UserWarning):
     """Something that may make a result mean less than it seems to."""
 

@@ -1,17 +1,30 @@
 """How a grid is carried out. None of this changes a result."""
 
+import contextlib
 import dataclasses
 import math
 import re
 from pathlib import Path
 from typing import Any
 
+from qtdsgd.axes import TRUTH
 from qtdsgd.errors import QtdsgdError
 from qtdsgd.files.paths import local_path
 
 
 def _option(kind: type, default: Any, help: str) -> Any:
     return dataclasses.field(default=default, metadata={"kind": kind, "help": help})
+
+
+def _parsed(name: str, kind: type, value: Any) -> Any:
+    """Text means here what it means for a setting: "false" is not true."""
+    with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
+        if kind is bool:
+            return TRUTH[str(value).lower()]
+        if kind is float or float(value).is_integer():
+            return kind(float(value))
+    wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+    raise QtdsgdError(f"--{name}={value!r} must be {wanted}. It can't be an axis.")
 
 
 # fmt: off
@@ -37,6 +50,10 @@ class Options:
     # fmt: on
 
     def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            kind, value = field.metadata["kind"], getattr(self, field.name)
+            if kind is not str and value is not None:
+                object.__setattr__(self, field.name, _parsed(field.name, kind, value))
         for name in ("data_dir", "raw_dir"):
             local_path(getattr(self, name) or "", f"--{name}")
         parts = re.fullmatch(r"(\d+)/(\d+)", str(self.shard))

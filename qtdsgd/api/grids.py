@@ -2,7 +2,7 @@
 
 import dataclasses
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,15 @@ from qtdsgd.results.summary import summarise
 Configs = Sequence[Mapping[str, Any]]
 
 
-def _grid(configs: Configs, keywords: Mapping[str, Any]) -> Grid:
+def _grid(
+    command: str, configs: Configs, out: str | Path | None, keywords: Mapping[str, Any]
+) -> Grid:
+    hosts.require_alike({"their command, or in --dry_run": command})
+    hosts.on_leader(lambda: None if out is None else ResultFolder(out).check())
+    return Grid(*hosts.on_each(lambda: _parsed(configs, keywords)))
+
+
+def _parsed(configs: Configs, keywords: Mapping[str, Any]) -> tuple[Iterator[Any], Options]:
     configs = list(configs)
     if not all(isinstance(config, Mapping) for config in configs):
         raise QtdsgdError("configs must be a list of dicts of settings.")
@@ -32,7 +40,7 @@ def _grid(configs: Configs, keywords: Mapping[str, Any]) -> Grid:
             raise unknown_name("setting", name, known)
     options = Options(**{name: keywords[name] for name in option_names if name in keywords})
     settings = {name: value for name, value in keywords.items() if name in SETTINGS}
-    return Grid(expand(settings, configs), options)
+    return expand(settings, configs), options
 
 
 def run(
@@ -54,9 +62,7 @@ def run(
     """
     if report and out is None:
         raise QtdsgdError("report=True needs a folder to write to. Give out.")
-    if out is not None:
-        hosts.on_leader(ResultFolder(out).check)
-    grid = _grid(configs, settings)
+    grid = _grid("run", configs, out, settings)
     scratch = tempfile.TemporaryDirectory(prefix="qtdsgd-") if out is None else None
     folder = ResultFolder(scratch.name if scratch else str(out))
     grid.execute(folder)
@@ -73,11 +79,10 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
     `memory_gb` is an estimate for each device while their chunk runs. `run` asks the compiler too,
     and takes a smaller chunk if its figure is over the budget.
     """
-    grid = _grid(configs, settings)
+    grid = _grid("plan", configs, out, settings)
     untrained, on_disk = list(grid.trainings), set()
     if out is not None:
         folder = ResultFolder(out)
-        folder.check()
         untrained, on_disk = grid.untrained(folder, mend=False), set(folder.run_ids())
     trained: dict[str, dict[str, Any]] = {}
     programs: dict[Any, int] = {}

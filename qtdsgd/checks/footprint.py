@@ -16,6 +16,8 @@ from qtdsgd.options import Options
 
 # An allocator rounds sizes up, and keeps a little for itself.
 _SLACK, _SPARE_BYTES = 1.15, 2**25
+# A CPU's peak also counts the host's copies of the data and the draws.
+_SPARE_BYTES_ON_A_CPU = 96 * 2**20
 # The smaller goes first, since a device's peak can't be reset.
 _CASES: dict[str, dict[str, Any]] = {
     "quantimed": {"algorithm": "quantimed", "epsilon": 0.5},
@@ -57,7 +59,9 @@ def _cpu_gauge(machine: Machine) -> Iterator[Gauge]:
 def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
     alphas = f"lin:0.01:0.1:{_RUNS_PER_DEVICE * len(machine.devices)}"
     task = {"preset": "mnist", "dataset": trials.images(10_000, 28), "steps": _ROUNDS}
-    gauge = _cpu_gauge if machine.platform == "cpu" else _accelerator_gauge
+    gauge, spare = _accelerator_gauge, _SPARE_BYTES
+    if machine.platform == "cpu":
+        gauge, spare = _cpu_gauge, _SPARE_BYTES_ON_A_CPU
     for name, case in _CASES.items():
         (group,) = trials.groups(task | case | {"alpha": alphas}, machine, Options(vectorize=True))
         _, runs = next(group.chunks({}))
@@ -70,5 +74,5 @@ def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
         if measured is None:
             yield Finding(name, None, detail + "hidden by an earlier peak", step_ms)
         else:
-            fits = measured <= _SLACK * group.bytes_per_device + _SPARE_BYTES
+            fits = measured <= _SLACK * group.bytes_per_device + spare
             yield Finding(name, fits, detail + f"measured {measured / 2**20:,.0f}", step_ms)

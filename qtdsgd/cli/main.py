@@ -3,7 +3,9 @@
 import functools
 import io
 import math
+import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +16,7 @@ import qtdsgd
 from qtdsgd import axes
 from qtdsgd.cli import flagfiles, flags
 from qtdsgd.config import SETTINGS
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.errors import OneHostError, QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.files.paths import local_path
 from qtdsgd.options import Options
 
@@ -33,11 +35,27 @@ def main(argv: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _dispatch(arguments)
+    except OneHostError as error:
+        _leave_the_other_hosts(f"error: {error}")
     except QtdsgdError as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         print("Stopped. The same command goes on from here.", file=sys.stderr)
         sys.exit(_INTERRUPTED)
+    except Exception:
+        if _joined():
+            _leave_the_other_hosts(traceback.format_exc())
+        raise
+
+
+def _joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def _leave_the_other_hosts(message: str) -> None:
+    """A tidy exit would wait for them, while they wait for this one. A lost host stops them."""
+    print(message, file=sys.stderr, flush=True)
+    os._exit(1)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -119,7 +137,7 @@ def _run(values: absl_flags.FlagValues) -> None:
         _print_plan(qtdsgd.plan(**grid))
         return
     results = qtdsgd.run(report=values.report, target_loss=values.target_loss, **grid)
-    print(results)
+    print("Done. Host 0 has the results." if _joined() and not len(results) else results)
     if len(results):
         files = ["metrics.csv", "report.html"][: 1 + values.report]
         print("\nWrote", " and ".join(str(results.folder / file) for file in files))

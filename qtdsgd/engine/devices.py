@@ -45,7 +45,7 @@ class Machine:
         return Mesh(devices.reshape(run_devices, node_devices), (RUN_AXIS, NODE_AXIS))
 
 
-def this_machine(platform: str | None = None) -> Machine:
+def this_machine(platform: str | None = None, memory_gb: float | None = None) -> Machine:
     """Hosts must plan alike, so the smallest one decides."""
     found = jax.devices(platform)
     devices = hosts.evenly(found)
@@ -61,7 +61,7 @@ def this_machine(platform: str | None = None) -> Machine:
     allowed = allowance.memory() // max(hosts.every_hosts(name).count(name), slurm.tasks_on_node())
     host = _HOST_SHARE * max(allowed - _PYTHON_AND_JAX, allowed / 4)
     limit = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in own)
-    device = ACCELERATOR_SHARE * limit or host / len(own)
+    device = 2**30 * (memory_gb or 0) or ACCELERATOR_SHARE * limit or host / len(own)
     return Machine(devices, *np.min(hosts.every_hosts([int(device), int(host)]), axis=0).tolist())
 
 

@@ -26,7 +26,6 @@ from qtdsgd.engine.grouping import group_runs
 from qtdsgd.engine.interrupts import deferred_interrupts
 from qtdsgd.engine.placement import Group
 from qtdsgd.engine.run import Run
-from qtdsgd.errors import QtdsgdError
 from qtdsgd.options import Options
 from qtdsgd.resolve import warn_of_unheeded
 from qtdsgd.results import pricing
@@ -42,15 +41,20 @@ class Grid:
     def __init__(
         self, values: Iterable[Mapping[str, Any]], options: Options, machine: Machine | None = None
     ) -> None:
-        self.machine = machine or this_machine()
-        if options.memory_gb:
-            budget = hosts.on_leader(lambda: int((options.memory_gb or 0) * 2**30))
-            self.machine = dataclasses.replace(self.machine, device_memory=budget)
+        self.machine = machine or this_machine(memory_gb=options.memory_gb)
         if options.vectorize is None:
             options = dataclasses.replace(options, vectorize=self.machine.platform != "cpu")
         self.options = options
         self.assembly = Assembly(Folders(options.data_dir, options.raw_dir))
-        # Runs that differ only in timing share one training.
+        self.trainings = hosts.on_each(lambda: self._trainings(values))
+        steering = ("node_devices", "vectorize", "keep_nodes")
+        hosts.require_alike(
+            {f"--{name}": getattr(options, name) for name in steering}
+            | {"their runs' settings or data": short_hash([run.run_id for run in self.runs], 16)}
+        )
+
+    def _trainings(self, values: Iterable[Mapping[str, Any]]) -> dict[str, list[Run]]:
+        """This shard's runs. Those that differ only in timing share one training."""
         trainings: dict[str, dict[str, Run]] = collections.defaultdict(dict)
         named: set[str] = set()
         heeded: set[str] = set()
@@ -60,9 +64,9 @@ class Grid:
             heeded |= set(given) - run.config.ignored
             trainings[run.training_id].setdefault(run.run_id, run)
         warn_of_unheeded(named - heeded)
-        index, count = options.share
+        index, count = self.options.share
         mine = list(trainings.items())[index::count]
-        self.trainings = {identity: list(runs.values()) for identity, runs in mine}
+        return {identity: list(runs.values()) for identity, runs in mine}
 
     @property
     def runs(self) -> list[Run]:
@@ -92,10 +96,6 @@ class Grid:
         return missing
 
     def execute(self, folder: ResultFolder) -> None:
-        alike = [self.options.node_devices, self.options.vectorize, self.options.keep_nodes]
-        digest = short_hash([alike, *(run.run_id for run in self.runs)], 16)
-        if len(set(hosts.every_hosts(digest))) > 1:
-            raise QtdsgdError("The hosts were given different flags or data. Give each the same.")
         if hosts.several():
             writer = hosts.on_leader(lambda: f"{socket.gethostname()}:{folder.path.absolute()}")
             print(

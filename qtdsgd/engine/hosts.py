@@ -4,7 +4,7 @@ import collections
 import functools
 import json
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -78,17 +78,31 @@ def on_any(flag: bool) -> bool:
     return any(map(any, _every_hosts_piece(int(flag).to_bytes(4)))) if several() else flag
 
 
-def on_leader(action: Callable[[], _Value]) -> _Value:
-    """Host 0 alone touches the result folder. Every host gets its answer, or its error."""
-    if not several():
-        return action()
-    outcome: dict[str, Any]
+def on_each(action: Callable[[], _Value]) -> _Value:
+    """Each host does its own `action`. If one fails, all raise, and none is left waiting."""
     try:
-        outcome = {"value": action() if is_leader() else None}
+        value = action()
     except QtdsgdError as error:
-        outcome = {"error": str(error)}
-    answer = every_hosts(outcome)[0]
-    if "error" in answer:
-        raise QtdsgdError(answer["error"])
-    value: _Value = answer["value"]
+        _raise_any(every_hosts(str(error)), error)
+        raise
+    _raise_any(every_hosts(""))
     return value
+
+
+def _raise_any(errors: list[str], own: QtdsgdError | None = None) -> None:
+    if any(errors) and not (own and len(set(errors)) == 1):
+        host = next(host for host, error in enumerate(errors) if error)
+        raise QtdsgdError(f"On host {host}: {errors[host]}") from own
+
+
+def on_leader(action: Callable[[], _Value]) -> _Value:
+    """Host 0 alone touches the result folder. Every host gets its JSON answer, or its error."""
+    return cast(_Value, every_hosts(on_each(action if is_leader() else lambda: None))[0])
+
+
+def require_alike(values: dict[str, Any]) -> None:
+    """Hosts that differ in these would make different calls, and wait for each other for ever."""
+    first, *others = every_hosts(values)
+    for name in values:
+        if any(other.get(name) != first.get(name) for other in others):
+            raise QtdsgdError(f"The hosts differ in {name}. Give each the same command and data.")

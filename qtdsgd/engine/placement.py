@@ -133,7 +133,7 @@ def smaller(group: Group, needed: int | None = None) -> Group:
     raise QtdsgdError(
         f"Memory ran out with one run of {group.runs[0].settings['algorithm']} on {node_devices} "
         "device(s). Finished runs and checkpoints are safe. Stop other programs that use the "
-        "memory, or use fewer nodes, a smaller model or a larger --node_devices."
+        "memory, or use fewer nodes, a smaller model or more devices."
     )
 
 
@@ -141,7 +141,7 @@ def _too_large(run: Run, needed: str, devices: int, machine: Machine) -> QtdsgdE
     return QtdsgdError(
         f"One run of {run.settings['algorithm']} needs {needed} on each of {devices} device(s), "
         f"and the budget is {_gib(machine.device_memory)}. Use fewer nodes or a smaller model, or "
-        "raise --memory_gb or --node_devices."
+        f"raise --memory_gb{' or --node_devices' * (devices < len(machine.devices))}."
     )
 
 

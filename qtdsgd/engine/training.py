@@ -12,7 +12,7 @@ from typing import Any
 from qtdsgd.engine import checkpoints, hosts, memory, placement
 from qtdsgd.engine.chunk import Chunk
 from qtdsgd.engine.placement import Group
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.errors import OneHostError, QtdsgdError, QtdsgdWarning
 from qtdsgd.results.folder import ResultFolder
 
 
@@ -78,9 +78,9 @@ class Trainer:
                 if not memory.ran_out(error):
                     raise
                 if hosts.several():
-                    raise QtdsgdError(
+                    raise OneHostError(
                         "Memory ran out on this host, and the others can't be told. Finished runs "
-                        "and checkpoints are safe. Stop them, and run the same command with "
+                        "and checkpoints are safe. Run the same command with "
                         f"--memory_gb={group.bytes_per_device / 2**31:.2g}."
                     ) from error
                 self.bar.update(shown - self.bar.n)

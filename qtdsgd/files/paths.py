@@ -7,7 +7,7 @@ from pathlib import Path
 from qtdsgd.errors import QtdsgdError
 
 # `Path` turns :// into :/. One letter before the colon is a Windows drive.
-_ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):[/\\]+([^/\\]*)")
+_ADDRESS = re.compile(r"\s*(?:\w+::)*([A-Za-z][A-Za-z0-9+.-]+):[/\\]+([^/\\]*)")
 _MOUNTS = {"gs": "gcsfuse {} FOLDER", "s3": "mount-s3 {} FOLDER"}
 
 

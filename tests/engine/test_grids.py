@@ -190,3 +190,15 @@ def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
     np.testing.assert_allclose(
         tiny(**task).dataset["consensus_error"], sparse["consensus_error"], 1e-4, 1e-9
     )
+
+
+def test_options_given_as_text_mean_what_they_say():
+    options = grid_of({"vectorize": "false", "memory_gb": "1", "node_devices": "2"}).options
+    assert (options.vectorize, options.memory_gb, options.node_devices) == (False, 1.0, 2)
+    for name, value in {
+        "vectorize": [True, False],
+        "memory_gb": "much",
+        "node_devices": 1.5,
+    }.items():
+        with pytest.raises(qtdsgd.QtdsgdError, match=f"--{name}=.* must be"):
+            grid_of({name: value})

@@ -32,10 +32,10 @@ def free_address():
 def two_hosts():
     started = []
 
-    def launch(*flags, cores=(2, 2)):
+    def launch(*flags, cores=(2, 2), second=()):
         shared = ["run", *flags, f"--coordinator={free_address()}", "--hosts=2"]
         started.extend(
-            start(*shared, f"--host_id={host}", f"--cpu_devices={count}")
+            start(*shared, f"--host_id={host}", f"--cpu_devices={count}", *second * host)
             for host, count in enumerate(cores)
         )
         return started[-2:]
@@ -84,6 +84,20 @@ def test_hosts_stop_together_say_who_writes_and_resume(tmp_path, two_hosts):
         finish(host)
     whole = pd.read_csv(tmp_path / "whole/metrics.csv")
     pd.testing.assert_frame_equal(without_marks(out, expected=2), whole, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--dataset=absent.csv", "On host 1: absent.csv doesn't exist"),
+        ("--dry_run", "differ in their command, or in --dry_run"),
+        ("--memory_gb=1e-6", "the budget is 9.99e-07 GiB"),
+    ],
+)
+def test_what_is_wrong_on_one_host_stops_both(tmp_path, two_hosts, flag, message):
+    for host in two_hosts(*GRID, "--alpha=0.1", f"--out={tmp_path}", second=[flag]):
+        errors = host.communicate(timeout=120)[1]
+        assert host.returncode == 1 and message in errors and "Traceback" not in errors, errors
 
 
 FETCH = """
