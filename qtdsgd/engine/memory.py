@@ -84,8 +84,11 @@ def estimate(structure: Structure, run: Run, platform: str) -> Estimate:
     return Estimate(nodes, 4 * (state + samples + 2 * draws + scratch), 4 * shared, 4 * on_host)
 
 
-def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int:
-    """The bytes on each device for a chunk of `size` runs. Training reuses these compilations."""
+def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int | None:
+    """The bytes on each device for a chunk of `size` runs, if the compiler tells.
+
+    Training reuses these compilations.
+    """
     program, draws = build_program(structure, mesh), Draws(structure, [run])
 
     def shapes(tree: Any, spec: PartitionSpec) -> Any:
@@ -103,7 +106,7 @@ def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int:
         inputs = drawn._replace(mixing=shapes(fixed, BY_NODE))
     state = program.init.eval_shape(numbers)
 
-    init, advance, evaluate = programs = [
+    _, advance, evaluate = programs = [
         lowered.compile().memory_analysis()
         for lowered in (
             program.init.lower(numbers),
@@ -111,12 +114,14 @@ def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int:
             program.evaluate.lower(state, numbers, shards, test),
         )
     ]
+    if None in programs:
+        return None
     # Two scans are under way at once, each with its own draws, meters and record.
     meters = advance.output_size_in_bytes - advance.alias_size_in_bytes
     held = advance.argument_size_in_bytes + _on_each_device((test, drawn))
     held += 2 * (meters + evaluate.output_size_in_bytes)
     code = sum(each.generated_code_size_in_bytes for each in programs)
-    return int(held + code + max(each.temp_size_in_bytes for each in (init, advance, evaluate)))
+    return int(held + code + max(each.temp_size_in_bytes for each in programs))
 
 
 def _on_each_device(shapes: Any) -> int:

@@ -115,6 +115,8 @@ def fitted(group: Group) -> Group:
                 raise
             group = smaller(group)
             continue
+        if needed is None:
+            return group
         if needed <= budget:
             return dataclasses.replace(group, bytes_per_device=needed)
         group = smaller(group, needed)

@@ -139,6 +139,7 @@ def publisher(tmp_path, monkeypatch):
     server.server_close()
 
 
+@pytest.mark.quick
 def test_tfds_downloads_once(tmp_path, publisher):
     for _ in range(2):
         assert (load("mnist", data_dir=tmp_path / "tfds").x == GREY).all()
@@ -205,6 +206,7 @@ def prepared(tmp_path_factory):
     return Folders(data_dir=folder)
 
 
+@pytest.mark.quick
 def test_a_prepared_set_works_by_name_with_class_groups(prepared):
     for _ in ("decoded", "from the cache"):
         source = load_source("shades", prepared, classes="0-1/3", image_size=4)

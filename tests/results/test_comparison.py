@@ -36,7 +36,7 @@ def test_time_to_a_loss_is_the_first_crossing():
 def test_the_interval_agrees_with_scipys_paired_bootstrap():
     baseline, times = np.random.default_rng(0).lognormal(size=(2, 200))
     expected = stats.bootstrap(
-        (baseline / times,), stats.gmean, method="percentile", rng=np.random.default_rng(1)
+        (baseline / times,), stats.gmean, method="percentile", random_state=1
     ).confidence_interval
     assert qtdsgd.speedup(baseline, times) == pytest.approx(
         (stats.gmean(baseline / times), *expected), rel=0.03
