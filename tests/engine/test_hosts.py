@@ -100,6 +100,29 @@ def test_what_is_wrong_on_one_host_stops_both(tmp_path, two_hosts, flag, message
         assert host.returncode == 1 and message in errors and "Traceback" not in errors, errors
 
 
+OUT_OF_MEMORY = """
+from qtdsgd.cli.main import main
+from qtdsgd.engine.chunk import Chunk
+def advance(chunk, stop):
+    raise MemoryError
+Chunk.advance = advance
+main()
+"""
+
+
+def test_a_host_that_runs_out_of_memory_leaves_and_the_other_does_not_wait(tmp_path):
+    flags = ["run", *GRID, f"--out={tmp_path}", f"--coordinator={free_address()}", "--hosts=2"]
+    first = start(*flags, "--host_id=0")
+    try:
+        command = [sys.executable, "-c", OUT_OF_MEMORY, *flags, "--host_id=1"]
+        second = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=200)
+        assert second.returncode == 1 and "same command with --memory_gb=" in second.stderr
+        first.communicate(timeout=200)
+        assert first.returncode
+    finally:
+        first.kill()
+
+
 FETCH = """
 import sys, jax, numpy as np, qtdsgd
 qtdsgd.setup(cpu_devices=2, coordinator=sys.argv[1], hosts=2, host_id=int(sys.argv[2]))
