@@ -32,8 +32,8 @@ class Draws:
     def ledgers(self) -> list[Ledger]:
         return [clock.ledger for clock in self._clocks]
 
-    def fixed_mixing(self, at: int) -> Any:
-        return self._clocks[self.source[at]].fixed_mixing
+    def fixed_mixing(self, source: int) -> Any:
+        return self._clocks[source].fixed_mixing
 
     def plan(self, start: int, stop: int) -> dict[int, Any]:
         plans = {at: self._clocks[at].plan(start, stop) for at in dict.fromkeys(self.source)}
@@ -41,9 +41,8 @@ class Draws:
             self._room = 1 << (needed - 1).bit_length()
         return plans
 
-    def inputs(self, plans: dict[int, Any], at: int) -> Any:
-        """What the compiled step needs of one run's plan."""
-        source = self.source[at]
+    def inputs(self, plans: dict[int, Any], source: int) -> Any:
+        """What the compiled step needs of the plan that the run `source` drew."""
         return jax.tree.map(narrowed, self._clocks[source].inputs(plans[source], self._room))
 
     def account(self, plans: dict[int, Any], meters: np.ndarray) -> None:

@@ -53,8 +53,6 @@ def _every_hosts_piece(piece: bytes) -> list[bytes]:
 
 
 def every_hosts_bytes(own: bytes) -> list[bytes]:
-    if not several():
-        return [own]
     lengths = [int.from_bytes(each) for each in _every_hosts_piece(len(own).to_bytes(8))]
     # Sizes are powers of two, so that few are compiled.
     wanted = min(2 * max(lengths), _BYTES_IN_FLIGHT // len(lengths))
