@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from qtdsgd.api.grids import plan, run
     from qtdsgd.api.loading import load, report
     from qtdsgd.api.results import Results
+    from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+    from qtdsgd.common.stack import Stack
     from qtdsgd.compressors.base import Compressor, Message
     from qtdsgd.data.dataset import Data
-    from qtdsgd.engine.startup import setup
-    from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+    from qtdsgd.execution.startup import setup
     from qtdsgd.problems.adapters import Objective
     from qtdsgd.results.statistics import speedup, time_to_loss
     from qtdsgd.results.style import method_style
-    from qtdsgd.stack import Stack
 
 __all__ = [
     "Algorithm",
@@ -52,12 +52,12 @@ _HOMES = {
     "api.results": ("Results",),
     "compressors.base": ("Compressor", "Message"),
     "data.dataset": ("Data",),
-    "engine.startup": ("setup",),
-    "errors": ("QtdsgdError", "QtdsgdWarning"),
+    "execution.startup": ("setup",),
+    "common.errors": ("QtdsgdError", "QtdsgdWarning"),
     "problems.adapters": ("Objective",),
     "results.statistics": ("speedup", "time_to_loss"),
     "results.style": ("method_style",),
-    "stack": ("Stack",),
+    "common.stack": ("Stack",),
 }
 
 

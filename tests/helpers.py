@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import qtdsgd
-from qtdsgd.axes import expand
-from qtdsgd.engine import checkpoints
-from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.grid import Grid
-from qtdsgd.options import Options
+from qtdsgd.execution import checkpoints
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.grid import Grid
+from qtdsgd.settings.axes import expand
+from qtdsgd.settings.options import Options
 
 ROOT = Path(__file__).parent.parent
 

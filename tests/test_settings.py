@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.axes import expand, parse_axis
-from qtdsgd.config import SETTINGS
-from qtdsgd.presets import PRESETS
-from qtdsgd.resolve import resolve
+from qtdsgd.settings.axes import expand, parse_axis
+from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.presets import PRESETS
+from qtdsgd.settings.resolve import resolve
 from tests.helpers import TINY, grid_of
 
 pytestmark = pytest.mark.quick

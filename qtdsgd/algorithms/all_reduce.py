@@ -1,8 +1,8 @@
 """SGD with an exact average each round. With local steps it is local SGD."""
 
 from qtdsgd.algorithms.base import Algorithm, Round
-from qtdsgd.config import Config
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
+from qtdsgd.settings.config import Config
 
 
 class AllReduce(Algorithm):

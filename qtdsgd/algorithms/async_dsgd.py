@@ -1,7 +1,7 @@
 """Asynchronous DSGD, the baseline of Reisizadeh et al. (2019)."""
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Event
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
 
 
 class AsyncDsgd(AsyncAlgorithm):

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 import jax
 from flax import struct
 
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
 
 if TYPE_CHECKING:
     from qtdsgd.compressors.base import Compressor
-    from qtdsgd.config import Config
+    from qtdsgd.settings.config import Config
 
 
 class Round(Protocol):

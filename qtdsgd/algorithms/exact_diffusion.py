@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from qtdsgd.algorithms import objections
 from qtdsgd.algorithms.base import Algorithm, Round
-from qtdsgd.config import Config
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
+from qtdsgd.settings.config import Config
 
 
 class State(NamedTuple):

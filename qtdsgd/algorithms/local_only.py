@@ -1,7 +1,7 @@
 """No communication."""
 
 from qtdsgd.algorithms.base import Algorithm, Round
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
 
 
 class LocalOnly(Algorithm):

@@ -1,6 +1,6 @@
 """Reasons that several methods share for refusing a combination of settings."""
 
-from qtdsgd.config import Config
+from qtdsgd.settings.config import Config
 
 
 def to_error_feedback(config: Config) -> str | None:

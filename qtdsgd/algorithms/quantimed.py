@@ -1,7 +1,7 @@
 """QuanTimed-DSGD (Reisizadeh et al., 2019), and the two baselines that share its rule."""
 
 from qtdsgd.algorithms.base import Algorithm, Round
-from qtdsgd.stack import Stack
+from qtdsgd.common.stack import Stack
 
 
 class QuanTimed(Algorithm):

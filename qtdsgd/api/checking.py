@@ -6,10 +6,10 @@ import pandas as pd
 
 from qtdsgd.checks import agreement, footprint
 from qtdsgd.checks.trials import Finding
-from qtdsgd.engine import hosts
-from qtdsgd.engine.devices import Machine, this_machine
-from qtdsgd.engine.grid import versions
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.execution import hosts
+from qtdsgd.execution.devices import Machine, this_machine
+from qtdsgd.execution.grid import versions
 
 # Memory goes first, while the process has freed little that it could use again unseen.
 _PARTS = {

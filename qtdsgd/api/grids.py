@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from qtdsgd.api.results import Results
-from qtdsgd.axes import expand
-from qtdsgd.config import SETTINGS
-from qtdsgd.engine import hosts
-from qtdsgd.engine.grid import Grid
-from qtdsgd.errors import QtdsgdError, unknown_name
-from qtdsgd.options import Options
+from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.execution import hosts
+from qtdsgd.execution.grid import Grid
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
+from qtdsgd.settings.axes import expand
+from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.options import Options
 
 Configs = Sequence[Mapping[str, Any]]
 

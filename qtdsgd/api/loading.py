@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qtdsgd.axes import parse_axis
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.results import dataset
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
+from qtdsgd.settings.axes import parse_axis
 
 if TYPE_CHECKING:
     import xarray

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from qtdsgd.engine.grid import named_tensors
-from qtdsgd.engine.run import Run
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.execution.grid import named_tensors
 from qtdsgd.results import dataset, tables
 from qtdsgd.results.comparison import Comparison, compare
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.scenarios import by_algorithm
 from qtdsgd.results.stored import StoredRun
+from qtdsgd.runs.run import Run
 
 if TYPE_CHECKING:
     import xarray

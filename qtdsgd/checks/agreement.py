@@ -11,14 +11,14 @@ import numpy as np
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.checks import trials
 from qtdsgd.checks.trials import Finding
-from qtdsgd.config import SETTINGS, Config
-from qtdsgd.engine import training
-from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.devices import Machine
-from qtdsgd.engine.method_parts import build_compressor
-from qtdsgd.options import Options
-from qtdsgd.resolve import method_of
+from qtdsgd.execution import training
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.devices import Machine
 from qtdsgd.results.folder import ResultFolder
+from qtdsgd.runs.method_parts import build_compressor
+from qtdsgd.settings.config import SETTINGS, Config
+from qtdsgd.settings.options import Options
+from qtdsgd.settings.resolve import method_of
 
 # Float32 rounding gives about 1e-5. The rest is for an accelerator's coarser exp, log and tanh.
 TOLERANCE = 1e-3

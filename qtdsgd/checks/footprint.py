@@ -10,9 +10,9 @@ import psutil
 
 from qtdsgd.checks import trials
 from qtdsgd.checks.trials import Finding
-from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.devices import Machine
-from qtdsgd.options import Options
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.devices import Machine
+from qtdsgd.settings.options import Options
 
 # An allocator rounds sizes up, and keeps a little for itself.
 _SLACK, _SPARE_BYTES = 1.15, 2**25

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.axes import expand
 from qtdsgd.data.dataset import Data
-from qtdsgd.engine import placement
-from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.devices import Machine
-from qtdsgd.engine.grid import Grid
-from qtdsgd.engine.placement import Group
-from qtdsgd.options import Options
+from qtdsgd.execution import placement
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.devices import Machine
+from qtdsgd.execution.grid import Grid
+from qtdsgd.execution.placement import Group
+from qtdsgd.settings.axes import expand
+from qtdsgd.settings.options import Options
 
 _CLASSES = 10
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from absl import flags
 
-from qtdsgd.errors import QtdsgdError, unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.files.text import read_text
 
 _LINE = re.compile(r"(?:--?|[–—])\s*([\w-]+)\s*(?:(=|\s)\s*(.*))?")

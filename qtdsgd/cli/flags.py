@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
-from qtdsgd.axes import valid_range
-from qtdsgd.config import DEFAULTS, SETTINGS, Section
-from qtdsgd.errors import QtdsgdError, unknown_name
-from qtdsgd.options import Options
+from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.settings.axes import valid_range
+from qtdsgd.settings.config import DEFAULTS, SETTINGS, Section
+from qtdsgd.settings.options import Options
 
 
 class Entry(NamedTuple):

@@ -13,12 +13,12 @@ from typing import Any
 from absl import flags as absl_flags
 
 import qtdsgd
-from qtdsgd import axes
 from qtdsgd.cli import flagfiles, flags
-from qtdsgd.config import SETTINGS
-from qtdsgd.errors import OneHostError, QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.files.paths import local_path
-from qtdsgd.options import Options
+from qtdsgd.settings import axes
+from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.options import Options
 
 _HELP = {"-h", "-?", "-help", "--help", "--helpfull", "--helpshort"}
 _INTERRUPTED = 130

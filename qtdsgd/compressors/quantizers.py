@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from qtdsgd import keys
+from qtdsgd.common import keys
 from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message
 
 _WIDTH_BITS = 8

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd import keys
+from qtdsgd.common import keys
 from qtdsgd.compressors.base import VALUE_BITS, Compressor, Message
 
 _HIGH_HALF = np.uint32(0xFFFF0000)

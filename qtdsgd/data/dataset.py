@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

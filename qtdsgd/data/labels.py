@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.files.table import plain
 
 Groups = list[list[str]]

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import labels as labelling
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.errors import QtdsgdError
-from qtdsgd.streams import Purpose, stream
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

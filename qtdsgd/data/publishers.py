@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qtdsgd import limits
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.dataset import Data
-from qtdsgd.errors import QtdsgdError
 from qtdsgd.files.text import read_bytes
 
 PUBLISHED = ("mnist", "fashion_mnist", "cifar10")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.axes import looks_like_path
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data import publishers, user_files
 from qtdsgd.data.dataset import Data, Source, checked
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.settings.axes import looks_like_path
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qtdsgd import limits
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.data.dataset import Data
 from qtdsgd.data.labels import merge_spellings
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.files.table import Table, is_number, plain, read_table
 
 _USUAL_LABELS = ("label", "target", "class", "y")

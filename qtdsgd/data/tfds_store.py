@@ -13,10 +13,10 @@ from PIL import Image
 from tensorflow_datasets.core import constants
 from tensorflow_datasets.core.download import checksums
 
-from qtdsgd import limits
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.data import labels, publishers, user_files
 from qtdsgd.data.dataset import Data
-from qtdsgd.errors import QtdsgdError, unknown_name
 from qtdsgd.files.atomic import replacing
 from qtdsgd.files.paths import local_path
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qtdsgd import limits
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data import tables
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.errors import QtdsgdError
 from qtdsgd.files.text import OPENERS, existing_file, read_text
 
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")

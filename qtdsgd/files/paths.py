@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 
 # `Path` turns :// into :/. One letter before the colon is a Windows drive.
 _ADDRESS = re.compile(r"\s*(?:\w+::)*([A-Za-z][A-Za-z0-9+.-]+):[/\\]+([^/\\]*)")

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qtdsgd import limits
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.text import read_text
 
 _SNIFFED_ROWS = 200

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from qtdsgd import limits
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.paths import local_path
 
 OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

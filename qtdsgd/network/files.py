@@ -6,7 +6,7 @@ import re
 import networkx as nx
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.table import Table, is_number, plain, read_table
 
 _END_NAME = re.compile(r"(from|to|source|target|src|dst|u|v|i|j|head|tail)([ _]?(node|id))*")

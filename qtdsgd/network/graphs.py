@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from qtdsgd import limits
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
 
 RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world")
 _DRAWS = 100

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd.stack import as_matrix
+from qtdsgd.common.stack import as_matrix
 
 NODE_AXIS = "nodes"
 # Tensors with fewer numbers on a device cost less to copy together than to exchange one by one.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.network import graphs
 
 _TOLERANCE = 1e-6

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.problems.problem import Problem, losses_of
 
 Apply = Callable[[Any, jax.Array], jax.Array]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd import keys
+from qtdsgd.common import keys
 
 _UNROLLED = 16
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from qtdsgd.config import SETTINGS
 from qtdsgd.results.scenarios import Scenario, Variant, show, split_into_scenarios
 from qtdsgd.results.statistics import Speedup, speedup, time_to_loss
 from qtdsgd.results.stored import StoredRun
+from qtdsgd.settings.config import SETTINGS
 
 # A method sets the common loss only if it makes this share of the best method's progress.
 _CONTENDER = 0.9

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.config import SETTINGS
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.results import pricing
 from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
+from qtdsgd.settings.config import SETTINGS
 
 if TYPE_CHECKING:
     import xarray

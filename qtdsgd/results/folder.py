@@ -11,7 +11,7 @@ from pathlib import Path
 import filelock
 import numpy as np
 
-from qtdsgd.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.files.atomic import cannot_write, replacing, write_file
 from qtdsgd.files.paths import local_path
 from qtdsgd.results import stored

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from qtdsgd.config import SETTINGS
 from qtdsgd.results.comparison import Comparison, Score
 from qtdsgd.results.scenarios import Variant, axes_of, describe, show
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.results.style import literal, new_figure
+from qtdsgd.settings.config import SETTINGS
 
 _MOST_LABELLED_CELLS, _MOST_TICKS = 100, 14
 

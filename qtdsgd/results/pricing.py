@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.config import TIMING_SETTINGS
 from qtdsgd.results.stored import StoredRun, short_hash
+from qtdsgd.settings.config import TIMING_SETTINGS
 
 CHARGES = ("exact", "nominal")
 

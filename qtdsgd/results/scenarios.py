@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.config import SETTINGS
 from qtdsgd.results.stored import StoredRun
+from qtdsgd.settings.config import SETTINGS
 
 _Key = frozenset[tuple[str, Any]]
 # Left unset, these still say something about the task.

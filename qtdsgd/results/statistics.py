@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 
 _RESAMPLES = 10_000
 

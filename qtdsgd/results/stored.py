@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
-from qtdsgd.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.atomic import write_file
 
 FORMAT_VERSION = 1

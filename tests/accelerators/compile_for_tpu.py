@@ -63,10 +63,10 @@ def _chips():
 
 
 def _compile(all_chips, data, chips=1, options=None, begin_with=None, **settings):
-    from qtdsgd.axes import expand
-    from qtdsgd.engine import devices, placement
-    from qtdsgd.engine.grid import Grid
-    from qtdsgd.options import Options
+    from qtdsgd.execution import devices, placement
+    from qtdsgd.execution.grid import Grid
+    from qtdsgd.settings.axes import expand
+    from qtdsgd.settings.options import Options
 
     budget = int(devices.ACCELERATOR_SHARE * CHIP_MEMORY)
     machine = devices.Machine(all_chips[:chips], budget, host_memory=2**37)

@@ -8,8 +8,8 @@ import warnings
 
 import numpy as np
 
-from qtdsgd.engine.chunk import Chunk
-from qtdsgd.engine.metered_round import Meter
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.step.metered_round import Meter
 from tests.helpers import blobs, grid_of
 
 RUNS, ROUNDS, REPEATS = 256, 50, 3

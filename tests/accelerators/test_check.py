@@ -15,7 +15,7 @@ from qtdsgd.algorithms import REGISTRY
 from qtdsgd.api import checking
 from qtdsgd.checks import agreement, footprint
 from qtdsgd.cli.main import main
-from qtdsgd.engine import chunk, devices, memory, program
+from qtdsgd.execution import chunk, devices, memory, program
 from qtdsgd.problems.gradients import Gradients
 from tests.helpers import ROOT
 

@@ -9,9 +9,9 @@ import heapq
 import jax
 import numpy as np
 
-from qtdsgd import keys
+from qtdsgd.common import keys
+from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.problems.batches import draw_batches
-from qtdsgd.streams import Purpose, stream
 
 _step_keys = jax.jit(keys.step_keys, static_argnums=1)
 _derive = jax.jit(keys.derive)

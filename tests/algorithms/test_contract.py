@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.engine.event_order import Schedule
+from qtdsgd.timing.event_order import Schedule
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 

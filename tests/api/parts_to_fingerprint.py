@@ -8,7 +8,7 @@ import optax
 from flax import nnx
 
 import qtdsgd
-from qtdsgd.fingerprint import fingerprint
+from qtdsgd.runs.fingerprint import fingerprint
 
 
 class Compact(nn.Module):

@@ -7,8 +7,8 @@ import pytest
 from flax import nnx
 
 import qtdsgd
-from qtdsgd.fingerprint import fingerprint
 from qtdsgd.problems.models import Mlp
+from qtdsgd.runs.fingerprint import fingerprint
 from tests.helpers import TINY, blobs, finish, grid_of, start, tiny
 
 DATA = blobs()

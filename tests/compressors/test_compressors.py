@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from qtdsgd import keys
+from qtdsgd.common import keys
+from qtdsgd.common.streams import Purpose
 from qtdsgd.compressors.base import contracted
 from qtdsgd.compressors.quantizers import (
     DecimalQuantizer,
@@ -17,7 +18,6 @@ from qtdsgd.compressors.quantizers import (
     ScaledSign,
 )
 from qtdsgd.compressors.sparsifiers import RandomK, TopK
-from qtdsgd.streams import Purpose
 
 pytestmark = pytest.mark.quick
 SIZE, DRAWS = 37, 20_000

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qtdsgd import Data, QtdsgdError, QtdsgdWarning, limits
+from qtdsgd import Data, QtdsgdError, QtdsgdWarning
 from qtdsgd.cli import flagfiles, flags
+from qtdsgd.common import limits
 from qtdsgd.data.prepare import prepare
 from qtdsgd.data.sources import Folders, load_source
 from qtdsgd.network import files

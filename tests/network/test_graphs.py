@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from qtdsgd import QtdsgdError
 from qtdsgd.network import graphs, weights
-from qtdsgd.network.links import Links
 from qtdsgd.network.spectrum import spectrum
+from qtdsgd.timing.links import Links
 
 pytestmark = pytest.mark.quick
 

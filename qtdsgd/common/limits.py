@@ -1,0 +1,22 @@
+"""Sizes past which input is refused before anything is allocated."""
+
+from pathlib import Path
+
+from qtdsgd.common.errors import QtdsgdError
+
+MAX_RUNS = 100_000
+MAX_UNPACKED_BYTES = 8 * 2**30
+MAX_TEXT_BYTES = 2**30
+MAX_EDGES = 10_000_000
+MAX_RECORDS = 1_000_000
+# A tensor's bits are counted in int32, and a sparse message spends up to 42 on a coordinate.
+MAX_TENSOR_SIZE = 50_000_000
+
+
+def check_unpacked_size(path: Path | str, size: int, limit: int | None = None) -> None:
+    limit = MAX_UNPACKED_BYTES if limit is None else limit
+    if size > limit:
+        raise QtdsgdError(
+            f"{path} would unpack to {size / 2**30:,.1f} GiB, past the limit of "
+            f"{limit / 2**30:g} GiB. Use a subset of it, or pass arrays from Python."
+        )

@@ -1,0 +1,1 @@
+"""Devices, memory, chunks of runs, checkpoints and signals."""

@@ -1,0 +1,83 @@
+"""An unfinished run's state, saved with Orbax. It is whole, so any devices can take it up."""
+
+import hashlib
+import json
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.files.atomic import cannot_write, partial_name, write_file
+from qtdsgd.results.stored import FORMAT_VERSION, check_format
+
+
+class Checkpoint(NamedTuple):
+    step: int
+    arrays: list[np.ndarray]
+    ledger: dict[str, dict[str, Any]]
+
+    def checksum(self) -> str:
+        digest = hashlib.sha256(json.dumps([self.step, self.ledger]).encode())
+        for array in self.arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp
+
+    # Host 0 saves alone, so Orbax must not wait for the others.
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def save(folder: Path, checkpoint: Checkpoint) -> None:
+    """The older checkpoint goes only once the new one is whole."""
+    final = folder.resolve() / str(checkpoint.step)
+    partial = partial_name(final)
+    note = {"format_version": FORMAT_VERSION, "checksum": checkpoint.checksum()}
+    try:
+        write_file(partial / "run.json", json.dumps(note | {"ledger": checkpoint.ledger}))
+        tree = {f"{number:05}": array for number, array in enumerate(checkpoint.arrays)}
+        _checkpointer().save(partial / "state", tree)
+        shutil.rmtree(final, ignore_errors=True)
+        partial.rename(final)
+    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+        raise cannot_write(final, error) from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    for older in folder.resolve().iterdir():
+        if older != final:
+            shutil.rmtree(older, ignore_errors=True)
+
+
+def latest(folder: Path) -> Checkpoint | None:
+    steps = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
+    for step in sorted(steps, reverse=True):
+        path = folder.resolve() / str(step)
+        try:
+            note = json.loads((path / "run.json").read_text())
+            check_format(path, note["format_version"])
+            tree = _checkpointer().restore(path / "state")
+            arrays = [np.asarray(tree[name]) for name in sorted(tree)]
+            checkpoint = Checkpoint(step, arrays, note["ledger"])
+            if checkpoint.checksum() == note["checksum"]:
+                return checkpoint
+        except QtdsgdError:
+            raise
+        except Exception:  # Orbax and TensorStore fail in many ways on damaged files.
+            pass
+        warnings.warn(
+            f"The checkpoint {path} is damaged, so its run starts from an earlier point.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    return None
+
+
+def remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,142 @@
+"""Runs that go in step on the devices, one compiled scan at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from qtdsgd.execution import hosts, transfers
+from qtdsgd.execution.checkpoints import Checkpoint
+from qtdsgd.execution.draws import Draws
+from qtdsgd.execution.placement import Group
+from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
+from qtdsgd.problems.layout import flip_kernels
+from qtdsgd.runs.method_parts import numbers_of
+from qtdsgd.runs.run import Run
+from qtdsgd.timing.ledger import Ledger
+
+
+class Chunk:
+    def __init__(self, group: Group, runs: Sequence[Run], start: int = 0) -> None:
+        self.structure, self.runs, self.step = group.structure, runs, start
+        self._size, self._mesh = group.size, group.mesh
+        self.program = build_program(self.structure, self._mesh)
+        self._draws = Draws(self.structure, runs)
+        # The run in each of this host's slots. Copies of the last run fill a short chunk.
+        slots = transfers.local_slots(self._mesh, self._size)
+        self._slots = {slot: min(slot, len(runs) - 1) for slot in slots}
+        self._unsettled: list[tuple[Callable[[Any], None], Any]] = []
+        self._inputs = self._mean = None
+
+        self._numbers = self._put(lambda at: numbers_of(runs[at]), BY_RUN)
+        self._shards = self._put_drawn(lambda at: runs[at].shards(self.structure.split.padded))
+        self._mixing = self._put_drawn(self._draws.fixed_mixing)
+        self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
+        self._state = self.program.init(self._numbers)
+
+    def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Any:
+        by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
+        return transfers.put_stacked(by_slot, self._size, self._mesh, spec)
+
+    def _put_drawn(self, of_run: Callable[[int], Any], spec: PartitionSpec = BY_NODE) -> Any:
+        once = functools.cache(of_run)
+        return self._put(lambda at: once(self._draws.source[at]), spec)
+
+    def close(self) -> None:
+        """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
+        held = [self._state, self._numbers, self._shards, self._mixing, self._test, self._inputs]
+        for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
+            array.delete()
+
+    def draw(self, stop: int) -> tuple[dict[int, Any], tuple[Any, ...]]:
+        """The plans for the rounds up to `stop`, and the arguments of `program.advance`."""
+        plans = self._draws.plan(self.step, stop)
+        of_run = functools.partial(self._draws.inputs, plans)
+        self._inputs = inputs = self._put_drawn(of_run, self.program.inputs_spec)
+        if self._mixing is not None:
+            inputs = inputs._replace(mixing=self._mixing)
+        span = np.int32(self.step), np.int32(stop - self.step)
+        return plans, (self._state, self._numbers, self._shards, inputs, *span)
+
+    def advance(self, stop: int) -> None:
+        """Starts toward `stop`, by one scan at most, and waits for the scan before it."""
+        stop = min(stop, self.step + self.structure.segment)
+        plans, arguments = self.draw(stop)
+        self._state, meters = self.program.advance(*arguments)
+        self.step = stop
+        self._note_later(functools.partial(self._draws.account, plans), meters)
+        self.settle(keep=1)
+
+    def record(self) -> None:
+        step, ledgers = self.step, self._draws.ledgers
+        metrics, self._mean = self.program.evaluate(
+            self._state, self._numbers, self._shards, self._test
+        )
+
+        def record(metrics: dict[str, np.ndarray]) -> None:
+            for at, ledger in enumerate(ledgers):
+                ledger.record(step, {name: row[at] for name, row in metrics.items()})
+
+        self._note_later(record, metrics)
+
+    def _note_later(self, note: Callable[[Any], None], outputs: Any) -> None:
+        """The host keeps its books for one scan while the devices compute the next."""
+        self._unsettled.append((note, outputs))
+        # Between hosts, a fetch is an exchange too, and exchanges must not overlap.
+        if hosts.several():
+            jax.block_until_ready(self._state)
+            self.settle()
+
+    def settle(self, keep: int = 0) -> None:
+        while len(self._unsettled) > keep:
+            note, outputs = self._unsettled[0]
+            note(transfers.fetch(outputs))
+            del self._unsettled[0]
+
+    @property
+    def ledgers(self) -> list[Ledger]:
+        """Each run's books, up to `step`."""
+        self.settle()
+        return self._draws.ledgers
+
+    def mean_models(self) -> Any:
+        """At the last record, in the model's own layout, with a first axis over the runs."""
+        return flip_kernels(transfers.fetch(self._mean), leading_axes=1)
+
+    def node_models(self, at: int) -> Any:
+        """One run's models, with a first axis over its nodes."""
+        tensors = self.program.models(self._state_of(at)).tensors
+        return flip_kernels(jax.tree.map(np.asarray, tensors), leading_axes=1)
+
+    def _state_of(self, at: int) -> Any:
+        """A host holds one run's state at a time, since a chunk's may be larger than it is."""
+        nodes = self.structure.split.nodes
+        return jax.tree.map(lambda array: array[:nodes], transfers.fetch(self._state, at))
+
+    def checkpoint(self, at: int) -> Checkpoint:
+        ledger = self.ledgers[at].as_json()
+        return Checkpoint(self.step, jax.tree.leaves(self._state_of(at)), ledger)
+
+    def restore(self, read: Callable[[int], Checkpoint]) -> None:
+        """Host 0 alone calls `read`, with each run's number."""
+        leaves, tree = jax.tree.flatten(jax.block_until_ready(self._state))
+        for leaf in leaves:
+            leaf.delete()
+
+        def load(at: int, arrays: list[np.ndarray]) -> dict[str, Any]:
+            checkpoint = read(at)
+            for array, part in zip(arrays, checkpoint.arrays, strict=True):
+                array[...] = np.resize(part, array.shape)
+            return checkpoint.ledger
+
+        own = {}
+        for at, ledger in enumerate(self.ledgers):
+            arrays = [np.empty(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+            ledger.restore(hosts.on_leader(functools.partial(load, at, arrays)))
+            transfers.take_the_leaders(arrays)
+            if at in self._slots.values():
+                own[at] = jax.tree.unflatten(tree, arrays)
+        self._state = self._put(own.__getitem__, BY_NODE)

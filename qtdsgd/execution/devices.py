@@ -1,0 +1,94 @@
+"""The devices that a command computes on, and how much memory it may plan to use."""
+
+import dataclasses
+import functools
+import socket
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from qtdsgd.common.errors import QtdsgdWarning
+from qtdsgd.execution import allowance, hosts, slurm
+from qtdsgd.network.split import NODE_AXIS
+
+RUN_AXIS = "runs"
+# JAX has already left a part of an accelerator to others. A host also holds Python and the data.
+ACCELERATOR_SHARE, _HOST_SHARE = 0.85, 0.7
+_PYTHON_AND_JAX = 2**29
+
+
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """All hosts' devices, and the bytes that a chunk may use on each device and on each host."""
+
+    devices: tuple[jax.Device, ...]
+    device_memory: int
+    host_memory: int
+
+    @property
+    def platform(self) -> str:
+        return str(self.devices[0].platform)
+
+    @property
+    def hosts(self) -> int:
+        return len({device.process_index for device in self.devices})
+
+    @property
+    def local_devices(self) -> list[jax.Device]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
+    def mesh(self, run_devices: int, node_devices: int) -> Mesh:
+        devices = np.array(self.devices[: run_devices * node_devices])
+        return Mesh(devices.reshape(run_devices, node_devices), (RUN_AXIS, NODE_AXIS))
+
+
+def this_machine(platform: str | None = None, memory_gb: float | None = None) -> Machine:
+    """Hosts must plan alike, so the smallest one decides."""
+    found = jax.devices(platform)
+    devices = hosts.evenly(found)
+    if len(devices) < len(found) and devices[0].platform != "cpu":
+        warnings.warn(
+            f"The hosts differ in their number of devices, so only {len(devices)} of {len(found)} "
+            "are used. Give each host as many.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    name = socket.gethostname()
+    allowed = allowance.memory() // max(hosts.every_hosts(name).count(name), slurm.tasks_on_node())
+    host = _HOST_SHARE * max(allowed - _PYTHON_AND_JAX, allowed / 4)
+    limit = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in own)
+    device = 2**30 * (memory_gb or 0) or ACCELERATOR_SHARE * limit or host / len(own)
+    return Machine(devices, *np.min(hosts.every_hosts([int(device), int(host)]), axis=0).tolist())
+
+
+def compiler_options(mesh: Mesh, *, save_memory: bool) -> dict[str, Any]:
+    if mesh.devices.flat[0].platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if mesh.size >= _all_cores():
+        # Every core has its own work, so a loop that is shared out only waits for a busy one.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if save_memory:
+        # The default order keeps all of a step's exchanges alive at once.
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    return {name: value for name, value in options.items() if _xla_accepts(name, value)}
+
+
+@functools.cache
+def _all_cores() -> int:
+    """Of all hosts, since each must compile the same program."""
+    return sum(hosts.every_hosts(allowance.cores()))
+
+
+@functools.cache
+def _xla_accepts(option: str, value: Any) -> bool:
+    """Options come and go between versions of JAX, and none of ours changes a result."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

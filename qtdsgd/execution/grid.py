@@ -1,0 +1,201 @@
+"""Carries out a grid in a result folder: only what is missing, and nothing finished is lost."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import importlib.metadata
+import operator
+import socket
+import sys
+import traceback
+import zipfile
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from qtdsgd.data.sources import Folders
+from qtdsgd.execution import checkpoints, hosts, training
+from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.devices import Machine, this_machine
+from qtdsgd.execution.interrupts import deferred_interrupts
+from qtdsgd.execution.placement import Group
+from qtdsgd.results import pricing
+from qtdsgd.results.folder import ResultFolder
+from qtdsgd.results.stored import StoredRun, short_hash
+from qtdsgd.runs.assembly import Assembly
+from qtdsgd.runs.grouping import group_runs
+from qtdsgd.runs.run import Run
+from qtdsgd.settings.options import Options
+from qtdsgd.settings.resolve import warn_of_unheeded
+
+# A loss this many times its start has diverged, even while it is finite.
+_BLOW_UP = 1e4
+_STORED_EDGES = 50_000
+
+
+class Grid:
+    def __init__(
+        self, values: Iterable[Mapping[str, Any]], options: Options, machine: Machine | None = None
+    ) -> None:
+        self.machine = machine or this_machine(memory_gb=options.memory_gb)
+        if options.vectorize is None:
+            options = dataclasses.replace(options, vectorize=self.machine.platform != "cpu")
+        self.options = options
+        self.assembly = Assembly(Folders(options.data_dir, options.raw_dir))
+        self.trainings = hosts.on_each(lambda: self._trainings(values))
+        steering = ("node_devices", "vectorize", "keep_nodes")
+        hosts.require_alike(
+            {f"--{name}": getattr(options, name) for name in steering}
+            | {"their runs' settings or data": short_hash([run.run_id for run in self.runs], 16)}
+        )
+
+    def _trainings(self, values: Iterable[Mapping[str, Any]]) -> dict[str, list[Run]]:
+        """This shard's runs. Those that differ only in timing share one training."""
+        trainings: dict[str, dict[str, Run]] = collections.defaultdict(dict)
+        named: set[str] = set()
+        heeded: set[str] = set()
+        for given in values:
+            run = self.assembly.run(given)
+            named |= set(given)
+            heeded |= set(given) - run.config.ignored
+            trainings[run.training_id].setdefault(run.run_id, run)
+        warn_of_unheeded(named - heeded)
+        index, count = self.options.share
+        mine = list(trainings.items())[index::count]
+        return {identity: list(runs.values()) for identity, runs in mine}
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for runs in self.trainings.values() for run in runs]
+
+    def groups(self, training_ids: Iterable[str]) -> list[Group]:
+        runs = [self.trainings[identity][0] for identity in training_ids]
+        return group_runs(runs, self.assembly, self.machine, self.options)
+
+    def untrained(self, folder: ResultFolder, *, mend: bool) -> list[str]:
+        """The trainings that the folder lacks. With `mend`, it re-times those that it has."""
+        on_disk = collections.defaultdict(list)
+        for run_id in folder.run_ids():
+            on_disk[run_id.partition("-")[0]].append(run_id)
+        missing = []
+        for identity, runs in self.trainings.items():
+            found = [folder.read(run_id, set_aside=mend) for run_id in on_disk[identity]]
+            stored = {run.run_id: run for run in found if run}
+            lacks_nodes = self.options.keep_nodes and not _has_models(folder, identity, "nodes")
+            if not stored or lacks_nodes or not _has_models(folder, identity, "mean"):
+                missing.append(identity)
+            elif mend:
+                checkpoints.remove(folder.checkpoints(identity))
+                for run in runs:
+                    if run.run_id not in stored:
+                        folder.save(pricing.priced(next(iter(stored.values())), run.settings))
+        return missing
+
+    def execute(self, folder: ResultFolder) -> None:
+        if hosts.several():
+            writer = hosts.on_leader(lambda: f"{socket.gethostname()}:{folder.path.absolute()}")
+            print(
+                f"This is host {jax.process_index()} of {jax.process_count()}. Host 0 alone reads "
+                f"and writes the results, in {writer}.",
+                file=sys.stderr,
+            )
+
+        with contextlib.ExitStack() as stack:
+
+            def open_folder() -> dict[str, int]:
+                stack.enter_context(folder.claimed("shard-{}-of-{}".format(*self.options.share)))
+                return training.saved_rounds(folder, self.untrained(folder, mend=True))
+
+            starts = hosts.on_leader(open_folder)
+            groups = self.groups(starts)
+            steps = sum(run.config.steps for group in groups for run in group.runs)
+            hidden = not (steps and self.options.progress and hosts.is_leader())
+            # A job's log gets a line now and then, rather than ten a second.
+            watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+            bar = tqdm(
+                total=steps,
+                initial=sum(starts.values()),
+                unit="round",
+                disable=hidden,
+                mininterval=0.1 if watched else 30,
+                maxinterval=30,
+            )
+            stack.enter_context(bar)
+            interrupted = stack.enter_context(deferred_interrupts())
+            store = functools.partial(self._store, folder)
+            seconds = self.options.checkpoint_seconds
+            trainer = training.Trainer(folder, seconds, starts, store, bar, interrupted)
+            try:
+                for group in groups:
+                    trainer.train(group)
+            except KeyboardInterrupt as stop:
+                # A second Ctrl-C can come while a chunk is half built, and can't be closed.
+                traceback.clear_frames(stop.__traceback__)
+                raise
+
+    def _store(self, folder: ResultFolder, chunk: Chunk) -> None:
+        def store(run: Run, arrays: dict[str, np.ndarray], models: dict[str, Any]) -> None:
+            for which, tree in models.items():
+                folder.save_models(run.training_id, which, named_tensors(tree))
+            trained = self._stored(run, arrays)
+            for timed in self.trainings[run.training_id]:
+                folder.save(pricing.priced(trained, timed.settings))
+            checkpoints.remove(folder.checkpoints(run.training_id))
+
+        means = chunk.mean_models()
+        for at, (run, ledger) in enumerate(zip(chunk.runs, chunk.ledgers, strict=True)):
+            models = {"mean": jax.tree.map(operator.itemgetter(at), means)}
+            if self.options.keep_nodes:
+                models["nodes"] = chunk.node_models(at)
+            hosts.on_leader(functools.partial(store, run, ledger.arrays(), models))
+
+    def _stored(self, run: Run, arrays: dict[str, np.ndarray]) -> StoredRun:
+        network, losses = run.links.network, arrays["train_loss"]
+        finite = np.isfinite([losses, arrays["consensus_error"]]).all()
+        diverged = not finite or losses.max() > _BLOW_UP * max(abs(losses[0]), 1)
+        facts = {
+            "parameters": run.model.parameters,
+            "training_samples": run.config.nodes * run.samples_per_node,
+            "retimable": run.retimable,
+            "deadline_seconds": run.deadline,
+            "links": len(network.edges),
+            "spectral_gap": self.assembly.spectrum(network).gap if len(network.edges) else None,
+        }
+        edges = network.edges[:: len(network.edges) // _STORED_EDGES + 1]
+        return StoredRun(
+            run.training_id,
+            run.run_id,
+            "diverged" if diverged else "ok",
+            run.settings,
+            run.digests,
+            facts,
+            {"device": self.machine.devices[0].device_kind} | versions(),
+            arrays | {"edges": edges},
+        )
+
+
+def named_tensors(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+    return {f"params.{name}": leaf for name, (_, leaf) in zip(names, leaves, strict=True)}
+
+
+def _has_models(folder: ResultFolder, training_id: str, which: str) -> bool:
+    try:
+        with zipfile.ZipFile(folder.models(training_id, which)) as archive:
+            return archive.testzip() is None
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {}
+    for package in ("qtdsgd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "networkx"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[package] = importlib.metadata.version(package)
+    return found

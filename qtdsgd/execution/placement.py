@@ -1,0 +1,151 @@
+"""How many runs go on the devices at once, and over how many devices each is split."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.execution import memory
+from qtdsgd.execution.devices import Machine
+from qtdsgd.network.split import NodeSplit
+from qtdsgd.runs.run import Run
+from qtdsgd.settings.options import Options
+from qtdsgd.step.structure import Structure
+
+# Numbers in the stacked models, from which a run gains by using idle devices.
+_WORTH_SPLITTING = 400_000
+_LARGEST_CHUNK = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Runs that share a compilation, and how they lie on a machine."""
+
+    structure: Structure
+    runs: list[Run]
+    machine: Machine
+    # Each number of devices that a run may be split over, from the least.
+    splits: list[int]
+    run_devices: int
+    runs_per_device: int
+    # An estimate, until `fitted` has asked the compiler.
+    bytes_per_device: int
+
+    @property
+    def size(self) -> int:
+        return self.run_devices * self.runs_per_device
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.machine.mesh(self.run_devices, self.structure.split.devices)
+
+    def chunks(self, starts: Mapping[str, int]) -> Iterator[tuple[int, list[Run]]]:
+        """Runs that go in step, with the round that they start from."""
+        for (start, *_), runs in _in_step(self.runs, starts).items():
+            for first in range(0, len(runs), self.size):
+                yield start, runs[first : first + self.size]
+
+
+def _in_step(runs: Sequence[Run], starts: Mapping[str, int]) -> dict[tuple[Any, ...], list[Run]]:
+    together = collections.defaultdict(list)
+    for run in runs:
+        key = starts.get(run.training_id, 0), run.config.steps, run.config.eval_every
+        together[key].append(run)
+    return together
+
+
+def _most_in_step(runs: Sequence[Run]) -> int:
+    return max(map(len, _in_step(runs, {}).values()))
+
+
+def estimated(structure: Structure, runs: list[Run], machine: Machine, options: Options) -> Group:
+    """The placement that an estimate of memory allows. It compiles nothing."""
+    count, nodes, run = len(machine.devices), structure.split.nodes, runs[0]
+    splits = [each for each in range(1, count + 1) if count % each == 0]
+    if options.node_devices:
+        if options.node_devices not in splits:
+            raise QtdsgdError(f"--node_devices={options.node_devices} must divide {count} devices.")
+        splits = [options.node_devices]
+    elif "algorithm" in run.digests:
+        # A user's rule may reduce over the node axis itself, which a split would silently break.
+        splits = [1]
+
+    needs = memory.estimate(structure, run, machine.platform)
+    fitting = [each for each in splits if needs.per_device(1, each) <= machine.device_memory]
+    if not fitting:
+        raise _too_large(run, f"about {_gib(needs.per_device(1, splits[-1]))}", splits[-1], machine)
+    node_devices = fitting[0]
+    if nodes * run.model.parameters >= _WORTH_SPLITTING and not structure.asynchronous:
+        in_step = _most_in_step(runs)
+        spare = [each for each in fitting if each * in_step <= count and 8 * each <= nodes]
+        node_devices = max(spare, default=node_devices)
+
+    room = needs.most_runs(node_devices, machine) if options.vectorize else 1
+    group = _spread(Group(structure, runs, machine, splits, 0, 0, 0), node_devices, room)
+    planned = needs.per_device(group.runs_per_device, node_devices)
+    return dataclasses.replace(group, bytes_per_device=planned)
+
+
+def _spread(group: Group, node_devices: int, room: int) -> Group:
+    """In chunks of even size, with at most `room` runs on a device."""
+    in_step, run_devices = _most_in_step(group.runs), len(group.machine.devices) // node_devices
+    if group.machine.hosts == 1:
+        run_devices = min(run_devices, in_step)
+    chunks = -(-in_step // (min(max(room, 1), _LARGEST_CHUNK) * run_devices))
+    split = NodeSplit(group.structure.split.nodes, node_devices)
+    return dataclasses.replace(
+        group,
+        structure=dataclasses.replace(group.structure, split=split),
+        run_devices=run_devices,
+        runs_per_device=-(-in_step // (chunks * run_devices)),
+    )
+
+
+def fitted(group: Group) -> Group:
+    """Compiles the group, and shrinks its chunks until the compiler's own figure is in budget."""
+    budget = group.machine.device_memory
+    while True:
+        try:
+            needed = memory.compiled(group.structure, group.runs[0], group.mesh, group.size)
+        except Exception as error:
+            if not memory.ran_out(error):
+                raise
+            group = smaller(group)
+            continue
+        if needed is None:
+            return group
+        if needed <= budget:
+            return dataclasses.replace(group, bytes_per_device=needed)
+        group = smaller(group, needed)
+
+
+def smaller(group: Group, needed: int | None = None) -> Group:
+    """Fewer runs on a device, or else a wider split. Without `needed`, memory has run out."""
+    node_devices = group.structure.split.devices
+    if group.runs_per_device > 1:
+        share = group.machine.device_memory / needed if needed else 1 / 2
+        return _spread(group, node_devices, int(share * group.runs_per_device))
+    if wider := [each for each in group.splits if each > node_devices]:
+        return _spread(group, wider[0], 1)
+    if needed:
+        raise _too_large(group.runs[0], _gib(needed), node_devices, group.machine)
+    raise QtdsgdError(
+        f"Memory ran out with one run of {group.runs[0].settings['algorithm']} on {node_devices} "
+        "device(s). Finished runs and checkpoints are safe. Stop other programs that use the "
+        "memory, or use fewer nodes, a smaller model or more devices."
+    )
+
+
+def _too_large(run: Run, needed: str, devices: int, machine: Machine) -> QtdsgdError:
+    return QtdsgdError(
+        f"One run of {run.settings['algorithm']} needs {needed} on each of {devices} device(s), "
+        f"and the budget is {_gib(machine.device_memory)}. Use fewer nodes or a smaller model, or "
+        f"raise --memory_gb{' or --node_devices' * (devices < len(machine.devices))}."
+    )
+
+
+def _gib(count: int) -> str:
+    return f"{count / 2**30:,.3g} GiB"

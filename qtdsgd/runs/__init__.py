@@ -1,0 +1,1 @@
+"""A config made into parts, a run's identity, and which runs share a compilation."""

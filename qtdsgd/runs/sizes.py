@@ -1,0 +1,67 @@
+"""Fits a run's sizes to its data and to the user's network."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.data.prepare import Samples
+from qtdsgd.settings.config import Config
+from qtdsgd.timing.speeds import Trace
+
+_USED_SHARE = 0.9
+
+
+def fitted(
+    config: Config, given: Mapping[str, Any], samples: Samples, own: Mapping[str, Any]
+) -> Config:
+    """Settles n, m and b against the data and the user's network, or says why they don't fit."""
+    data = samples.data
+    sizes = {f"--{name}": own[name].nodes for name in ("weights", "topology") if name in own}
+    if isinstance(own.get("speeds"), Trace):
+        sizes["--speeds"] = own["speeds"].table.shape[1]
+    if data.node_sizes:
+        sizes[data.name] = len(data.node_sizes)
+    nodes = given.get("nodes", next(iter(sizes.values()), config.nodes))
+    for source, size in sizes.items():
+        if size != nodes:
+            raise QtdsgdError(f"{source} has {size} nodes, but the run has {nodes}. Match --nodes.")
+    if "weights" in own and "topology" in given:
+        raise QtdsgdError("A matrix in --weights gives the graph too. Drop --topology.")
+
+    most = min(data.node_sizes) if data.node_sizes else len(data.y) // nodes
+    each = config.samples_per_node or max(most, 1)
+    if data.node_sizes and config.partition != "iid":
+        raise QtdsgdError(f"{data.name} is already split by node. Drop partition.")
+    if data.node_sizes and not config.samples_per_node and max(data.node_sizes) > most:
+        raise QtdsgdError(
+            f"{data.name}'s nodes hold {most} to {max(data.node_sizes)} samples, and every node "
+            f"needs the same number. Set samples_per_node={most} to take that many from each."
+        )
+    if each > most:
+        raise QtdsgdError(
+            f"--nodes={nodes} × --samples_per_node={each} needs {nodes * each:,} samples, and "
+            f"{data.name} has {len(data.y):,} for training, at most {most} a node. Lower one."
+        )
+
+    if not config.samples_per_node and nodes * each < _USED_SHARE * len(data.y):
+        warnings.warn(
+            f"{nodes} nodes with {each} sample(s) each use {nodes * each} of {data.name}'s "
+            f"{len(data.y)} training samples. Lower --nodes to use more.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+
+    batch = config.batch_size
+    if batch > each and "batch_size" not in config.ignored:
+        if "batch_size" not in given:
+            batch = each
+        elif config.batching != "deadline" and not config.replacement:
+            raise QtdsgdError(
+                f"--batch_size={batch} is more than a node's {each} samples. Lower it or --nodes, "
+                "or pass --replacement."
+            )
+    return dataclasses.replace(
+        config, nodes=nodes, samples_per_node=each, batch_size=batch, normalize=samples.normalize
+    )

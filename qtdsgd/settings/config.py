@@ -1,0 +1,231 @@
+"""Every setting of a run, declared once. Flags, checks and the reference page come from here."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, Literal
+
+from qtdsgd.algorithms import REGISTRY
+from qtdsgd.settings.presets import PRESETS
+
+# Results are compared within a scenario, and a method may be tuned over its own settings.
+Role = Literal["scenario", "method", "bookkeeping"]
+
+
+class Section(enum.Enum):
+    RUN = "Run"
+    METHOD = "Method"
+    STEP_SIZES = "Step sizes"
+    DATA = "Data"
+    MODEL = "Model"
+    GRAPH = "Graph"
+    TIME = "Time"
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    help: str
+    section: Section
+    kind: type
+    role: Role
+    choices: tuple[str, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+    above_low: bool = False
+    takes_path: bool = False
+    takes_object: bool = False
+
+
+def _setting(section: Section, kind: type, default: Any, help: str, **rules: Any) -> Any:
+    tunable = section in (Section.METHOD, Section.STEP_SIZES)
+    rules.setdefault("role", "method" if tunable else "scenario")
+    setting = Setting(help, section, kind, **rules)
+    return dataclasses.field(default=default, metadata={"setting": setting})
+
+
+_RUN, _METHOD, _STEP, _DATA, _MODEL, _GRAPH, _TIME = Section
+_POSITIVE = {"low": 0, "above_low": True}
+_SHARE = {"low": 0, "high": 1}
+
+
+# fmt: off
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """One run. A default of None is settled by the algorithm, the data or another setting."""
+
+    preset: str = _setting(
+        _RUN, str, "digits", "Defaults for one task.", choices=tuple(PRESETS), role="bookkeeping")
+    seed: int = _setting(
+        _RUN, int, 0, "Decides the graph, shards, initial model, speeds, batches and rounding.",
+        low=0, high=2**31 - 1, role="bookkeeping")
+    steps: int = _setting(
+        _RUN, int, 300, "T, the number of rounds. n asynchronous updates count as one.",
+        low=1, high=10**9, role="method")
+    eval_every: int = _setting(
+        _RUN, int, 25, "The stride of records. Steps 0 and T are always recorded.",
+        low=1, role="method")
+    worst_node: bool = _setting(
+        _RUN, bool, False, "Also record the largest objective at any node's model. It costs n "
+        "evaluations a record.", role="method")
+
+    algorithm: Any = _setting(
+        _METHOD, str, "quantimed", "The update rule.", choices=tuple(REGISTRY), takes_object=True)
+    batch_size: int = _setting(
+        _METHOD, int, 20, "b. A deadline method takes T_d = b / E[V].", low=1, role="scenario")
+    batching: str | None = _setting(
+        _METHOD, str, None, "Whether a synchronous round waits for b gradients or stops at T_d. "
+        "The default is deadline for quantimed, and fixed for the others.",
+        choices=("fixed", "deadline"))
+    deadline: float | None = _setting(
+        _METHOD, float, None, "T_d in seconds, in place of b / E[V].", **_POSITIVE)
+    replacement: bool = _setting(_METHOD, bool, False, "Draw batches with replacement.")
+    local_steps: int = _setting(
+        _METHOD, int, 1, "Steps in a synchronous round. Only the last one communicates.",
+        low=1, high=10_000)
+    async_timing: str = _setting(
+        _METHOD, str, "blocking", "Whether async_dsgd waits for its message or sends it in the "
+        "background.", choices=("blocking", "background"))
+    compressor: Any = _setting(
+        _METHOD, str, None, "How quantimed, q_dsgd, choco and motef compress each tensor. The "
+        "default is scaled.", takes_object=True,
+        choices=("scaled", "fixed", "decimal", "qsgd", "top_k", "random_k", "sign", "none"))
+    bits: int = _setting(
+        _METHOD, int, 4, "s, the bits a coordinate. For the decimal grid, its digits.",
+        low=1, high=16)
+    eta: float = _setting(_METHOD, float, 0.02, "The fixed quantizer's spacing.", **_POSITIVE)
+    fraction: float = _setting(
+        _METHOD, float, 0.1, "The share of each tensor that top_k and random_k keep.",
+        high=1, **_POSITIVE)
+    charge: str = _setting(
+        _METHOD, str, "exact", "Charge a quantized message its true bits, or s a coordinate as "
+        "the paper does.", choices=("exact", "nominal"), role="scenario")
+
+    alpha: float | None = _setting(
+        _STEP, float, None, "The gradient step size, in place of its rule.", low=0)
+    alpha_scale: float = _setting(
+        _STEP, float, 0.1, "c in the rule alpha = c / T^k.", low=0)
+    alpha_power: float = _setting(_STEP, float, 0.0, "k in the rule for alpha.", low=0, high=2)
+    epsilon: float | None = _setting(
+        _STEP, float, None, "The averaging step size of quantimed and q_dsgd, in place of its "
+        "rule.", **_POSITIVE)
+    epsilon_scale: float = _setting(
+        _STEP, float, 1.0, "c in the rule epsilon = c / T^k.", **_POSITIVE)
+    epsilon_power: float = _setting(_STEP, float, 0.0, "k in the rule for epsilon.", low=0, high=2)
+    gamma: float = _setting(
+        _STEP, float, 0.5, "The consensus step size of choco and motef.", **_POSITIVE)
+    tracking_momentum: float = _setting(
+        _STEP, float, 0.5, "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.",
+        high=1, **_POSITIVE)
+    optimizer: Any = _setting(
+        _STEP, str, "sgd", "Turns each node's gradient into its direction.",
+        choices=("sgd", "momentum", "nesterov", "adam"), takes_object=True)
+    momentum: float = _setting(
+        _STEP, float, 0.9, "The decay of momentum, nesterov and adam.", low=0, high=0.9999)
+    schedule: str = _setting(
+        _STEP, str, "constant", "How alpha falls to zero over the T rounds.",
+        choices=("constant", "linear", "cosine"))
+
+    dataset: Any = _setting(
+        _DATA, str, "digits", "digits, a TFDS name, or a CSV, TSV, LIBSVM, Parquet or .npz file.",
+        takes_path=True, takes_object=True)
+    label: str | None = _setting(_DATA, str, None, "The label column of a table.")
+    holdout: float = _setting(
+        _DATA, float, 0.0, "The share held out as a test set, for data that has none.",
+        low=0, high=0.9)
+    classes: str | None = _setting(
+        _DATA, str, None, "Classes to keep, in groups: 0/1, or 151-268+281/404+407.")
+    grey: bool = _setting(_DATA, bool, False, "Turn colour images grey.")
+    image_size: int | None = _setting(
+        _DATA, int, None, "Resize a prepared TFDS set's images to this side.", low=1, high=1024)
+    normalize: str | None = _setting(
+        _DATA, str, None, "unit scales to 0...1, and standard to zero mean and unit variance. The "
+        "default is unit for images, standard for tables, and none for other arrays.",
+        choices=("none", "unit", "standard"))
+    nodes: int = _setting(_DATA, int, 50, "n.", low=1, high=1_000_000)
+    samples_per_node: int | None = _setting(
+        _DATA, int, None, "m. The default is as many as the data allows.", low=1)
+    partition: str = _setting(
+        _DATA, str, "iid", "How the n·m samples are dealt to the nodes.",
+        choices=("iid", "sorted", "dirichlet"))
+    concentration: float = _setting(
+        _DATA, float, 0.5, "Dirichlet's concentration. Smaller is more uneven.", **_POSITIVE)
+
+    model: Any = _setting(
+        _MODEL, str, "mlp", "logistic is softmax regression, and least_squares linear regression.",
+        choices=("mlp", "logistic", "least_squares", "cnn"), takes_object=True)
+    hidden: str = _setting(
+        _MODEL, str, "32", "The widths of an mlp, or the channels of a cnn, as 30x20x20x25.")
+    activation: str = _setting(
+        _MODEL, str, "relu", "Of the hidden layers.", choices=("relu", "sigmoid", "tanh"))
+    loss: str = _setting(
+        _MODEL, str, "softmax", "For an mlp, a cnn or your own module. sigmoid sums binary "
+        "cross-entropies over the classes.", choices=("softmax", "sigmoid", "squared"))
+    init: str = _setting(
+        _MODEL, str, "lecun", "The initial model, shared by all nodes.",
+        choices=("lecun", "uniform", "zeros"))
+    init_range: str = _setting(
+        _MODEL, str, "0.5", "The bound of a uniform start: one, or one a layer as 0.5x1x2.")
+    l2: float = _setting(
+        _MODEL, float, 0.0, "Adds l2/2 times the weights' squared norm, biases apart.", low=0)
+    batch_decay: float = _setting(
+        _MODEL, float, 0.0, "The authors' decay c: gradients add c·weights / batch size, while "
+        "the recorded loss adds c·|weights|² / (2nm).", low=0)
+
+    topology: Any = _setting(
+        _GRAPH, str, "erdos_renyi", "The graph, or the path of an edge list.",
+        takes_path=True, takes_object=True,
+        choices=("erdos_renyi", "ring", "torus", "complete", "star", "path", "random_regular",
+                 "small_world", "hypercube"))
+    edge_probability: float = _setting(_GRAPH, float, 0.4, "Of erdos_renyi.", **_SHARE)
+    degree: int = _setting(_GRAPH, int, 4, "Of random_regular and small_world.", low=1)
+    rewire: float = _setting(_GRAPH, float, 0.1, "small_world's rewiring probability.", **_SHARE)
+    redraw: bool = _setting(_GRAPH, bool, False, "Draw a new graph of the same kind each round.")
+    weights: Any = _setting(
+        _GRAPH, str, "laplacian", "W = I - L/kappa, Metropolis weights, or the path of a matrix, "
+        "which then also gives the graph.", choices=("laplacian", "metropolis"),
+        takes_path=True, takes_object=True)
+    kappa_offset: float = _setting(
+        _GRAPH, float, 1.0, "kappa is the largest degree plus this.", **_POSITIVE)
+    link_failure: float = _setting(
+        _GRAPH, float, 0.0, "The probability that a link is down for a round.", **_SHARE)
+    node_dropout: float = _setting(
+        _GRAPH, float, 0.0, "The probability that a node misses a round.", **_SHARE)
+
+    speeds: Any = _setting(
+        _TIME, str, "uniform", "The law of V, in gradients a second, or the path of a CSV trace.",
+        choices=("uniform", "shifted_exponential", "lognormal", "pareto"),
+        takes_path=True, takes_object=True)
+    mean_speed: float = _setting(_TIME, float, 50.0, "E[V], slow nodes apart.", **_POSITIVE)
+    spread: float = _setting(
+        _TIME, float, 0.8, "How severe stragglers are; 0 has none. Uniform speeds lie within "
+        "E[V]·(1 ± spread).", low=0, high=10)
+    slow_fraction: float = _setting(
+        _TIME, float, 0.0, "The share of nodes that are always slow.", **_SHARE)
+    slow_factor: float = _setting(_TIME, float, 5.0, "How many times slower they are.", low=1)
+    barrier: str = _setting(
+        _TIME, str, "global", "Whom a node waits for in a synchronous round.",
+        choices=("global", "neighbours"))
+    comm_time: float = _setting(
+        _TIME, float, 3.0, "T_c, the seconds to send p numbers at 16 bits.", low=0)
+    bandwidth: float | None = _setting(
+        _TIME, float, None, "A link's bits a second, in place of T_c.", **_POSITIVE)
+    latency: float = _setting(_TIME, float, 0.0, "Seconds added to each message.", low=0)
+    degree_cost: float = _setting(
+        _TIME, float, 0.0, "Sending takes 1 + degree_cost·(degree - 1) times as long. At 1, a "
+        "node serves its neighbours one by one.", low=0)
+
+    ignored: frozenset[str] = frozenset()
+    # fmt: on
+
+    def used(self) -> dict[str, Any]:
+        """The settings that bear on this run."""
+        values = {name: getattr(self, name) for name in SETTINGS if name not in self.ignored}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+SETTINGS: dict[str, Setting] = {
+    field.name: field.metadata["setting"] for field in dataclasses.fields(Config) if field.metadata
+}
+DEFAULTS: dict[str, Any] = {name: getattr(Config, name) for name in SETTINGS}
+# These change a synchronous run's clock and nothing of its path.
+TIMING_SETTINGS = ("comm_time", "bandwidth", "latency", "charge")

@@ -1,0 +1,174 @@
+"""Lays a user's values over the preset, and settles which settings a run ignores."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from qtdsgd import algorithms
+from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.settings.config import DEFAULTS, SETTINGS, Config
+from qtdsgd.settings.presets import PRESETS
+
+_GRAPH_SETTINGS = (
+    "topology edge_probability degree rewire redraw weights kappa_offset degree_cost barrier"
+)
+
+
+def method_of(algorithm: Any) -> Method:
+    """The instance behind a name, a class or an instance."""
+    if isinstance(algorithm, str):
+        algorithm = algorithms.lookup(algorithm)
+    if isinstance(algorithm, type) and issubclass(algorithm, Method):
+        algorithm = algorithm()
+    if not isinstance(algorithm, Algorithm | AsyncAlgorithm):
+        raise QtdsgdError(
+            f"algorithm={algorithm!r} is neither a name nor a subclass of qtdsgd.Algorithm."
+        )
+    return algorithm
+
+
+def name_of(value: Any) -> str | None:
+    """A built-in part's name. A user's object has none, and may not compare with text."""
+    return value if isinstance(value, str) else None
+
+
+def resolve(given: Mapping[str, Any]) -> Config:
+    """The run that checked values describe, with every ignored setting back at its default."""
+    method = method_of(given.get("algorithm", DEFAULTS["algorithm"]))
+    inherited = _inherited(given)
+    if "bandwidth" in given and "comm_time" in given:
+        raise QtdsgdError("--bandwidth and --comm_time both give T_c. Give one of them.")
+
+    values = {"batching": method.batching, "compressor": method.compressor, **inherited, **given}
+    config = Config(**values)
+    ignored = _ignored_settings(config, method)
+    changes = {name: DEFAULTS[name] for name in ignored}
+    for name in {"alpha", "epsilon"} - ignored:
+        if getattr(config, name) is None:
+            scale, power = getattr(config, f"{name}_scale"), getattr(config, f"{name}_power")
+            changes[name] = scale / config.steps**power
+    changes["eval_every"] = min(config.eval_every, config.steps)
+    if config.steps // config.eval_every > limits.MAX_RECORDS:
+        raise QtdsgdError(
+            f"--steps={config.steps} at --eval_every={config.eval_every} makes over "
+            f"{limits.MAX_RECORDS:,} records, the limit. Raise --eval_every."
+        )
+    config = dataclasses.replace(config, **changes, ignored=frozenset(ignored))
+    _check_combination(config, method)
+    return config
+
+
+def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
+    """What the preset has to say about this run."""
+    preset = PRESETS[given.get("preset", DEFAULTS["preset"])]
+    algorithm = name_of(given.get("algorithm", DEFAULTS["algorithm"])) or ""
+    inherited = {**preset.settings, **preset.by_algorithm.get(algorithm, {})}
+
+    def changed(name: str) -> bool:
+        return name in given and name_of(given[name]) != inherited.get(name, DEFAULTS[name])
+
+    if changed("dataset"):
+        inherited.pop("classes", None)
+        inherited.pop("image_size", None)
+    untuned = [name for name in preset.tuned_for if changed(name)]
+    if untuned:
+        inherited.pop("alpha_scale", None)
+        inherited.pop("gamma", None)
+    if name_of(given.get("optimizer", "sgd")) is None:
+        # The user's optimizer carries its own learning rate.
+        inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0}
+    elif untuned and not {"alpha", "alpha_scale"} & set(given):
+        warnings.warn(
+            f"No step size is tuned for this {untuned[0]}, so alpha is {DEFAULTS['alpha_scale']}. "
+            "For a fair comparison, try several: --alpha=log:0.01:1:5.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    return inherited
+
+
+def _ignored_settings(config: Config, method: Method) -> set[str]:
+    synchronous = isinstance(method, Algorithm)
+    pairwise = isinstance(method, AsyncAlgorithm) and method.pairwise
+    deadline = synchronous and config.batching == "deadline"
+    compressor = name_of(config.compressor) if method.compressor else None
+    model, topology = name_of(config.model), name_of(config.topology)
+    named_weights = name_of(config.weights) in SETTINGS["weights"].choices
+    speed_law = name_of(config.speeds) in SETTINGS["speeds"].choices
+    quantizer = compressor in ("scaled", "fixed", "decimal", "qsgd")
+    conditions = {
+        "batching local_steps barrier": synchronous,
+        "deadline": deadline,
+        "batch_size": not (deadline and config.deadline is not None),
+        "async_timing": not synchronous and not pairwise,
+        "kappa_offset degree_cost": not pairwise,
+        "weights": not (pairwise and named_weights),
+        "compressor": method.compressor is not None,
+        "bits charge": quantizer,
+        "eta": compressor == "fixed",
+        "fraction": compressor in ("top_k", "random_k"),
+        "alpha_scale alpha_power": config.alpha is None and config.alpha_power > 0,
+        "epsilon_scale epsilon_power": config.epsilon is None and config.epsilon_power > 0,
+        "epsilon epsilon_scale epsilon_power": "epsilon" in method.reads,
+        "gamma": "gamma" in method.reads,
+        "tracking_momentum": "tracking_momentum" in method.reads,
+        "momentum": name_of(config.optimizer) in ("momentum", "nesterov", "adam"),
+        "concentration": config.partition == "dirichlet",
+        "hidden activation": model in ("mlp", "cnn"),
+        "loss": model in ("mlp", "cnn") or (model is None and callable(config.model)),
+        "init init_range": model is not None,
+        "init_range": config.init == "uniform",
+        _GRAPH_SETTINGS: method.links == "graph",
+        "comm_time bandwidth latency link_failure": method.links != "none",
+        "comm_time": config.bandwidth is None,
+        "topology edge_probability degree rewire": named_weights,
+        "edge_probability": topology == "erdos_renyi",
+        "degree": topology in ("random_regular", "small_world"),
+        "rewire": topology == "small_world",
+        "kappa_offset": name_of(config.weights) == "laplacian",
+        "mean_speed spread": speed_law,
+        "slow_factor": config.slow_fraction > 0,
+    }
+    return {name for names, used in conditions.items() if not used for name in names.split()}
+
+
+def warn_of_unheeded(names: set[str]) -> None:
+    """For settings that the user gave and every run ignores."""
+    # A rule of power 0 is stored as the step size that it gives.
+    flags = [f"--{name}" for name in sorted(names) if not name.endswith(("_scale", "_power"))]
+    if flags:
+        hint = " Compressed DSGD is --algorithm=q_dsgd, or choco." * ("compressor" in names)
+        warnings.warn(
+            f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+
+
+def _check_combination(config: Config, method: Method) -> None:
+    if reason := method.objection(config):
+        raise QtdsgdError(f"--algorithm={name_of(config.algorithm) or method.name} {reason}")
+    if name_of(config.speeds) == "uniform" and config.spread >= 1:
+        raise QtdsgdError(
+            f"--spread={config.spread} gives uniform speeds of zero or less. Keep it below 1, or "
+            "use --speeds=lognormal."
+        )
+    if name_of(config.compressor) == "qsgd" and config.bits < 2:
+        raise QtdsgdError(
+            "--compressor=qsgd spends a bit on the sign, so it needs --bits=2 or more."
+        )
+    if name_of(config.compressor) == "decimal" and config.bits > 6:
+        raise QtdsgdError(
+            f"--compressor=decimal counts digits, and float32 can't hold --bits={config.bits} of "
+            "them. Use at most 6."
+        )
+    if name_of(config.compressor) in ("top_k", "sign") and config.epsilon is not None:
+        warnings.warn(
+            f"--compressor={config.compressor} is biased, and quantimed and q_dsgd assume an "
+            "unbiased one. choco and motef correct for the bias.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )

@@ -1,0 +1,1 @@
+"""The compiled round, event and evaluation."""

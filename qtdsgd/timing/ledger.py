@@ -1,0 +1,63 @@
+"""What a run has spent so far, added up on the host in float64."""
+
+from typing import Any
+
+import numpy as np
+
+from qtdsgd.results.pricing import CHARGES
+from qtdsgd.runs.run import Run
+
+TIMELINE_ROUNDS = 48
+TIMELINE_NODES = 10
+_TOTALS = (
+    *(f"{charge}_{name}" for charge in CHARGES for name in ("wait", "load", "bits")),
+    *("exchanges", "gradients", "clipped", "coordinates"),
+)
+
+
+class Ledger:
+    """Everything in it is a float64 array, so that a checkpoint holds it exactly."""
+
+    def __init__(self, run: Run) -> None:
+        rounds = min(run.config.steps, TIMELINE_ROUNDS)
+        shown = (rounds, min(run.config.nodes, TIMELINE_NODES))
+        self.totals: dict[str, Any] = {name: np.zeros(()) for name in _TOTALS}
+        self.timeline: dict[str, np.ndarray] = {
+            name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")
+        }
+        self.timeline |= {name: np.zeros(rounds) for name in ("exact_load", "nominal_load")}
+        self.timeline["exchanges"] = np.zeros(rounds)
+        self.node_clocks = {charge: np.zeros(run.config.nodes) for charge in CHARGES}
+        self.records: dict[str, list[float]] = {}
+
+    def add(self, **amounts: Any) -> None:
+        for name, amount in amounts.items():
+            # One at a time, so that the total doesn't depend on where segments end.
+            self.totals[name] = np.cumsum(np.append(self.totals[name], amount))[-1]
+
+    def draw(self, start: int, **spans: np.ndarray) -> None:
+        """Notes those of the rounds from `start` on that the timeline shows."""
+        for name, values in spans.items():
+            shown = self.timeline[name][start : start + len(values)]
+            shown[...] = values[tuple(map(slice, shown.shape))]
+
+    def record(self, step: int, metrics: dict[str, float]) -> None:
+        totals = dict(self.totals)
+        share = totals.pop("clipped") / max(float(totals.pop("coordinates")), 1)
+        for name, value in {"step": step, **metrics, **totals, "clipped_share": share}.items():
+            self.records.setdefault(name, []).append(float(value))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        records = {name: np.array(values) for name, values in self.records.items()}
+        return records | {f"timeline_{name}": spans for name, spans in self.timeline.items()}
+
+    def as_json(self) -> dict[str, dict[str, Any]]:
+        return {
+            part: {name: np.asarray(values).tolist() for name, values in arrays.items()}
+            for part, arrays in vars(self).items()
+        }
+
+    def restore(self, saved: dict[str, dict[str, Any]]) -> None:
+        for part, arrays in saved.items():
+            convert = list if part == "records" else np.array
+            setattr(self, part, {name: convert(values) for name, values in arrays.items()})

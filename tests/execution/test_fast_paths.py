@@ -1,0 +1,107 @@
+"""The paths that a CPU takes for large models, against the reference loop and the plain path."""
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+from qtdsgd.network import mixing, split
+from qtdsgd.problems import gradients
+from qtdsgd.step.paths import fast_paths
+from tests.algorithms.test_contract import FAILING, assert_agrees
+from tests.helpers import chunk_of, tiny
+
+SPARSE = {"topology": "ring"}
+# A hub's 20 neighbours take three blocks, and 21 nodes don't divide over four devices.
+STAR = {"topology": "star", "nodes": 21, "samples_per_node": 5, "weights": "metropolis"}
+
+
+@pytest.fixture(autouse=True)
+def every_model_is_large(monkeypatch):
+    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 0)
+
+
+@pytest.mark.parametrize(
+    ("devices", "settings"),
+    [
+        pytest.param(1, SPARSE | {"bits": 8, "optimizer": "momentum"}, marks=pytest.mark.quick),
+        (1, SPARSE | {"local_steps": 3, "l2": 0.1, "bits": 1, "schedule": "cosine"}),
+        pytest.param(4, STAR | FAILING, marks=pytest.mark.quick),
+    ],
+)
+def test_mixing_from_codes_agrees(devices, settings):
+    chunk, _ = assert_agrees("quantimed", {"node_devices": devices}, **settings)
+    assert chunk.structure.mixes_codes
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "devices", "settings"),
+    [
+        ("quantimed", 1, {"nodes": 4, "samples_per_node": 30, "batch_size": 15, "bits": 9}),
+        ("q_dsgd", 4, {"topology": "complete"}),
+        ("dsgd", 4, FAILING | {"optimizer": "adam", "alpha": 0.01, "batching": "deadline"}),
+        ("local_only", 1, {}),
+    ],
+)
+def test_updates_in_place_agree(algorithm, devices, settings):
+    chunk, _ = assert_agrees(algorithm, {"node_devices": devices}, **settings)
+    assert chunk.structure.in_place and not chunk.structure.mixes_codes
+
+
+def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
+    monkeypatch.setattr(fast_paths, "_FEW_NODES", 0)
+    monkeypatch.setattr(mixing, "_GATHER_COST", 0)
+    chunk, _ = assert_agrees("quantimed", {"node_devices": 2}, **STAR)
+    assert chunk.structure.in_place and chunk.structure.layout.spilled
+
+
+@pytest.mark.quick
+def test_a_step_from_codes_holds_no_second_stack_of_models():
+    chunk = chunk_of({"node_devices": 1}, nodes=30, samples_per_node=4, hidden=20_000, **SPARSE)
+    compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
+    stack_bytes = 4 * chunk.structure.split.local * chunk.runs[0].model.parameters
+    assert compiled.memory_analysis().temp_size_in_bytes < stack_bytes
+
+
+def test_light_nodes_agree_in_groups_that_overlap(monkeypatch):
+    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 10**9)
+    monkeypatch.setattr(fast_paths, "_CACHED_NUMBERS", 1000)
+    monkeypatch.setattr(gradients, "_FEWEST_GROUPS", 8)
+    chunk, _ = assert_agrees("quantimed", nodes=17, samples_per_node=7)
+    assert chunk.structure.nodes_at_once == 2
+
+
+def test_tensors_agree_when_only_some_travel_together(monkeypatch):
+    monkeypatch.setattr(split, "_PACKED_BELOW", 30)
+    assert_agrees("gradient_tracking", {"node_devices": 4})
+
+
+def test_other_rules_agree_node_by_node():
+    chunk, _ = assert_agrees("choco", nodes=4, samples_per_node=30, batch_size=15)
+    assert chunk.structure.node_by_node and not chunk.structure.in_place
+
+
+class Gated(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        gate = self.param("gate", nn.initializers.ones, ())
+        hidden = nn.LayerNorm()(nn.Dense(7, use_bias=False)(x))
+        return nn.DenseGeneral(3)(gate * nn.gelu(hidden))
+
+
+@pytest.mark.parametrize("model", [Gated(), nnx.Linear(5, 3, rngs=nnx.Rngs(0))], ids=type)
+def test_any_flax_model_trains_as_on_the_plain_path(model):
+    def trained(vectorize):
+        chunk = chunk_of({"vectorize": vectorize}, model=model, hidden=None, **SPARSE)
+        assert chunk.structure.mixes_codes != vectorize
+        chunk.advance(6)
+        return jax.tree.leaves(chunk.node_models(0))
+
+    for fast, plain in zip(trained(False), trained(True), strict=True):
+        np.testing.assert_allclose(fast, plain, atol=1e-5)
+
+
+def test_bytes_do_not_hide_a_divergence():
+    results = tiny(alpha=[0.2, 1e30], **SPARSE).metrics()
+    assert dict(results.groupby("alpha")["status"].agg(set)) == {0.2: {"ok"}, 1e30: {"diverged"}}
