@@ -7,12 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qtdsgd.algorithms.base import Algorithm, Round
-    from qtdsgd.api.checking import check
+    from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Event, Round
+    from qtdsgd.api.checking import check, check_algorithm
     from qtdsgd.api.grids import plan, run
     from qtdsgd.api.loading import load, report
     from qtdsgd.api.results import Results
     from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+    from qtdsgd.common.setting import setting
     from qtdsgd.common.stack import Stack
     from qtdsgd.compressors.base import Compressor, Message
     from qtdsgd.data.dataset import Data
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Algorithm",
+    "AsyncAlgorithm",
     "Compressor",
     "Data",
+    "Event",
     "Message",
     "Objective",
     "QtdsgdError",
@@ -33,11 +36,13 @@ __all__ = [
     "Round",
     "Stack",
     "check",
+    "check_algorithm",
     "load",
     "method_style",
     "plan",
     "report",
     "run",
+    "setting",
     "setup",
     "speedup",
     "time_to_loss",
@@ -45,8 +50,8 @@ __all__ = [
 
 # Loaded on first use, so that importing the package starts no JAX.
 _HOMES = {
-    "algorithms.base": ("Algorithm", "Round"),
-    "api.checking": ("check",),
+    "algorithms.base": ("Algorithm", "AsyncAlgorithm", "Event", "Round"),
+    "api.checking": ("check", "check_algorithm"),
     "api.grids": ("plan", "run"),
     "api.loading": ("load", "report"),
     "api.results": ("Results",),
@@ -57,6 +62,7 @@ _HOMES = {
     "problems.adapters": ("Objective",),
     "results.statistics": ("speedup", "time_to_loss"),
     "results.style": ("method_style",),
+    "common.setting": ("setting",),
     "common.stack": ("Stack",),
 }
 

@@ -1,9 +1,12 @@
 import doctest
+import inspect
 import re
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from qtdsgd.results import statistics
+import qtdsgd
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,8 +30,6 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_examples_of_own_parts_all_learn(tmp_path, monkeypatch):
-    import qtdsgd
-
     each, run = [], qtdsgd.run
     monkeypatch.setattr(qtdsgd, "run", lambda **given: each.append(run(**given)) or each[-1])
     run_examples("docs/own-parts.md")
@@ -52,6 +53,25 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_docstring_examples():
-    failed, tried = doctest.testmod(statistics)
-    assert tried and not failed
+@pytest.fixture(scope="module")
+def names_in_examples():
+    grid = {"algorithm": "quantimed", "alpha": [0.3, 1], "bits": [4, 8], "steps": 5, "seed": 0}
+    return {"qtdsgd": qtdsgd, "np": np, "jnp": jnp, "results": qtdsgd.run(**grid, progress=False)}
+
+
+@pytest.mark.parametrize("name", qtdsgd.__all__)
+def test_a_public_name_has_an_example_that_runs_and_documents_its_arguments(
+    name, names_in_examples
+):
+    public = getattr(qtdsgd, name)
+    example = doctest.DocTestParser().get_doctest(
+        public.__doc__, {**names_in_examples}, name, None, 0
+    )
+    assert example.examples and not doctest.DocTestRunner().run(example).failed
+    members = inspect.getmembers(public, inspect.isroutine) if inspect.isclass(public) else []
+    for own_name, function in [(name, public)] * inspect.isfunction(public) + members:
+        if own_name[0] == "_" or not getattr(function, "__module__", "").startswith("qtdsgd"):
+            continue
+        signature, text = inspect.signature(function), inspect.getdoc(function)
+        assert all(f"{each}:" in text for each in signature.parameters.keys() - {"self"}), own_name
+        assert "Returns" in text or signature.return_annotation is None, own_name

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.settings.axes import expand, parse_axis
+from qtdsgd.settings.axes import expand
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.presets import PRESETS
 from qtdsgd.settings.resolve import resolve
+from qtdsgd.settings.values import parse_axis
 from tests.helpers import TINY, grid_of
 
 pytestmark = pytest.mark.quick

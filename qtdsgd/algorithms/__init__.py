@@ -1,23 +1,26 @@
-"""Update rules. They are imported on first use, so that `--help` needs no JAX."""
+"""Update rules and their settings. A rule is imported on first use, so `--help` needs no JAX."""
 
-import importlib
+from qtdsgd.common.setting import setting
 
 REGISTRY = {
-    "quantimed": "quantimed.QuanTimed",
-    "dsgd": "quantimed.Dsgd",
-    "q_dsgd": "quantimed.QDsgd",
-    "async_dsgd": "async_dsgd.AsyncDsgd",
-    "choco": "choco.Choco",
-    "gradient_tracking": "gradient_tracking.GradientTracking",
-    "exact_diffusion": "exact_diffusion.ExactDiffusion",
-    "motef": "motef.Motef",
-    "ad_psgd": "ad_psgd.AdPsgd",
-    "all_reduce": "all_reduce.AllReduce",
-    "local_only": "local_only.LocalOnly",
+    "quantimed": "quantimed:QuanTimed",
+    "dsgd": "quantimed:Dsgd",
+    "q_dsgd": "quantimed:QDsgd",
+    "async_dsgd": "async_dsgd:AsyncDsgd",
+    "choco": "choco:Choco",
+    "gradient_tracking": "gradient_tracking:GradientTracking",
+    "exact_diffusion": "exact_diffusion:ExactDiffusion",
+    "motef": "motef:Motef",
+    "ad_psgd": "ad_psgd:AdPsgd",
+    "all_reduce": "all_reduce:AllReduce",
+    "local_only": "local_only:LocalOnly",
 }
 
-
-def lookup(name: str) -> type:
-    module, class_name = REGISTRY[name].split(".")
-    found: type = getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
-    return found
+EPSILON = setting(
+    None, "The averaging step size of quantimed and q_dsgd, in place of its rule.", above=0
+)
+GAMMA = setting(0.5, "The consensus step size of choco and motef.", above=0)
+TRACKING_MOMENTUM = setting(
+    0.5, "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.", above=0, high=1
+)
+SETTINGS = {"epsilon": EPSILON, "gamma": GAMMA, "tracking_momentum": TRACKING_MOMENTUM}

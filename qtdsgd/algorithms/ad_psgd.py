@@ -1,12 +1,26 @@
 """AD-PSGD (Lian et al., 2018)."""
 
-from qtdsgd.algorithms.async_dsgd import AsyncDsgd
+from typing import NamedTuple
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.common.stack import Stack
 
 
-class AdPsgd(AsyncDsgd):
-    """x_i, x_j ← (x_i + x_j)/2 with a random neighbour j, then x_i ← x_i − α·g_i.
+class State(NamedTuple):
+    x: Stack
+    # A partner may change x in mid-cycle.
+    at_cycle_start: Stack
 
-    g_i is taken at the model that node i held when its cycle began.
-    """
 
+class AdPsgd(AsyncAlgorithm):
+    """x_i, x_j ← (x_i + x_j)/2 with a random neighbour j, then x_i ← x_i − α·g_i."""
+
+    compressor = None
     pairwise = True
+
+    def init(self, x: Stack) -> State:
+        return State(x, x)
+
+    def step(self, state: State, event: Event) -> State:
+        x = event.average(state.x) - event.alpha * event.gradient(state.at_cycle_start)
+        return State(x, x)

@@ -2,7 +2,6 @@
 
 from qtdsgd.algorithms.base import Algorithm, Round
 from qtdsgd.common.stack import Stack
-from qtdsgd.settings.config import Config
 
 
 class AllReduce(Algorithm):
@@ -13,11 +12,3 @@ class AllReduce(Algorithm):
 
     def step(self, x: Stack, round: Round) -> Stack:
         return round.all_reduce(x - round.alpha * round.gradient(x))
-
-    def objection(self, config: Config) -> str | None:
-        if config.link_failure or config.node_dropout:
-            return (
-                "needs every node and every link of its ring each round. Drop --link_failure and "
-                "--node_dropout, or use dsgd with --topology=complete."
-            )
-        return None

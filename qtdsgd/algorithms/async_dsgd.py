@@ -7,5 +7,7 @@ from qtdsgd.common.stack import Stack
 class AsyncDsgd(AsyncAlgorithm):
     """x_i ← Σ_j w_ij·x_j − α·g_i, from the newest models that have reached node i."""
 
-    def update(self, event: Event) -> Stack:
-        return event.average - event.alpha * event.gradient(event.at_cycle_start)
+    compressor = None
+
+    def step(self, x: Stack, event: Event) -> Stack:
+        return event.send(event.average(x) - event.alpha * event.gradient(x))

@@ -1,110 +1,282 @@
 """What an update rule is, and what it is handed."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
 
 import jax
-from flax import struct
 
+from qtdsgd.common.part import Part
 from qtdsgd.common.stack import Stack
 
 if TYPE_CHECKING:
     from qtdsgd.compressors.base import Compressor
-    from qtdsgd.settings.config import Config
+
+# A `Stack`, or a named tuple whose field `x` is one.
+State: TypeAlias = Any
 
 
-class Round(Protocol):
-    """One step's gradients and links. Every call is metered, so nothing goes uncharged."""
+class RunSettings(Protocol):
+    """A run's settings as attributes, under the names of their flags."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
+class Turn(Protocol):
+    """What a synchronous round and an asynchronous event both offer."""
 
     @property
     def index(self) -> jax.Array:
-        """The steps done before this one, local steps included."""
+        """The steps done before this one, local steps included. In an event, this node's."""
 
     @property
     def alpha(self) -> jax.Array:
         """The gradient step size, after its schedule."""
 
+    @property
+    def key(self) -> jax.Array:
+        """A JAX key for this step. In a round, all nodes get the same one."""
+
+    @property
+    def nodes(self) -> int:
+        """n, the number of nodes."""
+
     def setting(self, name: str) -> jax.Array:
-        """`epsilon`, `gamma` or `tracking_momentum`, if the algorithm lists it in `reads`."""
+        """Reads a built-in rule's setting.
 
-    def gradient(self, x: Stack) -> Stack:
-        """Each node's direction at `x` on a fresh batch: under plain SGD, its mean gradient."""
+        Args:
+            name: `epsilon`, `gamma` or `tracking_momentum`, if the rule lists it in `reads`.
 
-    def send(
-        self, x: Stack, compressor: "Compressor | None" = None, *, contractive: bool = False
-    ) -> Stack:
-        """Sends each row to the node's neighbours, and returns the rows as they receive them.
-
-        The run's compressor is used unless one is given. With `contractive`, an unbiased
-        message with relative variance ω is divided by 1 + ω.
+        Returns:
+            The run's value.
         """
 
-    def pull(self, x: Stack, heard: Stack) -> Stack:
-        """Σ_{j≠i} w_ij·(heard_j − x_i) for each node i."""
+    def gradient(self, x: Stack) -> Stack:
+        """Computes on a fresh batch, and is charged that batch's time.
+
+        Args:
+            x: The models at which to take the gradient.
+
+        Returns:
+            Each node's direction after `--optimizer`. Under plain SGD, that is its mean gradient.
+        """
+
+    def send(
+        self,
+        x: Stack,
+        compressor: "Compressor | Literal['none'] | None" = None,
+        *,
+        contractive: bool = False,
+    ) -> Stack:
+        """Sends one message from each node to its neighbours, and is charged its bits and time.
+
+        Args:
+            x: What to send. Its tensors need not have the model's shapes.
+            compressor: In place of the run's. "none" sends exact values, at 16 bits each.
+            contractive: Divides an unbiased message of relative variance ω by 1 + ω.
+
+        Returns:
+            `x` as the neighbours receive it.
+        """
 
     def gossip(self, known: Stack) -> Stack:
-        """(W − I)·known, for rows that the neighbours already hold. Its mean is zero."""
+        """Mixes values that the neighbours have been sent. It costs nothing more.
+
+        Args:
+            known: What `send` returned, or a copy that is built from such messages.
+
+        Returns:
+            Σ_j w_ij·(known_j − known_i) for each node i, which is (W − I)·known.
+        """
+
+
+class Round(Turn, Protocol):
+    """What a synchronous rule is handed: all nodes' gradients and links. Every call is charged.
+
+    Calls may stand inside `lax.cond`, `lax.switch`, `lax.scan` and `lax.fori_loop`.
+
+    Example:
+        >>> def step(self, x, round):
+        ...     return x + round.gossip(round.send(x)) - round.alpha * round.gradient(x)
+    """
+
+    @property
+    def number(self) -> jax.Array:
+        """The rounds done before this one."""
+
+    @property
+    def local_steps(self) -> int:
+        """K, the steps in a round."""
+
+    def pull(self, x: Stack, heard: Stack) -> Stack:
+        """Like `gossip`, but a node's own term is its exact value.
+
+        Args:
+            x: Each node's own values.
+            heard: What its neighbours have been sent.
+
+        Returns:
+            Σ_{j≠i} w_ij·(heard_j − x_i) for each node i.
+        """
 
     def all_reduce(self, x: Stack) -> Stack:
-        """The mean of all rows at every node, charged as a ring all-reduce."""
+        """Averages over all nodes, and is charged as a ring all-reduce of that many numbers.
+
+        Args:
+            x: What to average. Compressed messages that all nodes have got cost nothing more.
+
+        Returns:
+            The mean, in every row.
+        """
 
 
-class Event(Protocol):
-    """One node's turn. Its stacks hold one model, without a node axis."""
+class Event(Turn, Protocol):
+    """What an asynchronous rule is handed when a node's cycle ends. Stacks have no node axis.
 
-    @property
-    def alpha(self) -> jax.Array: ...
+    Example:
+        >>> def step(self, x, event):
+        ...     return event.send(event.average(x) - event.alpha * event.gradient(x))
+    """
 
-    @property
-    def at_cycle_start(self) -> Stack:
-        """The node's model when it began to compute."""
+    def average(self, known: Stack) -> Stack:
+        """Mixes a field of the state with the newest value of it that each neighbour has sent.
 
-    @property
-    def average(self) -> Stack:
-        """Σ_j w_ij·x_j over the newest models that it holds, its own included."""
+        Args:
+            known: The field, as `step` was given it.
 
-    def gradient(self, x: Stack) -> Stack: ...
+        Returns:
+            Σ_j w_ij·known_j, the node's own included.
+        """
 
 
-class Method(struct.PyTreeNode):
-    """A frozen dataclass. Its fields are traced numbers, and its class attributes are structure."""
+class Method(Part):
+    """What synchronous and asynchronous rules share."""
+
+    _TRAITS = ("name", "batching", "compressor", "links", "sends_differences", "pairwise")
 
     batching: ClassVar[str | None] = "fixed"
-    # The default for --compressor. None means that the method never compresses.
     compressor: ClassVar[str | None] = "none"
     reads: ClassVar[tuple[str, ...]] = ()
     links: ClassVar[Literal["graph", "all", "none"]] = "graph"
-    # Neighbours add up a node's messages, so one that a failed link missed must still be paid for.
     sends_differences: ClassVar[bool] = False
 
-    @property
-    def name(self) -> str:
-        return type(self).__name__
+    def init(self, x: Stack) -> State:
+        """Makes the state. The default is the models alone.
 
-    def objection(self, config: "Config") -> str | None:
-        """Why these settings have no meaning for this method, if they have none."""
+        Args:
+            x: The initial models, which are equal and known to all nodes.
+
+        Returns:
+            A `Stack`, or a named tuple with the models in a field `x`.
+        """
+        return x
+
+    def objection(self, config: RunSettings) -> str | None:
+        """Refuses settings that have no meaning for this rule.
+
+        Args:
+            config: The run's settings, as in `config.local_steps`.
+
+        Returns:
+            The reason, which the error puts after the rule's name, or None to accept them.
+        """
         return None
 
 
 class Algorithm(Method):
-    """A synchronous update rule. Every array of its state has the node as its first axis."""
+    """A synchronous update rule. Write `step`, or `local_step` and `end_round`.
 
-    def init(self, x: Stack) -> Any:
-        """The state, from the initial models: a `Stack`, or a named tuple with a field `x`."""
-        return x
+    Annotated fields are hyperparameters, and a list of values makes one a grid axis. Every array
+    of the state has the node as its first axis.
 
-    def step(self, state: Any, round: Round) -> Any:
-        """The state after one step."""
-        raise NotImplementedError(f"{self.name} needs a method step(self, state, round).")
+    Attributes:
+        batching: The default of `--batching`.
+        compressor: The default of `--compressor`, or None for a rule that never compresses.
+        links: "graph" for neighbours, "all" where messages reach all nodes, or "none".
+        reads: The settings that `round.setting` gives.
+        sends_differences: Charges messages on failed links too. Tracing finds this by itself for
+            a rule whose neighbours add up its messages.
+
+    Example:
+        >>> class Lazy(qtdsgd.Algorithm):
+        ...     pace: float = 0.5
+        ...
+        ...     def step(self, x, round):
+        ...         x = x - round.alpha * round.gradient(x)
+        ...         return x + self.pace * round.gossip(round.send(x))
+        >>> qtdsgd.plan(algorithm=Lazy(pace=[0.2, 0.6]), seed=0)["pace"].tolist()
+        [0.2, 0.6]
+    """
+
+    def step(self, state: State, round: Round) -> State:
+        """A round's last step. The default is `local_step`, and then `end_round`.
+
+        Without a `local_step`, the round's earlier steps run this too, with the links switched off.
+
+        Args:
+            state: What `init` or the step before returned.
+            round: Gradients and links.
+
+        Returns:
+            The new state, in the same form.
+        """
+        return self.end_round(self.local_step(state, round), round)
+
+    def local_step(self, state: State, round: Round) -> State:
+        """A step without communication. `--local_steps` says how many a round has.
+
+        Args:
+            state: What `init` or the step before returned.
+            round: Gradients.
+
+        Returns:
+            The new state, in the same form.
+        """
+        raise NotImplementedError(f"{self.name} needs a method local_step(self, state, round).")
+
+    def end_round(self, state: State, round: Round) -> State:
+        """What follows a round's local steps, such as averaging and an outer optimizer.
+
+        Args:
+            state: What the last local step returned.
+            round: Gradients and links.
+
+        Returns:
+            The new state, in the same form.
+        """
+        return state
 
 
 class AsyncAlgorithm(Method):
-    """A rule by which one node updates whenever its cycle ends."""
+    """A rule by which one node updates whenever its cycle ends, without waiting for others.
+
+    It is written for one node, so its arrays have no node axis. A cycle lasts as long as the
+    gradients and messages of its `step` take. Fields are hyperparameters, as in `Algorithm`.
+
+    Attributes:
+        compressor: The default of `--compressor`, or None for a rule that never compresses.
+        pairwise: `event.average` swaps exact values with one random neighbour, who keeps the mean
+            as its own. Both directions are charged, and the rule calls no `send`.
+
+    Example:
+        >>> class Quantized(qtdsgd.AsyncAlgorithm):
+        ...     compressor = "scaled"
+        ...
+        ...     def step(self, x, event):
+        ...         return event.send(event.average(x) - event.alpha * event.gradient(x))
+        >>> qtdsgd.plan(algorithm=Quantized, bits=[4, 8], seed=0)["bits"].tolist()
+        [4, 8]
+    """
 
     batching = None
-    compressor = None
-    # The average is with one random neighbour, who takes it as its own model too.
     pairwise: ClassVar[bool] = False
 
-    def update(self, event: Event) -> Stack:
-        """The node's new model."""
-        raise NotImplementedError
+    def step(self, state: State, event: Event) -> State:
+        """One node's update.
+
+        Args:
+            state: The node's own state.
+            event: Its gradient, and what has reached it from its neighbours.
+
+        Returns:
+            Its new state, in the same form.
+        """
+        raise NotImplementedError(f"{self.name} needs a method step(self, state, event).")

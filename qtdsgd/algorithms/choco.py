@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms import GAMMA, objections
+from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
 from qtdsgd.common.stack import Stack
-from qtdsgd.settings.config import Config
 
 
 class State(NamedTuple):
@@ -16,9 +15,8 @@ class State(NamedTuple):
 class Choco(Algorithm):
     """X ← X − αG;  H ← H + C(X − H);  X ← X + γ(W − I)H."""
 
+    gamma: float = GAMMA
     compressor = "scaled"
-    reads = ("gamma",)
-    sends_differences = True
 
     def init(self, x: Stack) -> State:
         # All nodes start from one model, so H₀ = X₀ costs no message.
@@ -28,7 +26,7 @@ class Choco(Algorithm):
         x, h = state
         x = x - round.alpha * round.gradient(x)
         h = h + round.send(x - h, contractive=True)
-        return State(x + round.setting("gamma") * round.gossip(h), h)
+        return State(x + self.gamma * round.gossip(h), h)
 
-    def objection(self, config: Config) -> str | None:
+    def objection(self, config: RunSettings) -> str | None:
         return objections.to_error_feedback(config)

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
 from qtdsgd.common.stack import Stack
-from qtdsgd.settings.config import Config
 
 
 class State(NamedTuple):
@@ -31,7 +30,7 @@ class ExactDiffusion(Algorithm):
         correction = correction + round.gossip(round.send(psi + correction)) / 2
         return State(psi + correction, correction)
 
-    def objection(self, config: Config) -> str | None:
+    def objection(self, config: RunSettings) -> str | None:
         if config.local_steps > 1:
             return (
                 "has no form with local steps: each would apply the round's whole correction "

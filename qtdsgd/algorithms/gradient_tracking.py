@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
 from qtdsgd.common.stack import Stack
-from qtdsgd.settings.config import Config
 
 
 class State(NamedTuple):
@@ -29,5 +28,5 @@ class GradientTracking(Algorithm):
         x = x + round.gossip(round.send(x)) - round.alpha * y
         return State(x, y, g)
 
-    def objection(self, config: Config) -> str | None:
+    def objection(self, config: RunSettings) -> str | None:
         return objections.to_bias_correction(config)

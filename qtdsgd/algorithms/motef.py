@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms import GAMMA, TRACKING_MOMENTUM, objections
+from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
 from qtdsgd.common.stack import Stack
-from qtdsgd.settings.config import Config
 
 
 class State(NamedTuple):
@@ -25,26 +24,25 @@ class Motef(Algorithm):
     X⁺ = X + γAH − αV⁺;   H⁺ = H + C(X⁺ − H).
     """
 
+    gamma: float = GAMMA
+    tracking_momentum: float = TRACKING_MOMENTUM
     compressor = "scaled"
-    reads = ("gamma", "tracking_momentum")
-    sends_differences = True
 
     def init(self, x: Stack) -> State:
         return State(x, x, x.zeros_like(), x.zeros_like(), x.zeros_like())
 
     def step(self, state: State, round: Round) -> State:
         x, h, last_m, v, u = state
-        gamma = round.setting("gamma")
         # λ = 1 at first, so that M₀ = V₀ = G₀.
-        lam = jnp.where(round.index == 0, 1.0, round.setting("tracking_momentum"))
+        lam = jnp.where(round.index == 0, 1.0, self.tracking_momentum)
         m = (1 - lam) * last_m + lam * round.gradient(x)
-        v = (v - last_m) + gamma * round.gossip(u) + m
+        v = (v - last_m) + self.gamma * round.gossip(u) + m
         u = u + round.send(v - u, contractive=True)
-        x = x + gamma * round.gossip(h) - round.alpha * v
+        x = x + self.gamma * round.gossip(h) - round.alpha * v
         h = h + round.send(x - h, contractive=True)
         return State(x, h, m, v, u)
 
-    def objection(self, config: Config) -> str | None:
+    def objection(self, config: RunSettings) -> str | None:
         if config.optimizer != "sgd":
             return (
                 "tracks its own momentum of the plain gradients. Use --optimizer=sgd, and "

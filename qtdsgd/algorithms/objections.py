@@ -1,14 +1,9 @@
 """Reasons that several methods share for refusing a combination of settings."""
 
-from qtdsgd.settings.config import Config
+from qtdsgd.algorithms.base import RunSettings
 
 
-def to_error_feedback(config: Config) -> str | None:
-    if config.redraw:
-        return (
-            "sends differences from a copy that its neighbours hold, and new neighbours hold "
-            "none. Drop --redraw, or use --link_failure."
-        )
+def to_error_feedback(config: RunSettings) -> str | None:
     if config.compressor in ("fixed", "decimal"):
         return (
             f"needs a contractive compressor, and the error of --compressor={config.compressor} "
@@ -17,7 +12,7 @@ def to_error_feedback(config: Config) -> str | None:
     return None
 
 
-def to_bias_correction(config: Config) -> str | None:
+def to_bias_correction(config: RunSettings) -> str | None:
     if config.optimizer not in ("sgd", "momentum", "nesterov"):
         return (
             "finds the point where the nodes' directions sum to zero. That is the optimum only if "

@@ -1,5 +1,6 @@
 """QuanTimed-DSGD (Reisizadeh et al., 2019), and the two baselines that share its rule."""
 
+from qtdsgd.algorithms import EPSILON
 from qtdsgd.algorithms.base import Algorithm, Round
 from qtdsgd.common.stack import Stack
 
@@ -7,13 +8,12 @@ from qtdsgd.common.stack import Stack
 class QuanTimed(Algorithm):
     """x_i ← (1 − ε + ε·w_ii)·x_i + ε·Σ_{j≠i} w_ij·Q(x_j) − α·ε·g_i, on deadline batches."""
 
+    epsilon: float = EPSILON
     batching = "deadline"
     compressor = "scaled"
-    reads = ("epsilon",)
 
     def step(self, x: Stack, round: Round) -> Stack:
-        epsilon = round.setting("epsilon")
-        return x + epsilon * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
+        return x + self.epsilon * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
 
 
 class QDsgd(QuanTimed):

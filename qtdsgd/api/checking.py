@@ -1,10 +1,11 @@
-"""Testing the machine that this runs on."""
+"""Testing the machine that this runs on, and a user's own rule."""
 
 import warnings
+from typing import Any
 
 import pandas as pd
 
-from qtdsgd.checks import agreement, footprint
+from qtdsgd.checks import agreement, contract, footprint
 from qtdsgd.checks.trials import Finding
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import hosts
@@ -33,6 +34,10 @@ def check() -> pd.DataFrame:
 
     Raises:
         QtdsgdError: If any finding is a mismatch.
+
+    Example:
+        >>> qtdsgd.check()["passed"].all()  # doctest: +SKIP
+        True
     """
     machine, cpu = this_machine(), _cpu()
     _say(_heading(machine))
@@ -56,6 +61,39 @@ def check() -> pd.DataFrame:
     skipped = sum(row["passed"] is None for row in rows)
     _say(f"\n{len(rows) - skipped} checks passed" + f", {skipped} skipped" * bool(skipped) + ".")
     return pd.DataFrame(rows)
+
+
+def check_algorithm(algorithm: Any, **settings: Any) -> pd.DataFrame:
+    """Tests an update rule against the contract that every built-in rule meets, and prints it.
+
+    On a small convex problem with skewed data, the rule must keep its identity, learn, bring its
+    nodes to agree, resume, and give the same numbers in a grid. With local steps, empty batches,
+    failures and redrawn graphs, it must learn or be refused by name.
+
+    Args:
+        algorithm: A rule's class or instance, or a built-in rule's name.
+        **settings: Settings of `run` in place of the test's own, such as `alpha` or `compressor`.
+
+    Returns:
+        A row for each finding: `case`, `passed` (None where it doesn't apply) and `detail`.
+
+    Raises:
+        QtdsgdError: If the rule can't be charged rightly, or if any finding fails.
+
+    Example:
+        >>> found = qtdsgd.check_algorithm("choco", compressor="sign")  # doctest: +SKIP
+    """
+    rows = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No run here uses")
+        for finding in contract.findings(algorithm, settings, this_machine()):
+            _say(f"{_WORDS[finding.passed]:8}{finding.case}: {finding.detail}".removesuffix(": "))
+            rows.append(finding)
+    if failed := [f"{each.case} ({each.detail})" for each in rows if each.passed is False]:
+        raise QtdsgdError(
+            f"The rule fails {len(failed)} of {len(rows)} tests: {'; '.join(failed)}."
+        )
+    return pd.DataFrame(rows).drop(columns="step_ms")
 
 
 def _cpu() -> Machine:

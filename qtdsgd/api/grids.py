@@ -1,6 +1,5 @@
 """Running a grid, or asking what it would take."""
 
-import dataclasses
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any
 import pandas as pd
 
 from qtdsgd.api.results import Results
-from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import hosts
 from qtdsgd.execution.grid import Grid
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
 from qtdsgd.settings.axes import expand
-from qtdsgd.settings.config import SETTINGS
-from qtdsgd.settings.options import Options
+from qtdsgd.settings.options import OPTIONS, Options
 
 Configs = Sequence[Mapping[str, Any]]
 
@@ -33,13 +31,8 @@ def _parsed(configs: Configs, keywords: Mapping[str, Any]) -> tuple[Iterator[Any
     configs = list(configs)
     if not all(isinstance(config, Mapping) for config in configs):
         raise QtdsgdError("configs must be a list of dicts of settings.")
-    option_names = [field.name for field in dataclasses.fields(Options)]
-    known = [*SETTINGS, *option_names]
-    for name in keywords:
-        if name not in known:
-            raise unknown_name("setting", name, known)
-    options = Options(**{name: keywords[name] for name in option_names if name in keywords})
-    settings = {name: value for name, value in keywords.items() if name in SETTINGS}
+    options = Options(**{name: value for name, value in keywords.items() if name in OPTIONS})
+    settings = {name: value for name, value in keywords.items() if name not in OPTIONS}
     return expand(settings, configs), options
 
 
@@ -58,7 +51,16 @@ def run(
         out: The result folder. Without one, the results last as long as the returned object.
         report: Whether to write figures and report.html into `out`.
         target_loss: The loss that methods race to. The default is the lowest that they all reach.
-        **settings: Any flag of `qtdsgd run`. A list makes it an axis.
+        **settings: Any flag of `qtdsgd run`. A list makes it an axis. A field of your own rule or
+            compressor is a setting too.
+
+    Returns:
+        The results of these runs.
+
+    Example:
+        >>> results = qtdsgd.run(algorithm="dsgd", alpha=[0.3, 1], steps=5, seed=0, progress=False)
+        >>> len(results)
+        2
     """
     if report and out is None:
         raise QtdsgdError("report=True needs a folder to write to. Give out.")
@@ -75,27 +77,39 @@ def run(
 def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: Any) -> pd.DataFrame:
     """What `run` would do, with a row for each run. Nothing is trained or written.
 
-    `action` is train, re-time or stored. Runs with one `compilation` number share it, and
-    `memory_gb` is an estimate for each device while their chunk runs. `run` asks the compiler too,
-    and takes a smaller chunk if its figure is over the budget.
+    Args:
+        configs: As for `run`.
+        out: A result folder, whose runs need no training.
+        **settings: As for `run`.
+
+    Returns:
+        A data frame. `action` is train, re-time or stored. Runs with one `compilation` number share
+        it, and `memory_gb` is an estimate for each device while their chunk runs. `run` asks the
+        compiler too, and takes a smaller chunk if its figure is over the budget.
+
+    Example:
+        >>> qtdsgd.plan(algorithm="dsgd", comm_time=[1, 3], seed=0)["action"].tolist()
+        ['train', 're-time']
     """
     grid = _grid("plan", configs, out, settings)
-    untrained, on_disk = list(grid.trainings), set()
+    untrained, on_disk = set(grid.trainings), set()
     if out is not None:
         folder = ResultFolder(out)
-        untrained, on_disk = grid.untrained(folder, mend=False), set(folder.run_ids())
+        untrained, on_disk = set(grid.untrained(folder, mend=False)), set(folder.run_ids())
     trained: dict[str, dict[str, Any]] = {}
     programs: dict[Any, int] = {}
     for group in grid.groups(untrained):
-        program = group.structure, group.run_devices, group.runs_per_device
+        program = group.loop, group.run_devices, group.runs_per_device
         placing = {
             "action": "train",
             "compilation": programs.setdefault(program, len(programs) + 1),
             "chunk_size": group.size,
-            "node_devices": group.structure.split.devices,
+            "node_devices": group.loop.plan.split.devices,
             "memory_gb": group.bytes_per_device / 2**30,
         }
-        trained |= {member.run_id: placing for member in group.runs}
+        trained |= {
+            member.run_id: placing for member in group.runs if member.training_id in untrained
+        }
 
     used = pd.DataFrame([each.settings for each in grid.runs], dtype=object)
     axes = [name for name in used if name in ("algorithm", "seed") or used[name].nunique() > 1]

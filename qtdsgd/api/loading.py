@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.results import dataset
+from qtdsgd.results import dataset, naming
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
-from qtdsgd.settings.axes import parse_axis
+from qtdsgd.settings.values import parse_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -21,19 +21,43 @@ def load(
     latency: float | None = None,
     charge: str | None = None,
 ) -> "xarray.Dataset":
-    """A folder's runs, along the dimensions `run` and `record`, with settings as coordinates.
+    """Opens a result folder. A timing argument re-times the synchronous runs, and changes no file.
 
-    A timing argument re-times the synchronous runs without training, and changes no file.
+    Args:
+        folder: The `out` of earlier runs.
+        comm_time: A new T_c, in seconds.
+        bandwidth: A link's bits a second, in place of T_c.
+        latency: Seconds added to each message.
+        charge: "exact" or "nominal".
+
+    Returns:
+        All its runs, along the dimensions `run` and `record`, with settings as coordinates.
+
+    Example:
+        >>> qtdsgd.load(results.folder, comm_time=30)["comm_time"].values.tolist()
+        [30.0, 30.0, 30.0, 30.0]
     """
     given = {"comm_time": comm_time, "bandwidth": bandwidth, "latency": latency, "charge": charge}
     axes = {name: parse_axis(name, value) for name, value in given.items() if value is not None}
     if any(len(values) > 1 for values in axes.values()) or {"comm_time", "bandwidth"} <= set(axes):
         raise QtdsgdError("load takes one value for each timing, and comm_time or bandwidth.")
     timing = {name: values[0] for name, values in axes.items()}
-    return dataset.to_xarray(dataset.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
+    return dataset.to_xarray(naming.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
 
 
 def report(folder: str | Path, *, target_loss: float | None = None) -> Path:
-    """Rebuilds a folder's metrics.csv, tables, figures and page. Returns the page's path."""
+    """Rebuilds a folder's metrics.csv, tables, figures and page.
+
+    Args:
+        folder: The `out` of earlier runs.
+        target_loss: The loss that methods race to. The default is the lowest that they all reach.
+
+    Returns:
+        The path of report.html.
+
+    Example:
+        >>> qtdsgd.report(results.folder).name  # doctest: +SKIP
+        'report.html'
+    """
     summarise(folder, report=True, target_loss=target_loss)
     return Path(folder).expanduser() / "report.html"

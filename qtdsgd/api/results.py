@@ -56,7 +56,18 @@ class TrainedModel:
 
 
 class Results:
-    """The runs of one call to `run`. It prints, and displays in a notebook, as a table."""
+    """The runs of one call to `run`. It prints, and displays in a notebook, as a table.
+
+    Attributes:
+        folder: Where they are stored.
+        dataset: These runs, in the form that `qtdsgd.load` gives.
+
+    Example:
+        >>> results.table()["algorithm"].tolist()
+        ['quantimed']
+        >>> results.model(alpha=1, bits=8).predict(np.zeros((3, 8, 8))).shape
+        (3,)
+    """
 
     def __init__(
         self,
@@ -76,19 +87,32 @@ class Results:
 
     @functools.cached_property
     def dataset(self) -> "xarray.Dataset":
-        """These runs, in the form that `qtdsgd.load` gives."""
         return dataset.to_xarray(self._held())
 
     def metrics(self) -> pd.DataFrame:
-        """A row for each record of each run, as in metrics.csv."""
+        """Returns a row for each record of each run, as in metrics.csv."""
         return dataset.metrics_frame(self._held()).infer_objects()
 
     def table(self, *, every_setting: bool = False) -> pd.DataFrame:
-        """A row for each scenario and method, at its best setting unless `every_setting`."""
+        """Compares the methods.
+
+        Args:
+            every_setting: Gives each setting of a method a row, and not only the best one.
+
+        Returns:
+            A row for each scenario and method, with its time to the target and its speed-up.
+        """
         return tables.numbers(self._comparisons, every_setting=every_setting)
 
     def plot(self, scenario: int = 0) -> "Figure":
-        """Loss against simulated time."""
+        """Draws the loss against simulated time.
+
+        Args:
+            scenario: Which scenario, from 0, in the order of `table`.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from qtdsgd.results.curves import loss_against_time
 
         if not 0 <= scenario < len(self._comparisons):
@@ -96,7 +120,14 @@ class Results:
         return loss_against_time(self._comparisons[scenario])
 
     def heat_map(self, algorithm: str | None = None) -> "Figure":
-        """Final loss and time to target over the two longest axes of a method's grid."""
+        """Draws the final loss and the time to target over the two longest axes of a grid.
+
+        Args:
+            algorithm: Whose grid. The default is the first method that has two axes.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from qtdsgd.results.heat_maps import heat_map
 
         for name, runs in by_algorithm(self._held()).items():
@@ -105,9 +136,14 @@ class Results:
         raise QtdsgdError("A heat map needs a method whose runs lie along two axes, seeds apart.")
 
     def model(self, node: int | None = None, **which: Any) -> TrainedModel:
-        """One run's final model: the mean, or a node's if it was run with `keep_nodes=True`.
+        """Gives one run's final model.
 
-        `which` picks the run by its settings or its `run_id`, as in `algorithm="dsgd", seed=0`.
+        Args:
+            node: Whose model, in a run with `keep_nodes=True`. The default is the nodes' mean.
+            **which: Picks the run by its settings or `run_id`, as in `algorithm="dsgd", seed=0`.
+
+        Returns:
+            A model with `params`, `outputs(x)` and `predict(x)`.
         """
         matching = {
             run.training_id: self._runs[run.run_id]

@@ -15,10 +15,9 @@ from qtdsgd.execution import training
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine
 from qtdsgd.results.folder import ResultFolder
-from qtdsgd.runs.method_parts import build_compressor
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.options import Options
-from qtdsgd.settings.resolve import method_of
+from qtdsgd.settings.resolve import part_of
 
 # Float32 rounding gives about 1e-5. The rest is for an accelerator's coarser exp, log and tanh.
 TOLERANCE = 1e-3
@@ -43,16 +42,11 @@ class _Outcome(NamedTuple):
 
 def _settings(case: Mapping[str, Any], machine: Machine) -> dict[str, Any]:
     """A last-digit difference must stay small, and a ReLU or a coarse rounding would amplify it."""
-    method = method_of(case["algorithm"])
+    method = part_of("algorithm", Config(algorithm=case["algorithm"]))
     task = {"dataset": trials.images(1600, 8), "nodes": 12, "samples_per_node": 20, "hidden": 8}
     task |= {"activation": "tanh", "batch_size": 8, "alpha": 0.1, "steps": _TIMED_TO}
     task |= {"bits": 16} if method.compressor else {}
     return task | {"seed": range(2 * len(machine.devices)), **case}
-
-
-def _flat_models(chunk: Chunk) -> list[np.ndarray]:
-    trees = (chunk.node_models(at) for at in range(len(chunk.runs)))
-    return [np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]) for tree in trees]
 
 
 def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> dict[str, _Outcome]:
@@ -65,7 +59,7 @@ def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> dict[str, _Outcome]:
             {name: float(total) for name, total in ledger.totals.items()},
         )
         for run, ledger, start, end in zip(
-            chunk.runs, chunk.ledgers, starts, _flat_models(chunk), strict=True
+            chunk.runs, chunk.ledgers, starts, trials.flat_models(chunk), strict=True
         )
     }
 
@@ -82,7 +76,7 @@ def _verdict(case: str, found: dict[str, _Outcome], expected: dict[str, _Outcome
     return Finding(case, bool(worst <= TOLERANCE), f"differs by {worst:.0e}")
 
 
-def _compared(
+def compared(
     case: str, settings: Mapping[str, Any], machine: Machine, cpu: Machine, split: int = 1
 ) -> Finding:
     found: dict[str, _Outcome] = {}
@@ -90,20 +84,20 @@ def _compared(
     times = []
     options = Options(vectorize=True, node_devices=split)
     for chunk in trials.chunks(trials.groups(settings, machine, options)):
-        found |= _outcomes(chunk, _flat_models(chunk))
+        found |= _outcomes(chunk, trials.flat_models(chunk))
         times.append(trials.step_ms(chunk))
     for chunk in trials.chunks(trials.groups(settings, cpu, Options(vectorize=False))):
-        expected |= _outcomes(chunk, _flat_models(chunk))
+        expected |= _outcomes(chunk, trials.flat_models(chunk))
     return _verdict(case, found, expected)._replace(step_ms=min(times))
 
 
 def methods(machine: Machine, cpu: Machine) -> Iterator[Finding]:
     for name, case in _CASES.items():
-        yield _compared(name, _settings(case, machine), machine, cpu)
+        yield compared(name, _settings(case, machine), machine, cpu)
     split = max(each for each in range(1, _WIDEST_SPLIT + 1) if len(machine.devices) % each == 0)
     for name in ("quantimed", "async_dsgd") if split > 1 else ():
         settings = _settings(_CASES[name], machine)
-        yield _compared(f"{name}, on {split} devices", settings, machine, cpu, split)
+        yield compared(f"{name}, on {split} devices", settings, machine, cpu, split)
 
 
 def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
@@ -115,7 +109,7 @@ def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
         return jax.vmap(compressor.compress)(keys, tensors)
 
     for name in SETTINGS["compressor"].choices:
-        arguments = build_compressor(Config(compressor=name)), tensors
+        arguments = part_of("compressor", Config(compressor=name)), tensors
         found, expected = (
             jax.device_get(jax.jit(send)(*jax.device_put(arguments, each.local_devices[0])))
             for each in (machine, cpu)
@@ -127,18 +121,21 @@ def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
 
 
 def checkpoints(machine: Machine, cpu: Machine) -> Iterator[Finding]:
-    """The second chunk begins in mid-run, so it can't pass by starting over."""
     for name in ("choco", "async_dsgd, background"):
         options = Options(vectorize=True, node_devices=1)
-        group = trials.groups(_settings(_CASES[name], machine), machine, options)[0]
-        _, runs = next(group.chunks({}))
-        with tempfile.TemporaryDirectory(prefix="qtdsgd-") as scratch:
-            with contextlib.closing(Chunk(group, runs)) as chunk:
-                starts = _flat_models(chunk)
-                trials.train_to(chunk, _COMPARED_AT // 2)
-                training.save(chunk, ResultFolder(scratch))
-                unbroken = _outcomes(chunk, starts)
-            with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
-                training.resume(chunk, ResultFolder(scratch))
-                resumed = _outcomes(chunk, starts)
-        yield _verdict(name, resumed, unbroken)
+        yield resumed(name, _settings(_CASES[name], machine), machine, options)
+
+
+def resumed(case: str, settings: Mapping[str, Any], machine: Machine, options: Options) -> Finding:
+    """The second chunk begins in mid-run, so it can't pass by starting over."""
+    group = trials.groups(settings, machine, options)[0]
+    runs = trials.from_the_start(group)[0]
+    with tempfile.TemporaryDirectory(prefix="qtdsgd-") as scratch:
+        with contextlib.closing(Chunk(group, runs)) as chunk:
+            starts = trials.flat_models(chunk)
+            trials.train_to(chunk, _COMPARED_AT // 2)
+            training.save(chunk, ResultFolder(scratch))
+            unbroken = _outcomes(chunk, starts)
+        with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
+            training.resume(chunk, ResultFolder(scratch))
+            return _verdict(case, _outcomes(chunk, starts), unbroken)

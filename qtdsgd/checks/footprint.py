@@ -64,7 +64,7 @@ def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
         gauge, spare = _cpu_gauge, _SPARE_BYTES_ON_A_CPU
     for name, case in _CASES.items():
         (group,) = trials.groups(task | case | {"alpha": alphas}, machine, Options(vectorize=True))
-        _, runs = next(group.chunks({}))
+        runs = trials.from_the_start(group)[0]
         gc.collect()
         with gauge(machine) as taken, contextlib.closing(Chunk(group, runs)) as chunk:
             chunk.record()

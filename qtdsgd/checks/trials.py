@@ -2,9 +2,10 @@
 
 import contextlib
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qtdsgd.data.dataset import Data
@@ -13,6 +14,7 @@ from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
 from qtdsgd.execution.placement import Group
+from qtdsgd.runs.run import Run
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 
@@ -41,11 +43,22 @@ def groups(settings: Mapping[str, Any], machine: Machine, options: Options) -> l
     return [placement.fitted(group) for group in grid.groups(grid.trainings)]
 
 
-def chunks(planned: list[Group]) -> Iterator[Chunk]:
+def from_the_start(group: Group) -> list[list[Run]]:
+    """The runs of each chunk."""
+    return [runs for _, runs in group.chunks({run.training_id: 0 for run in group.runs})]
+
+
+def chunks(planned: list[Group]) -> Generator[Chunk, None, None]:
     for group in planned:
-        for _, runs in group.chunks({}):
+        for runs in from_the_start(group):
             with contextlib.closing(Chunk(group, runs)) as chunk:
                 yield chunk
+
+
+def flat_models(chunk: Chunk) -> list[np.ndarray]:
+    """For each run, all its nodes' parameters in one vector."""
+    trees = (chunk.node_models(at) for at in range(len(chunk.runs)))
+    return [np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]) for tree in trees]
 
 
 def train_to(chunk: Chunk, step: int) -> None:

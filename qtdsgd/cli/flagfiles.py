@@ -6,16 +6,20 @@ from pathlib import Path
 
 from absl import flags
 
-from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.text import read_text
 
-_LINE = re.compile(r"(?:--?|[–—])\s*([\w-]+)\s*(?:(=|\s)\s*(.*))?")
+_LINE = re.compile(r"(?:--?|[–—])\s*([\w.-]+)\s*(?:(=|\s)\s*(.*))?")
 _QUOTES = ('""', "''", "“”", "‘’")
 
 
 def expand(
-    arguments: Sequence[str], known: flags.FlagValues, parents: tuple[Path, ...] = ()
+    arguments: Sequence[str],
+    known: flags.FlagValues,
+    places: dict[str, str],
+    parents: tuple[Path, ...] = (),
 ) -> Iterator[str]:
+    """`places` gets the line of each unknown flag, which may be a field of the user's own part."""
     remaining = iter(arguments)
     for argument in remaining:
         name, equals, value = argument.partition("=")
@@ -27,12 +31,12 @@ def expand(
             raise QtdsgdError("--flagfile needs a path.")
         if (resolved := Path(path).resolve()) in parents:
             raise QtdsgdError(f"--flagfile={path} includes itself. Remove that line.")
-        if not (held := list(_read(path, known))):
+        if not (held := list(_read(path, known, places))):
             raise QtdsgdError(f"--flagfile={path} holds no flags. Write one a line.")
-        yield from expand(held, known, (*parents, resolved))
+        yield from expand(held, known, places, (*parents, resolved))
 
 
-def _read(path: str, known: flags.FlagValues) -> Iterator[str]:
+def _read(path: str, known: flags.FlagValues, places: dict[str, str]) -> Iterator[str]:
     for number, raw in enumerate(read_text(path).split("\n"), 1):
         line = re.sub(r"\s+(#\s.*|\\)$", "", raw.strip())
         if not line or line.startswith(("#", "//")):
@@ -43,12 +47,18 @@ def _read(path: str, known: flags.FlagValues) -> Iterator[str]:
         name, value = parts[1].lower().replace("-", "_"), parts[3]
         negated = name.startswith("no") and name[2:] in known and known[name[2:]].boolean
         if name not in known and name != "flagfile" and not negated:
-            raise QtdsgdError(f"{where}: {unknown_name('flag', name, known)}")
-        if value is None:
+            name = parts[1].replace("-", "_")
+            places[name] = f"{where}: "
+            yield f"--{name}" if value is None else f"--{name}={_unquoted(value)}"
+        elif value is None:
             if not negated and (name == "flagfile" or not known[name].boolean):
                 raise QtdsgdError(f"{where}: --{name} has no value. Write --{name}=VALUE.")
             yield f"--{name}"
         elif name != "config" and re.search(r"\s--\w", value):
             raise QtdsgdError(f"{where}: the line holds several flags. Give each its own.")
         else:
-            yield f"--{name}={value[1:-1] if value[:1] + value[-1:] in _QUOTES else value}"
+            yield f"--{name}={_unquoted(value)}"
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if value[:1] + value[-1:] in _QUOTES else value

@@ -1,17 +1,16 @@
 """The flags of `qtdsgd`, generated from the config, with their help and reference page."""
 
-import dataclasses
 import shlex
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from absl import flags
 
-from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.settings.axes import valid_range
-from qtdsgd.settings.config import DEFAULTS, SETTINGS, Section
-from qtdsgd.settings.options import Options
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.setting import Setting, settings_of
+from qtdsgd.settings import options, parts
+from qtdsgd.settings.config import SECTIONS, SETTINGS
 
 
 class Entry(NamedTuple):
@@ -31,10 +30,7 @@ COMMAND = (
           "The loss that methods race to. The default is the lowest that they all reach."),
     Entry("dry_run", bool, False, "Print the runs, compilations and memory, and train nothing."),
 )
-OPTIONS = tuple(
-    Entry(field.name, field.metadata["kind"], field.default, field.metadata["help"])
-    for field in dataclasses.fields(Options)
-)
+OPTIONS = tuple(Entry(name, o.kind, o.default, o.help) for name, o in options.OPTIONS.items())
 DEVICES = (
     Entry("cpu_devices", int, None, "How many devices a CPU is. The default is one a core."),
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
@@ -73,23 +69,20 @@ def parse_config(text: str) -> dict[str, str]:
     except ValueError as error:
         raise QtdsgdError(f"--config={text}: {error}.") from error
     for name, equals, _ in pairs:
-        if name not in SETTINGS:
-            raise unknown_name("setting in --config:", name, SETTINGS)
         if not equals:
             raise QtdsgdError(f"--config={text}: {name} has no value. Write {name}=VALUE.")
     return {name: value for name, _, value in pairs}
 
 
+def _entry(name: str, setting: Setting) -> Entry:
+    allowed = f"One of: {', '.join(setting.choices)}" if setting.choices else setting.valid_range
+    help = f"{setting.help} {allowed[0].upper()}{allowed[1:]}." if allowed else setting.help
+    return Entry(name, setting.kind, setting.default, help.strip())
+
+
 def _sections() -> Iterator[tuple[str, list[Entry]]]:
-    for section in Section:
-        entries = []
-        for name, setting in SETTINGS.items():
-            if setting.section is section:
-                allowed = f" One of: {', '.join(setting.choices)}." if setting.choices else ""
-                if setting.kind in (int, float):
-                    allowed = f" {valid_range(setting).capitalize()}."
-                entries.append(Entry(name, setting.kind, DEFAULTS[name], setting.help + allowed))
-        yield section.value, entries
+    for section in SECTIONS:
+        yield section, [_entry(*each) for each in SETTINGS.items() if each[1].section == section]
     yield "The command (not axes)", [*COMMAND, *OPTIONS]
     yield "Devices and hosts (not axes)", list(DEVICES)
 
@@ -108,7 +101,17 @@ _AXES = (
 )
 
 
-def help_text() -> str:
+def _own_sections(named: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[Entry]]]:
+    method = None
+    for role, text in named:
+        part = parts.load(role, text)
+        method = part if role == "algorithm" else method
+        names = parts.columns(role, part, method)
+        yield text, [_entry(names[name], each) for name, each in settings_of(part).items()]
+
+
+def help_text(own_parts: Iterable[tuple[str, str]] = ()) -> str:
+    """`own_parts` are pairs such as ("algorithm", "MODULE:NAME"), whose fields are listed last."""
     lines = [
         "qtdsgd run [flags]                     One run or a grid",
         "qtdsgd report DIR [--target_loss=L]    Rebuild tables and figures from stored runs",
@@ -116,12 +119,14 @@ def help_text() -> str:
         "",
         textwrap.fill(f"{_AXES} --flagfile=FILE reads flags from a file.", 100),
     ]
-    for title, entries in _sections():
+    for title, entries in (*_sections(), *_own_sections(own_parts)):
         lines += ["", f"{title}:"]
         for entry in entries:
             head = f"  --{entry.name}={_default(entry)}".removesuffix("=").ljust(27) + " "
             lines.append(
-                textwrap.fill(entry.help, 100, initial_indent=head, subsequent_indent=" " * 28)
+                textwrap.fill(
+                    entry.help or "–", 100, initial_indent=head, subsequent_indent=" " * 28
+                )
             )
     return "\n".join(lines)
 

@@ -4,6 +4,7 @@ import functools
 import io
 import math
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -28,10 +29,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
-    if not arguments or _HELP & set(arguments) or arguments == ["help"]:
-        print(flags.help_text())
-        return
     try:
+        if not arguments or _HELP & set(arguments) or arguments == ["help"]:
+            print(flags.help_text(_own_parts(arguments)))
+            return
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _dispatch(arguments)
@@ -68,10 +69,31 @@ def _say_once(line: str) -> None:
     print(line, file=sys.stderr)
 
 
+def _own_parts(arguments: list[str]) -> list[tuple[str, str]]:
+    """Each MODULE:NAME that is given as an algorithm or a compressor, in a --config too."""
+    lists = re.findall(r"\b(algorithm|compressor)[= ]([^\s'\"]+)", " ".join(arguments))
+    named = ((role, text) for role, listed in lists for text in listed.split(",") if ":" in text)
+    return sorted(set(named))
+
+
 def _dispatch(arguments: list[str]) -> None:
-    values = flags.define()
+    values, places = flags.define(), dict[str, str]()
+    arguments = list(flagfiles.expand(arguments, values, places))
+    own_parts = _own_parts(arguments)
+    # Any other flag may be a field of the user's own part, which `run` checks.
+    own_names = []
+    for argument in arguments:
+        name, equals, _ = argument.lstrip("-").partition("=")
+        if argument.startswith("--") and not {name, name.removeprefix("no")} & {*values, ""}:
+            if not own_parts:
+                error = unknown_name("flag", f"--{name}", (f"--{each}" for each in values))
+                raise QtdsgdError(f"{places.get(name, '')}{error}")
+            if not equals:
+                raise QtdsgdError(f"Write --{name}=VALUE, and true or false for a switch.")
+            absl_flags.DEFINE_string(name, None, "A field of your own.", flag_values=values)
+            own_names.append(name)
     try:
-        words = values(["qtdsgd", *flagfiles.expand(arguments, values)])[1:]
+        words = values(["qtdsgd", *arguments])[1:]
     except absl_flags.UnrecognizedFlagError as error:
         raise unknown_name(
             "flag", f"--{error.flagname}", (f"--{name}" for name in values)
@@ -82,7 +104,7 @@ def _dispatch(arguments: list[str]) -> None:
         raise QtdsgdError(f"--target_loss={values.target_loss} is not a finite number.")
     match words:
         case ["run"]:
-            _run(values)
+            _run(values, own_names, loads_code=bool(own_parts))
         case ["report", folder]:
             _report(folder, values)
         case ["check"]:
@@ -121,11 +143,13 @@ def _check(values: absl_flags.FlagValues) -> None:
         sys.exit(_INTERRUPTED)
 
 
-def _run(values: absl_flags.FlagValues) -> None:
-    settings = {name: values[name].value for name in SETTINGS if values[name].present}
+def _run(values: absl_flags.FlagValues, own_names: list[str], *, loads_code: bool) -> None:
+    given = (name for name in (*SETTINGS, *own_names) if values[name].present)
+    settings = {name: values[name].value for name in given}
     options: dict[str, Any] = {entry.name: values[entry.name].value for entry in flags.OPTIONS}
     configs = [flags.parse_config(text) for text in values.config or ()]
-    axes.expand(settings, configs)
+    if not loads_code:  # A user's module may compute as it is imported, so JAX is set up first.
+        axes.expand(settings, configs)
     Options(**options)
     if not values.out:
         raise QtdsgdError("--out is empty. Name a folder.")

@@ -8,7 +8,15 @@ _SYNONYMS |= {"epochs": "steps", "rounds": "steps", "method": "algorithm", "grap
 
 
 class QtdsgdError(Exception):
-    """Bad input, or a result folder that can't be used. The message names cause and mend."""
+    """Bad input, or a result folder that can't be used. The message names cause and mend.
+
+    Example:
+        >>> try:
+        ...     qtdsgd.plan(bits=0)
+        ... except qtdsgd.QtdsgdError as error:
+        ...     print(error)
+        --bits=0 is out of range. It must be at least 1 and at most 16.
+    """
 
 
 class OneHostError(QtdsgdError):
@@ -16,7 +24,11 @@ class OneHostError(QtdsgdError):
 
 
 class QtdsgdWarning(UserWarning):
-    """Something that may make a result mean less than it seems to."""
+    """Something that may make a result mean less than it seems to.
+
+    Example:
+        >>> warnings.simplefilter("error", qtdsgd.QtdsgdWarning)  # doctest: +SKIP
+    """
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> QtdsgdError:

@@ -1,9 +1,11 @@
-"""Sizes past which input is refused before anything is allocated."""
+"""Fixed sizes: of an uncompressed number, and those past which input is refused."""
 
 from pathlib import Path
 
 from qtdsgd.common.errors import QtdsgdError
 
+# The paper defines T_c by this.
+VALUE_BITS = 16
 MAX_RUNS = 100_000
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_TEXT_BYTES = 2**30

@@ -14,15 +14,34 @@ Scalar = float | jax.Array
 
 
 class Stack(struct.PyTreeNode):
-    """A tree of tensors that adds, subtracts and scales like a matrix with a row for each node."""
+    """A tree of tensors that adds, subtracts and scales like a matrix with a row for each node.
+
+    Args:
+        tensors: The tree. A stack of models has the model's own names and shapes, after a first
+            axis over the nodes. An asynchronous rule's stacks hold one node, and lack that axis.
+
+    Example:
+        >>> x = qtdsgd.Stack({"w": jnp.ones((2, 3))})
+        >>> (2 * x - x.zeros_like()).map(jnp.square).tensors["w"].tolist()
+        [[4.0, 4.0, 4.0], [4.0, 4.0, 4.0]]
+    """
 
     tensors: Any
 
     def map(self, function: Callable[..., jax.Array], *others: "Stack") -> "Stack":
-        """Applies `function` to each tensor. Its first axis is the node."""
+        """Applies a function tensor by tensor.
+
+        Args:
+            function: Takes a tensor of this stack, and the matching one of each other stack.
+            *others: Stacks of the same form.
+
+        Returns:
+            A stack of the results.
+        """
         return jax.tree.map(function, self, *others)
 
     def zeros_like(self) -> "Stack":
+        """Returns a stack of zeros in the same form."""
         return self.map(jnp.zeros_like)
 
     def __add__(self, other: "Stack") -> "Stack":

@@ -18,6 +18,7 @@ class Purpose(enum.IntEnum):
     FAILURES = 7
     PARTNERS = 8
     HOLDOUT = 9
+    RULE = 10
 
 
 def stream(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

@@ -1,1 +1,19 @@
-"""A key and a tensor go in; the tensor as received, and its bits, come out."""
+"""Compressors and their settings. A compressor is imported on first use, as a rule is."""
+
+from qtdsgd.common.setting import setting
+
+REGISTRY = {
+    "scaled": "quantizers:ScaledQuantizer",
+    "fixed": "quantizers:FixedQuantizer",
+    "decimal": "quantizers:DecimalQuantizer",
+    "qsgd": "quantizers:Qsgd",
+    "top_k": "sparsifiers:TopK",
+    "random_k": "sparsifiers:RandomK",
+    "sign": "quantizers:ScaledSign",
+    "none": "base:Uncompressed",
+}
+
+BITS = setting(4, "s, the bits a coordinate. For the decimal grid, its digits.", low=1, high=16)
+ETA = setting(0.02, "The fixed quantizer's spacing.", above=0)
+FRACTION = setting(0.1, "The share of each tensor that top_k and random_k keep.", above=0, high=1)
+SETTINGS = {"bits": BITS, "eta": ETA, "fraction": FRACTION}

@@ -1,36 +1,65 @@
 """What a compressor is."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from flax import struct
 
-VALUE_BITS = 16
+from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.common.part import Part
+
 SCALE_BITS = 32
 
 
 class Message(NamedTuple):
-    """One tensor as the neighbours receive it."""
+    """One tensor as the neighbours receive it.
+
+    Args:
+        values: The decoded tensor.
+        bits: All that was sent, scales and indices included.
+        variance: E‖values − tensor‖² of an unbiased message, from which CHOCO and MoTEF shrink it.
+        clipped: How many coordinates lay outside the quantizer's range.
+
+    Example:
+        >>> qtdsgd.Message(jnp.sign(jnp.array([0.3, -2.0])), bits=2).bits
+        2
+    """
 
     values: jax.Array
     bits: jax.Array | int
-    """All that was sent, scales and indices included."""
     variance: jax.Array | float = 0.0
-    """E‖values − tensor‖² of an unbiased message, from which CHOCO and MoTEF shrink it."""
     clipped: jax.Array | int = 0
-    """How many coordinates lay outside the quantizer's range."""
 
 
-class Compressor(struct.PyTreeNode):
-    """A frozen dataclass whose fields are traced numbers."""
+class Compressor(Part):
+    """Turns a tensor into a message. Annotated fields are hyperparameters, as in `Algorithm`.
 
-    @property
-    def name(self) -> str:
-        return type(self).__name__
+    Attributes:
+        shaped: Whether `compress` gets a tensor in the model's own shape. Otherwise it gets the
+            tensor's numbers as a vector, in an order that it must not rely on.
+
+    Example:
+        >>> class Bfloat16(qtdsgd.Compressor):
+        ...     def compress(self, key, tensor):
+        ...         return qtdsgd.Message(tensor.astype(jnp.bfloat16), bits=16 * tensor.size)
+        >>> len(qtdsgd.plan(algorithm="choco", compressor=Bfloat16(), seed=0))
+        1
+    """
+
+    _TRAITS = ("name", "shaped")
+
+    shaped: ClassVar[bool] = False
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
-        """One node's tensor, flattened, with a key that no other tensor, node or round gets."""
+        """Compresses one tensor of one node's message.
+
+        Args:
+            key: A JAX key that no other tensor, node or round gets.
+            tensor: What is to be sent.
+
+        Returns:
+            The values as they are received, in the shape of `tensor`, and the bits that were sent.
+        """
         raise NotImplementedError(f"{self.name} needs a method compress(self, key, tensor).")
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import keys
+from qtdsgd.compressors import BITS, ETA
 from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message
 
 _WIDTH_BITS = 8
@@ -24,7 +25,7 @@ def _inverse(spacing: jax.Array) -> jax.Array:
 class ScaledQuantizer(Compressor):
     """2^s levels from the tensor's minimum to its maximum, sent with two float32 scales."""
 
-    bits: int
+    bits: int = BITS
 
     def _place(self, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         top = (1 << self.bits) - 1
@@ -47,8 +48,8 @@ class ScaledQuantizer(Compressor):
 class FixedQuantizer(Compressor):
     """The paper's levels −2^(s−1)·η … (2^(s−1) − 1)·η. Values outside them are clipped."""
 
-    bits: int
-    eta: float
+    bits: int = BITS
+    eta: float = ETA
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         half = 1 << (self.bits - 1)
@@ -60,15 +61,15 @@ class FixedQuantizer(Compressor):
 
 
 class DecimalQuantizer(Compressor):
-    """The authors' unbounded grid of spacing 10^−digits.
+    """The authors' unbounded grid of spacing 10^−s: `bits` counts decimal digits.
 
     A tensor truly costs its lowest code, a width, and that width for each coordinate.
     """
 
-    digits: int
+    bits: int = BITS
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
-        density = jnp.round(10.0 ** jnp.float32(self.digits))
+        density = jnp.round(10.0 ** jnp.float32(self.bits))
         codes, variance = _round_at_random(key, tensor * density)
         span = jnp.ceil(tensor.max() * density) - jnp.floor(tensor.min() * density)
         width = jnp.where(span < 2.0**31, 32 - jax.lax.clz(span.astype(jnp.int32)), 32)
@@ -79,7 +80,7 @@ class DecimalQuantizer(Compressor):
 class Qsgd(Compressor):
     """QSGD (Alistarh et al., 2017): the norm, and a sign and s − 1 bits for each coordinate."""
 
-    bits: int
+    bits: int = BITS
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         top = (1 << (self.bits - 1)) - 1

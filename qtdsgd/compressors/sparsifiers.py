@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.common import keys
-from qtdsgd.compressors.base import VALUE_BITS, Compressor, Message
+from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.compressors import FRACTION
+from qtdsgd.compressors.base import Compressor, Message
 
 _HIGH_HALF = np.uint32(0xFFFF0000)
 
@@ -45,7 +47,7 @@ def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
 
 
 class _Sparsifier(Compressor):
-    fraction: float
+    fraction: float = FRACTION
 
     def kept(self, size: int) -> jax.Array:
         return jnp.clip(jnp.round(self.fraction * size).astype(jnp.int32), 1, size)

@@ -15,13 +15,18 @@ from qtdsgd.common.errors import QtdsgdError
 class Data:
     """Your own arrays, to pass as `dataset`.
 
-    Attributes:
+    Args:
         x: The features, with a row for each sample.
         y: Class labels of any kind, or regression targets.
         x_test: Features of the test set, if there is one.
         y_test: Its labels.
         name: What tables and figures call it.
         node_sizes: How many consecutive rows each node owns. `by_node` sets this.
+
+    Example:
+        >>> data = qtdsgd.Data(np.eye(8), ["yes", "no"] * 4)
+        >>> len(qtdsgd.plan(dataset=data, nodes=4, algorithm="dsgd", alpha=0.1, seed=0))
+        1
     """
 
     x: Any
@@ -40,7 +45,18 @@ class Data:
         y_test: Any = None,
         name: str = "arrays",
     ) -> "Data":
-        """Data that is already split: node i holds `xs[i]` and `ys[i]`."""
+        """Takes data that is already split.
+
+        Args:
+            xs: Each node's features.
+            ys: Each node's labels.
+            x_test: Features of the test set, if there is one.
+            y_test: Its labels.
+            name: What tables and figures call it.
+
+        Returns:
+            Data in which node i holds `xs[i]` and `ys[i]`.
+        """
         sizes = tuple(len(x) for x in xs)
         if not sizes or sizes != tuple(len(y) for y in ys):
             raise QtdsgdError("Data.by_node needs as many labels as samples on each node.")

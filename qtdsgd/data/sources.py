@@ -9,7 +9,7 @@ import numpy as np
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data import publishers, user_files
 from qtdsgd.data.dataset import Data, Source, checked
-from qtdsgd.settings.axes import looks_like_path
+from qtdsgd.files.paths import looks_like_path
 
 
 @dataclasses.dataclass(frozen=True)

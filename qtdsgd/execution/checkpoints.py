@@ -18,6 +18,21 @@ class Checkpoint(NamedTuple):
     step: int
     arrays: list[np.ndarray]
     ledger: dict[str, dict[str, Any]]
+    # Of the arrays. The first release saved none, and its arrays are in today's order.
+    names: list[str] | None = None
+
+    def matching(self, shapes: dict[str, tuple[int, ...]]) -> list[np.ndarray]:
+        """The arrays with these names and shapes, in that order."""
+        saved = dict(zip(self.names or shapes, self.arrays, strict=False))
+        for name in dict.fromkeys([*shapes, *saved]):
+            found = saved[name].shape if name in saved else None
+            if found != shapes.get(name) or len(self.arrays) != len(shapes):
+                raise QtdsgdError(
+                    f"A checkpoint doesn't fit its run: of its {len(self.arrays)} arrays, {name} "
+                    f"has the shape {found}, and the run needs {len(shapes)} arrays and "
+                    f"{shapes.get(name)}. Remove the folder checkpoints to start those runs over."
+                )
+        return [saved[name] for name in shapes]
 
     def checksum(self) -> str:
         digest = hashlib.sha256(json.dumps([self.step, self.ledger]).encode())
@@ -39,9 +54,10 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     """The older checkpoint goes only once the new one is whole."""
     final = folder.resolve() / str(checkpoint.step)
     partial = partial_name(final)
-    note = {"format_version": FORMAT_VERSION, "checksum": checkpoint.checksum()}
+    note: dict[str, Any] = {"format_version": FORMAT_VERSION, "checksum": checkpoint.checksum()}
+    note |= {"ledger": checkpoint.ledger, "names": checkpoint.names}
     try:
-        write_file(partial / "run.json", json.dumps(note | {"ledger": checkpoint.ledger}))
+        write_file(partial / "run.json", json.dumps(note))
         tree = {f"{number:05}": array for number, array in enumerate(checkpoint.arrays)}
         _checkpointer().save(partial / "state", tree)
         shutil.rmtree(final, ignore_errors=True)
@@ -64,7 +80,7 @@ def latest(folder: Path) -> Checkpoint | None:
             check_format(path, note["format_version"])
             tree = _checkpointer().restore(path / "state")
             arrays = [np.asarray(tree[name]) for name in sorted(tree)]
-            checkpoint = Checkpoint(step, arrays, note["ledger"])
+            checkpoint = Checkpoint(step, arrays, note["ledger"], note.get("names"))
             if checkpoint.checksum() == note["checksum"]:
                 return checkpoint
         except QtdsgdError:

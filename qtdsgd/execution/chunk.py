@@ -14,28 +14,30 @@ from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.placement import Group
 from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
 from qtdsgd.problems.layout import flip_kernels
-from qtdsgd.runs.method_parts import numbers_of
 from qtdsgd.runs.run import Run
 from qtdsgd.timing.ledger import Ledger
 
 
 class Chunk:
     def __init__(self, group: Group, runs: Sequence[Run], start: int = 0) -> None:
-        self.structure, self.runs, self.step = group.structure, runs, start
+        self.loop, self.runs, self.step = group.loop, runs, start
         self._size, self._mesh = group.size, group.mesh
-        self.program = build_program(self.structure, self._mesh)
-        self._draws = Draws(self.structure, runs)
+        self.program = build_program(self.loop, self._mesh)
+        self._draws = Draws(self.loop, runs)
         # The run in each of this host's slots. Copies of the last run fill a short chunk.
         slots = transfers.local_slots(self._mesh, self._size)
         self._slots = {slot: min(slot, len(runs) - 1) for slot in slots}
         self._unsettled: list[tuple[Callable[[Any], None], Any]] = []
         self._inputs = self._mean = None
 
-        self._numbers = self._put(lambda at: numbers_of(runs[at]), BY_RUN)
-        self._shards = self._put_drawn(lambda at: runs[at].shards(self.structure.split.padded))
-        self._mixing = self._put_drawn(self._draws.fixed_mixing)
+        self._numbers = self._put(lambda at: runs[at].numbers, BY_RUN)
+        self._shards = self._put_drawn(lambda at: runs[at].shards(self.loop.plan.split.padded))
+        self._fixed = self._put_drawn(
+            lambda at: self.loop.fixed_inputs(runs[at].conditions.links.network)
+        )
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
-        self._state = self.program.init(self._numbers)
+        # A chunk that begins later gets its state from `restore`.
+        self._state = None if start else self.program.start(self._numbers)
 
     def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Any:
         by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
@@ -47,27 +49,24 @@ class Chunk:
 
     def close(self) -> None:
         """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
-        held = [self._state, self._numbers, self._shards, self._mixing, self._test, self._inputs]
+        held = [self._state, self._numbers, self._shards, self._fixed, self._test, self._inputs]
         for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
             array.delete()
 
     def draw(self, stop: int) -> tuple[dict[int, Any], tuple[Any, ...]]:
-        """The plans for the rounds up to `stop`, and the arguments of `program.advance`."""
-        plans = self._draws.plan(self.step, stop)
-        of_run = functools.partial(self._draws.inputs, plans)
-        self._inputs = inputs = self._put_drawn(of_run, self.program.inputs_spec)
-        if self._mixing is not None:
-            inputs = inputs._replace(mixing=self._mixing)
+        """The draws for the rounds up to `stop`, and the arguments of `program.advance`."""
+        drawn, inputs = self._draws.draw(self.step, stop)
+        self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
         span = np.int32(self.step), np.int32(stop - self.step)
-        return plans, (self._state, self._numbers, self._shards, inputs, *span)
+        return drawn, (self._state, self._numbers, self._shards, self._fixed, self._inputs, *span)
 
     def advance(self, stop: int) -> None:
         """Starts toward `stop`, by one scan at most, and waits for the scan before it."""
-        stop = min(stop, self.step + self.structure.segment)
-        plans, arguments = self.draw(stop)
+        stop = min(stop, self.step + self.loop.plan.segment)
+        drawn, arguments = self.draw(stop)
         self._state, meters = self.program.advance(*arguments)
-        self.step = stop
-        self._note_later(functools.partial(self._draws.account, plans), meters)
+        rounds, self.step = stop - self.step, stop
+        self._note_later(functools.partial(self._draws.account, drawn, rounds), meters)
         self.settle(keep=1)
 
     def record(self) -> None:
@@ -108,28 +107,29 @@ class Chunk:
 
     def node_models(self, at: int) -> Any:
         """One run's models, with a first axis over its nodes."""
-        tensors = self.program.models(self._state_of(at)).tensors
+        tensors = self.loop.models(self._state_of(at)).tensors
         return flip_kernels(jax.tree.map(np.asarray, tensors), leading_axes=1)
 
     def _state_of(self, at: int) -> Any:
         """A host holds one run's state at a time, since a chunk's may be larger than it is."""
-        nodes = self.structure.split.nodes
+        nodes = self.loop.plan.split.nodes
         return jax.tree.map(lambda array: array[:nodes], transfers.fetch(self._state, at))
 
     def checkpoint(self, at: int) -> Checkpoint:
-        ledger = self.ledgers[at].as_json()
-        return Checkpoint(self.step, jax.tree.leaves(self._state_of(at)), ledger)
+        ledger, state = self.ledgers[at].as_json(), self._state_of(at)
+        return Checkpoint(self.step, jax.tree.leaves(state), ledger, self.loop.leaf_names(state))
 
     def restore(self, read: Callable[[int], Checkpoint]) -> None:
         """Host 0 alone calls `read`, with each run's number."""
-        leaves, tree = jax.tree.flatten(jax.block_until_ready(self._state))
-        for leaf in leaves:
-            leaf.delete()
+        shapes = self.program.start.eval_shape(self._numbers)
+        (leaves, tree), nodes = jax.tree.flatten(shapes), self.loop.plan.split.nodes
+        wanted = dict(zip(self.loop.leaf_names(shapes), leaves, strict=True))
 
         def load(at: int, arrays: list[np.ndarray]) -> dict[str, Any]:
             checkpoint = read(at)
-            for array, part in zip(arrays, checkpoint.arrays, strict=True):
-                array[...] = np.resize(part, array.shape)
+            saved = checkpoint.matching({k: (nodes, *a.shape[2:]) for k, a in wanted.items()})
+            for array, part in zip(arrays, saved, strict=True):
+                array[:nodes], array[nodes:] = part, part[-1]  # Ghost nodes need finite values.
             return checkpoint.ledger
 
         own = {}

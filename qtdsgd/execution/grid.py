@@ -5,12 +5,13 @@ import contextlib
 import dataclasses
 import functools
 import importlib.metadata
+import json
 import operator
 import socket
 import sys
 import traceback
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from qtdsgd.data.sources import Folders
-from qtdsgd.execution import checkpoints, hosts, training
+from qtdsgd.execution import checkpoints, hosts, placement, training
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine, this_machine
 from qtdsgd.execution.interrupts import deferred_interrupts
@@ -29,6 +30,7 @@ from qtdsgd.results.stored import StoredRun, short_hash
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
 from qtdsgd.runs.run import Run
+from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 
@@ -72,9 +74,14 @@ class Grid:
     def runs(self) -> list[Run]:
         return [run for runs in self.trainings.values() for run in runs]
 
-    def groups(self, training_ids: Iterable[str]) -> list[Group]:
-        runs = [self.trainings[identity][0] for identity in training_ids]
-        return group_runs(runs, self.assembly, self.machine, self.options)
+    def groups(self, training_ids: Collection[str]) -> list[Group]:
+        """The groups that hold these trainings, each placed as it is in the whole grid."""
+        runs = [each[0] for each in self.trainings.values()] if training_ids else []
+        return [
+            placement.estimated(loop, members, self.machine, self.options)
+            for loop, members in group_runs(runs, bool(self.options.vectorize))
+            if any(run.training_id in training_ids for run in members)
+        ]
 
     def untrained(self, folder: ResultFolder, *, mend: bool) -> list[str]:
         """The trainings that the folder lacks. With `mend`, it re-times those that it has."""
@@ -112,7 +119,7 @@ class Grid:
 
             starts = hosts.on_leader(open_folder)
             groups = self.groups(starts)
-            steps = sum(run.config.steps for group in groups for run in group.runs)
+            steps = sum(self.trainings[identity][0].config.steps for identity in starts)
             hidden = not (steps and self.options.progress and hosts.is_leader())
             # A job's log gets a line now and then, rather than ten a second.
             watched = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -154,17 +161,20 @@ class Grid:
             hosts.on_leader(functools.partial(store, run, ledger.arrays(), models))
 
     def _stored(self, run: Run, arrays: dict[str, np.ndarray]) -> StoredRun:
-        network, losses = run.links.network, arrays["train_loss"]
+        network, losses = run.conditions.links.network, arrays["train_loss"]
         finite = np.isfinite([losses, arrays["consensus_error"]]).all()
         diverged = not finite or losses.max() > _BLOW_UP * max(abs(losses[0]), 1)
-        facts = {
+        facts: dict[str, Any] = {
             "parameters": run.model.parameters,
             "training_samples": run.config.nodes * run.samples_per_node,
-            "retimable": run.retimable,
-            "deadline_seconds": run.deadline,
+            "retimable": run.conditions.retimable,
+            "deadline_seconds": run.conditions.deadline,
             "links": len(network.edges),
             "spectral_gap": self.assembly.spectrum(network).gap if len(network.edges) else None,
+            "numerics": numerics_version(run.settings, run.digests),
         }
+        if own := {name: each for part in run.own_parts for name, each in part.settings.items()}:
+            facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
         edges = network.edges[:: len(network.edges) // _STORED_EDGES + 1]
         return StoredRun(
             run.training_id,

@@ -1,7 +1,6 @@
 """How much memory a chunk needs: an estimate before compiling, and the compiler's own figure."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -11,14 +10,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.draws import Draws
-from qtdsgd.execution.program import BY_NODE, BY_RUN, SHARED, build_program, initial_state
+from qtdsgd.execution.program import BY_NODE, BY_RUN, SHARED, build_program
 from qtdsgd.execution.transfers import narrowed
 from qtdsgd.network import mixing
-from qtdsgd.network.split import NodeSplit
-from qtdsgd.runs.method_parts import numbers_of
 from qtdsgd.runs.run import Run
 from qtdsgd.step import evaluation
-from qtdsgd.step.structure import Structure
+from qtdsgd.step.computation import Loop
 
 # Beside the state: messages, those of another device, and a product with each. Codes take less.
 _TEMPORARY_STACKS, _TEMPORARY_STACKS_WITH_CODES = 4, 2
@@ -52,44 +49,36 @@ class Estimate:
         )
 
 
-def estimate(structure: Structure, run: Run, platform: str) -> Estimate:
-    nodes, model, data = structure.split.nodes, run.model, run.samples.data
-    features = math.prod(run.samples.sample_shape)
-    whole = dataclasses.replace(structure, split=NodeSplit(nodes))
-    shapes = jax.eval_shape(functools.partial(initial_state, whole), numbers_of(run))
+def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
+    """`loop` has all nodes on one device."""
+    plan, model, data = loop.plan, run.model, run.samples.data
+    nodes, features = plan.split.nodes, math.prod(run.samples.sample_shape)
+    shapes = jax.eval_shape(lambda numbers: loop.start(numbers), run.numbers)
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    samples = nodes * structure.samples * (features + 1)
+    samples, draws = nodes * loop.computation.samples * (features + 1), loop.input_size()
 
-    draws = 8 * nodes * structure.segment
-    if structure.asynchronous:
-        draws += 3 * structure.room * structure.block
-        draws += nodes**2 * structure.segment if structure.wave else 0
-    elif run.gossips:
-        entries = 2 * nodes * structure.layout.width if structure.layout else nodes**2
-        draws += entries * (structure.segment if structure.links_vary else 1)
-
-    stacks = _TEMPORARY_STACKS_WITH_CODES if structure.mixes_codes else _TEMPORARY_STACKS
-    at_once = 1 if structure.node_by_node or structure.asynchronous else nodes
-    scratch = (1 if structure.asynchronous else stacks) * nodes * model.parameters
-    scratch += (at_once * structure.capacity + evaluation.BLOCK) * run.numbers_per_sample
-    scratch += nodes * structure.capacity
-    scratch += structure.layout.spilled * model.parameters if structure.layout else 0
+    stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS
+    at_once = nodes if loop.all_at_once and not plan.node_by_node else 1
+    scratch = (stacks if loop.all_at_once else 1) * nodes * model.parameters
+    scratch += (at_once * plan.capacity + evaluation.BLOCK) * run.numbers_per_sample
+    scratch += nodes * plan.capacity
+    scratch += plan.sparse.spilled * model.parameters if plan.sparse else 0
     scratch += int(_TPU_COPY_OF_STATE * state) if platform == "tpu" else 0
 
     shared = features * (0 if data.x_test is None else len(data.x_test))
     # Split or not, a device may hold every node's message: as bytes, or whole for a sparse gossip.
-    shared += nodes * model.parameters // 4 if structure.mixes_codes else 0
-    shared += min(nodes * model.parameters, mixing.HELD_WHOLE) if structure.layout else 0
+    shared += nodes * model.parameters // 4 if plan.mixes_codes else 0
+    shared += min(nodes * model.parameters, mixing.HELD_WHOLE) if plan.sparse else 0
     on_host = _HOST_COPIES * max(state, samples) + _HOST_COPIES_OF_DRAWS * draws
     return Estimate(nodes, 4 * (state + samples + 2 * draws + scratch), 4 * shared, 4 * on_host)
 
 
-def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int | None:
+def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     """The bytes on each device for a chunk of `size` runs, if the compiler tells.
 
     Training reuses these compilations.
     """
-    program, draws = build_program(structure, mesh), Draws(structure, [run])
+    program, draws = build_program(loop, mesh), Draws(loop, [run])
 
     def shapes(tree: Any, spec: PartitionSpec) -> Any:
         runs, sharding = (() if spec == SHARED else (size,)), NamedSharding(mesh, spec)
@@ -98,19 +87,18 @@ def compiled(structure: Structure, run: Run, mesh: Mesh, size: int) -> int | Non
             jax.tree.map(narrowed, tree),
         )
 
-    numbers = shapes(numbers_of(run), BY_RUN)
-    shards = shapes(run.shards(structure.split.padded), BY_NODE)
+    numbers = shapes(run.numbers, BY_RUN)
+    shards = shapes(run.shards(loop.plan.split.padded), BY_NODE)
     test = shapes(run.test_set(), SHARED)
-    inputs = drawn = shapes(draws.inputs(draws.plan(0, 1), 0), program.inputs_spec)
-    if (fixed := draws.fixed_mixing(0)) is not None:
-        inputs = drawn._replace(mixing=shapes(fixed, BY_NODE))
-    state = program.init.eval_shape(numbers)
+    fixed = shapes(loop.fixed_inputs(run.conditions.links.network), BY_NODE)
+    drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
+    state = program.start.eval_shape(numbers)
 
     _, advance, evaluate = programs = [
         lowered.compile().memory_analysis()
         for lowered in (
-            program.init.lower(numbers),
-            program.advance.lower(state, numbers, shards, inputs, np.int32(0), np.int32(1)),
+            program.start.lower(numbers),
+            program.advance.lower(state, numbers, shards, fixed, drawn, np.int32(0), np.int32(1)),
             program.evaluate.lower(state, numbers, shards, test),
         )
     ]

@@ -13,7 +13,7 @@ from qtdsgd.execution.devices import Machine
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
-from qtdsgd.step.structure import Structure
+from qtdsgd.step.computation import Loop
 
 # Numbers in the stacked models, from which a run gains by using idle devices.
 _WORTH_SPLITTING = 400_000
@@ -22,9 +22,12 @@ _LARGEST_CHUNK = 256
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Runs that share a compilation, and how they lie on a machine."""
+    """Runs that share a compilation, and how they lie on a machine.
 
-    structure: Structure
+    It holds the finished ones too. Rounding depends on a chunk's shape, so resuming must keep that.
+    """
+
+    loop: Loop
     runs: list[Run]
     machine: Machine
     # Each number of devices that a run may be split over, from the least.
@@ -40,11 +43,12 @@ class Group:
 
     @property
     def mesh(self) -> Mesh:
-        return self.machine.mesh(self.run_devices, self.structure.split.devices)
+        return self.machine.mesh(self.run_devices, self.loop.plan.split.devices)
 
     def chunks(self, starts: Mapping[str, int]) -> Iterator[tuple[int, list[Run]]]:
-        """Runs that go in step, with the round that they start from."""
-        for (start, *_), runs in _in_step(self.runs, starts).items():
+        """The runs in `starts` that go in step, with the round that they start from."""
+        left = [run for run in self.runs if run.training_id in starts]
+        for (start, *_), runs in _in_step(left, starts).items():
             for first in range(0, len(runs), self.size):
                 yield start, runs[first : first + self.size]
 
@@ -61,30 +65,35 @@ def _most_in_step(runs: Sequence[Run]) -> int:
     return max(map(len, _in_step(runs, {}).values()))
 
 
-def estimated(structure: Structure, runs: list[Run], machine: Machine, options: Options) -> Group:
+def estimated(loop: Loop, runs: list[Run], machine: Machine, options: Options) -> Group:
     """The placement that an estimate of memory allows. It compiles nothing."""
-    count, nodes, run = len(machine.devices), structure.split.nodes, runs[0]
+    count, nodes, run = len(machine.devices), loop.plan.split.nodes, runs[0]
     splits = [each for each in range(1, count + 1) if count % each == 0]
     if options.node_devices:
         if options.node_devices not in splits:
             raise QtdsgdError(f"--node_devices={options.node_devices} must divide {count} devices.")
         splits = [options.node_devices]
-    elif "algorithm" in run.digests:
-        # A user's rule may reduce over the node axis itself, which a split would silently break.
+    if not run.script.splittable:
+        if 1 not in splits:
+            raise QtdsgdError(
+                f"{run.settings['algorithm']} depends on a row's number or on the number of rows, "
+                "so its nodes can't be split over devices. Drop --node_devices. For n, use "
+                "round.nodes."
+            )
         splits = [1]
 
-    needs = memory.estimate(structure, run, machine.platform)
+    needs = memory.estimate(loop, run, machine.platform)
     fitting = [each for each in splits if needs.per_device(1, each) <= machine.device_memory]
     if not fitting:
         raise _too_large(run, f"about {_gib(needs.per_device(1, splits[-1]))}", splits[-1], machine)
     node_devices = fitting[0]
-    if nodes * run.model.parameters >= _WORTH_SPLITTING and not structure.asynchronous:
+    if nodes * run.model.parameters >= _WORTH_SPLITTING and loop.all_at_once:
         in_step = _most_in_step(runs)
         spare = [each for each in fitting if each * in_step <= count and 8 * each <= nodes]
         node_devices = max(spare, default=node_devices)
 
     room = needs.most_runs(node_devices, machine) if options.vectorize else 1
-    group = _spread(Group(structure, runs, machine, splits, 0, 0, 0), node_devices, room)
+    group = _spread(Group(loop, runs, machine, splits, 0, 0, 0), node_devices, room)
     planned = needs.per_device(group.runs_per_device, node_devices)
     return dataclasses.replace(group, bytes_per_device=planned)
 
@@ -95,10 +104,12 @@ def _spread(group: Group, node_devices: int, room: int) -> Group:
     if group.machine.hosts == 1:
         run_devices = min(run_devices, in_step)
     chunks = -(-in_step // (min(max(room, 1), _LARGEST_CHUNK) * run_devices))
-    split = NodeSplit(group.structure.split.nodes, node_devices)
+    plan = dataclasses.replace(
+        group.loop.plan, split=NodeSplit(group.loop.computation.nodes, node_devices)
+    )
     return dataclasses.replace(
         group,
-        structure=dataclasses.replace(group.structure, split=split),
+        loop=dataclasses.replace(group.loop, plan=plan),  # type: ignore[type-var]
         run_devices=run_devices,
         runs_per_device=-(-in_step // (chunks * run_devices)),
     )
@@ -109,7 +120,7 @@ def fitted(group: Group) -> Group:
     budget = group.machine.device_memory
     while True:
         try:
-            needed = memory.compiled(group.structure, group.runs[0], group.mesh, group.size)
+            needed = memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
         except Exception as error:
             if not memory.ran_out(error):
                 raise
@@ -124,7 +135,7 @@ def fitted(group: Group) -> Group:
 
 def smaller(group: Group, needed: int | None = None) -> Group:
     """Fewer runs on a device, or else a wider split. Without `needed`, memory has run out."""
-    node_devices = group.structure.split.devices
+    node_devices = group.loop.plan.split.devices
     if group.runs_per_device > 1:
         share = group.machine.device_memory / needed if needed else 1 / 2
         return _spread(group, node_devices, int(share * group.runs_per_device))

@@ -6,54 +6,31 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from qtdsgd.common import keys
-from qtdsgd.common.stack import Stack
-from qtdsgd.common.streams import Purpose
 from qtdsgd.execution.devices import RUN_AXIS, compiler_options
 from qtdsgd.network.split import NODE_AXIS
-from qtdsgd.problems.gradients import Shards
-from qtdsgd.step import evaluation, events, rounds
-from qtdsgd.step.structure import Numbers, Structure
+from qtdsgd.step.computation import Loop
+from qtdsgd.step.evaluation import evaluate
 
 BY_NODE, BY_RUN, SHARED = Spec(RUN_AXIS, NODE_AXIS), Spec(RUN_AXIS), Spec()
 
 
-def _loop(structure: Structure) -> Any:
-    return events if structure.asynchronous else rounds
-
-
-def initial_state(structure: Structure, numbers: Numbers) -> Any:
-    params = structure.problem.init(keys.purpose_key(numbers.seed, Purpose.INITIAL_MODEL))
-    x = Stack(params).map(lambda a: jnp.broadcast_to(a, (structure.split.local, *a.shape)))
-    return _loop(structure).init(structure, numbers, x)
-
-
 @dataclasses.dataclass(frozen=True)
-class Program:
-    """Every argument that isn't shared has a first axis over the chunk's runs.
+class Compiled:
+    """Every argument that isn't shared has a first axis over the chunk's runs."""
 
-    `models` alone is not compiled, and takes one run's state.
-    """
-
-    init: Any
+    start: Any
     advance: Any
     evaluate: Any
-    models: Any
     inputs_spec: Spec
 
 
 @functools.lru_cache(maxsize=32)
-def build_program(structure: Structure, mesh: Mesh) -> Program:
-    loop = _loop(structure)
-    inputs_spec = BY_RUN if structure.asynchronous else BY_NODE
-    options = compiler_options(mesh, save_memory=not structure.asynchronous)
-
-    def evaluate(state: Any, numbers: Numbers, shards: Shards, test: Shards | None) -> Any:
-        return evaluation.evaluate(structure, loop.models(state), numbers, shards, test)
+def build_program(loop: Loop, mesh: Mesh) -> Compiled:
+    inputs_spec = BY_NODE if loop.all_at_once else BY_RUN
+    options = compiler_options(mesh, save_memory=loop.all_at_once)
 
     def compiled(
         one_run: Callable[..., Any],
@@ -73,16 +50,11 @@ def build_program(structure: Structure, mesh: Mesh) -> Program:
             compiler_options=options,
         )
 
-    return Program(
-        compiled(functools.partial(initial_state, structure), (BY_RUN,), BY_NODE),
-        compiled(
-            functools.partial(loop.advance, structure),
-            (BY_NODE, BY_RUN, BY_NODE, inputs_spec, SHARED, SHARED),
-            BY_NODE,
-            donate=(0,),
-        ),
-        compiled(evaluate, (BY_NODE, BY_RUN, BY_NODE, SHARED), BY_RUN),
-        loop.models,
+    step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED)
+    return Compiled(
+        compiled(loop.start, (BY_RUN,), BY_NODE),
+        compiled(loop.advance, step_specs, BY_NODE, donate=(0,)),
+        compiled(functools.partial(evaluate, loop), (BY_NODE, BY_RUN, BY_NODE, SHARED), BY_RUN),
         inputs_spec,
     )
 

@@ -29,6 +29,9 @@ def setup(
             that `srun` started. "auto" does that too, and otherwise lets JAX find a TPU pod.
         hosts: How many hosts there are.
         host_id: This host's number, from 0.
+
+    Example:
+        >>> qtdsgd.setup(cpu_devices=4)  # doctest: +SKIP
     """
     if cpu_devices is not None and cpu_devices < 0:
         raise QtdsgdError(f"--cpu_devices={cpu_devices} must be at least 1.")

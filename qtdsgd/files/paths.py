@@ -24,3 +24,7 @@ def local_path(given: str | os.PathLike[str], flag: str = "") -> Path:
         raise QtdsgdError(f"{named} is an address, and qtdsgd needs a local path. {mend}")
     path = Path(given).expanduser()
     return path.absolute() if _ADDRESS.match(str(path)) else path
+
+
+def looks_like_path(text: str) -> bool:
+    return os.path.isfile(text) or bool(re.search(r"^[./~]|://|\.[A-Za-z]\w*$", text))

@@ -38,6 +38,14 @@ class NodeSplit:
     def ids(self) -> jax.Array:
         return self.device * self.local + jnp.arange(self.local)
 
+    def own_rows(self, everyones: jax.Array) -> jax.Array:
+        """This device's part of an array with n rows. A ghost node gets the last one's row."""
+        if self.devices == 1:
+            return everyones
+        first = jnp.minimum(self.device * self.local, self.nodes - self.local)
+        near = lax.dynamic_slice_in_dim(everyones, first, self.local)
+        return near if self.padded == self.nodes else near.at[self.ids() - first].get(mode="clip")
+
     def total(self, value: jax.Array) -> jax.Array:
         summed: jax.Array = lax.psum(value, NODE_AXIS) if self.devices > 1 else value
         return summed

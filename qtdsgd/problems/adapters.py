@@ -20,11 +20,16 @@ Apply = Callable[[Any, jax.Array], jax.Array]
 class Objective:
     """A plain loss function with its parameters, to pass as `model`.
 
-    Attributes:
+    Args:
         loss: `loss(params, x, y)` is the mean loss of a batch.
         params: The initial parameters, or a function from a JAX key to them.
         predict: `predict(params, x)` gives a score for each class, or the regression's values.
         name: What tables and figures call it.
+
+    Example:
+        >>> def squared_error(w, x, y):
+        ...     return jnp.mean((x @ w - y) ** 2)
+        >>> model = qtdsgd.Objective(squared_error, params=np.zeros((3, 1)))
     """
 
     loss: Callable[[Any, jax.Array, jax.Array], jax.Array]

@@ -15,14 +15,19 @@ def leaf_name(path: jax.tree_util.KeyPath) -> str:
     return next((name for name in reversed(names) if name != "value"), "")
 
 
+def kernels_of(tree: Any, leading_axes: int = 0) -> tuple[bool, ...]:
+    """For each leaf, whether it is stored with its last two axes swapped."""
+    return tuple(
+        leaf_name(path) == "kernel" and leaf.ndim == leading_axes + 2
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
+    )
+
+
 def flip_kernels(params: Any, leading_axes: int = 0) -> Any:
     """Between the model's layout and the stored one, in either direction."""
-
-    def flip(path: jax.tree_util.KeyPath, leaf: jax.Array) -> jax.Array:
-        is_kernel = leaf_name(path) == "kernel" and leaf.ndim == leading_axes + 2
-        return leaf.swapaxes(-1, -2) if is_kernel else leaf
-
-    return jax.tree_util.tree_map_with_path(flip, params)
+    leaves, tree = jax.tree.flatten(params)
+    pairs = zip(leaves, kernels_of(params, leading_axes), strict=True)
+    return jax.tree.unflatten(tree, [a.swapaxes(-1, -2) if flip else a for a, flip in pairs])
 
 
 @jax.custom_vjp

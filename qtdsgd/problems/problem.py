@@ -1,4 +1,4 @@
-"""A model with its loss, in the form that the engine differentiates."""
+"""A model with its loss, in the form that the step differentiates."""
 
 import dataclasses
 from collections.abc import Callable

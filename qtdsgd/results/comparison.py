@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from qtdsgd.results import outdated
+from qtdsgd.results.naming import declared
 from qtdsgd.results.scenarios import Scenario, Variant, show, split_into_scenarios
 from qtdsgd.results.statistics import Speedup, speedup, time_to_loss
 from qtdsgd.results.stored import StoredRun
-from qtdsgd.settings.config import SETTINGS
 
 # A method sets the common loss only if it makes this share of the best method's progress.
 _CONTENDER = 0.9
@@ -75,7 +76,9 @@ def cost_to_target(run: StoredRun, metric: str, target: float) -> float:
 
 
 def compare(runs: Sequence[StoredRun], target: float | None = None) -> list[Comparison]:
-    return [_compare(scenario, target) for scenario in split_into_scenarios(runs)]
+    found = [_compare(each, target) for each in split_into_scenarios(outdated.ranked(runs))]
+    remarks = outdated.notes(runs)
+    return [dataclasses.replace(each, notes=each.notes + remarks) for each in found]
 
 
 def _score(variant: Variant, seeds: Iterable[int], target: float) -> Score:
@@ -170,7 +173,7 @@ def _split_seeds(scenario: Scenario) -> tuple[set[int], set[int]]:
 def _edge_warnings(chosen: Variant, variants: Sequence[Variant]) -> list[str]:
     notes = []
     for name, value in chosen.own_settings.items():
-        setting = SETTINGS[name]
+        setting = declared(name, next(iter(chosen.runs.values())))
         tried = {variant.own_settings.get(name, value) for variant in variants}
         open_ended = setting.kind in (int, float) and value not in (setting.low, setting.high)
         if open_ended and name not in ("steps", "eval_every") and len(tried) > 1:

@@ -1,7 +1,5 @@
 """Stored runs as an `xarray.Dataset` and as metrics.csv."""
 
-import collections
-import dataclasses
 import json
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qtdsgd.algorithms import REGISTRY
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.results import pricing
+from qtdsgd.results.naming import setting_names
 from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
-from qtdsgd.settings.config import SETTINGS
 
 if TYPE_CHECKING:
     import xarray
@@ -25,32 +22,6 @@ METRICS = (
     *("grad_norm_sq", "test_loss", "worst_node_loss", "true_sim_time", "true_bits_sent"),
     *("gradients", "clipped_share"),
 )
-
-
-def tidy(runs: Sequence[StoredRun]) -> list[StoredRun]:
-    """In a stable order, with different files or objects of one name told apart by digest."""
-    digests = collections.defaultdict(set)
-    for run in runs:
-        for name, value in run.settings.items():
-            # A prepared TFDS set is read with its classes and size, so its digest varies with them.
-            reading = [run.settings.get(key) for key in ("label", "classes", "image_size")]
-            digests[name, value, *reading * (name == "dataset")].add(run.digests.get(name))
-    clashing = {key[:2] for key, found in digests.items() if len(found) > 1}
-
-    def renamed(run: StoredRun) -> StoredRun:
-        names = {
-            name: f"{run.settings[name]} #{digest[:6]}"
-            for name, digest in run.digests.items()
-            if (name, run.settings[name]) in clashing
-        }
-        return dataclasses.replace(run, settings=run.settings | names)
-
-    def position(run: StoredRun) -> tuple[Any, ...]:
-        algorithm, others = run.settings["algorithm"], (*list(SETTINGS)[2:], "seed")
-        rank = list(REGISTRY).index(algorithm) if algorithm in REGISTRY else len(REGISTRY)
-        return rank, algorithm, *((name in run.settings, run.settings.get(name)) for name in others)
-
-    return sorted(map(renamed, runs), key=position)
 
 
 def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[StoredRun]:
@@ -85,7 +56,7 @@ def varying(runs: Sequence[StoredRun]) -> list[str]:
     """The settings that take more than one value among the runs that use them."""
     unset_matters = ("classes", "label", "image_size", "deadline", "bandwidth")
     found = []
-    for name in SETTINGS:
+    for name in setting_names(runs):
         values = {run.settings.get(name) for run in runs}
         if len(values if name in unset_matters else values - {None}) > 1:
             found.append(name)
@@ -103,7 +74,7 @@ def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
             values = run.arrays.get(name, row[:0])
             row[: len(values)] = values
         variables[name] = ("run", "record"), table
-    for name in dict.fromkeys(name for run in runs for name in run.facts):
+    for name in dict.fromkeys(name for run in runs for name in run.facts if name != "ranges"):
         variables[name] = "run", _column([run.facts.get(name) for run in runs])
     variables["status"] = "run", [run.status for run in runs]
     for name in ("settings", "digests", "versions"):
@@ -111,7 +82,7 @@ def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
 
     run_ids = [run.run_id for run in runs]
     coordinates: dict[str, Any] = {"run": run_ids, "run_id": ("run", run_ids)}
-    for name in SETTINGS:
+    for name in setting_names(runs):
         if any(name in run.settings for run in runs):
             coordinates[name] = "run", _column([run.settings.get(name) for run in runs])
     return xarray.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION})
@@ -133,6 +104,8 @@ def metrics_frame(runs: Sequence[StoredRun]) -> pd.DataFrame:
     for name in dict.fromkeys(["algorithm", "seed", *varying(runs)]):
         columns[name] = repeated([run.settings.get(name) for run in runs])
     columns["status"] = repeated([run.status for run in runs])
+    if any("outdated" in run.facts for run in runs):
+        columns["outdated"] = repeated(["outdated" in run.facts for run in runs])
     for name in METRICS:
         if name == "test_accuracy" or any(name in run.arrays for run in runs):
             absent = (np.full(length, np.nan) for length in lengths)

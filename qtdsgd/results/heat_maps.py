@@ -11,10 +11,10 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from qtdsgd.results.comparison import Comparison, Score
+from qtdsgd.results.naming import declared
 from qtdsgd.results.scenarios import Variant, axes_of, describe, show
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.results.style import literal, new_figure
-from qtdsgd.settings.config import SETTINGS
 
 _MOST_LABELLED_CELLS, _MOST_TICKS = 100, 14
 
@@ -28,7 +28,9 @@ def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Fi
     across, down = sorted(swept, key=lambda name: -len(values[name]))[:2]
     others = [name for name in values if name not in (across, down)]
     held = {
-        name: runs[0].settings.get(name) for name in others if SETTINGS[name].role == "scenario"
+        name: runs[0].settings.get(name)
+        for name in others
+        if declared(name, runs[0]).role == "scenario"
     }
     shown = [run for run in runs if all(run.settings.get(k) == v for k, v in held.items())]
     target = _highest_target(shown, comparisons)

@@ -12,10 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.results.stored import StoredRun, short_hash
 from qtdsgd.settings.config import TIMING_SETTINGS
 
-CHARGES = ("exact", "nominal")
+
+def training_id(
+    version: int, settings: Mapping[str, Any], digests: Mapping[str, str], retimable: bool
+) -> str:
+    apart = {"preset", *(TIMING_SETTINGS if retimable else ())}
+    return short_hash([version, {k: v for k, v in settings.items() if k not in apart}, digests], 16)
 
 
 def run_id(training_id: str, settings: Mapping[str, Any]) -> str:
@@ -25,7 +31,7 @@ def run_id(training_id: str, settings: Mapping[str, Any]) -> str:
 
 def comm_time(settings: Mapping[str, Any], parameters: int) -> float:
     if settings.get("bandwidth"):
-        return float(16 * parameters / settings["bandwidth"])
+        return float(VALUE_BITS * parameters / settings["bandwidth"])
     return float(settings.get("comm_time", 0.0))
 
 

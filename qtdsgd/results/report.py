@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qtdsgd.files.atomic import write_file
-from qtdsgd.results import curves, pictures, tables
+from qtdsgd.results import curves, outdated, pictures, tables
 from qtdsgd.results.comparison import Comparison, compare
 from qtdsgd.results.heat_maps import heat_map
 from qtdsgd.results.scenarios import by_algorithm, show
@@ -67,7 +67,7 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: float | None =
             }
         )
     maps: list[_Picture] = []
-    for each in by_algorithm(runs).values():
+    for each in by_algorithm(outdated.ranked(runs)).values():
         caption = "Means over seeds. In a crowded map, × is diverged and · is not reached."
         maps += picture("heat_map", len(maps), caption, heat_map(each, comparisons))
     for file in (folder / "figures").glob("*"):

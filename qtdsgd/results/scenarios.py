@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from qtdsgd.results.naming import declared, setting_names
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.settings.config import SETTINGS
 
@@ -64,7 +65,7 @@ def axes_of(runs: Sequence[StoredRun]) -> list[str]:
     def distinct(names: Iterable[str]) -> int:
         return len({tuple(run.settings.get(name) for name in names) for run in runs})
 
-    named = [name for name in SETTINGS if SETTINGS[name].role != "bookkeeping"]
+    named = [name for name in setting_names(runs) if declared(name, runs[0]).role != "bookkeeping"]
     axes = [name for name in named if distinct([name]) > 1]
     for follower in ("eval_every", "alpha", "epsilon", "alpha_power", "epsilon_power"):
         others = [name for name in axes if name != follower]

@@ -20,12 +20,19 @@ class Speedup(NamedTuple):
 
 
 def time_to_loss(times: Any, losses: Any, target: float) -> float:
-    """When a curve first reaches `target`, between records by a straight line. NaN if never.
+    """When a curve first reaches `target`, between records by a straight line.
 
-    `times` may be any cost that grows, such as bits.
+    Args:
+        times: The records' times, or any cost that grows, such as bits.
+        losses: The loss at each record.
+        target: The loss to reach.
 
-    >>> time_to_loss([0, 10, 20], [3.0, 2.0, 1.0], 1.5)
-    15.0
+    Returns:
+        The time, or NaN if the curve never gets there.
+
+    Example:
+        >>> qtdsgd.time_to_loss([0, 10, 20], [3.0, 2.0, 1.0], 1.5)
+        15.0
     """
     times, losses = np.asarray(times, float), np.asarray(losses, float)
     reached = np.flatnonzero(losses <= target)
@@ -40,11 +47,18 @@ def time_to_loss(times: Any, losses: Any, target: float) -> float:
 def speedup(baseline: Any, times: Any) -> Speedup:
     """How many times sooner `times` are than `baseline`'s, seed by seed.
 
-    It is NaN if either missed on any seed, since leaving that seed out would flatter it. One seed
-    gives no interval.
+    Args:
+        baseline: The baseline's time on each seed.
+        times: The method's time on the same seeds.
 
-    >>> round(speedup([4, 8], [2, 4]).value, 6)
-    2.0
+    Returns:
+        The geometric mean `value`, and the ends `low` and `high` of its 95% interval. They are NaN
+        if either missed on any seed, since leaving that out would flatter it. One seed gives no
+        interval.
+
+    Example:
+        >>> round(qtdsgd.speedup([4, 8], [2, 4]).value, 6)
+        2.0
     """
     baseline, times = np.asarray(baseline, float), np.asarray(times, float)
     if baseline.shape != times.shape or times.ndim != 1:

@@ -25,7 +25,18 @@ _USERS_MARKERS = ("*", "d", "x", "+", "1")
 
 
 def method_style(algorithm: str) -> dict[str, Any]:
-    """Matplotlib's line arguments for a method. A user's method gets them from its name."""
+    """A method's look in the report, for your own figures.
+
+    Args:
+        algorithm: The method's name. Your own method gets its look from that.
+
+    Returns:
+        Keywords for Matplotlib's `plot`.
+
+    Example:
+        >>> qtdsgd.method_style("dsgd")["linestyle"]
+        '--'
+    """
     number = zlib.crc32(algorithm.encode())
     own = _USERS_COLOURS[number % 6], (0, (5, 1, 1, 1, 1, 1)), _USERS_MARKERS[number // 6 % 5]
     colour, dashes, marker = _LOOKS.get(algorithm, own)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from qtdsgd.files.atomic import write_file
-from qtdsgd.results import dataset, tables
+from qtdsgd.results import dataset, naming, tables
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import StoredRun
 
@@ -17,7 +17,7 @@ def summarise(
         return folder.read_all()
     # Read under the lock, so that the last shard to finish sums up all of them.
     with folder.locked("summary"):
-        runs = dataset.tidy(folder.read_all())
+        runs = naming.tidy(folder.read_all())
         write_file(folder.path / "metrics.csv", tables.to_csv(dataset.metrics_frame(runs)))
         if report:
             from qtdsgd.results.report import write_report

@@ -6,32 +6,33 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
-import jax
 import optax
 
-from qtdsgd.algorithms.base import Method
+from qtdsgd import algorithms
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.compressors.base import Compressor
 from qtdsgd.data.prepare import Samples, prepare
 from qtdsgd.data.sources import Folders, load_source
 from qtdsgd.network.spectrum import Spectrum, spectrum
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.adapters import Objective
-from qtdsgd.runs import model_parts, network_parts
-from qtdsgd.runs.fingerprint import fingerprint
-from qtdsgd.runs.method_parts import build_compressor
-from qtdsgd.runs.run import Run
+from qtdsgd.results import pricing
+from qtdsgd.runs import identity, model_parts, network_parts
+from qtdsgd.runs.method_parts import check_script
+from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import fitted
-from qtdsgd.settings.config import SETTINGS, Config
-from qtdsgd.settings.resolve import method_of, name_of, resolve
+from qtdsgd.settings.config import Config
+from qtdsgd.settings.parts import OwnPart
+from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
+from qtdsgd.timing.conditions import Conditions
 from qtdsgd.timing.speeds import Trace
+from qtdsgd.tracing import cycles, jaxprs
+from qtdsgd.tracing.script import Context, Parts, Script, trace
 
 _Part = TypeVar("_Part")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "topology": network_parts.users_graph,
     "weights": network_parts.users_weights,
     "speeds": network_parts.users_speeds,
-    "algorithm": method_of,
 }
 
 
@@ -51,64 +52,131 @@ class Assembly:
 
     def run(self, given: Mapping[str, Any]) -> Run:
         config = resolve(given)
-        own, digests = {}, {}
-        for name, value in config.used().items():
-            if SETTINGS[name].takes_object and name != "dataset":
-                if not network_parts.is_built_in(name, value):
-                    own[name], digests[name] = self._own_part(name, value)
-        samples, digests["dataset"] = self._samples(config)
-        # A method without a graph still takes its n from the user's.
-        networks = {
-            name: self._own_part(name, given[name])[0]
-            for name in ("topology", "weights")
+        read = {
+            name: self._once((name, given[name]), lambda: reader(given[name]))  # noqa: B023
+            for name, reader in _READERS.items()
             if name in given and not network_parts.is_built_in(name, given[name])
         }
-        config = fitted(config, given, samples, networks | own)
-
-        signature = model_parts.model_signature(config, samples, digests.get("model"))
+        samples, data_digest = self._samples(config)
+        # A method without a graph still takes its n from the user's.
+        config = fitted(config, given, samples, read)
+        own = {name: part for name, part in read.items() if name not in config.ignored}
         model = self._once(
-            ("model", repr(signature)), lambda: model_parts.build_model(config, samples, signature)
+            ("model", config.model, repr(model_parts.model_task(config, samples))),
+            lambda: model_parts.build_model(config, samples),
         )
-        method = method_of(config.algorithm)
-        has_graph = method.links == "graph"
-        link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
-        links = self._once(
-            ("links", has_graph, *link_key),
-            lambda: network_parts.build_links(config, own, has_graph),
-        )
-        self._warn_if_unstable(config, links.network)
+        parts = part_of("algorithm", config), part_of("compressor", config)
+        script = self._script(parts, config, model)
+        check_script(script, config)
+        fields = script.fields(parts)
+        conditions = self._conditions(config, own, model, script, fields)
 
+        own_parts = {
+            role: each
+            for role, each in given.items()
+            if isinstance(each, OwnPart) and role not in config.ignored
+        }
+        own |= {name: getattr(config, name) for name in ("model", "optimizer")}
+        own = {name: part for name, part in own.items() if not isinstance(part, str)}
         settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
+        settings |= {role: each.label for role, each in own_parts.items()}
         settings["dataset"] = samples.data.name
-        speeds = network_parts.build_speeds(config, own)
-        return Run(config, settings, digests, method, samples, model, links, speeds)
+        run = Run(
+            config,
+            settings,
+            {"dataset": data_digest},
+            [*own_parts.values()],
+            script,
+            fields,
+            name_of(config.optimizer) or self._optimizer_id(config.optimizer, model),
+            samples,
+            model,
+            conditions,
+        )
+        return dataclasses.replace(run, digests=run.digests | self._digests(run, own, own_parts))
 
     def spectrum(self, network: Network) -> Spectrum:
         return self._once(("spectrum", network), lambda: spectrum(network))
 
-    def code_of(self, run: Run) -> str:
-        """A digest of the users' parts that a compilation holds, without their traced numbers."""
-        config = run.config
+    def _script(self, parts: Parts, config: Config, model: Model) -> Script:
+        reads = tuple(name for name in algorithms.SETTINGS if name in parts[0].reads)
+        context = Context(model.params, config.nodes, config.local_steps, reads)
+        known: list[Script] = self._once(("scripts", model, *map(type, parts), *context[1:3]), list)
+        for script in known:
+            if script.fits(parts):
+                return script
+        known.append(trace(parts, context))
+        known[-1].check_rows_are_apart()
+        return known[-1]
 
-        def digest() -> str:
-            parts = [run.method, build_compressor(config)]
-            return fingerprint([jax.tree.map(lambda leaf: 0, parts), config.optimizer])
+    def _conditions(
+        self, config: Config, own: dict[str, Any], model: Model, script: Script, fields: list[Any]
+    ) -> Conditions:
+        reach = script.method.links
+        link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
+        links = self._once(
+            ("links", reach == "graph", *link_key),
+            lambda: network_parts.build_links(config, own, reach == "graph"),
+        )
+        for name in flags_read(config, script.method) & {"epsilon", "gamma"}:
+            self._warn_if_unstable(name, config.of_parts[name], links.network)
+        speeds, deadline, cycle = network_parts.build_speeds(config, own), None, None
+        if config.batching == "deadline":
+            deadline = config.deadline or config.batch_size / speeds.mean
+        if script.asynchronous:
+            settings = {name: config.of_parts[name] for name in script.context.settings}
+            cycle = self._once(
+                ("cycle", script, *fields, *settings.values()),
+                lambda: cycles.cost(script, fields, settings),
+            )
+        uneven = config.degree_cost > 0 or not script.traits.even_messages
+        return Conditions(
+            config,
+            speeds,
+            links,
+            model.parameters,
+            pricing.comm_time(config.used(), model.parameters),
+            deadline,
+            reach,
+            script.traits.sends_differences,
+            retimable=not (script.asynchronous or (uneven and config.barrier == "neighbours")),
+            cycle=cycle,
+        )
 
-        if not {"algorithm", "compressor", "optimizer"} & set(run.digests):
-            return str(config.optimizer)
-        return self._once(("code", config.algorithm, config.compressor, config.optimizer), digest)
+    def _optimizer_id(self, optimizer: Any, model: Model) -> str:
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise QtdsgdError(
+                f"optimizer={optimizer!r} is not an Optax optimizer, as optax.sgd(1)."
+            )
+        key = "optimizer", optimizer, model
+        return self._once(key, lambda: identity.of_optimizer(optimizer, model.params))
 
-    def _own_part(self, name: str, value: Any) -> tuple[Any, str]:
-        def build() -> tuple[Any, str]:
-            part = _READERS[name](value) if name in _READERS else value
-            if name == "compressor" and not isinstance(part, Compressor):
-                raise QtdsgdError(f"compressor={part!r} is not an instance of qtdsgd.Compressor.")
-            if name == "optimizer" and not isinstance(part, optax.GradientTransformation):
-                raise QtdsgdError(f"optimizer={part!r} is not an Optax optimizer, as optax.sgd(1).")
-            content = (part.nodes, part.edges, part.weights) if isinstance(part, Network) else part
-            return part, fingerprint(content)
+    def _digests(
+        self, run: Run, own: dict[str, Any], own_parts: dict[str, OwnPart]
+    ) -> dict[str, str]:
+        config, digests, exact = run.config, {}, []
 
-        return self._once((name, value), build)
+        def once(digest: Callable[..., str], *arguments: Any) -> str:
+            return self._once((digest, *arguments), lambda: digest(*arguments))
+
+        for name, part in own.items():
+            if isinstance(part, Network | Trace):
+                digests[name] = once(identity.of_content, part)
+            elif name == "model":
+                digests[name] = str(run.model.digest)
+            elif name == "optimizer":
+                digests[name] = once(identity.of_optimizer, part)
+                exact.append(run.optimizer_id)
+            else:
+                digests[name] = once(identity.of_speeds, part, config.nodes)
+                rounds = run.clock().speeds_used()
+                exact.append(once(identity.of_speeds, part, config.nodes, config.seed, rounds))
+        for role, each in own_parts.items():
+            key = "edition", each.template
+            digests[role] = self._once(key, lambda: identity.of_rule_or_compressor(role, each.part))  # noqa: B023
+        if own_parts:
+            exact.append(jaxprs.digest(once(identity.of_script, run.script), run.fields))
+        return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
 
     def _samples(self, config: Config) -> tuple[Samples, str]:
         reading = config.label, config.classes, config.image_size
@@ -132,20 +200,18 @@ class Assembly:
         )
         return samples, source.digest
 
-    def _warn_if_unstable(self, config: Config, network: Network) -> None:
-        for name, mend in (("epsilon", "Lower it, or raise --steps."), ("gamma", "Lower it.")):
-            step = config.used().get(name, 0)
-            # No eigenvalue of W is below −1, so steps below 1 are always stable.
-            if step < 1 or not len(network.edges) or (name, step) in self._warned:
-                continue
-            if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
-                self._warned.add((name, step))
-                warnings.warn(
-                    f"--{name} is {step:.3g}, past 2/(1 − λ_min(W)) = {limit:.3g}, so the mixing "
-                    f"is unstable. {mend}",
-                    QtdsgdWarning,
-                    stacklevel=1,
-                )
+    def _warn_if_unstable(self, name: str, step: float, network: Network) -> None:
+        # No eigenvalue of W is below −1, so steps below 1 are always stable.
+        if step < 1 or not len(network.edges) or (name, step) in self._warned:
+            return
+        if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
+            self._warned.add((name, step))
+            warnings.warn(
+                f"--{name} is {step:.3g}, past 2/(1 − λ_min(W)) = {limit:.3g}, so the mixing is "
+                f"unstable. Lower it{', or raise --steps' * (name == 'epsilon')}.",
+                QtdsgdWarning,
+                stacklevel=1,
+            )
 
 
 def _label(value: Any, part: Any) -> str:
@@ -156,11 +222,4 @@ def _label(value: Any, part: Any) -> str:
     if isinstance(part, Network | Trace):
         return str(getattr(value, "name", "") or "custom")
     name = getattr(part, "name", None)
-    name = name if isinstance(name, str) else type(part).__name__
-    fields = dataclasses.fields(part) if isinstance(part, Method | Compressor) else ()
-    changed = [
-        f"{field.name}={own}"
-        for field in fields
-        if isinstance(own := getattr(part, field.name), int | float | str) and own != field.default
-    ]
-    return f"{name}({', '.join(changed)})" if changed else name
+    return name if isinstance(name, str) else type(part).__name__

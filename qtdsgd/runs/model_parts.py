@@ -12,6 +12,7 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems import adapters, models
 from qtdsgd.problems.problem import Problem
+from qtdsgd.runs import identity
 from qtdsgd.runs.run import Model
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
@@ -23,13 +24,14 @@ def loss_kind(config: Config) -> str:
     return "squared" if name_of(config.model) == "least_squares" else config.loss
 
 
-def model_signature(config: Config, samples: Samples, digest: str | None) -> tuple[Any, ...]:
+def model_task(config: Config, samples: Samples) -> tuple[Any, ...]:
+    """All that a model is built from, beside its name or object."""
     shape = (config.hidden, config.activation, config.init, config.init_range, loss_kind(config))
-    task = (samples.sample_shape, samples.outputs, samples.dtype, samples.class_names is None)
-    return (digest or config.model, *shape, *task)
+    labels = samples.outputs, samples.data.y.shape[1:], samples.class_names is None
+    return (*shape, samples.sample_shape, samples.dtype, *labels)
 
 
-def build_model(config: Config, samples: Samples, signature: tuple[Any, ...]) -> Model:
+def build_model(config: Config, samples: Samples) -> Model:
     example = jax.ShapeDtypeStruct((2, *samples.sample_shape), samples.dtype)
     built_in = isinstance(config.model, str)
     if isinstance(config.model, adapters.Objective):
@@ -47,11 +49,17 @@ def build_model(config: Config, samples: Samples, signature: tuple[Any, ...]) ->
             f"The model has a tensor of {largest:,} numbers, past the limit of "
             f"{limits.MAX_TENSOR_SIZE:,}. Narrow --hidden."
         )
+    digest = None
     if not built_in:
         _check_users_model(config, samples, problem, params, example)
+        # An `Objective` gets its samples one by one.
+        x, y = (jnp.zeros((1, *a.shape[1:]), a.dtype) for a in (example, samples.data.y))
+        digest = identity.of_model(config.model, problem, x, y)
     return Model(
         problem,
-        signature,
+        jax.eval_shape(lambda key: problem.initial(key), jax.random.key(0)),
+        digest,
+        (digest or config.model, *model_task(config, samples)),
         parameters=sum(tensor.size for tensor in tensors),
         activations_per_sample=_saved(problem, params, samples, 3)
         - _saved(problem, params, samples, 2),

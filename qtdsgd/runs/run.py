@@ -7,31 +7,36 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Method
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.graphs import drawn_as_complement
-from qtdsgd.problems.gradients import Shards
+from qtdsgd.problems.gradients import Decay, Shards
 from qtdsgd.problems.problem import Problem
 from qtdsgd.results import pricing
 from qtdsgd.results.stored import short_hash
-from qtdsgd.settings.config import TIMING_SETTINGS, Config
-from qtdsgd.timing.links import Links
-from qtdsgd.timing.speeds import Speeds, deadline_batches
+from qtdsgd.settings.config import RUN_SETTINGS, Config
+from qtdsgd.settings.numerics import numerics_version
+from qtdsgd.settings.parts import OwnPart
+from qtdsgd.step.computation import Numbers
+from qtdsgd.timing.conditions import Clock, Conditions
+from qtdsgd.timing.event_clock import EventClock
+from qtdsgd.timing.round_clock import RoundClock
+from qtdsgd.tracing.script import Script
 
-# Raise this with any change to what a run computes, so that stored results aren't reused.
-NUMERICS_VERSION = 1
-# Only the compiled step reads these. Any other setting may change what the host draws.
+# Of a run's own settings, only the compiled step reads these. Any other may change the draws.
 _READ_ON_THE_DEVICE = {
-    *("alpha", "alpha_scale", "alpha_power", "epsilon", "epsilon_scale", "epsilon_power"),
-    *("gamma", "tracking_momentum", "momentum", "bits", "eta", "fraction", "l2", "batch_decay"),
+    *("alpha", "alpha_scale", "alpha_power", "epsilon_scale", "epsilon_power"),
+    *("momentum", "l2", "batch_decay"),
 }
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     problem: Problem
+    # One node's parameters as shapes, in the model's own layout.
+    params: Any
+    # None for a built-in model.
+    digest: str | None
     signature: tuple[Any, ...]
     parameters: int
     activations_per_sample: int
@@ -44,11 +49,15 @@ class Run:
     # The used settings as JSON values. A user's file or object stands as its name and digest.
     settings: dict[str, Any]
     digests: dict[str, str]
-    method: Method
+    own_parts: list[OwnPart]
+    script: Script
+    # The values of the script's traced fields.
+    fields: list[Any]
+    # A built-in optimizer's name, or the digest of the user's.
+    optimizer_id: str
     samples: Samples
     model: Model
-    links: Links
-    speeds: Speeds
+    conditions: Conditions
 
     @property
     def samples_per_node(self) -> int:
@@ -59,29 +68,10 @@ class Run:
         """What a sample takes in a gradient: its features, its activations and their slopes."""
         return math.prod(self.samples.sample_shape) + 2 * self.model.activations_per_sample
 
-    @property
-    def asynchronous(self) -> bool:
-        return isinstance(self.method, AsyncAlgorithm)
-
-    @property
-    def gossips(self) -> bool:
-        """Whether its rounds multiply by a mixing matrix."""
-        return self.method.links == "graph" and not self.asynchronous
-
-    @property
-    def retimable(self) -> bool:
-        """Whether T_c only adds to the clock, the same for every node."""
-        uneven_waits = self.config.barrier == "neighbours" and self.config.degree_cost > 0
-        return not (self.asynchronous or uneven_waits)
-
     @functools.cached_property
     def training_id(self) -> str:
-        apart = {"preset", *(TIMING_SETTINGS if self.retimable else ())}
-        settings = {name: value for name, value in self.settings.items() if name not in apart}
-        # Only these graphs differ from the first version's, so other stored runs stay in use.
-        is_regular = settings.get("topology") == "random_regular"
-        revised = is_regular and drawn_as_complement(self.config.nodes, self.config.degree)
-        return short_hash([NUMERICS_VERSION + revised, settings, self.digests], 16)
+        version = numerics_version(self.settings, self.digests)
+        return pricing.training_id(version, self.settings, self.digests, self.conditions.retimable)
 
     @functools.cached_property
     def run_id(self) -> str:
@@ -89,28 +79,34 @@ class Run:
 
     @functools.cached_property
     def draws_id(self) -> str:
-        """Runs with the same one have the same shards, speeds, links and order of events."""
-        bearing = {name: self.settings[name] for name in self.settings.keys() - _READ_ON_THE_DEVICE}
-        return short_hash([bearing, self.digests], 16)
+        """Runs of one command with the same one have the same shards, speeds, links and events."""
+        names = (self.settings.keys() & RUN_SETTINGS) - _READ_ON_THE_DEVICE
+        digests = {name: each for name, each in self.digests.items() if name != "computation"}
+        clock = (
+            self.conditions.cycle,
+            self.conditions.resends,
+            id(self.config.speeds) * ("speeds" in digests),
+        )
+        return short_hash([{name: self.settings[name] for name in names}, digests, clock], 16)
 
     @property
-    def comm_time(self) -> float:
-        return pricing.comm_time(self.settings, self.model.parameters)
+    def numbers(self) -> Numbers:
+        config = self.config
+        assert config.alpha is not None
+        return Numbers(
+            self.fields,
+            {name: config.of_parts[name] for name in self.script.context.settings},
+            Decay(config.l2 or None, config.batch_decay or None),
+            config.alpha,
+            config.momentum,
+            config.bits if "charge" in self.settings else None,
+            config.steps,
+            config.seed,
+        )
 
-    @functools.cached_property
-    def deadline(self) -> float | None:
-        if self.settings.get("batching") != "deadline":
-            return None
-        return self.config.deadline or self.config.batch_size / self.speeds.mean
-
-    def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
-        if self.deadline is None:
-            return np.full(speeds.shape, self.config.batch_size, np.int32)
-        return deadline_batches(speeds, self.deadline, self.samples_per_node)
-
-    def largest_batch(self) -> int:
-        fastest = self.speeds.fastest(self.config.steps) if self.deadline else 0.0
-        return max(1, int(self.batch_sizes(np.array(fastest))))
+    def clock(self) -> Clock:
+        cycle = self.conditions.cycle
+        return RoundClock(self.conditions) if cycle is None else EventClock(self.conditions, cycle)
 
     def shard_rows(self) -> np.ndarray:
         config, data = self.config, self.samples.data

@@ -1,34 +1,46 @@
-"""From what a user wrote for each setting to the checked values of a grid's runs."""
+"""From a user's keywords to the values of each run in a grid."""
 
 import itertools
 import math
-import numbers
-import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.settings.config import SETTINGS, Setting
+from qtdsgd.common.errors import unknown_name
+from qtdsgd.settings import parts
+from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.options import OPTIONS
 from qtdsgd.settings.presets import PAPER_METHODS, PRESETS
+from qtdsgd.settings.values import check_count, parse_axis
 
-TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
-_LAYER_LISTS = {"hidden": int, "init_range": float}
+Axes = dict[str, list[Any]]
 
 
 def expand(
     common: Mapping[str, Any], configs: Sequence[Mapping[str, Any]] = ()
 ) -> Iterator[dict[str, Any]]:
     """Every combination of the axes, for each of `configs` laid over `common`."""
-    products = []
+    products: list[Axes] = []
+    known = [*SETTINGS, *OPTIONS]
     for config in configs or [{}]:
-        given = {**common, **config}
-        axes = {name: parse_axis(name, value) for name, value in given.items() if value is not None}
-        for preset in axes.pop("preset", ["digits"]):
+        given = {name: value for name, value in {**common, **config}.items() if value is not None}
+        for preset in parse_axis("preset", given.pop("preset", "digits")):
             unless_given = {"algorithm": PAPER_METHODS, "seed": PRESETS[preset].seeds}
-            products.append({"preset": [preset], **unless_given, **axes})
-    _check_count("The grid", sum(math.prod(map(len, axes.values())) for axes in products))
+            for pair in _pairs_of_parts({**unless_given, **given}):
+                own = [axis[0] for axis in pair.values() if isinstance(axis[0], parts.OwnPart)]
+                heeded = {name for each in own for name in each.heeds}
+                known += [name for each in own for name in (*each.settings, *each.heeds)]
+                # A keyword that is for another part stays, so that an unused one is noticed.
+                axes = {
+                    name: parse_axis(name, value) if name in SETTINGS.keys() - heeded else [None]
+                    for name, value in {**unless_given, **given}.items()
+                }
+                products.append({"preset": [preset], **axes, **pair})
+    for name in (*common, *(name for config in configs for name in config)):
+        if name not in known or name in OPTIONS:
+            raise unknown_name(
+                "setting", name, dict.fromkeys(each for each in known if each != name)
+            )
+    check_count("The grid", sum(math.prod(map(len, axes.values())) for axes in products))
     return (
         dict(zip(axes, values, strict=True))
         for axes in products
@@ -36,129 +48,29 @@ def expand(
     )
 
 
-def parse_axis(name: str, given: Any) -> list[Any]:
-    """The values of one axis: from a value, a sequence, or text with commas and ranges."""
-    if name not in SETTINGS:
-        raise unknown_name("setting", name, SETTINGS)
-    setting = SETTINGS[name]
-    if isinstance(given, str):
-        whole = name == "label" or (setting.takes_path and os.path.exists(given))
-        parts = [given] if whole else given.split(",")
-        items = [item for part in parts for item in _unroll(name, setting, part.strip())]
-    elif _is_axis(name, given):
-        _check_count(f"--{name}", len(given))
-        items = list(given)
-    else:
-        items = [given]
-    if not items:
-        raise QtdsgdError(f"--{name} has no values. Give at least one.")
-    return [_parse_value(name, setting, item) for item in items]
-
-
-def _is_axis(name: str, given: Any) -> bool:
-    if isinstance(given, tuple):
-        # An Optax optimizer is a named tuple, and hidden=(30, 20) is one network.
-        return name not in _LAYER_LISTS and not hasattr(given, "_fields")
-    if isinstance(given, list):
-        return not (name == "weights" and given and isinstance(given[0], list))
-    return isinstance(given, range) or getattr(given, "ndim", None) == 1
-
-
-def _check_count(what: str, count: int) -> None:
-    if count > limits.MAX_RUNS:
-        raise QtdsgdError(
-            f"{what} has {count:,} runs, past the limit of {limits.MAX_RUNS:,}. "
-            "Shorten an axis, or split the grid over several commands."
-        )
-
-
-def _unroll(name: str, setting: Setting, text: str) -> list[Any]:
-    if setting.kind not in (int, float):
-        return [text]
-    if span := re.fullmatch(r"(\d{1,18})\.\.(\d{1,18})", text):
-        first, last = map(int, span.groups())
-        if first > last:
-            raise QtdsgdError(f"--{name}={text} is an empty range. Write {last}..{first}.")
-        _check_count(f"--{name}", last - first + 1)
-        return list(range(first, last + 1))
-    if ":" not in text:
-        return [text]
-    try:
-        scale, start_text, stop_text, count_text = text.split(":")
-        start, stop, count = float(start_text), float(stop_text), int(count_text)
-        valid = scale == "lin" or (scale == "log" and min(start, stop) > 0)
-    except ValueError:
-        valid = False
-    if not valid or count < 2 or not math.isfinite(stop - start):
-        raise QtdsgdError(
-            f"--{name}={text} is not a range. Write lin:FIRST:LAST:COUNT, log:FIRST:LAST:COUNT "
-            "with positive ends, or FIRST..LAST. COUNT is at least 2."
-        )
-    _check_count(f"--{name}", count)
-    shares = [index / (count - 1) for index in range(count)]
-    if scale == "log":
-        values = [start ** (1 - share) * stop**share for share in shares]
-    else:
-        values = [start * (1 - share) + stop * share for share in shares]
-    # Rounded, so that a range's 0.1 is the same run as a typed 0.1.
-    return [round(value) if setting.kind is int else float(f"{value:.12g}") for value in values]
-
-
-def _parse_value(name: str, setting: Setting, value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
-    if getattr(value, "ndim", None) == 0:
-        value = value.item()
-    if name in _LAYER_LISTS:
-        return _parse_layers(name, value)
-    if setting.kind is bool:
-        if str(value).lower() not in TRUTH:
-            raise QtdsgdError(f"--{name}={value} is neither true nor false.")
-        return TRUTH[str(value).lower()]
-    if setting.kind is not str:
-        return _parse_number(name, setting, value)
-    if not isinstance(value, str):
-        if setting.takes_object and not isinstance(value, numbers.Number | None):
-            return value
-        raise QtdsgdError(f"--{name} takes text, not {value!r}.")
-    if not value:
-        raise QtdsgdError(f"--{name} has an empty value. Remove the stray comma, or give one.")
-    if value.lower() in setting.choices:
-        return value.lower()
-    if setting.choices and not (setting.takes_path and looks_like_path(value)):
-        raise unknown_name(f"--{name}", value, setting.choices)
-    return value
-
-
-def looks_like_path(text: str) -> bool:
-    return os.path.isfile(text) or bool(re.search(r"^[./~]|://|\.[A-Za-z]\w*$", text))
-
-
-def _parse_number(name: str, setting: Setting, value: Any) -> float:
-    try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number) or (setting.kind is int and not number.is_integer()):
-        wanted = "a whole number" if setting.kind is int else "a finite number"
-        raise QtdsgdError(f"--{name}={value!r} is not {wanted}.")
-    if not setting.low <= number <= setting.high or (setting.above_low and number == setting.low):
-        raise QtdsgdError(f"--{name}={value} is out of range. It must be {valid_range(setting)}.")
-    return int(number) if setting.kind is int else number + 0.0
-
-
-def valid_range(setting: Setting) -> str:
-    text = f"{'above' if setting.above_low else 'at least'} {setting.low:,}"
-    return text if math.isinf(setting.high) else f"{text} and at most {setting.high:,}"
-
-
-def _parse_layers(name: str, value: Any) -> str:
-    kind = _LAYER_LISTS[name]
-    parts = value if isinstance(value, tuple | list) else str(value).lower().split("x")
-    try:
-        sizes = [kind(str(part)) for part in parts]
-    except ValueError:
-        sizes = []
-    if not sizes or not all(0 < size < 10**9 for size in sizes):
-        raise QtdsgdError(f"--{name}={value} must be positive numbers joined by x, as 30x20.")
-    return "x".join(f"{size:.12g}" for size in sizes)
+def _pairs_of_parts(given: Mapping[str, Any]) -> Iterator[Axes]:
+    """The axes of rule and compressor. A user's part comes alone, as an axis over its fields."""
+    rules = parse_axis("algorithm", given["algorithm"])
+    chosen = parse_axis("compressor", given["compressor"]) if "compressor" in given else []
+    has_own_compressor = any(parts.is_own("compressor", each) for each in chosen)
+    for rule in rules:
+        pair: Axes = {"algorithm": [rule]}
+        method: Any = None
+        if parts.is_own("algorithm", rule):
+            method = parts.load("algorithm", rule)
+            by_text = isinstance(rule, str)
+            pair["algorithm"] = parts.at_each_value("algorithm", method, given, by_text=by_text)
+        elif has_own_compressor:
+            method = parts.built_in("algorithm", rule)
+        default = getattr(method, "compressor", None)
+        if not (has_own_compressor or (parts.is_own("compressor", default) and not chosen)):
+            yield pair
+            continue
+        for each in chosen or [default]:
+            axis = [each]
+            if parts.is_own("compressor", each):
+                compressor, by_text = parts.load("compressor", each), isinstance(each, str)
+                axis = parts.at_each_value(
+                    "compressor", compressor, given, by_text=by_text, method=method
+                )
+            yield pair | {"compressor": axis}

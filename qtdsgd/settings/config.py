@@ -1,51 +1,23 @@
-"""Every setting of a run, declared once. Flags, checks and the reference page come from here."""
+"""A run's own settings, declared once. Flags, checks and the reference page come from here."""
 
 import dataclasses
-import enum
-import math
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
-from qtdsgd.algorithms import REGISTRY
+from qtdsgd import algorithms, compressors
+from qtdsgd.common.setting import Setting
 from qtdsgd.settings.presets import PRESETS
 
-# Results are compared within a scenario, and a method may be tuned over its own settings.
-Role = Literal["scenario", "method", "bookkeeping"]
-
-
-class Section(enum.Enum):
-    RUN = "Run"
-    METHOD = "Method"
-    STEP_SIZES = "Step sizes"
-    DATA = "Data"
-    MODEL = "Model"
-    GRAPH = "Graph"
-    TIME = "Time"
-
-
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    help: str
-    section: Section
-    kind: type
-    role: Role
-    choices: tuple[str, ...] = ()
-    low: float = -math.inf
-    high: float = math.inf
-    above_low: bool = False
-    takes_path: bool = False
-    takes_object: bool = False
-
-
-def _setting(section: Section, kind: type, default: Any, help: str, **rules: Any) -> Any:
-    tunable = section in (Section.METHOD, Section.STEP_SIZES)
-    rules.setdefault("role", "method" if tunable else "scenario")
-    setting = Setting(help, section, kind, **rules)
-    return dataclasses.field(default=default, metadata={"setting": setting})
-
-
-_RUN, _METHOD, _STEP, _DATA, _MODEL, _GRAPH, _TIME = Section
+SECTIONS = ("Run", "Method", "Step sizes", "Data", "Model", "Graph", "Time")
+_RUN, _METHOD, _STEP, _DATA, _MODEL, _GRAPH, _TIME = SECTIONS
 _POSITIVE = {"low": 0, "above_low": True}
 _SHARE = {"low": 0, "high": 1}
+
+
+def _setting(section: str, kind: type, default: Any, help: str, **rules: Any) -> Any:
+    rules.setdefault("role", "method" if section in (_METHOD, _STEP) else "scenario")
+    setting = Setting(kind, default, help, section=section, **rules)
+    return dataclasses.field(default=default, metadata={"setting": setting})
 
 
 # fmt: off
@@ -69,7 +41,8 @@ class Config:
         "evaluations a record.", role="method")
 
     algorithm: Any = _setting(
-        _METHOD, str, "quantimed", "The update rule.", choices=tuple(REGISTRY), takes_object=True)
+        _METHOD, str, "quantimed", "The update rule, or your own as MODULE:NAME.",
+        choices=tuple(algorithms.REGISTRY), takes_object=True)
     batch_size: int = _setting(
         _METHOD, int, 20, "b. A deadline method takes T_d = b / E[V].", low=1, role="scenario")
     batching: str | None = _setting(
@@ -83,19 +56,12 @@ class Config:
         _METHOD, int, 1, "Steps in a synchronous round. Only the last one communicates.",
         low=1, high=10_000)
     async_timing: str = _setting(
-        _METHOD, str, "blocking", "Whether async_dsgd waits for its message or sends it in the "
-        "background.", choices=("blocking", "background"))
+        _METHOD, str, "blocking", "Whether an asynchronous node waits for its message or sends it "
+        "in the background.", choices=("blocking", "background"))
     compressor: Any = _setting(
-        _METHOD, str, None, "How quantimed, q_dsgd, choco and motef compress each tensor. The "
-        "default is scaled.", takes_object=True,
-        choices=("scaled", "fixed", "decimal", "qsgd", "top_k", "random_k", "sign", "none"))
-    bits: int = _setting(
-        _METHOD, int, 4, "s, the bits a coordinate. For the decimal grid, its digits.",
-        low=1, high=16)
-    eta: float = _setting(_METHOD, float, 0.02, "The fixed quantizer's spacing.", **_POSITIVE)
-    fraction: float = _setting(
-        _METHOD, float, 0.1, "The share of each tensor that top_k and random_k keep.",
-        high=1, **_POSITIVE)
+        _METHOD, str, None, "How quantimed, q_dsgd, choco and motef compress each tensor, or your "
+        "own as MODULE:NAME. The default is scaled.",
+        choices=tuple(compressors.REGISTRY), takes_object=True)
     charge: str = _setting(
         _METHOD, str, "exact", "Charge a quantized message its true bits, or s a coordinate as "
         "the paper does.", choices=("exact", "nominal"), role="scenario")
@@ -105,17 +71,9 @@ class Config:
     alpha_scale: float = _setting(
         _STEP, float, 0.1, "c in the rule alpha = c / T^k.", low=0)
     alpha_power: float = _setting(_STEP, float, 0.0, "k in the rule for alpha.", low=0, high=2)
-    epsilon: float | None = _setting(
-        _STEP, float, None, "The averaging step size of quantimed and q_dsgd, in place of its "
-        "rule.", **_POSITIVE)
     epsilon_scale: float = _setting(
         _STEP, float, 1.0, "c in the rule epsilon = c / T^k.", **_POSITIVE)
     epsilon_power: float = _setting(_STEP, float, 0.0, "k in the rule for epsilon.", low=0, high=2)
-    gamma: float = _setting(
-        _STEP, float, 0.5, "The consensus step size of choco and motef.", **_POSITIVE)
-    tracking_momentum: float = _setting(
-        _STEP, float, 0.5, "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.",
-        high=1, **_POSITIVE)
     optimizer: Any = _setting(
         _STEP, str, "sgd", "Turns each node's gradient into its direction.",
         choices=("sgd", "momentum", "nesterov", "adam"), takes_object=True)
@@ -214,18 +172,40 @@ class Config:
         _TIME, float, 0.0, "Sending takes 1 + degree_cost·(degree - 1) times as long. At 1, a "
         "node serves its neighbours one by one.", low=0)
 
+    # The values of the settings that the run's rule and compressor declare.
+    of_parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     ignored: frozenset[str] = frozenset()
     # fmt: on
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in PART_SETTINGS:
+            raise AttributeError(f"A run has no setting {name!r}.")
+        return self.of_parts.get(name, PART_SETTINGS[name].default)
+
     def used(self) -> dict[str, Any]:
         """The settings that bear on this run."""
-        values = {name: getattr(self, name) for name in SETTINGS if name not in self.ignored}
-        return {name: value for name, value in values.items() if value is not None}
+        values = {name: getattr(self, name) for name in RUN_SETTINGS if name not in self.ignored}
+        return {
+            name: value for name, value in {**values, **self.of_parts}.items() if value is not None
+        }
 
 
-SETTINGS: dict[str, Setting] = {
+def _in_order() -> dict[str, Setting]:
+    """The built-in parts' settings stand beside those of the run that they belong with."""
+    followers = {"compressor": compressors.SETTINGS, "alpha_power": algorithms.SETTINGS}
+    found = {}
+    for name, setting in RUN_SETTINGS.items():
+        found[name] = setting
+        for follower, own in followers.get(name, {}).items():
+            found[follower] = dataclasses.replace(own, section=setting.section)
+    return found
+
+
+RUN_SETTINGS: dict[str, Setting] = {
     field.name: field.metadata["setting"] for field in dataclasses.fields(Config) if field.metadata
 }
-DEFAULTS: dict[str, Any] = {name: getattr(Config, name) for name in SETTINGS}
+PART_SETTINGS: dict[str, Setting] = algorithms.SETTINGS | compressors.SETTINGS
+SETTINGS = _in_order()
+DEFAULTS: dict[str, Any] = {name: setting.default for name, setting in SETTINGS.items()}
 # These change a synchronous run's clock and nothing of its path.
 TIMING_SETTINGS = ("comm_time", "bandwidth", "latency", "charge")

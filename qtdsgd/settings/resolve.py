@@ -1,33 +1,47 @@
 """Lays a user's values over the preset, and settles which settings a run ignores."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from qtdsgd import algorithms
+from qtdsgd import algorithms, compressors
 from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.settings.config import DEFAULTS, SETTINGS, Config
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.common.setting import settings_of
+from qtdsgd.compressors.base import Compressor
+from qtdsgd.settings.config import DEFAULTS, RUN_SETTINGS, SETTINGS, Config
+from qtdsgd.settings.parts import OwnPart, built_in
 from qtdsgd.settings.presets import PRESETS
 
+_STEP_RULES = "(alpha|epsilon)_(scale|power)"
 _GRAPH_SETTINGS = (
     "topology edge_probability degree rewire redraw weights kappa_offset degree_cost barrier"
 )
 
 
-def method_of(algorithm: Any) -> Method:
-    """The instance behind a name, a class or an instance."""
-    if isinstance(algorithm, str):
-        algorithm = algorithms.lookup(algorithm)
-    if isinstance(algorithm, type) and issubclass(algorithm, Method):
-        algorithm = algorithm()
-    if not isinstance(algorithm, Algorithm | AsyncAlgorithm):
-        raise QtdsgdError(
-            f"algorithm={algorithm!r} is neither a name nor a subclass of qtdsgd.Algorithm."
-        )
-    return algorithm
+def part_of(role: str, config: Config) -> Any:
+    """The run's rule or compressor, with its fields set."""
+    value = getattr(config, role) or "none"
+    if not isinstance(value, str):
+        return value
+    kind = built_in(role, value)
+    return kind(**{name: getattr(config, name) for name in settings_of(kind)})
+
+
+def flags_read(config: Config, method: Method) -> set[str]:
+    """The built-in parts' settings that this run reads. A user's field of one's name is apart."""
+    for name in method.reads:
+        if name not in algorithms.SETTINGS:
+            error = unknown_name(f"name in {method.name}.reads:", name, algorithms.SETTINGS)
+            warnings.warn(f"{error} Declare it as a field.", QtdsgdWarning, stacklevel=1)
+    names = {*(settings_of(method) if name_of(config.algorithm) else method.reads)}
+    names &= algorithms.SETTINGS.keys()
+    if method.compressor and name_of(config.compressor):
+        names |= settings_of(built_in("compressor", config.compressor)).keys()
+    return names
 
 
 def name_of(value: Any) -> str | None:
@@ -37,19 +51,25 @@ def name_of(value: Any) -> str | None:
 
 def resolve(given: Mapping[str, Any]) -> Config:
     """The run that checked values describe, with every ignored setting back at its default."""
-    method = method_of(given.get("algorithm", DEFAULTS["algorithm"]))
-    inherited = _inherited(given)
+    own = {role: value for role, value in given.items() if isinstance(value, OwnPart)}
+    values = {**_inherited(given), **given} | {role: each.part for role, each in own.items()}
     if "bandwidth" in given and "comm_time" in given:
         raise QtdsgdError("--bandwidth and --comm_time both give T_c. Give one of them.")
+    method = part_of("algorithm", Config(algorithm=values.get("algorithm", DEFAULTS["algorithm"])))
+    _check_traits(method)
+    values = {"batching": method.batching, "compressor": method.compressor, **values}
+    config = Config(**{name: values[name] for name in values.keys() & RUN_SETTINGS})
 
-    values = {"batching": method.batching, "compressor": method.compressor, **inherited, **given}
-    config = Config(**values)
-    ignored = _ignored_settings(config, method)
+    read = {name: values.get(name, DEFAULTS[name]) for name in flags_read(config, method)}
+    ignored = _ignored_settings(config, method, read)
     changes = {name: DEFAULTS[name] for name in ignored}
-    for name in {"alpha", "epsilon"} - ignored:
-        if getattr(config, name) is None:
-            scale, power = getattr(config, f"{name}_scale"), getattr(config, f"{name}_power")
-            changes[name] = scale / config.steps**power
+    if config.alpha is None:
+        changes["alpha"] = config.alpha_scale / config.steps**config.alpha_power
+    if read.get("epsilon", 0) is None:
+        read["epsilon"] = config.epsilon_scale / config.steps**config.epsilon_power
+    used = [each for role, each in own.items() if role not in ignored]
+    changes["of_parts"] = read | {name: v for each in used for name, v in each.values.items()}
+    ignored |= given.keys() - {*RUN_SETTINGS, *read, *(n for each in used for n in each.heeds)}
     changes["eval_every"] = min(config.eval_every, config.steps)
     if config.steps // config.eval_every > limits.MAX_RECORDS:
         raise QtdsgdError(
@@ -57,7 +77,7 @@ def resolve(given: Mapping[str, Any]) -> Config:
             f"{limits.MAX_RECORDS:,} records, the limit. Raise --eval_every."
         )
     config = dataclasses.replace(config, **changes, ignored=frozenset(ignored))
-    _check_combination(config, method)
+    _check_combination(config, part_of("algorithm", config), read)
     return config
 
 
@@ -90,15 +110,13 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     return inherited
 
 
-def _ignored_settings(config: Config, method: Method) -> set[str]:
+def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -> set[str]:
     synchronous = isinstance(method, Algorithm)
     pairwise = isinstance(method, AsyncAlgorithm) and method.pairwise
     deadline = synchronous and config.batching == "deadline"
-    compressor = name_of(config.compressor) if method.compressor else None
     model, topology = name_of(config.model), name_of(config.topology)
     named_weights = name_of(config.weights) in SETTINGS["weights"].choices
     speed_law = name_of(config.speeds) in SETTINGS["speeds"].choices
-    quantizer = compressor in ("scaled", "fixed", "decimal", "qsgd")
     conditions = {
         "batching local_steps barrier": synchronous,
         "deadline": deadline,
@@ -107,14 +125,9 @@ def _ignored_settings(config: Config, method: Method) -> set[str]:
         "kappa_offset degree_cost": not pairwise,
         "weights": not (pairwise and named_weights),
         "compressor": method.compressor is not None,
-        "bits charge": quantizer,
-        "eta": compressor == "fixed",
-        "fraction": compressor in ("top_k", "random_k"),
+        "charge": "bits" in read,
         "alpha_scale alpha_power": config.alpha is None and config.alpha_power > 0,
-        "epsilon_scale epsilon_power": config.epsilon is None and config.epsilon_power > 0,
-        "epsilon epsilon_scale epsilon_power": "epsilon" in method.reads,
-        "gamma": "gamma" in method.reads,
-        "tracking_momentum": "tracking_momentum" in method.reads,
+        "epsilon_scale epsilon_power": read.get("epsilon", 0) is None and config.epsilon_power > 0,
         "momentum": name_of(config.optimizer) in ("momentum", "nesterov", "adam"),
         "concentration": config.partition == "dirichlet",
         "hidden activation": model in ("mlp", "cnn"),
@@ -138,9 +151,11 @@ def _ignored_settings(config: Config, method: Method) -> set[str]:
 def warn_of_unheeded(names: set[str]) -> None:
     """For settings that the user gave and every run ignores."""
     # A rule of power 0 is stored as the step size that it gives.
-    flags = [f"--{name}" for name in sorted(names) if not name.endswith(("_scale", "_power"))]
+    flags = [f"--{name}" for name in sorted(names) if not re.fullmatch(_STEP_RULES, name)]
     if flags:
         hint = " Compressed DSGD is --algorithm=q_dsgd, or choco." * ("compressor" in names)
+        if names - RUN_SETTINGS.keys():
+            hint += " Your own object keeps the values that it was given."
         warnings.warn(
             f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}",
             QtdsgdWarning,
@@ -148,7 +163,21 @@ def warn_of_unheeded(names: set[str]) -> None:
         )
 
 
-def _check_combination(config: Config, method: Method) -> None:
+def _check_traits(method: Method) -> None:
+    allowed: dict[str, tuple[Any, ...]] = {"links": ("graph",), "batching": (None, "fixed")}
+    if isinstance(method, Algorithm):
+        allowed = {"links": ("graph", "all", "none"), "batching": (None, "fixed", "deadline")}
+    if not isinstance(method.compressor, Compressor):
+        allowed["compressor"] = (None, *compressors.REGISTRY)
+    for name, choices in allowed.items():
+        if getattr(method, name) not in choices:
+            raise QtdsgdError(
+                f"{method.name}.{name} is {getattr(method, name)!r}. For this kind of rule it may "
+                f"be {' or '.join(map(repr, choices))}."
+            )
+
+
+def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) -> None:
     if reason := method.objection(config):
         raise QtdsgdError(f"--algorithm={name_of(config.algorithm) or method.name} {reason}")
     if name_of(config.speeds) == "uniform" and config.spread >= 1:
@@ -165,7 +194,7 @@ def _check_combination(config: Config, method: Method) -> None:
             f"--compressor=decimal counts digits, and float32 can't hold --bits={config.bits} of "
             "them. Use at most 6."
         )
-    if name_of(config.compressor) in ("top_k", "sign") and config.epsilon is not None:
+    if name_of(config.compressor) in ("top_k", "sign") and "epsilon" in read:
         warnings.warn(
             f"--compressor={config.compressor} is biased, and quantimed and q_dsgd assume an "
             "unbiased one. choco and motef correct for the bias.",

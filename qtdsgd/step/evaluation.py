@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qtdsgd.common.stack import Stack
 from qtdsgd.problems.gradients import Shards, recorded_decay
 from qtdsgd.problems.problem import squared_norm, weights_only
-from qtdsgd.step.structure import Numbers, Structure
+from qtdsgd.step.computation import Loop, Numbers
 
 BLOCK = 512
 
@@ -40,12 +39,13 @@ def _sum_over_blocks(
 
 
 def evaluate(
-    structure: Structure, x: Stack, numbers: Numbers, shards: Shards, test: Shards | None
+    loop: Loop, state: Any, numbers: Numbers, shards: Shards, test: Shards | None
 ) -> tuple[dict[str, jax.Array], Any]:
     """The metrics, and the mean model that they were taken at."""
-    split, problem = structure.split, structure.problem
-    all_samples = split.nodes * structure.samples
-    real = (split.nodes - split.device * split.local) * structure.samples
+    computation, split, x = loop.computation, loop.plan.split, loop.models(state)
+    problem = computation.problem
+    all_samples = split.nodes * computation.samples
+    real = (split.nodes - split.device * split.local) * computation.samples
     decay = recorded_decay(numbers.decay, all_samples)
 
     def share(params: Any, block: Shards, mask: jax.Array) -> jax.Array:
@@ -71,8 +71,8 @@ def evaluate(
         "grad_norm_sq": squared_norm(jax.tree.map(jnp.add, gradient, jax.grad(penalty)(mean))),
     }
     if test is not None:
-        metrics |= _test_metrics(structure, mean, test)
-    if structure.worst_node:
+        metrics |= _test_metrics(loop, mean, test)
+    if computation.worst_node:
 
         def objective_of(node: jax.Array) -> jax.Array:
             owner, row = jnp.divmod(node, split.local)
@@ -86,8 +86,8 @@ def evaluate(
     return metrics, mean
 
 
-def _test_metrics(structure: Structure, params: Any, test: Shards) -> dict[str, jax.Array]:
-    problem, split, count = structure.problem, structure.split, len(test.labels)
+def _test_metrics(loop: Loop, params: Any, test: Shards) -> dict[str, jax.Array]:
+    problem, split, count = loop.computation.problem, loop.plan.split, len(test.labels)
     classifies = test.labels.ndim == 1 and problem.outputs is not None
 
     def sums(block: Shards, mask: jax.Array) -> dict[str, jax.Array]:

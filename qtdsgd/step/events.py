@@ -5,200 +5,242 @@ terms mostly are: a wave of events averages in one product all models that it do
 Each event then adds only the terms that it had to wait for, a block at a time.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd.algorithms.base import AsyncAlgorithm
 from qtdsgd.common import keys
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
+from qtdsgd.network.weights import Network
 from qtdsgd.problems.gradients import Shards
-from qtdsgd.step.metered_round import batch_rows
-from qtdsgd.step.structure import Numbers, Structure
+from qtdsgd.step import event_inputs
+from qtdsgd.step.computation import Nodes, Numbers, Packed
+from qtdsgd.step.event_inputs import Inputs, Terms, Turns
+from qtdsgd.timing.event_clock import EventDraws
+from qtdsgd.tracing import cycles
+from qtdsgd.tracing.calls import Call
+from qtdsgd.tracing.replay import Replay, Tensors, compress
+
+# Some of the leaves of a rule's state, by their numbers.
+Leaves = dict[int, jax.Array]
 
 
 class State(NamedTuple):
-    # A node's k-th model lies in slot k mod ring of the second axis.
-    history: Stack
+    # The leaves that neighbours read. A node's k-th value is in slot k mod the second axis.
+    shared: Leaves
     newest: jax.Array
-    # Only where a partner can change a node's model in mid-cycle.
-    at_cycle_start: Stack | None
+    own: Leaves
     optimizer: Any
 
 
-class Turns(NamedTuple):
-    """Arrays of shape (rounds, n): a round is n events."""
-
-    node: Any
-    cycle: Any
-    size: Any
-    partner: Any
-    first_block: Any
-    blocks: Any
-
-
-class Terms(NamedTuple):
-    """The terms that events add up on their own, block after block.
-
-    They are flat, since a TPU would pad a short last axis to 128.
-    """
-
-    sender: Any
-    slot: Any
-    weight: Any
-
-
-class Inputs(NamedTuple):
-    turns: Turns
-    terms: Terms
-    # Weights on the models at each wave's start: (rounds, waves, events in a wave, nodes).
-    waves: Any
-
-
-@dataclasses.dataclass
-class _Event:
-    structure: Structure
-    numbers: Numbers
-    shards: Shards
-    rows: jax.Array
-    size: jax.Array
+class _Books(NamedTuple):
     optimizer: Any
-    alpha: jax.Array
-    at_cycle_start: Stack
-    average: Stack
+    batches: Any = 0
+    messages: Any = 0
+    clipped: Any = 0.0
 
-    def gradient(self, x: Stack) -> Stack:
-        direction, self.optimizer = self.structure.direction_of_one(
-            self.numbers, x, self.shards, self.rows, self.size, self.optimizer
+
+_Carry = tuple[State, jax.Array]
+
+
+class Events(Nodes):
+    all_at_once = False
+
+    def start(self, numbers: Numbers) -> State:
+        script, local = self.computation.script, self.plan.split.local
+        params = jax.tree.leaves(self.initial_params(numbers))
+        leaves, _ = Replay().run(script.init, [*params, *numbers.fields], None)
+        leaves = [a.T if flip else a for a, flip in zip(leaves, script.kernels, strict=True)]
+        optimizer = self.optimizer(numbers).init(
+            self.as_params([leaves[at] for at in script.models])
         )
-        return direction
+        own, kept = dict(enumerate(leaves)), self.computation.models_kept
+        shared = {at: jnp.repeat(own.pop(at)[None], kept, axis=0) for at in cycles.shared(script)}
+        state = State(shared, jnp.int32(0), own, optimizer)
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (local, *jnp.shape(a))), state)  # type: ignore[no-any-return]
 
+    def models(self, state: State) -> Stack:
+        def newest(at: int) -> jax.Array:
+            if at in state.own:
+                return state.own[at]
+            return state.shared[at][np.arange(len(state.newest)), state.newest]
 
-def models(state: State) -> Stack:
-    return state.history.map(lambda past: past[np.arange(len(past)), state.newest])
+        return Stack(self.as_params([*map(newest, self.computation.script.models)]))
 
+    def leaf_names(self, state: State) -> list[str]:
+        rule, optimizer = self._names(state.optimizer)
+        shared, own = ([rule[at] for at in sorted(each)] for each in (state.shared, state.own))
+        return [*shared, "newest", *own, *optimizer]
 
-def init(structure: Structure, numbers: Numbers, x: Stack) -> State:
-    return State(
-        x.map(lambda tensor: jnp.repeat(tensor[:, None], structure.ring, axis=1)),
-        jnp.zeros(structure.split.local, jnp.int32),
-        x if cast(AsyncAlgorithm, numbers.method).pairwise else None,
-        jax.vmap(structure.direction(numbers).init)(x.tensors),
-    )
+    def advance(
+        self,
+        state: State,
+        numbers: Numbers,
+        shards: Shards,
+        fixed: None,
+        inputs: Inputs,
+        start: jax.Array,
+        count: jax.Array,
+    ) -> tuple[State, tuple[jax.Array]]:
+        plan, split = self.plan, self.plan.split
 
+        def one_round(at: jax.Array, carry: _Carry) -> _Carry:
+            turns = _read(inputs.turns, at)
+            batches = self._batches(numbers, turns)
 
-def advance(
-    structure: Structure,
-    state: State,
-    numbers: Numbers,
-    shards: Shards,
-    inputs: Inputs,
-    start: jax.Array,
-    count: jax.Array,
-) -> tuple[State, jax.Array]:
-    algorithm, split = cast(AsyncAlgorithm, numbers.method), structure.split
+            def one_event(number: jax.Array, carry: _Carry, begun: Leaves) -> _Carry:
+                turn, rows = row_of((turns, batches), number)
+                average = self._completed(begun, carry[0].shared, turn, inputs.terms)
+                return self._take_turn(carry, numbers, shards, start + at, turn, rows, average)
 
-    def locate(node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
+            def one_wave(wave: Any, carry: _Carry, events: int = plan.wave) -> _Carry:
+                first = split.device * split.local
+                weights = lax.dynamic_slice_in_dim(inputs.waves[at, wave], first, split.local, 1)
+                begun = jax.tree.map(
+                    lambda past: (weights @ as_matrix(past)).reshape(-1, *past.shape[2:]),
+                    carry[0].shared,
+                )
+
+                def event(place: jax.Array, carry: _Carry) -> _Carry:
+                    return one_event(wave * plan.wave + place, carry, row_of(begun, place))
+
+                return _loop(events, event, carry)
+
+            if plan.wave:
+                # A short last wave stands apart, so that no loop's count is traced.
+                full, rest = divmod(split.nodes, plan.wave)
+                carry = _loop(full, one_wave, carry)
+                return one_wave(full, carry, rest) if rest else carry
+            zeros = jax.tree.map(lambda past: jnp.zeros(past.shape[2:]), carry[0].shared)
+            return _loop(split.nodes, functools.partial(one_event, begun=zeros), carry)
+
+        # The meter counts each node's clipped numbers.
+        state, clipped = _loop(count, one_round, (state, jnp.zeros(split.local)))
+        return state, (clipped,)
+
+    def _locate(self, node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
         """The node's row on this device, and whether it is here at all."""
+        split = self.plan.split
         if split.devices == 1:
             return node, True
         row = node - split.device * split.local
         return jnp.clip(row, 0, split.local - 1), (row >= 0) & (row < split.local)
 
-    def read(tree: Any, *at: jax.Array) -> Any:
-        return jax.tree.map(lambda array: array[at], tree)
+    def _batches(self, numbers: Numbers, turns: Turns) -> jax.Array:
+        """By event and gradient. A node's k-th cycle gets the batches of a synchronous round k."""
+        cycle_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, turns.cycle)
 
-    def write(tree: Any, value: Any, here: jax.Array | bool, *at: jax.Array) -> Any:
-        if here is not True:
-            value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, read(tree, *at))
-        return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
+        def rows(gradient: jax.Array | int) -> jax.Array:
+            of_each = jax.vmap(lambda key, node: keys.derive(keys.derive(key, gradient), node))
+            return self.batch_rows(of_each(cycle_keys, turns.node), self._locate(turns.node)[0])
 
-    def average_together(history: Stack, weights: jax.Array) -> Stack:
-        own = lax.dynamic_slice_in_dim(weights, split.device * split.local, split.local, axis=1)
-        return history.map(lambda past: (own @ as_matrix(past)).reshape(-1, *past.shape[2:]))
+        gradients = cycles.count(self.computation.script, "gradient")
+        return jax.vmap(rows, out_axes=1)(jnp.arange(gradients))
 
-    def complete(begun: Stack, history: Stack, turn: Turns) -> Stack:
+    def _completed(self, begun: Leaves, shared: Leaves, turn: Turns, terms: Terms) -> Leaves:
+        size = self.plan.block
+
         def add_block(block: jax.Array, total: Stack) -> Stack:
-            first = (turn.first_block + block) * structure.block
-            terms = jax.tree.map(
-                lambda flat: lax.dynamic_slice_in_dim(
-                    flat, first, structure.block, allow_negative_indices=False
-                ),
-                inputs.terms,
+            first = (turn.first_block + block) * size
+            own = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, first, size, allow_negative_indices=False),
+                terms,
             )
-            rows, here = locate(terms.sender)
-            weights = jnp.where(here, terms.weight, 0)
-            for term in range(len(weights)):
-                total += read(history, rows[term], terms.slot[term]) * weights[term]
+            rows, here = self._locate(own.sender)
+            weights = jnp.where(here, own.weight, 0)
+            for term in range(size):
+                total += Stack(_read(shared, rows[term], own.slot[term])) * weights[term]
             return total
 
-        blocks = structure.blocks or turn.blocks
-        return cast(Stack, lax.fori_loop(0, blocks, add_block, begun).map(split.total))
+        summed = lax.fori_loop(0, self.plan.blocks or turn.blocks, add_block, Stack(begun))
+        average: Leaves = summed.map(self.plan.split.total).tensors
+        return average
 
-    def one_round(at: jax.Array, state: State) -> State:
-        turns = read(inputs.turns, at)
-        alpha = structure.alpha(numbers, start + at)
-        # A node's k-th cycle gets the batch that it would get in round k of a synchronous run.
-        cycle_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, turns.cycle)
-        node_keys = jax.vmap(lambda key, i: keys.derive(keys.derive(key, 0), i))(
-            cycle_keys, turns.node
+    def _take_turn(
+        self,
+        carry: _Carry,
+        numbers: Numbers,
+        shards: Shards,
+        round: jax.Array,
+        turn: Turns,
+        batches: jax.Array,
+        average: Leaves,
+    ) -> _Carry:
+        script, kept = self.computation.script, self.computation.models_kept
+        (shared, newest, own, optimizer), clipped = carry
+        row, here = self._locate(turn.node)
+
+        def answer(
+            call: Call, x: Tensors, fields: Tensors, books: _Books
+        ) -> tuple[Tensors, _Books]:
+            if call.kind == "average":
+                return [average[at] for at in call.leaves], books
+            if call.kind == "gradient":
+                batch = row_of(batches, books.batches), turn.size
+                reply, stepped = self.direction_of_one(numbers, x, shards, batch, books.optimizer)
+                return reply, books._replace(optimizer=stepped, batches=books.batches + 1)
+            key = jax.random.fold_in(
+                keys.purpose_key(numbers.seed, Purpose.COMPRESSION), turn.cycle
+            )
+            reply, clipped = [], books.clipped
+            for at, tensor in enumerate(x):
+                own_key = functools.reduce(keys.derive, (books.messages, at, turn.node), key)
+                values, _, count = compress(call, at, fields, own_key, tensor)
+                reply, clipped = [*reply, values], clipped + count
+            return reply, books._replace(messages=books.messages + 1, clipped=clipped)
+
+        old = _read(shared, row, turn.cycle % kept) | _read(own, row)
+        leaves = [old[at] for at in range(len(old))]
+        given = self.given(numbers, round, turn.cycle, turn.node)
+        books = _Books(_read(optimizer, row))
+        new, books = Replay(answer).step(script.step, leaves, script.kernels, given, books)
+        new = self.held_still_if_absent(turn.size, new, leaves)
+        # The barrier makes every read end before the writes, which XLA then does in place.
+        new, shared, own = lax.optimization_barrier((new, shared, own))
+
+        slot = (turn.cycle + 1) % kept
+        if getattr(script.method, "pairwise", False):
+            partner, partner_here = self._locate(turn.partner)
+            shared = _write(shared, average, partner_here, partner, slot)
+        state = State(
+            _write(shared, {at: new[at] for at in shared}, here, row, slot),
+            _write(newest, slot, here, row),
+            _write(own, {at: new[at] for at in own}, here, row),
+            _write(optimizer, books.optimizer, here, row),
         )
-        batches = batch_rows(structure, node_keys, locate(turns.node)[0])
+        lossy = any(call.codecs for call, _ in cycles.fixed_calls(script))
+        return state, clipped.at[row].add(here * books.clipped) if lossy else clipped
 
-        def one_event(number: jax.Array, state: State, begun: Stack) -> State:
-            turn, rows = row_of((turns, batches), number)
-            history, newest, started, optimizer = state
-            row, here = locate(turn.node)
-            own = read(history, row, turn.cycle % structure.ring)
-            event = _Event(
-                structure,
-                numbers,
-                shards,
-                rows,
-                turn.size,
-                read(optimizer, row),
-                alpha,
-                own if started is None else read(started, row),
-                complete(begun, history, turn),
-            )
-            # The barrier makes every read end before the writes, which XLA then does in place.
-            updated, history = lax.optimization_barrier((algorithm.update(event), history))
-            slot = (turn.cycle + 1) % structure.ring
-            if algorithm.pairwise:
-                partner, partner_here = locate(turn.partner)
-                history = write(history, event.average, partner_here, partner, slot)
-                started = write(started, updated, here, row)
-            history = write(history, updated, here, row, slot)
-            optimizer = write(optimizer, event.optimizer, here, row)
-            return State(history, write(newest, slot, here, row), started, optimizer)
+    def fixed_inputs(self, network: Network) -> None:
+        return None
 
-        def one_wave(wave: Any, state: State, events: int = structure.wave) -> State:
-            begun = average_together(state.history, inputs.waves[at, wave])
-            first = wave * structure.wave
-            return _loop(
-                events,
-                lambda place, state: one_event(first + place, state, row_of(begun, place)),
-                state,
-            )
+    def pack(self, draws: list[EventDraws]) -> Packed:
+        return event_inputs.pack(draws, self.plan, self.computation.models_kept)
 
-        if structure.wave:
-            # A short last wave stands apart, so that no loop's count is traced.
-            full, rest = divmod(split.nodes, structure.wave)
-            state = _loop(full, one_wave, state)
-            return one_wave(full, state, rest) if rest else state
-        zeros = state.history.map(lambda past: jnp.zeros(past.shape[2:]))
-        return _loop(split.nodes, functools.partial(one_event, begun=zeros), state)
+    def spent(self, meters: Any, count: int) -> Any:
+        return meters[0]
 
-    # Events need no meters, but the host needs something to wait for once the state is donated.
-    return _loop(count, one_round, state), jnp.zeros(split.local, jnp.int32)
+    def input_size(self) -> int:
+        plan, nodes = self.plan, self.plan.split.nodes
+        return plan.segment * nodes * (8 + nodes * bool(plan.wave)) + 3 * plan.room * plan.block
 
 
-def _loop(times: Any, body: Callable[[jax.Array, State], State], state: State) -> State:
-    return cast(State, lax.fori_loop(0, times, body, state))
+def _read(tree: Any, *at: jax.Array) -> Any:
+    return jax.tree.map(lambda array: array[at], tree)
+
+
+def _write(tree: Any, value: Any, here: jax.Array | bool, *at: jax.Array) -> Any:
+    if here is not True:
+        value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, _read(tree, *at))
+    return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
+
+
+def _loop(times: Any, body: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+    found: _Carry = lax.fori_loop(0, times, body, carry)
+    return found

@@ -1,111 +1,146 @@
-"""A synchronous run on the device: its state, and the loop over rounds."""
+"""A synchronous run on the device: its state, its inputs, and the loop over rounds."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from qtdsgd.algorithms.base import Algorithm
 from qtdsgd.common import keys
-from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
+from qtdsgd.network import mixing
+from qtdsgd.network.weights import Network
 from qtdsgd.problems.gradients import Shards
-from qtdsgd.step.metered_round import Meter, MeteredRound
-from qtdsgd.step.paths.in_place import ExchangeRound
-from qtdsgd.step.structure import Numbers, Structure
+from qtdsgd.step import meter
+from qtdsgd.step.answers import Answers, Books
+from qtdsgd.step.computation import Nodes, Numbers, Packed
+from qtdsgd.step.meter import Meter
+from qtdsgd.timing.round_clock import RoundDraws, Spent
+from qtdsgd.tracing.replay import Replay, Tensors
 
 
 class State(NamedTuple):
-    algorithm: Any
+    rule: Tensors
     optimizer: Any
 
 
 class Inputs(NamedTuple):
-    """The host's draws for one segment. The first axis is the node, and the second the round."""
+    """The first axis is the node, and the second the round."""
 
     sizes: Any
+    # None where the links never vary.
     mixing: Any
 
 
-def models(state: State) -> Stack:
-    x = state.algorithm if isinstance(state.algorithm, Stack) else getattr(state.algorithm, "x", 0)
-    if not isinstance(x, Stack):
-        raise QtdsgdError("An algorithm's state must be a Stack, or have its models in a field x.")
-    return x
+class Rounds(Nodes):
+    all_at_once = True
 
+    @property
+    def _gossips(self) -> bool:
+        return self.computation.script.method.links == "graph"
 
-def init(structure: Structure, numbers: Numbers, x: Stack) -> State:
-    optimizer = jax.vmap(structure.direction(numbers).init)(x.tensors)
-    state = State(cast(Algorithm, numbers.method).init(x), optimizer)
-    models(state)
-    for path, leaf in jax.tree_util.tree_leaves_with_path(state.algorithm):
-        if jnp.shape(leaf)[:1] != (structure.split.local,):
-            raise QtdsgdError(
-                f"{numbers.method.name}'s state{jax.tree_util.keystr(path)} has the shape "
-                f"{jnp.shape(leaf)}. Every array needs the node as its first axis. For a step "
-                "count, use round.index."
+    def start(self, numbers: Numbers) -> State:
+        script, split = self.computation.script, self.plan.split
+        params = jax.tree.leaves(self.initial_params(numbers))
+        x = [jnp.broadcast_to(each, (split.nodes, *each.shape)) for each in params]
+        leaves, _ = Replay().run(script.init, [*x, *numbers.fields], None)
+        rule = [a.swapaxes(-1, -2) if flip else a for a, flip in zip(leaves, script.kernels)]  # noqa: B905
+        rule = [*map(split.own_rows, rule)]
+        models = self.as_params([rule[at] for at in script.models])
+        return State(rule, jax.vmap(self.optimizer(numbers).init)(models))
+
+    def models(self, state: State) -> Stack:
+        return Stack(self.as_params([state.rule[at] for at in self.computation.script.models]))
+
+    def leaf_names(self, state: State) -> list[str]:
+        rule, optimizer = self._names(state.optimizer)
+        return rule + optimizer
+
+    def advance(
+        self,
+        state: State,
+        numbers: Numbers,
+        shards: Shards,
+        fixed: mixing.Mixing | None,
+        inputs: Inputs,
+        start: jax.Array,
+        count: jax.Array,
+    ) -> tuple[State, Any]:
+        plan, local_steps = self.plan, self.computation.local_steps
+        script = self.computation.script.on_rows(plan.split.local)
+        rounds = start + jnp.arange(plan.segment)
+        batch_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, rounds)
+        message_keys = keys.step_keys(numbers.seed, Purpose.COMPRESSION, rounds)
+
+        def step(state: State, at: jax.Array, sub_step: Any, silent: bool) -> tuple[State, Any]:
+            answers = Answers(
+                self,
+                script,
+                numbers,
+                shards,
+                jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed,
+                inputs.sizes[:, at],
+                self.given(numbers, start + at, (start + at) * local_steps + sub_step),
+                batch_keys[at],
+                message_keys[at],
+                silent,
             )
-    return state
+            program = script.local_step if silent else script.step
+            books = Books(Meter.zero(plan.split.local), state.optimizer)
+            rule, books = (plan.take_step or Answers.take_step)(answers, program, state.rule, books)
+            return State(rule, books.optimizer), books.meter.packed()
 
+        def one_round(at: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, meters = carry
+            counts = []
+            if local_steps > 1:
+                state, each = lax.scan(
+                    lambda state, sub_step: step(state, at, sub_step, True),
+                    state,
+                    jnp.arange(local_steps - 1),
+                )
+                counts.append(jax.tree.map(lambda a: a.sum(axis=0), each))
+            state, last = step(state, at, local_steps - 1, False)
 
-def advance(
-    structure: Structure,
-    state: State,
-    numbers: Numbers,
-    shards: Shards,
-    inputs: Inputs,
-    start: jax.Array,
-    count: jax.Array,
-) -> tuple[State, jax.Array]:
-    """Runs `count` rounds. The count is traced, so any T and any stride share one compilation."""
-    algorithm, local_steps = cast(Algorithm, numbers.method), structure.local_steps
-    rounds = start + jnp.arange(structure.segment)
-    batch_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, rounds)
-    message_keys = keys.step_keys(numbers.seed, Purpose.COMPRESSION, rounds)
+            def note(rounds: jax.Array, *parts: jax.Array) -> jax.Array:
+                return lax.dynamic_update_index_in_dim(rounds, sum(parts[1:], parts[0]), at, axis=1)
 
-    def step(state: State, at: jax.Array, sub_step: Any, silent: bool) -> tuple[State, jax.Array]:
-        mixing = inputs.mixing
-        if structure.links_vary:
-            mixing = jax.tree.map(lambda each_round: each_round[:, at], mixing)
-        round = (ExchangeRound if structure.in_place else MeteredRound)(
-            structure,
-            numbers,
-            shards,
-            mixing,
-            inputs.sizes[:, at],
-            (start + at) * local_steps + sub_step,
-            batch_keys[at],
-            message_keys[at],
-            state.optimizer,
-            silent,
+            return state, jax.tree.map(note, meters, last, *counts)
+
+        empty = Meter.zero(plan.split.local).packed()
+        meters = jax.tree.map(
+            lambda a: jnp.zeros((len(a), plan.segment, a.shape[1]), a.dtype), empty
         )
-        stepped = algorithm.step(state.algorithm, round)
-        if len({jax.tree.structure(each) for each in (stepped, state.algorithm)}) > 1:
-            raise QtdsgdError(
-                f"{algorithm.name}.step must return the new state, in the form that init gives it. "
-                f"It returned a {type(stepped).__name__}."
-            )
-        round.check_nothing_was_free()
-        if isinstance(round, ExchangeRound):
-            stepped = round.update_each_node(state.algorithm)
-        state = State(stepped, round.optimizer)
-        counts = [jnp.broadcast_to(jnp.int32(n), inputs.sizes.shape[:1]) for n in round.meter]
-        return state, jnp.stack(counts, axis=1)
+        found: tuple[State, Any] = lax.fori_loop(0, count, one_round, (state, meters))
+        return found
 
-    def one_round(at: jax.Array, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        state, meters = carry
-        silent_counts = 0
-        if local_steps > 1:
-            state, each = lax.scan(
-                lambda state, sub_step: step(state, at, sub_step, True),
-                state,
-                jnp.arange(local_steps - 1),
-            )
-            silent_counts = each.sum(axis=0)  # type: ignore[assignment]
-        state, counts = step(state, at, local_steps - 1, False)
-        return state, lax.dynamic_update_index_in_dim(meters, counts + silent_counts, at, axis=1)
+    def fixed_inputs(self, network: Network) -> mixing.Mixing | None:
+        if self.computation.links_vary or not self._gossips:
+            return None
+        return mixing.build_mixing(network, self.plan.sparse, self.plan.split)
 
-    meters = jnp.zeros((*inputs.sizes.shape, len(Meter._fields)), jnp.int32)
-    return cast(tuple[State, jax.Array], lax.fori_loop(0, count, one_round, (state, meters)))
+    def pack(self, draws: RoundDraws) -> Packed:
+        split, segment, sparse = self.plan.split, self.plan.segment, self.plan.sparse
+
+        def inputs(room: int) -> Inputs:
+            sizes = np.zeros((split.padded, segment), np.int32)
+            sizes[: split.nodes, : len(draws.sizes)] = draws.sizes.T
+            if not (self._gossips and self.computation.links_vary):
+                return Inputs(sizes, None)
+            layout = sparse and sparse._replace(spilled=room)
+            each = [mixing.build_mixing(links.live, layout, split) for links in draws.links]
+            each += each[-1:] * (segment - len(each))
+            return Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
+
+        spilled = (mixing.count_spilled(each.live, sparse.width) for each in draws.links if sparse)
+        return Packed(max(spilled, default=0), inputs)
+
+    def spent(self, meters: Any, count: int) -> Spent:
+        return meter.unpacked(meters, self.plan.split.nodes, count)
+
+    def input_size(self) -> int:
+        nodes, segment, sparse = self.plan.split.nodes, self.plan.segment, self.plan.sparse
+        links = self._gossips * (2 * nodes * sparse.width if sparse else nodes**2)
+        return 8 * nodes * segment + links * (segment if self.computation.links_vary else 1)

@@ -2,17 +2,17 @@
 
 import functools
 import heapq
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.algorithms.base import AsyncAlgorithm
-from qtdsgd.runs.run import Run
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.timing import speeds
+from qtdsgd.timing.conditions import Conditions, Cycle
 from qtdsgd.timing.links import RoundLinks, send_factor
 
 
-class Round(NamedTuple):
+class EventRound(NamedTuple):
     """n events in order. `versions` holds, event after event, what each has of its neighbours."""
 
     links: RoundLinks
@@ -25,14 +25,14 @@ class Round(NamedTuple):
 class Schedule:
     """The order of events. Equal times go by node number, and a model arriving then counts."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Conditions, cycle: Cycle) -> None:
         config = run.config
-        self.run, self.rounds_done, self.largest_lag = run, 0, 0
-        self.pairwise = cast(AsyncAlgorithm, run.method).pairwise
+        self.run, self.cycle, self.rounds_done, self.largest_lag = run, cycle, 0, 0
         self.background = config.async_timing == "background"
-        self._block = functools.lru_cache(4)(lambda at: config.batch_size / run.speeds.block(at))
+        self.samples = cycle.gradients * config.batch_size
+        self._block = functools.lru_cache(4)(lambda at: self.samples / run.speeds.block(at))
         self._computing = self._block(0).T.copy()
-        self._made = [0] * config.nodes
+        self.cycles_done = [0] * config.nodes
         self._arrived = np.zeros(config.nodes, int)
         self._in_flight: list[tuple[float, int, int]] = []
         first = self._computing[:, 0] + (not self.background) * self.sending(run.links.in_round(0))
@@ -40,10 +40,12 @@ class Schedule:
 
     def sending(self, links: RoundLinks) -> np.ndarray:
         config, degrees = self.run.config, links.planned.degrees
-        factor = send_factor(degrees, 0 if self.pairwise else config.degree_cost)
-        return np.asarray(self.run.comm_time * factor + config.latency * (degrees > 0))
+        factor = send_factor(degrees, 0 if self.cycle.pairwise else config.degree_cost)
+        load = self.cycle.bits / (VALUE_BITS * self.run.parameters)
+        delay = config.latency * self.cycle.messages * (degrees > 0)
+        return np.asarray(self.run.comm_time * load * factor + delay)
 
-    def next_round(self) -> Round:
+    def next_round(self) -> EventRound:
         links = self.run.links.in_round(self.rounds_done)
         self.rounds_done += 1
         sending, others = self.sending(links).tolist(), links.live.others
@@ -51,8 +53,8 @@ class Schedule:
         for _ in range(self.run.config.nodes):
             now, node = self._finishes[0]
             nodes.append(node)
-            cycles.append(self._made[node])
-            cycle = self._made[node] = self._made[node] + 1
+            cycles.append(self.cycles_done[node])
+            cycle = self.cycles_done[node] = self.cycles_done[node] + 1
             if self.background:
                 self._deliver(now)
                 neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
@@ -64,20 +66,9 @@ class Schedule:
             length = self._computing.item(node, cycle % speeds.BLOCK)
             length += 0 if self.background else sending[node]
             heapq.heapreplace(self._finishes, (now + length, node))
-        return Round(links, np.array(nodes), np.array(cycles), versions, now)
+        return EventRound(links, np.array(nodes), np.array(cycles), versions, now)
 
     def _deliver(self, now: float) -> None:
         while self._in_flight and self._in_flight[0][0] <= now:
             _, sender, version = heapq.heappop(self._in_flight)
             self._arrived[sender] = max(self._arrived[sender], version)
-
-
-def ring_length(run: Run) -> int:
-    """How many of a node's models must be kept, from the run's own largest lag."""
-    if not run.asynchronous or run.config.async_timing != "background":
-        return 1
-    schedule = Schedule(run)
-    for _ in range(run.config.steps):
-        schedule.next_round()
-    # Rounded up, so that seeds mostly share a compilation.
-    return 4 * (schedule.largest_lag // 4 + 1)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.results.pricing import CHARGES
-from qtdsgd.runs.run import Run
-
+CHARGES = ("exact", "nominal")
 TIMELINE_ROUNDS = 48
 TIMELINE_NODES = 10
+# What a checkpoint holds. These names are part of the format.
+_SAVED = ("totals", "timeline", "node_clocks", "records")
 _TOTALS = (
     *(f"{charge}_{name}" for charge in CHARGES for name in ("wait", "load", "bits")),
     *("exchanges", "gradients", "clipped", "coordinates"),
@@ -18,16 +18,16 @@ _TOTALS = (
 class Ledger:
     """Everything in it is a float64 array, so that a checkpoint holds it exactly."""
 
-    def __init__(self, run: Run) -> None:
-        rounds = min(run.config.steps, TIMELINE_ROUNDS)
-        shown = (rounds, min(run.config.nodes, TIMELINE_NODES))
+    def __init__(self, steps: int, nodes: int) -> None:
+        rounds = min(steps, TIMELINE_ROUNDS)
+        shown = (rounds, min(nodes, TIMELINE_NODES))
         self.totals: dict[str, Any] = {name: np.zeros(()) for name in _TOTALS}
         self.timeline: dict[str, np.ndarray] = {
             name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")
         }
         self.timeline |= {name: np.zeros(rounds) for name in ("exact_load", "nominal_load")}
         self.timeline["exchanges"] = np.zeros(rounds)
-        self.node_clocks = {charge: np.zeros(run.config.nodes) for charge in CHARGES}
+        self.node_clocks = {charge: np.zeros(nodes) for charge in CHARGES}
         self.records: dict[str, list[float]] = {}
 
     def add(self, **amounts: Any) -> None:
@@ -53,11 +53,15 @@ class Ledger:
 
     def as_json(self) -> dict[str, dict[str, Any]]:
         return {
-            part: {name: np.asarray(values).tolist() for name, values in arrays.items()}
-            for part, arrays in vars(self).items()
+            part: {
+                name: np.asarray(values).tolist() for name, values in getattr(self, part).items()
+            }
+            for part in _SAVED
         }
 
     def restore(self, saved: dict[str, dict[str, Any]]) -> None:
-        for part, arrays in saved.items():
-            convert = list if part == "records" else np.array
-            setattr(self, part, {name: convert(values) for name, values in arrays.items()})
+        self.records = {name: list(values) for name, values in saved["records"].items()}
+        for part in _SAVED[:-1]:
+            own = getattr(self, part)
+            for name, values in own.items():
+                own[name] = np.array(saved[part][name], float).reshape(values.shape)

@@ -1,111 +1,108 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from qtdsgd.compressors.base import VALUE_BITS
-from qtdsgd.network import mixing
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network.weights import Network
-from qtdsgd.runs.run import Run
-from qtdsgd.step import rounds
-from qtdsgd.step.metered_round import Meter
-from qtdsgd.step.structure import Structure
+from qtdsgd.timing.conditions import ABSENT, Conditions
 from qtdsgd.timing.ledger import Ledger
 from qtdsgd.timing.links import RoundLinks, send_factor
 
 
 class RoundDraws(NamedTuple):
-    """A segment's rounds. Links that never vary are listed once."""
+    """Some rounds, as arrays of (round, node). Links that never vary are listed once."""
 
     start: int
     speeds: np.ndarray
     sizes: np.ndarray
     links: list[RoundLinks]
-    # How many spilled links their sparse mixing needs.
-    room: int
+
+
+class Spent(NamedTuple):
+    """What the rule did in those rounds: the first three by round and node, the rest by round."""
+
+    bits: np.ndarray
+    nominal_bits: np.ndarray
+    clipped: np.ndarray
+    messages: np.ndarray
+    batches: np.ndarray
+    reductions: np.ndarray
+    # The numbers in each node's messages, and in its all-reduces.
+    coordinates: np.ndarray
+    reduced: np.ndarray
 
 
 class RoundClock:
-    def __init__(self, run: Run, structure: Structure) -> None:
-        self.run, self.structure, self.ledger = run, structure, Ledger(run)
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions, self.config = conditions, conditions.config
+        self.ledger = Ledger(self.config.steps, self.config.nodes)
 
-    @functools.cached_property
-    def fixed_mixing(self) -> mixing.Mixing | None:
-        run, structure = self.run, self.structure
-        if structure.links_vary or not run.gossips:
-            return None
-        return mixing.build_mixing(run.links.network, structure.layout, structure.split)
+    def models_kept(self) -> int:
+        return 1
 
-    def plan(self, start: int, stop: int) -> RoundDraws:
-        run, layout = self.run, self.structure.layout
+    def speeds_used(self) -> int:
+        return self.config.steps
+
+    def draw(self, start: int, stop: int) -> RoundDraws:
+        run = self.conditions
         speeds = run.speeds.between(start, stop)
         links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
-        sizes = run.batch_sizes(speeds) * np.array([each.present for each in links])
-        room = max(mixing.count_spilled(each.live, layout.width) for each in links) if layout else 0
-        return RoundDraws(start, speeds, sizes, links, room)
+        sizes = np.where([each.present for each in links], run.batch_sizes(speeds), ABSENT)
+        return RoundDraws(start, speeds, sizes, links)
 
-    def inputs(self, draws: RoundDraws, room: int) -> rounds.Inputs:
-        structure = self.structure
-        sizes = np.zeros((structure.split.padded, structure.segment), np.int32)
-        sizes[: structure.split.nodes, : len(draws.sizes)] = draws.sizes.T
-        if not (self.run.gossips and structure.links_vary):
-            return rounds.Inputs(sizes, None)
-        layout = structure.layout and structure.layout._replace(spilled=room)
-        each = [mixing.build_mixing(links.live, layout, structure.split) for links in draws.links]
-        each += each[-1:] * (structure.segment - len(each))
-        return rounds.Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
-
-    def account(self, draws: RoundDraws, meters: Any) -> None:
-        run, config, ledger = self.run, self.run.config, self.ledger
-        nodes, count = config.nodes, len(draws.speeds)
-        meter = Meter(*meters[:nodes, :count].T.astype(np.int64, order="C"))
-        exact = (meter.high_bits << 16) + meter.low_bits
-        nominal = exact
-        if "charge" in run.settings:
-            nominal = meter.messages * config.bits * run.model.parameters
-
-        planned = np.array([links.planned.degrees for links in draws.links])
-        live = np.array([links.live.degrees for links in draws.links])
-        receivers = planned if run.method.sends_differences else live
-        factor = send_factor(planned, config.degree_cost)
-        full_message = VALUE_BITS * run.model.parameters
-        # A ring all-reduce is 2(n − 1) exchanges, in each of which every node sends p/n numbers.
-        ring_steps = 2 * (nodes - 1) * meter.reductions[:, 0]
-        exchanges = meter.messages[:, 0] * planned.any(axis=1) + ring_steps
+    def account(self, draws: RoundDraws, spent: Spent) -> None:
+        run, config, ledger, nodes = self.conditions, self.config, self.ledger, self.config.nodes
+        batches, sizes = spent.batches[:, None], np.maximum(draws.sizes, 0)
         if run.deadline is None:
-            computing = meter.batches * draws.sizes / draws.speeds
+            computing = batches * sizes / draws.speeds
         else:
-            computing = meter.batches * run.deadline
+            computing = np.broadcast_to(batches * run.deadline, sizes.shape)
         ledger.draw(draws.start, computing=computing)
 
-        for charge, bits in (("exact", exact), ("nominal", nominal)):
-            loads = bits * factor / full_message
-            sent = (bits * receivers).sum(axis=1) + ring_steps * full_message
-            ledger.add(**{f"{charge}_bits": sent})
+        planned = np.array([links.planned.degrees for links in draws.links])
+        receivers = (
+            planned if run.resends else np.array([each.live.degrees for each in draws.links])
+        )
+        factor, hops = send_factor(planned, config.degree_cost), planned.any(axis=1)
+        if run.reach == "all":
+            # Compressed messages can't be added up on the way, so each goes round the whole ring.
+            receivers = factor = hops = np.array(nodes - 1)
+        # A ring all-reduce is 2(n − 1) exchanges, in each of which every node sends an n-th of it.
+        exchanges = spent.messages * hops + 2 * (nodes - 1) * spent.reductions
+        ring_bits = 2 * (nodes - 1) * VALUE_BITS * spent.reduced
+        full_message = VALUE_BITS * run.parameters
+
+        for charge, bits in (("exact", spent.bits), ("nominal", spent.nominal_bits)):
+            loads = (bits * factor + ring_bits[:, None] / nodes) / full_message
+            ledger.add(**{f"{charge}_bits": (bits * receivers).sum(axis=1) + ring_bits})
+            sending = np.zeros_like(computing)
             if run.retimable:
-                load = loads.max(axis=1) + ring_steps / nodes
+                load = loads.max(axis=1)
                 ledger.add(**{f"{charge}_load": load})
                 ledger.draw(draws.start, exchanges=exchanges, **{f"{charge}_load": load})
-                self._wait(draws, charge, computing, np.zeros_like(computing))
             else:
                 sending = run.comm_time * loads + config.latency * exchanges[:, None]
-                self._wait(draws, charge, computing, sending)
+            self._wait(draws, charge, computing, sending, spent.reductions > 0)
         ledger.add(
             exchanges=exchanges * run.retimable,
-            gradients=(meter.batches * draws.sizes).sum(axis=1),
-            clipped=meter.clipped.sum(axis=1),
-            coordinates=meter.messages.sum(axis=1) * run.model.parameters,
+            gradients=(batches * sizes).sum(axis=1),
+            clipped=spent.clipped.sum(axis=1),
+            coordinates=nodes * spent.coordinates,
         )
 
     def _wait(
-        self, draws: RoundDraws, charge: str, computing: np.ndarray, sending: np.ndarray
+        self,
+        draws: RoundDraws,
+        charge: str,
+        computing: np.ndarray,
+        sending: np.ndarray,
+        reduces: np.ndarray,
     ) -> None:
         """Moves the clocks past each round's barrier, and past sending that differs by node."""
-        ledger, config = self.ledger, self.run.config
-        if config.barrier == "global" and self.run.method.links != "none":
+        ledger, config = self.ledger, self.config
+        if config.barrier == "global" and self.conditions.reach != "none":
             slowest = computing.max(axis=1)
             ledger.add(**{f"{charge}_wait": slowest})
             ledger.draw(draws.start, waiting=slowest[:, None] - computing)
@@ -113,17 +110,19 @@ class RoundClock:
         clocks = ledger.node_clocks[charge]
         waiting = np.empty_like(computing)
         for at in range(len(computing)):
-            links = draws.links[at % len(draws.links)]
+            # An all-reduce waits for every node, whatever the barrier.
+            near = None if reduces[at] else draws.links[at % len(draws.links)].live
             ready = clocks + computing[at]
-            released = _largest_nearby(ready, links.live)
-            clocks = released + _largest_nearby(sending[at], links.live)
+            clocks = _largest_nearby(ready, near) + _largest_nearby(sending[at], near)
             waiting[at] = clocks - ready - sending[at]
         ledger.node_clocks[charge], ledger.totals[f"{charge}_wait"] = clocks, clocks.max()
         if charge == config.charge:
             ledger.draw(draws.start, waiting=waiting, own_sending=sending)
 
 
-def _largest_nearby(values: np.ndarray, network: Network) -> np.ndarray:
+def _largest_nearby(values: np.ndarray, network: Network | None) -> np.ndarray:
+    if network is None:
+        return np.full_like(values, values.max())
     largest = values.copy()
     np.maximum.at(largest, network.edges.ravel(), values[network.edges[:, ::-1].ravel()])
     return largest

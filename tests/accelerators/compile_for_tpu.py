@@ -86,7 +86,7 @@ def _compile(all_chips, data, chips=1, options=None, begin_with=None, **settings
 
 
 def _described(group):
-    chips = group.structure.split.devices
+    chips = group.loop.plan.split.devices
     return {"runs": group.size, "chips": chips, "bytes": group.bytes_per_device}
 
 

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from qtdsgd.execution.chunk import Chunk
-from qtdsgd.step.metered_round import Meter
+from qtdsgd.step.meter import Meter
 from tests.helpers import blobs, grid_of
 
 RUNS, ROUNDS, REPEATS = 256, 50, 3
@@ -30,10 +30,11 @@ def milliseconds(settings, seeds):
     grid = grid_of({"vectorize": True}, **PAPER | settings | axes)
     (group,) = grid.groups(grid.trainings)
     chunk, times = Chunk(group, group.runs), []
-    meters = np.ones((RUNS, 50, group.structure.segment, len(Meter._fields)), np.int32)
+    shapes = [(RUNS, len(a), group.loop.plan.segment, a.shape[1]) for a in Meter.zero(50).packed()]
+    meters = [np.ones(shape if group.loop.all_at_once else shape[:2], np.int32) for shape in shapes]
     for start in range(0, ROUNDS * REPEATS, ROUNDS):
         chunk.step, began = start, time.perf_counter()
-        chunk._draws.account(chunk.draw(start + ROUNDS)[0], meters)
+        chunk._draws.account(chunk.draw(start + ROUNDS)[0], ROUNDS, meters)
         times.append(time.perf_counter() - began)
     return 1e3 * np.median(times) / ROUNDS / RUNS
 

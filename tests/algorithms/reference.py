@@ -42,8 +42,8 @@ class World:
         self.m, self.p = rows.shape[1], x.shape[1]
         self.d, self.h, self.c = self.features.shape[2], int(run.config.hidden), run.samples.outputs
         self.cuts = np.cumsum([self.h, self.h * self.d, self.c])
-        self.speeds = run.speeds.between(0, 2000)
-        self.links = functools.cache(run.links.in_round)
+        self.speeds = run.conditions.speeds.between(0, 2000)
+        self.links = functools.cache(run.conditions.links.in_round)
         self.time, self.bits, self.round = 0.0, 0, 0
         self.moments = [[0, 0, 0] for _ in range(self.n)]
 
@@ -90,12 +90,12 @@ class World:
             key = self.key(Purpose.BATCHES, cycle, sub_step, i)
             batch = np.asarray(_order(key, self.m, config.replacement))[:size]
             g = self.loss_and_gradient(x, self.features[i, batch], self.labels[i, batch])[1]
-        if config.optimizer == "sgd":
+        if config.optimizer == "sgd" or not self.links(self.round).present[i]:
             return g
         first, second, count = self.moments[i]
-        if config.optimizer == "momentum":
-            self.moments[i][0] = 0.9 * first + g
-            return self.moments[i][0]
+        if config.optimizer in ("momentum", "nesterov"):
+            first = self.moments[i][0] = 0.9 * first + g
+            return first if config.optimizer == "momentum" else g + 0.9 * first
         first, second, count = 0.9 * first + 0.1 * g, 0.999 * second + 0.001 * g**2, count + 1
         self.moments[i] = first, second, count
         return first / (1 - 0.9**count) / (np.sqrt(second / (1 - 0.999**count)) + 1e-8)
@@ -136,6 +136,10 @@ class World:
     def mix(self, rows):
         w = self.matrix()
         return [sum(w[i, j] * rows[j] for j in range(self.n)) for i in range(self.n)]
+
+    def unless_absent(self, new, old):
+        present = self.links(self.round).present
+        return [new[i] if present[i] else old[i] for i in range(self.n)]
 
     def rounds(self):
         while True:
@@ -188,12 +192,14 @@ def choco(world):
 
 
 def gradient_tracking(world):
-    y = last = None
+    y = last = [0 * x for x in world.x]
     for nodes in world.rounds():
-        g = [world.gradient(i, world.x[i]) for i in nodes]
-        y = g if y is None else [a + b - c for a, b, c in zip(world.mix(y), g, last, strict=True)]
-        world.x = [a - world.alpha * b for a, b in zip(world.mix(world.x), y, strict=True)]
-        last = g
+        for sub_step in range(world.config.local_steps):
+            mix = world.mix if sub_step == world.config.local_steps - 1 else list
+            g = [world.gradient(i, world.x[i], None, sub_step) for i in nodes]
+            y = world.unless_absent(np.array(mix(y)) + g - last, y)
+            world.x = world.unless_absent(mix(world.x) - world.alpha * np.array(y), world.x)
+            last = world.unless_absent(g, last)
         world.charge(2)
         yield
 
@@ -203,26 +209,29 @@ def exact_diffusion(world):
     for nodes in world.rounds():
         new = [world.x[i] - world.alpha * world.gradient(i, world.x[i]) for i in nodes]
         phi = [new[i] + world.x[i] - psi[i] for i in nodes]
-        world.x = [(own + mixed) / 2 for own, mixed in zip(phi, world.mix(phi), strict=True)]
-        psi = new
+        world.x = world.unless_absent((np.array(phi) + world.mix(phi)) / 2, world.x)
+        psi = world.unless_absent(new, psi)
         world.charge(1)
         yield
 
 
 def motef(world):
-    gamma, lam = world.config.gamma, world.config.tracking_momentum
-    h, u, m = list(world.x), [0 * x for x in world.x], None
+    gamma, last = world.config.gamma, world.config.local_steps - 1
+    h = np.array(world.x)
+    u = m = v = 0 * h
     for nodes in world.rounds():
-        g = [world.gradient(i, world.x[i]) for i in nodes]
-        if m is None:
-            m = v = g
-        else:
-            new, mixed = [(1 - lam) * m[i] + lam * g[i] for i in nodes], world.mix(u)
-            v, m = [v[i] + gamma * (mixed[i] - u[i]) + new[i] - m[i] for i in nodes], new
-        u = [u[i] + world.quantized(i, v[i] - u[i], 0, contractive=True) for i in nodes]
-        mixed = world.mix(h)
-        world.x = [world.x[i] + gamma * (mixed[i] - h[i]) - world.alpha * v[i] for i in nodes]
-        h = [h[i] + world.quantized(i, world.x[i] - h[i], 1, contractive=True) for i in nodes]
+        for sub_step in range(last + 1):
+            lam = world.config.tracking_momentum if world.round or sub_step else 1
+            pace = gamma * (sub_step == last)
+            g = np.array([world.gradient(i, world.x[i], None, sub_step) for i in nodes])
+            new_m = (1 - lam) * np.array(m) + lam * g
+            new_v = v + pace * (world.mix(u) - u) + new_m - m
+            x = world.x + pace * (world.mix(h) - h) - world.alpha * new_v
+            if sub_step == last:
+                u = u + [world.quantized(i, new_v[i] - u[i], 0, contractive=True) for i in nodes]
+                h = h + [world.quantized(i, x[i] - h[i], 1, contractive=True) for i in nodes]
+            m, v = world.unless_absent(new_m, m), world.unless_absent(new_v, v)
+            world.x = world.unless_absent(x, world.x)
         world.charge(2, quantized=True, reliable=True)
         yield
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+import qtdsgd
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.timing.event_order import Schedule
 from tests.algorithms import reference
@@ -52,9 +53,18 @@ def assert_agrees(algorithm, options=None, **settings):
         np.testing.assert_allclose(models(chunk), world.x, atol=3e-5, err_msg=f"step {step}")
         ledger = chunk.ledgers[0]
         assert ledger.totals["exact_bits"] == world.bits
-        seconds = ledger.totals["exact_wait"] + run.comm_time * ledger.totals["exact_load"]
+        seconds = (
+            ledger.totals["exact_wait"] + run.conditions.comm_time * ledger.totals["exact_load"]
+        )
         assert seconds == pytest.approx(world.time, rel=1e-12)
     return chunk, world
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", TABLE)
+def test_it_passes_the_public_contract_test(algorithm):
+    found = qtdsgd.check_algorithm(algorithm)
+    assert found["passed"].value_counts()[True] >= 6
 
 
 def test_the_table_covers_the_registry():
@@ -87,6 +97,9 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
         ("choco", {"local_steps": 2, "optimizer": "momentum"}),
         ("all_reduce", {"local_steps": 2, "batch_size": 12}),
         ("motef", {"tracking_momentum": 1}),
+        ("motef", {"local_steps": 2}),
+        ("gradient_tracking", {"local_steps": 3, "optimizer": "nesterov", "node_dropout": 0.3}),
+        ("async_dsgd", {"optimizer": "adam", "alpha": 0.01, "node_dropout": 0.3}),
     ],
 )
 def test_they_agree_with_other_parts(algorithm, settings):
@@ -97,14 +110,15 @@ def test_they_agree_with_other_parts(algorithm, settings):
 def test_waves_of_events_agree_where_a_node_finishes_twice_in_one(devices):
     task = {"nodes": 23, "samples_per_node": 5, "comm_time": 0, "slow_fraction": 0.7} | FAILING
     chunk, _ = assert_agrees("async_dsgd", {"node_devices": devices}, **task)
-    assert chunk.structure.wave == 8
-    schedule = Schedule(chunk.runs[0])
+    assert chunk.loop.plan.wave == 8
+    conditions = chunk.runs[0].conditions
+    schedule = Schedule(conditions, conditions.cycle)
     assert any(len(set(schedule.next_round().nodes[:8])) < 8 for _ in range(chunk.step))
 
 
 def test_events_on_a_sparse_graph_agree_without_waves():
     chunk, _ = assert_agrees("async_dsgd", nodes=12, samples_per_node=8, topology="star")
-    assert (chunk.structure.wave, chunk.structure.block) == (0, 3)
+    assert (chunk.loop.plan.wave, chunk.loop.plan.block) == (0, 3)
 
 
 def test_background_sending_agrees_on_four_devices():
@@ -130,7 +144,7 @@ def test_the_accelerators_path_agrees(algorithm):
 )
 def test_an_accelerators_events_agree_padded_to_one_length_unless_a_hub_forbids(settings, fixed):
     chunk, _ = assert_agrees("async_dsgd", {"vectorize": True}, **settings)
-    assert bool(chunk.structure.blocks) == fixed
+    assert bool(chunk.loop.plan.blocks) == fixed
 
 
 def test_records_agree_with_numpy():
@@ -165,6 +179,8 @@ def scatter_the_models(chunk):
 @pytest.mark.parametrize("algorithm", [name for name in TABLE if TABLE[name].keeps_the_mean])
 def test_the_mean_is_preserved_while_links_fail(algorithm):
     failing = FAILING if TABLE[algorithm].gossips else {}
+    if algorithm == "exact_diffusion":  # Its corrections cancel only over all nodes.
+        failing = failing | {"node_dropout": 0}
     chunk = chunk_of(algorithm=algorithm, alpha=0, steps=100, **failing)
     before = scatter_the_models(chunk)
     chunk.advance(100)

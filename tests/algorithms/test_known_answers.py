@@ -54,15 +54,16 @@ def test_on_quadratics_dsgd_and_quantimed_stop_at_the_penalised_point():
         epsilon=[0.3, 1],
         keep_nodes=True,
     )
-    w = matrix_of(grid_of().runs[0].links.network)
+    w = matrix_of(grid_of().runs[0].conditions.links.network)
     point = np.linalg.solve(np.eye(6) - w + 0.1 * np.diag(CURVATURES), 0.1 * CURVATURES * CENTRES)
     for which in ({"algorithm": "dsgd"}, {"epsilon": 0.3}, {"epsilon": 1}):
         np.testing.assert_allclose(node_values(results, **which), point, atol=1e-5)
 
 
 @pytest.mark.parametrize("algorithm", ["gradient_tracking", "exact_diffusion", "motef"])
-def test_on_quadratics_the_corrected_methods_reach_the_optimum(algorithm):
-    results = tiny(**QUADRATICS | {"alpha": 0.03}, algorithm=algorithm, keep_nodes=True)
+def test_on_quadratics_the_corrected_methods_reach_the_optimum_while_nodes_drop_out(algorithm):
+    task = QUADRATICS | {"alpha": 0.03, "node_dropout": 0.1}
+    results = tiny(**task, algorithm=algorithm, keep_nodes=True)
     np.testing.assert_allclose(node_values(results), np.average(CENTRES, weights=CURVATURES), 2e-5)
 
 
@@ -85,7 +86,7 @@ def test_without_gradients_the_mean_model_is_a_random_walk():
     still = qtdsgd.Objective(lambda w, x, y: 0 * w.sum(), start)
     grid = {"compressor": "fixed", "bits": 16, "eta": 0.01}
     results = tiny(model=still, epsilon=0.2, steps=20, eval_every=20, **grid)
-    others = 1 - np.diag(matrix_of(grid_of().runs[0].links.network))
+    others = 1 - np.diag(matrix_of(grid_of().runs[0].conditions.links.network))
     expected = 20 * 0.2**2 * (0.01**2 / 6) * (others**2).sum() / 6**2
     assert np.mean((results.model().params - start) ** 2) == pytest.approx(expected, rel=0.04)
 

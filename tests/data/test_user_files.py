@@ -104,7 +104,7 @@ def test_a_libsvm_file(saved, form):
 @pytest.mark.parametrize("form", ANY_TEXT)
 def test_a_flag_file(saved, form):
     file = saved(ANY_TEXT[form]("# note\n--Bits = 2,4\n --noreport\n--label='my label'\n"), "flags")
-    expanded = flagfiles.expand([f"--flagfile={file}"], flags.define())
+    expanded = flagfiles.expand([f"--flagfile={file}"], flags.define(), {})
     assert list(expanded) == ["--bits=2,4", "--noreport", "--label=my label"]
 
 
@@ -133,7 +133,7 @@ def test_labels_that_differ_by_a_full_stop_are_warned_of(saved):
 
 def test_an_empty_flag_file_is_refused(saved):
     with pytest.raises(QtdsgdError, match="holds no flags"):
-        list(flagfiles.expand([f"--flagfile={saved('')}"], flags.define()))
+        list(flagfiles.expand([f"--flagfile={saved('')}"], flags.define(), {}))
 
 
 def test_regression_targets_stay_numbers(saved):

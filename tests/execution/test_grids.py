@@ -55,7 +55,7 @@ def test_graphs_speeds_and_near_deadlines_share_a_compilation():
 
 def test_far_deadlines_get_their_own_capacity():
     grid = grid_of(deadline=[0.03, 0.13])
-    assert sorted(group.structure.capacity for group in grid.groups(grid.trainings)) == [2, 11]
+    assert sorted(group.loop.plan.capacity for group in grid.groups(grid.trainings)) == [2, 11]
 
 
 @pytest.mark.parametrize("options", [{}, {"vectorize": True}, {"node_devices": 2}])
@@ -84,9 +84,13 @@ def test_runs_share_their_draws_only_where_they_draw_alike(monkeypatch, settings
 def test_methods_with_one_seed_are_paired():
     first, *others = grid_of(algorithm=["quantimed", "dsgd", "async_dsgd"], seed=[4]).runs
     for run in others:
-        np.testing.assert_array_equal(run.links.network.edges, first.links.network.edges)
+        np.testing.assert_array_equal(
+            run.conditions.links.network.edges, first.conditions.links.network.edges
+        )
         np.testing.assert_array_equal(run.shard_rows(), first.shard_rows())
-        np.testing.assert_array_equal(run.speeds.between(0, 9), first.speeds.between(0, 9))
+        np.testing.assert_array_equal(
+            run.conditions.speeds.between(0, 9), first.conditions.speeds.between(0, 9)
+        )
     starts = tiny(algorithm=["quantimed", "dsgd", "async_dsgd"]).dataset["train_loss"][:, 0]
     assert np.ptp(starts.values) < 1e-6
 
@@ -120,17 +124,6 @@ def test_a_new_value_runs_only_its_own_runs(tmp_path, trained):
     assert plan["action"].tolist() == ["stored", "re-time", "train", "re-time"]
     assert len(tiny(bits=[4, 6], comm_time=[3, 1], out=tmp_path)) == 4
     assert [run.config.bits for run in trained] == [4, 6]
-
-
-@pytest.mark.parametrize(("degree", "same"), [(3, True), (4, False)])
-def test_a_graph_drawn_as_a_complement_has_an_identity_of_its_own(monkeypatch, degree, same):
-    def identity():
-        task = {"topology": "random_regular", "degree": degree, "edge_probability": None}
-        return grid_of(**task).runs[0].training_id
-
-    current = identity()
-    monkeypatch.setattr("qtdsgd.runs.run.drawn_as_complement", lambda *_: False)
-    assert (identity() == current) == same
 
 
 def test_changed_data_is_never_served_from_the_folder(tmp_path):
@@ -177,7 +170,7 @@ def test_the_memory_budget_sizes_chunks_and_splits_runs():
 def test_gossip_is_sparse_where_that_is_faster(nodes, topology, vectorize, sparse):
     task = {"dataset": blobs(400), "samples_per_node": 4, "nodes": nodes, "topology": topology}
     grid = grid_of({"vectorize": vectorize}, **task, edge_probability=None)
-    assert [bool(group.structure.layout) for group in grid.groups(grid.trainings)] == sparse
+    assert [bool(group.loop.plan.sparse) for group in grid.groups(grid.trainings)] == sparse
 
 
 def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
@@ -200,5 +193,5 @@ def test_options_given_as_text_mean_what_they_say():
         "memory_gb": "much",
         "node_devices": 1.5,
     }.items():
-        with pytest.raises(qtdsgd.QtdsgdError, match=f"--{name}=.* must be"):
+        with pytest.raises(qtdsgd.QtdsgdError, match=f"--{name}=.* (must be|is not)"):
             grid_of({name: value})

@@ -27,8 +27,6 @@ LARGE = {"dataset": blobs(features=1000), "nodes": 30, "samples_per_node": 4, "h
     ids=lambda settings: "-".join(settings.values()),
 )
 def test_the_estimate_is_near_the_compiled_step_and_not_below_it(settings):
-    if not devices._xla_accepts("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"):
-        pytest.skip("This JAX can't order a step to save memory.")
     grid = grid_of({"node_devices": 2}, **LARGE, **settings, edge_probability=0.4)
     (group,) = grid.groups(grid.trainings)
     chunk = Chunk(group, group.runs)
@@ -93,7 +91,7 @@ def test_a_grid_goes_on_from_its_checkpoints_when_memory_runs_out(scans):
 
 
 def test_a_lone_run_is_split_when_memory_runs_out_until_it_cannot_be(scans):
-    scans.fails = lambda chunk: chunk.structure.split.devices == 1
+    scans.fails = lambda chunk: chunk.loop.plan.split.devices == 1
     with pytest.warns(qtdsgd.QtdsgdWarning, match="ran out"):
         results = tiny()
     with pytest.raises(qtdsgd.QtdsgdError, match="Memory ran out with one run"):
@@ -122,7 +120,7 @@ def test_asking_the_compiler_costs_no_second_compilation(caplog, algorithm):
 def test_a_small_host_limits_the_chunk_of_a_large_device():
     grid = grid_of({"vectorize": True}, seed=range(64))
     (roomy,) = grid.groups(grid.trainings)
-    each = memory.estimate(roomy.structure, roomy.runs[0], "cpu").run_on_host
+    each = memory.estimate(roomy.loop, roomy.runs[0], "cpu").run_on_host
     grid.machine = dataclasses.replace(grid.machine, host_memory=16 * each)
     assert (roomy.size, grid.groups(grid.trainings)[0].size) == (64, 16)
 

@@ -10,27 +10,27 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from qtdsgd.execution import chunk
+from qtdsgd.execution import checkpoints, chunk
 from qtdsgd.results.folder import ResultFolder
 from tests.helpers import TINY_FLAGS, finish, mark_checkpoints, start, tiny, without_marks
 
 METRICS = ["step", "sim_time", "bits_sent", "train_loss", "consensus_error"]
 
 
-def interrupt_at(monkeypatch, step):
+def interrupt_at(monkeypatch, step, number):
     advance = chunk.Chunk.advance
 
     def interrupted(self, stop):
         advance(self, stop)
         if self.step == step:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(number)
 
     monkeypatch.setattr(chunk.Chunk, "advance", interrupted)
 
 
-def stop_midway(monkeypatch, **settings):
+def stop_midway(monkeypatch, number=signal.SIGINT, **settings):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        interrupt_at(patch, 4)
+        interrupt_at(patch, 4, number)
         tiny(**settings)
 
 
@@ -63,8 +63,46 @@ def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, s
     assert scans == [4] and not list(tmp_path.glob("checkpoints/*"))
 
 
-def test_a_checkpoint_goes_on_with_other_devices(tmp_path, monkeypatch, scans):
-    stop_midway(monkeypatch, out=tmp_path)
+@pytest.mark.parametrize("options", [{}, {"vectorize": True}])
+def test_what_is_left_of_a_grid_is_compiled_as_the_whole_was(tmp_path, monkeypatch, options):
+    """Alone, the last run would get a smaller chunk, a wider split and a narrower batch."""
+    monkeypatch.setattr("qtdsgd.execution.placement._WORTH_SPLITTING", 0)
+    grid = {
+        "nodes": 16,
+        "samples_per_node": 7,
+        "deadline": [0.06, 0.05],
+        "seed": range(4),
+        **options,
+    }
+    shapes, build = [], chunk.Chunk.__init__
+
+    def spy(self, group, runs, start=0):
+        shapes.append((group.loop, group.size))
+        build(self, group, runs, start)
+
+    monkeypatch.setattr(chunk.Chunk, "__init__", spy)
+    whole = tiny(out=tmp_path, **grid).metrics()
+    lost = whole.query("deadline == 0.05")["run_id"].iloc[-1]
+    (tmp_path / "runs" / f"{lost}.nc").unlink()
+    chunks = len(shapes)
+    pd.testing.assert_frame_equal(tiny(out=tmp_path, **grid).metrics(), whole, check_exact=True)
+    assert len(shapes) == chunks + 1 and len(set(shapes)) == 1
+
+
+def test_a_checkpoint_is_read_by_name_and_refused_if_a_shape_differs(tmp_path, monkeypatch):
+    settings = {"algorithm": "gradient_tracking", "out": tmp_path}
+    stop_midway(monkeypatch, **settings)
+    (place,) = tmp_path.glob("checkpoints/*")
+    saved = checkpoints.latest(place)
+    checkpoints.save(place, saved._replace(arrays=[each[:3] for each in saved.arrays]))
+    with pytest.raises(qtdsgd.QtdsgdError, match=r"rule.x.*has the shape \(3, 4\).*\(6, 4\)"):
+        tiny(**settings)
+    checkpoints.save(place, saved._replace(arrays=saved.arrays[::-1], names=saved.names[::-1]))
+    assert tiny(**settings).metrics().equals(tiny(algorithm="gradient_tracking").metrics())
+
+
+def test_a_checkpoint_goes_on_with_other_devices_after_sigterm(tmp_path, monkeypatch, scans):
+    stop_midway(monkeypatch, signal.SIGTERM, out=tmp_path)
     resumed = tiny(out=tmp_path, node_devices=4).metrics()
     assert scans == [0, 2, 4]
     np.testing.assert_allclose(resumed[METRICS], tiny().metrics()[METRICS], 1e-4, 1e-9)

@@ -12,10 +12,10 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from qtdsgd.engine import checkpoints, chunk
 
 import qtdsgd
 from qtdsgd.cli import flags
-from qtdsgd.engine import checkpoints, chunk
 from tests.release import cases, programs
 
 FOLDER = Path(__file__).parent / "5183e95"

@@ -1,85 +1,122 @@
-"""A CPU's round for rules that send first: each node then takes its whole step, in place.
+"""A CPU's step for rules that send first: each node then takes its whole step, in place.
 
 The stacked models don't fit in a core's cache, so passes over them cost as much as the products.
-The rule's `step` is therefore traced twice. Over all nodes, it only sends and meters. Over one
-node's row, it computes, so the gradients never exist as a stack. From codes, nor does the pull.
+The rule's program is therefore run twice. Over all nodes, it only sends and meters. Over one node's
+row, it computes, so the gradients never exist as a stack. From codes, nor does the pull.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qtdsgd.algorithms.base import Algorithm, Round
-from qtdsgd.algorithms.local_only import LocalOnly
-from qtdsgd.algorithms.quantimed import Dsgd, QDsgd, QuanTimed
-from qtdsgd.common.stack import Stack, as_matrix, row_of
+from qtdsgd.common.stack import as_matrix, row_of
 from qtdsgd.compressors.quantizers import ScaledQuantizer
 from qtdsgd.network.mixing import DenseMixing
-from qtdsgd.step.metered_round import MeteredRound
+from qtdsgd.step.answers import Answers, Books, Reply
 from qtdsgd.step.paths import coded
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import Call, call_of, calls_in
+from qtdsgd.tracing.jaxprs import Program
+from qtdsgd.tracing.replay import Replay, Tensors
+from qtdsgd.tracing.script import Script
 
-# These rules send at most their models, once, before anything else, and treat each row apart.
-SEND_FIRST = (QuanTimed, QDsgd, Dsgd, LocalOnly)
 # From a node's row number and its own model to Σ_{j≠i} w_ij·(heard_j − x_i).
-Pull = Callable[[jax.Array, Stack], Stack]
+Pull = Callable[[jax.Array, Tensors], Tensors]
 
 
-@dataclasses.dataclass
-class ExchangeRound(MeteredRound):
-    """The first trace. It keeps what each node will need, and answers with zeros."""
+def sends_first(script: Script) -> bool:
+    """Whether the state is the models, and the rule at most sends them and pulls toward that."""
 
-    batches: list[jax.Array] = dataclasses.field(default_factory=list)
-    pulls: list[Pull] = dataclasses.field(default_factory=list)
+    def holds_for(program: Program) -> bool:
+        x = list(program.jaxpr.invars[: len(script.models)])
+        heard: list[Any] = []
+        for equation in program.jaxpr.eqns:
+            call, operands = call_of(equation), list(equation.invars)
+            kind = call.kind if call else None
+            if kind == "send" and operands[: len(x)] == x and not heard:
+                heard = list(equation.outvars)
+            elif kind != "pull" or operands != x + heard:
+                communicates = kind not in (None, "gradient") or calls_in(*jaxprs.bodies(equation))
+                if communicates or any(atom in heard for atom in operands):
+                    return False
+        return not any(atom in heard for atom in program.jaxpr.outvars)
 
-    def gradient(self, x: Stack) -> Stack:
-        self.batches.append(self.draw_batches())
-        return x.zeros_like()
+    only_models = len(jax.tree.leaves(script.state)) == len(script.models)
+    plain = not script.asynchronous and script.pointwise and only_models
+    return plain and all(map(holds_for, script.steps))
 
-    def pull(self, x: Stack, heard: Stack) -> Stack:
-        if self.silent:
-            self.pulls.append(lambda node, own: own.zeros_like())
-        elif not isinstance(mixing := self.links(heard), DenseMixing):
-            pulled = super().pull(x, heard)
-            self.pulls.append(lambda node, own: row_of(pulled, node))
+
+def sends_codes(script: Script) -> bool:
+    """Whether its message is the run's scaled quantizer's, as that decodes it."""
+    sends = [call for call in calls_in(script.step) if call.kind == "send"]
+    kinds = [(call.compressor, call.by_default, call.contractive) for call in sends]
+    return kinds == [(ScaledQuantizer, True, False)]
+
+
+def take_step(answers: Answers, program: Program, x: Tensors, books: Books) -> Reply:
+    nodes, kernels = answers.nodes, answers.script.kernels
+    batches: list[jax.Array] = []
+    pulls: list[Pull] = []
+    fields: list[Any] = []
+
+    def exchange(call: Call, tensors: Tensors, others: Tensors, books: Books) -> Reply:
+        if call.kind == "send":
+            fields.extend(others)
+            return answers(call, tensors, others, books)
+        if call.kind == "gradient":
+            rows, books = answers.draw_batches(books)
+            batches.append(rows)
         else:
-            summed, totals = self._neighbours_sum(mixing, x, heard), mixing.totals
-            self.pulls.append(lambda node, own: summed(node) - row_of(totals, node) * own)
-        return x.zeros_like()
+            pulls.append(_pull(answers, call, tensors, others, fields, books))
+        return [*map(jnp.zeros_like, tensors)], books
 
-    def _neighbours_sum(
-        self, mixing: DenseMixing, x: Stack, heard: Stack
-    ) -> Callable[[jax.Array], Stack]:
-        split = self.structure.split
-        if not self.structure.mixes_codes:
-            product = split.in_packs(partial(mixing.weighted_sum, split=split), heard)
-            return partial(row_of, product)
+    def step(node: jax.Array, row: tuple[Tensors, Any]) -> tuple[Tensors, Any]:
+        own_batches, own_pulls, size = iter(batches), iter(pulls), row_of(answers.sizes, node)
+
+        def compute(
+            call: Call, own: Tensors, others: Tensors, optimizer: Any
+        ) -> tuple[Tensors, Any]:
+            if call.kind == "gradient":
+                batch = row_of(next(own_batches), node), size
+                return nodes.direction_of_one(
+                    answers.numbers, own, answers.shards, batch, optimizer
+                )
+            return own if call.kind == "send" else next(own_pulls)(node, own), optimizer
+
+        stepped, optimizer = Replay(compute).step(program, row[0], kernels, answers.given, row[1])
+        return nodes.held_still_if_absent(size, stepped, row[0]), optimizer
+
+    _, books = Replay(exchange).step(program, x, kernels, answers.given, books)
+    x, optimizer = _rewrite_rows(step, (x, books.optimizer), nodes.plan.split.local)
+    return x, books._replace(optimizer=optimizer)
+
+
+def _pull(
+    answers: Answers, call: Call, x: Tensors, heard: Tensors, fields: list[Any], books: Books
+) -> Pull:
+    mixing, split = answers.mixing, answers.nodes.plan.split
+    if answers.silent:
+        return lambda node, own: [*map(jnp.zeros_like, own)]
+    if not isinstance(mixing, DenseMixing):
+        pulled, _ = answers(call, x, heard, books)
+        return lambda node, own: row_of(pulled, node)
+    if answers.nodes.plan.mixes_codes:
         # `heard` is the round's only message, so the same keys give its codes.
-        encode = jax.vmap(cast(ScaledQuantizer, self.numbers.compressor).encode)
-        tensors, tree = jax.tree.flatten(x)
-        messages = [encode(self.tensor_keys(0, at), as_matrix(a)) for at, a in enumerate(tensors)]
-        inbox = coded.deliver(mixing, messages, split)
-
-        def summed(node: jax.Array) -> Stack:
-            rows = jax.tree.unflatten(tree, inbox.weighted_sum(node))
-            return x.map(lambda stacked, row: row.reshape(stacked.shape[1:]), rows)
-
-        return summed
-
-    def update_each_node(self, x: Stack) -> Stack:
-        def step(node: jax.Array, row: tuple[Stack, Any]) -> tuple[Stack, Any]:
-            own, optimizer = row
-            turn = _NodeRound(self, node, optimizer, iter(self.batches), iter(self.pulls))
-            stepped = cast(Algorithm, self.numbers.method).step(own, cast(Round, turn))
-            return stepped, turn.optimizer
-
-        x, self.optimizer = _rewrite_rows(step, (x, self.optimizer), self.structure.split.local)
-        return x
+        encode = jax.vmap(ScaledQuantizer(*fields).encode)
+        messages = [encode(answers.tensor_keys(0, at), as_matrix(a)) for at, a in enumerate(x)]
+        summed = coded.deliver(mixing, messages, split).weighted_sum
+    else:
+        summed = partial(row_of, split.in_packs(partial(mixing.weighted_sum, split=split), heard))
+    totals = mixing.totals
+    return lambda node, own: [
+        others.reshape(tensor.shape) - row_of(totals, node) * tensor
+        for others, tensor in zip(summed(node), own, strict=True)
+    ]
 
 
 def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Any, count: int) -> Any:
@@ -106,35 +143,3 @@ def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Any, count: 
     joined = jax.tree.map(lambda a: a.reshape(math.prod(a.shape[:2]), *a.shape[2:]), stacks)
     joined = lax.fori_loop(0, count, one_row, joined)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), joined, stacks)
-
-
-@dataclasses.dataclass
-class _NodeRound:
-    """The second trace. Its stacks hold one model, without a node axis."""
-
-    whole: ExchangeRound
-    node: jax.Array
-    optimizer: Any
-    batches: Iterator[jax.Array]
-    pulls: Iterator[Pull]
-
-    @property
-    def alpha(self) -> jax.Array:
-        return self.whole.alpha
-
-    def setting(self, name: str) -> jax.Array:
-        return self.whole.setting(name)
-
-    def gradient(self, x: Stack) -> Stack:
-        structure, numbers = self.whole.structure, self.whole.numbers
-        rows, size = row_of((next(self.batches), self.whole.sizes), self.node)
-        direction, self.optimizer = structure.direction_of_one(
-            numbers, x, self.whole.shards, rows, size, self.optimizer
-        )
-        return direction
-
-    def send(self, x: Stack) -> None:
-        """The first trace has sent it."""
-
-    def pull(self, x: Stack, heard: None) -> Stack:
-        return next(self.pulls)(self.node, x)

@@ -15,7 +15,7 @@ def final(results, metric="sim_time"):
 
 
 def computing_times(**settings):
-    return 4 / grid_of(**settings).runs[0].speeds.between(0, 6)
+    return 4 / grid_of(**settings).runs[0].conditions.speeds.between(0, 6)
 
 
 def test_bandwidth_and_latency_give_the_time_in_real_units():

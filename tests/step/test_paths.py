@@ -8,7 +8,8 @@ from flax import nnx
 
 from qtdsgd.network import mixing, split
 from qtdsgd.problems import gradients
-from qtdsgd.step.paths import fast_paths
+from qtdsgd.step.computation import Plan
+from qtdsgd.step.paths import choice
 from tests.algorithms.test_contract import FAILING, assert_agrees
 from tests.helpers import chunk_of, tiny
 
@@ -19,7 +20,7 @@ STAR = {"topology": "star", "nodes": 21, "samples_per_node": 5, "weights": "metr
 
 @pytest.fixture(autouse=True)
 def every_model_is_large(monkeypatch):
-    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 0)
+    monkeypatch.setattr(choice, "_NODE_BY_NODE_WORK", 0)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def every_model_is_large(monkeypatch):
 )
 def test_mixing_from_codes_agrees(devices, settings):
     chunk, _ = assert_agrees("quantimed", {"node_devices": devices}, **settings)
-    assert chunk.structure.mixes_codes
+    assert chunk.loop.plan.mixes_codes
 
 
 @pytest.mark.parametrize(
@@ -46,30 +47,30 @@ def test_mixing_from_codes_agrees(devices, settings):
 )
 def test_updates_in_place_agree(algorithm, devices, settings):
     chunk, _ = assert_agrees(algorithm, {"node_devices": devices}, **settings)
-    assert chunk.structure.in_place and not chunk.structure.mixes_codes
+    assert chunk.loop.plan.take_step and not chunk.loop.plan.mixes_codes
 
 
 def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
-    monkeypatch.setattr(fast_paths, "_FEW_NODES", 0)
+    monkeypatch.setattr(choice, "_FEW_NODES", 0)
     monkeypatch.setattr(mixing, "_GATHER_COST", 0)
     chunk, _ = assert_agrees("quantimed", {"node_devices": 2}, **STAR)
-    assert chunk.structure.in_place and chunk.structure.layout.spilled
+    assert chunk.loop.plan.take_step and chunk.loop.plan.sparse.spilled
 
 
 @pytest.mark.quick
 def test_a_step_from_codes_holds_no_second_stack_of_models():
     chunk = chunk_of({"node_devices": 1}, nodes=30, samples_per_node=4, hidden=20_000, **SPARSE)
     compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
-    stack_bytes = 4 * chunk.structure.split.local * chunk.runs[0].model.parameters
+    stack_bytes = 4 * chunk.loop.plan.split.local * chunk.runs[0].model.parameters
     assert compiled.memory_analysis().temp_size_in_bytes < stack_bytes
 
 
 def test_light_nodes_agree_in_groups_that_overlap(monkeypatch):
-    monkeypatch.setattr(fast_paths, "_NODE_BY_NODE_WORK", 10**9)
-    monkeypatch.setattr(fast_paths, "_CACHED_NUMBERS", 1000)
+    monkeypatch.setattr(choice, "_NODE_BY_NODE_WORK", 10**9)
+    monkeypatch.setattr(choice, "_CACHED_NUMBERS", 1000)
     monkeypatch.setattr(gradients, "_FEWEST_GROUPS", 8)
     chunk, _ = assert_agrees("quantimed", nodes=17, samples_per_node=7)
-    assert chunk.structure.nodes_at_once == 2
+    assert chunk.loop.plan.nodes_at_once == 2
 
 
 def test_tensors_agree_when_only_some_travel_together(monkeypatch):
@@ -79,7 +80,7 @@ def test_tensors_agree_when_only_some_travel_together(monkeypatch):
 
 def test_other_rules_agree_node_by_node():
     chunk, _ = assert_agrees("choco", nodes=4, samples_per_node=30, batch_size=15)
-    assert chunk.structure.node_by_node and not chunk.structure.in_place
+    assert chunk.loop.plan.node_by_node and not chunk.loop.plan.take_step
 
 
 class Gated(nn.Module):
@@ -94,12 +95,21 @@ class Gated(nn.Module):
 def test_any_flax_model_trains_as_on_the_plain_path(model):
     def trained(vectorize):
         chunk = chunk_of({"vectorize": vectorize}, model=model, hidden=None, **SPARSE)
-        assert chunk.structure.mixes_codes != vectorize
+        assert chunk.loop.plan.mixes_codes != vectorize
         chunk.advance(6)
         return jax.tree.leaves(chunk.node_models(0))
 
     for fast, plain in zip(trained(False), trained(True), strict=True):
         np.testing.assert_allclose(fast, plain, atol=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd"])
+def test_the_plain_plan_agrees_without_any_path(monkeypatch, algorithm):
+    def plain(computation, load, *_):
+        return Plan(split.NodeSplit(computation.nodes), load.capacity)
+
+    monkeypatch.setattr(choice, "choose", plain)
+    assert_agrees(algorithm)
 
 
 def test_bytes_do_not_hide_a_divergence():

@@ -1,0 +1,39 @@
+"""The base of update rules and compressors."""
+
+import dataclasses
+import inspect
+from typing import Any, ClassVar
+
+from flax import struct
+
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.setting import Setting
+
+
+class Part(struct.PyTreeNode):
+    """A frozen dataclass whose fields are hyperparameters."""
+
+    # Class attributes that describe the part. Annotating one makes no hyperparameter of it.
+    _TRAITS: ClassVar[tuple[str, ...]] = ("name",)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        for name, value in list(vars(cls).items()):
+            if isinstance(value, Setting):
+                if name not in inspect.get_annotations(cls):
+                    raise QtdsgdError(
+                        f"{cls.__name__}.{name} needs a type: write "
+                        f"{name}: {value.kind.__name__} = qtdsgd.setting(...)."
+                    )
+                field = dataclasses.field(default=value.default, metadata={"setting": value})
+                setattr(cls, name, field)
+        super().__init_subclass__(**options)
+
+    @property
+    def name(self) -> str:
+        """What tables and figures call it. The default is the class's name."""
+        return type(self).__name__
+
+
+def defines(part: Part, method: str) -> bool:
+    """Whether a subclass has written this method, rather than left the inherited one."""
+    return sum(method in vars(owner) for owner in type(part).__mro__) > 1

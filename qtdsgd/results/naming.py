@@ -1,0 +1,68 @@
+"""The settings of stored runs, a user's own among them, and a name for each edit of a part."""
+
+import collections
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qtdsgd import algorithms
+from qtdsgd.common.setting import Setting
+from qtdsgd.results import outdated
+from qtdsgd.results.stored import StoredRun
+from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.numerics import CODE_PARTS
+
+
+def setting_names(runs: Sequence[StoredRun]) -> list[str]:
+    return [*SETTINGS, *sorted({name for run in runs for name in run.settings} - SETTINGS.keys())]
+
+
+def declared(name: str, run: StoredRun) -> Setting:
+    if name in (own := json.loads(run.facts.get("ranges", "{}"))):
+        return Setting(type(run.settings.get(name)), low=own[name][0], high=own[name][1])
+    return SETTINGS.get(name, Setting(str))
+
+
+def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
+    """In a stable order, with different files or objects of one name told apart by digest."""
+    runs = outdated.marked(stored)
+    digests = collections.defaultdict(set)
+    for run in outdated.ranked(runs):
+        for key, digest in _digests(run):
+            digests[key].add(digest)
+    clashing = {key[:2] for key, found in digests.items() if len(found) > 1}
+
+    def renamed(run: StoredRun) -> StoredRun:
+        names = {}
+        for (name, value, *_), digest in _digests(run):
+            if (name, value) in clashing or (run.facts.get("left_out") and name in CODE_PARTS):
+                name = "algorithm" if name == "computation" else name
+                names[name] = f"{run.settings[name]} #{str(digest)[:6]}" if digest else value
+        return dataclasses.replace(run, settings=run.settings | names)
+
+    order, known = (*setting_names(runs)[2:], "seed"), list(algorithms.REGISTRY)
+
+    def position(run: StoredRun) -> tuple[Any, ...]:
+        algorithm, values = run.settings["algorithm"], map(run.settings.get, order)
+        rank = known.index(algorithm) if algorithm in known else len(known)
+        return rank, algorithm, *((v is not None, isinstance(v, str), v) for v in values)
+
+    return sorted(map(renamed, runs), key=position)
+
+
+def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
+    """Each digest, under its setting's name and value and whatever else it rightly varies with."""
+    context = {
+        # A prepared TFDS set is read with its classes and size.
+        "dataset": [run.settings.get(key) for key in ("label", "classes", "image_size")],
+        "model": [run.digests["dataset"], *map(run.settings.get, ("classes", "grey", "normalize"))],
+        "speeds": [run.settings["nodes"]],
+    }
+    for name, value in run.settings.items():
+        yield (name, value, *context.get(name, ())), run.digests.get(name)
+    if "computation" in run.digests:
+        # An edit that shows only on this run's own problem.
+        others = {name: each for name, each in run.digests.items() if name != "computation"}
+        same = json.dumps([run.settings, others], sort_keys=True)
+        yield ("computation", same), run.digests["computation"]

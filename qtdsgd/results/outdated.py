@@ -1,0 +1,80 @@
+"""Finds stored runs that today's code would compute, or identify, another way."""
+
+import collections
+import dataclasses
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qtdsgd.results import pricing
+from qtdsgd.results.stored import StoredRun
+from qtdsgd.settings import numerics
+
+_UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
+
+
+def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
+    """Such a run gets the fact `outdated`, and is `left_out` of rankings beside newer runs."""
+    concerning = {run.run_id: numerics.corrections(run.settings, run.digests) for run in runs}
+    missed = {
+        run.run_id: [each for each in concerning[run.run_id] if each.version > _numerics(run)]
+        for run in runs
+    }
+    applied = {each for run_id, own in concerning.items() for each in own if not missed[run_id]}
+    traced_anew = _traced_by_older_libraries([run for run in runs if not missed[run.run_id]])
+
+    def mark(run: StoredRun) -> StoredRun:
+        if lacking := missed[run.run_id]:
+            facts = {"outdated": lacking[-1].what, "left_out": not applied.isdisjoint(lacking)}
+        else:
+            facts = {"outdated": _UPGRADE, "left_out": True} if run.run_id in traced_anew else {}
+        return dataclasses.replace(run, facts=run.facts | facts)
+
+    return [*map(mark, runs)]
+
+
+def ranked(runs: Sequence[StoredRun]) -> list[StoredRun]:
+    return [run for run in runs if not run.facts.get("left_out")]
+
+
+def notes(runs: Sequence[StoredRun]) -> list[str]:
+    groups = collections.defaultdict(list)
+    for run in runs:
+        if reason := run.facts.get("outdated"):
+            groups[reason, run.facts["left_out"]].append(run.settings["algorithm"])
+    return [
+        f"{len(names)} run(s) of {', '.join(dict.fromkeys(names))} were stored before {reason}. "
+        + ("They are not ranked. " if left_out else "Their numbers may differ today. ")
+        + "Their command trains any that are still missing."
+        for (reason, left_out), names in groups.items()
+    ]
+
+
+def _numerics(run: StoredRun) -> int:
+    """Early files don't state their version, but their identity holds it."""
+    if "numerics" in run.facts:
+        return int(run.facts["numerics"])
+    second = pricing.training_id(2, run.settings, run.digests, run.facts["retimable"])
+    return 2 if run.training_id == second else 1
+
+
+def _traced_by_older_libraries(runs: Sequence[StoredRun]) -> set[str]:
+    def identities(run: StoredRun) -> Iterator[tuple[Any, str]]:
+        for name, digest in run.digests.items():
+            if name == "computation":
+                yield json.dumps([run.settings, run.digests["dataset"]], sort_keys=True), digest
+            elif name in numerics.CODE_PARTS:
+                yield (name, run.settings[name]), digest
+
+    newest: dict[Any, dict[str, list[int]]] = collections.defaultdict(dict)
+    for run in runs:
+        texts = (run.versions.get(name, "") for name in ("jax", "flax", "optax"))
+        version = [int(number) for text in texts for number in re.findall(r"\d+", text)[:3]]
+        for key, digest in identities(run):
+            newest[key][digest] = max(version, newest[key].get(digest, []))
+    return {
+        run.run_id
+        for run in runs
+        if any(newest[key][digest] < max(newest[key].values()) for key, digest in identities(run))
+    }

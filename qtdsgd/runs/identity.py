@@ -1,0 +1,118 @@
+"""Digests of a user's parts. Code is known by what it computes: its traced program and constants.
+
+Each part has a digest from a fixed small problem, which tells its edits apart in a report.
+`computation` covers the run's own programs, so no stored run is served for other code.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from qtdsgd.algorithms.choco import Choco
+from qtdsgd.common.errors import QtdsgdWarning
+from qtdsgd.common.part import defines
+from qtdsgd.common.setting import settings_of
+from qtdsgd.compressors.base import Uncompressed
+from qtdsgd.network.weights import Network
+from qtdsgd.problems.adapters import Objective
+from qtdsgd.problems.problem import Problem
+from qtdsgd.timing.speeds import BLOCK, SpeedModel, Speeds, Trace
+from qtdsgd.tracing import jaxprs, script
+from qtdsgd.tracing.jaxprs import Program
+
+_SMALL_MODEL = {
+    "Dense_0": {
+        "bias": jax.ShapeDtypeStruct((24,), jnp.float32),
+        "kernel": jax.ShapeDtypeStruct((32, 24), jnp.float32),
+    }
+}
+
+
+def of_content(part: Network | Trace) -> str:
+    """Stored runs are found by these very bytes, so they must never change."""
+
+    def array(values: np.ndarray) -> list[bytes]:
+        return [repr((values.shape, values.dtype.name)).encode(), values.tobytes()]
+
+    if isinstance(part, Network):
+        tokens = [b"tuple", b"%d" % part.nodes, *array(part.edges), *array(part.weights), b"end"]
+    else:
+        tokens = [b"Trace", b"type", b"'qtdsgd.network.speeds'", b"'Trace'", b"end", b"dict"]
+        tokens += [b"'table'", *array(part.table), b"end", b"end"]
+    return hashlib.sha256(b"\0".join([*tokens, b""])).hexdigest()[:16]
+
+
+def of_rule_or_compressor(role: str, part: Any) -> str:
+    """At its fields' defaults, so that a sweep is one method."""
+    settings = settings_of(part)
+    defaults = {name: each.default for name, each in settings.items() if each.default is not None}
+    others = [getattr(part, f.name) for f in dataclasses.fields(part) if f.name not in settings]
+    program = None
+    # A part that is written for one model or network may fail on this one, in any way.
+    with contextlib.suppress(Exception):
+        part = dataclasses.replace(part, **defaults)
+        rule, compressor = (part, Uncompressed()) if role == "algorithm" else (Choco(), part)
+        local_steps = 1 + defines(rule, "local_step")
+        context = script.Context(_SMALL_MODEL, 5, local_steps, rule.reads)
+        program = script.trace((rule, compressor), context).digest
+    return jaxprs.digest(program, jax.tree.leaves(others))
+
+
+def of_optimizer(optimizer: optax.GradientTransformation, params: Any = None) -> str:
+    if params is None:
+        with contextlib.suppress(Exception):
+            return of_optimizer(optimizer, _SMALL_MODEL)
+        return jaxprs.digest()
+    init, state = jaxprs.trace(optimizer.init, params)
+    return _of_programs("optimizer", init, jaxprs.trace(optimizer.update, params, state, params)[0])
+
+
+def of_model(model: Any, problem: Problem, x: Any, y: Any) -> str:
+    """With its backward pass, which a `custom_jvp` may change alone."""
+    init, params = jaxprs.trace(problem.initial, jax.eval_shape(jax.random.key, 0))
+
+    def there_and_back(function: Any, params: Any, *batch: jax.Array) -> Any:
+        outputs, backward = jax.vjp(lambda params: function(params, *batch), params)
+        return backward(outputs), outputs
+
+    if isinstance(model, Objective):
+        programs = [jaxprs.trace(lambda *a: there_and_back(model.loss, *a), params, x, y)[0]]
+        programs += [jaxprs.trace(model.predict, params, x)[0]] if model.predict else []
+    else:
+        programs = [jaxprs.trace(lambda *a: there_and_back(problem.outputs, *a), params, x)[0]]
+    names = [path for path, _ in jax.tree.leaves_with_path(params)]
+    return jaxprs.digest(_of_programs("model", init, *programs), names)
+
+
+def of_script(traced: script.Script) -> str:
+    _warn_of_callbacks("algorithm or compressor", *traced.steps)
+    return traced.digest
+
+
+def of_speeds(model: SpeedModel, nodes: int, seed: int = 0, rounds: int = 1) -> str:
+    speeds = Speeds(model, nodes, seed)
+    blocks = (jaxprs.digest(speeds.block(at)) for at in range(-(-rounds // BLOCK)))
+    return jaxprs.digest(float(model.mean), *blocks)
+
+
+def _of_programs(role: str, *programs: Program) -> str:
+    _warn_of_callbacks(role, *programs)
+    return jaxprs.digest(programs)
+
+
+def _warn_of_callbacks(role: str, *programs: Program) -> None:
+    names = {each.primitive.name for program in programs for each in jaxprs.equations(program)}
+    if names & {"pure_callback", "io_callback"}:
+        warnings.warn(
+            f"Your {role} calls back into Python, and an edit to that function goes unnoticed. "
+            "After one, use a new --out in a new process.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )

@@ -1,0 +1,149 @@
+"""Finds the rule and the compressor that a run names, and makes axes of a user's own fields."""
+
+import dataclasses
+import itertools
+import math
+import os
+import pkgutil
+import runpy
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtdsgd import algorithms, compressors
+from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.setting import SCALARS, Setting, settings_of
+from qtdsgd.settings.config import PART_SETTINGS, RUN_SETTINGS
+from qtdsgd.settings.options import OPTIONS
+from qtdsgd.settings.values import check_count, is_axis, names_own_part, parse_axis, parse_value
+
+_PACKAGES = {"algorithm": algorithms, "compressor": compressors}
+# The commands' other arguments, and the columns of results. A field can't take their place.
+_RESERVED = {
+    *RUN_SETTINGS,
+    *OPTIONS,
+    *"""out config configs report target_loss dry_run flagfile help cpu_devices cache_dir
+    coordinator hosts host_id run run_id record status step sim_time bits_sent train_loss test_loss
+    test_accuracy consensus_error grad_norm_sq worst_node_loss true_sim_time true_bits_sent
+    gradients clipped_share parameters training_samples retimable deadline_seconds links link
+    spectral_gap numerics ranges outdated left_out settings digests versions seeds reached diverged
+    baseline speedup time_to_target bits_to_target action compilation chunk_size""".split(),  # noqa: SIM905
+}
+
+
+class OwnPart(NamedTuple):
+    """A user's rule or compressor, at one value of each field."""
+
+    part: Any
+    # The object as it was given, lists and all.
+    template: Any
+    # Each field's value and declaration, under the name of its column.
+    values: dict[str, Any]
+    settings: dict[str, Setting]
+    # The keywords or flags that set its fields.
+    heeds: frozenset[str]
+
+    @property
+    def label(self) -> str:
+        """Single values that the object was given are part of its name, and swept ones are not."""
+        changed = [
+            f"{field.name}={value}"
+            for field in dataclasses.fields(self.template)
+            if isinstance(value := getattr(self.template, field.name), SCALARS)
+            and value != field.default
+            and value == getattr(self.part, field.name)
+        ]
+        name = self.part.name if isinstance(self.part.name, str) else type(self.part).__name__
+        return f"{name}({', '.join(changed)})" if changed else name
+
+
+def built_in(role: str, name: str) -> type:
+    package = _PACKAGES[role]
+    found: type = pkgutil.resolve_name(f"{package.__name__}.{package.REGISTRY[name]}")
+    return found
+
+
+def is_own(role: str, value: Any) -> bool:
+    return names_own_part(role, value) or not isinstance(value, str | None)
+
+
+def load(role: str, given: Any) -> Any:
+    """The instance behind a user's class, instance or MODULE:NAME."""
+    from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm
+    from qtdsgd.compressors.base import Compressor
+
+    bases = (Algorithm, AsyncAlgorithm) if role == "algorithm" else (Compressor,)
+    part = _imported(role, given) if isinstance(given, str) else given
+    if isinstance(part, type) and issubclass(part, bases):
+        for field in dataclasses.fields(part):
+            if field.default is field.default_factory:  # Both are MISSING.
+                raise QtdsgdError(f"{part.__name__}.{field.name} needs a default, or a value.")
+        part = part()
+    if not isinstance(part, bases):
+        wanted = " or ".join(f"qtdsgd.{base.__name__}" for base in bases)
+        raise QtdsgdError(f"{role}={given!r} is neither a name nor a subclass of {wanted}.")
+    return part
+
+
+def _imported(role: str, text: str) -> Any:
+    place, _, name = text.rpartition(":")
+    is_file = place.endswith(".py")
+    # As for a script. The installed program would not look in the working folder by itself.
+    folder = os.path.dirname(os.path.abspath(place)) if is_file else os.getcwd()
+    if folder not in sys.path:
+        sys.path.append(folder)
+    try:
+        members = runpy.run_path(place) if is_file else vars(pkgutil.resolve_name(f"{place}:"))
+    except Exception as error:
+        raise QtdsgdError(
+            f"--{role}={text}: {place} can't be imported ({type(error).__name__}: {error}). Name "
+            "a module in this folder, an installed one, or a .py file."
+        ) from error
+    if name not in members:
+        raise unknown_name(f"name in {place}:", name, (key for key in members if key[0] != "_"))
+    return members[name]
+
+
+def columns(role: str, part: Any, method: Any = None) -> dict[str, str]:
+    """Each field's name as a setting: its own, or `role.name` where that has another meaning."""
+    taken = _RESERVED | (PART_SETTINGS.keys() - _PACKAGES[role].SETTINGS.keys())
+    taken |= set(part.reads if role == "algorithm" else settings_of(method) if method else ())
+    return {name: f"{role}.{name}" if name in taken else name for name in settings_of(part)}
+
+
+def at_each_value(
+    role: str, template: Any, keywords: Mapping[str, Any], *, by_text: bool, method: Any = None
+) -> list[OwnPart]:
+    """The part at every combination of its lists, and of the keywords that name its fields."""
+    names, axes, heeds = columns(role, template, method), {}, set()
+    declared = {field.name: field.metadata.get("setting") for field in dataclasses.fields(template)}
+    settings = settings_of(template)
+    for name, setting in settings.items():
+        value, aliases = getattr(template, name), [f"{role}.{name}"]
+        # --gamma has never set a plain field `gamma` of an object, and programs may rely on that.
+        if by_text or declared[name] or name not in PART_SETTINGS:
+            aliases.append(names[name])
+        keyword = next((alias for alias in aliases if alias in keywords), None)
+        if keyword and isinstance(value, (*SCALARS, type(None))) and value == setting.default:
+            heeds.add(keyword)
+            axes[name] = parse_axis(keyword, keywords[keyword], setting)
+        elif is_axis(names[name], value) or (isinstance(value, str) and setting.kind is not str):
+            axes[name] = parse_axis(names[name], value, setting)
+        elif isinstance(value, (*SCALARS, np.generic)):
+            value = value.item() if isinstance(value, np.generic) else value
+            # An infinite default is the author's way to switch something off.
+            checked = declared[name] and value != math.inf
+            axes[name] = [parse_value(names[name], setting, value) if checked else value]
+    check_count(template.name, math.prod(map(len, axes.values())))
+    return [
+        OwnPart(
+            dataclasses.replace(template, **dict(zip(axes, values, strict=True))),
+            template,
+            {names[name]: value for name, value in zip(axes, values, strict=True)},
+            {names[name]: setting for name, setting in settings.items()},
+            frozenset(heeds),
+        )
+        for values in itertools.product(*axes.values())
+    ]

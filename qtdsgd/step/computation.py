@@ -1,0 +1,229 @@
+"""What a step computes, the plan for computing it on a device, and the numbers left free."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from qtdsgd.common import keys
+from qtdsgd.common.stack import Stack
+from qtdsgd.common.streams import Purpose
+from qtdsgd.network.mixing import SparseLayout
+from qtdsgd.network.split import NodeSplit
+from qtdsgd.network.weights import Network
+from qtdsgd.problems.batches import draw_batches
+from qtdsgd.problems.gradients import Decay, Gradients, Shards
+from qtdsgd.problems.problem import Problem
+from qtdsgd.step import optimizers
+from qtdsgd.tracing.calls import Given
+from qtdsgd.tracing.replay import Tensors
+from qtdsgd.tracing.script import Script
+
+
+class Numbers(struct.PyTreeNode):
+    """Runs that differ only in these leaves stack, and share a compilation."""
+
+    fields: list[Any]
+    settings: dict[str, float]
+    decay: Decay
+    alpha: float
+    momentum: float
+    # s, where the run's compressor may be charged s bits a number.
+    nominal_bits: int | None
+    steps: int
+    seed: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Computation:
+    # These don't compare by value, so `signature` holds their digests.
+    script: Script = dataclasses.field(compare=False)
+    problem: Problem = dataclasses.field(compare=False)
+    optimizer: str | optax.GradientTransformation = dataclasses.field(compare=False)
+    signature: tuple[Any, ...]
+    nodes: int
+    samples: int
+    replacement: bool
+    schedule: str
+    local_steps: int
+    worst_node: bool
+    links_vary: bool
+    nodes_drop: bool
+    # How many of each node's newest models are kept, for neighbours that lag.
+    models_kept: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How a group of runs computes. The defaults are the plain form, and `paths` picks others."""
+
+    split: NodeSplit
+    # The size that batches are padded to.
+    capacity: int
+    # The most rounds in one call of the compiled step.
+    segment: int = 1
+    # None for a dense product.
+    sparse: SparseLayout | None = None
+    full_batch: bool = False
+    sizes_vary: bool = False
+    node_by_node: bool = False
+    nodes_at_once: int = 0
+    # Takes the place of `Answers.take_step`.
+    take_step: Callable[..., Any] | None = None
+    mixes_codes: bool = False
+    # How many asynchronous events average together, and how many terms one adds at a time.
+    wave: int = 0
+    block: int = 1
+    # The blocks of every event, or 0 where each has only as many as it needs.
+    blocks: int = 0
+    # The first allowance of blocks, or of spilled links. A segment that needs more compiles again.
+    room: int = 0
+
+
+class Packed(NamedTuple):
+    """A clock's draws: the room that they need, and their arrays for at least that much room."""
+
+    room: int
+    inputs: Callable[[int], Any]
+
+
+class Loop(Protocol):
+    """One run's compiled side. `Rounds` and `Events` implement it, and hash by value."""
+
+    @property
+    def computation(self) -> Computation: ...
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def all_at_once(self) -> bool:
+        """Whether all nodes step together, so that a device needs only its own nodes' inputs."""
+
+    def __hash__(self) -> int: ...
+
+    def start(self, numbers: Numbers) -> Any:
+        """The state, whose arrays all have this device's nodes as their first axis."""
+
+    def advance(
+        self,
+        state: Any,
+        numbers: Numbers,
+        shards: Shards,
+        fixed: Any,
+        inputs: Any,
+        start: jax.Array,
+        count: jax.Array,
+    ) -> tuple[Any, Any]:
+        """The state after `count` more rounds, and a tuple of meters. `count` is traced."""
+
+    def models(self, state: Any) -> Stack: ...
+
+    def leaf_names(self, state: Any) -> list[str]:
+        """What a checkpoint calls each of the state's arrays."""
+
+    def fixed_inputs(self, network: Network) -> Any:
+        """On the host: the inputs that are the same in every round."""
+
+    def pack(self, draws: Any) -> Packed:
+        """On the host: the other inputs, from what the clock drew."""
+
+    def spent(self, meters: Any, count: int) -> Any:
+        """On the host: the meters, in the form that the clock accounts for."""
+
+    def input_size(self) -> int:
+        """About how many numbers the inputs hold."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Nodes:
+    """What rounds and events both do for the nodes on one device."""
+
+    computation: Computation
+    plan: Plan
+
+    @property
+    def gradients(self) -> Gradients:
+        problem, plan = self.computation.problem, self.plan
+        return Gradients(problem, plan.node_by_node, plan.sizes_vary, plan.nodes_at_once)
+
+    def initial_params(self, numbers: Numbers) -> Any:
+        """In the model's own layout."""
+        key = keys.purpose_key(numbers.seed, Purpose.INITIAL_MODEL)
+        return self.computation.problem.initial(key)
+
+    def given(self, numbers: Numbers, round: jax.Array, index: jax.Array, node: Any = 0) -> Given:
+        alpha = numbers.alpha * optimizers.SCHEDULES[self.computation.schedule](
+            round / numbers.steps
+        )
+        key = keys.derive(keys.derive(keys.purpose_key(numbers.seed, Purpose.RULE), index), node)
+        return Given(numbers.fields, numbers.settings, index, jnp.asarray(alpha), key)
+
+    def optimizer(self, numbers: Numbers) -> optax.GradientTransformation:
+        return optimizers.directions(self.computation.optimizer, numbers.momentum)
+
+    def batch_rows(self, node_keys: jax.Array, local_nodes: jax.Array) -> jax.Array:
+        """Each node's batch, as rows of this device's shards."""
+        samples, replacement = self.computation.samples, self.computation.replacement
+        if self.plan.full_batch:
+            numbers = jnp.arange(samples)[None]
+        else:
+            numbers = draw_batches(node_keys, samples, self.plan.capacity, replacement)
+        return local_nodes[:, None] * samples + numbers
+
+    def as_params(self, tensors: Tensors) -> Any:
+        return jax.tree.unflatten(
+            jax.tree.structure(self.computation.script.context.params), tensors
+        )
+
+    def direction(
+        self, numbers: Numbers, gradient: Any, params: Any, size: jax.Array, optimizer: Any
+    ) -> tuple[Tensors, Any]:
+        """One node's direction, and its optimizer's new state. An absent node has neither."""
+        direction, stepped = self.optimizer(numbers).update(gradient, optimizer, params)
+        zeros = jax.tree.map(jnp.zeros_like, direction)
+        direction, stepped = self.if_present(size, (direction, stepped), (zeros, optimizer))
+        return jax.tree.leaves(direction), stepped
+
+    def direction_of_one(
+        self, numbers: Numbers, x: Tensors, shards: Shards, batch: Any, optimizer: Any
+    ) -> tuple[Tensors, Any]:
+        """`batch` is the node's rows of the shards, and how many of them count."""
+        params, (rows, size) = self.as_params(x), batch
+        gradient = self.gradients.of_one(params, shards, rows, size, numbers.decay)
+        return self.direction(numbers, gradient, params, size, optimizer)
+
+    def if_present(self, sizes: jax.Array, new: Any, old: Any) -> Any:
+        if not self.computation.nodes_drop:
+            return new
+
+        def pick(new: jax.Array, old: jax.Array) -> jax.Array:
+            return jnp.where(jnp.expand_dims(sizes >= 0, range(sizes.ndim, new.ndim)), new, old)
+
+        return jax.tree.map(pick, new, old)
+
+    def held_still_if_absent(self, sizes: jax.Array, new: Tensors, old: Tensors) -> Tensors:
+        """Only the neighbours' copies go on, since their messages are paid for and come later.
+
+        A leaf that a step sets to the new model stays equal to the model.
+        """
+        script = self.computation.script
+        models = {id(new[at]): at for at in script.models}
+        copies = script.traits.copies - {*script.models}
+        return [
+            leaf if at in copies else self.if_present(sizes, leaf, old[models.get(id(leaf), at)])
+            for at, leaf in enumerate(new)
+        ]
+
+    def _names(self, optimizer: Any) -> tuple[list[str], list[str]]:
+        """Of the rule's leaves, and of the optimizer's."""
+        trees = {"rule": self.computation.script.state, "optimizer": optimizer}
+        rule, own = (
+            [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+            for name, tree in trees.items()
+        )
+        return rule, own

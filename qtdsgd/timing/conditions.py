@@ -1,0 +1,74 @@
+"""What a run's clock depends on, and the two kinds of clock."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qtdsgd.settings.config import Config
+from qtdsgd.timing.ledger import Ledger
+from qtdsgd.timing.links import Links
+from qtdsgd.timing.speeds import Speeds, deadline_batches
+
+# In place of a batch's size, for a node that misses the round.
+ABSENT = -1
+
+
+class Cycle(NamedTuple):
+    """What an asynchronous node does each time."""
+
+    gradients: int
+    messages: int
+    bits: int
+    # The numbers that those messages stand for.
+    coordinates: int
+    pairwise: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conditions:
+    config: Config
+    speeds: Speeds
+    links: Links
+    parameters: int
+    comm_time: float
+    # T_d, or None where a round waits for b gradients.
+    deadline: float | None
+    # Whom a message is for: the "graph"'s neighbours, "all" nodes, or "none".
+    reach: str
+    # Whether a message on a failed link must be paid for, since it is needed later.
+    resends: bool
+    # Whether T_c only adds to the clock, the same for every node.
+    retimable: bool
+    # None for a synchronous run.
+    cycle: Cycle | None
+
+    @property
+    def gossips(self) -> bool:
+        """Whether its rounds multiply by a mixing matrix."""
+        return self.reach == "graph" and self.cycle is None
+
+    def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
+        if self.deadline is None:
+            return np.full(speeds.shape, self.config.batch_size, np.int32)
+        return deadline_batches(speeds, self.deadline, self.config.samples_per_node or 0)
+
+    def largest_batch(self) -> int:
+        fastest = self.speeds.fastest(self.config.steps) if self.deadline else 0.0
+        return max(1, int(self.batch_sizes(np.array(fastest))))
+
+
+class Clock(Protocol):
+    """Draws what the devices need for some rounds, and then charges what they did."""
+
+    ledger: Ledger
+
+    def draw(self, start: int, stop: int) -> Any: ...
+
+    def account(self, draws: Any, spent: Any) -> None: ...
+
+    def models_kept(self) -> int:
+        """How many of each node's newest models a step may read."""
+
+    def speeds_used(self) -> int:
+        """How many rounds of speeds the whole run draws."""

@@ -1,0 +1,183 @@
+"""Finds from a rule's traced steps what it needs, and refuses one that would be charged wrongly."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.tracing import flows, jaxprs
+from qtdsgd.tracing.calls import Call, calls_in
+from qtdsgd.tracing.flows import LOSSY, MEAN, MESSAGES, PRIVATE, Flow, Sources, origins
+from qtdsgd.tracing.jaxprs import Program
+
+_SAY_WHAT_IS_LOCAL = (
+    "Say what a local step is: write local_step(self, state, round) for the work on a node, and "
+    "end_round(self, state, round) in place of step for what follows the last one."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    # The state's leaves that the neighbours keep too, built from this node's messages.
+    copies: frozenset[int]
+    # The leaves that are the same on every node, whatever the data.
+    common: frozenset[int]
+    # Whether neighbours need earlier messages, so that none may be lost.
+    sends_differences: bool
+    # Whether all nodes' messages are equally long, whatever they hold.
+    even_messages: bool
+    # For each all-reduce, which of its tensors all nodes already hold as messages.
+    gathered: dict[Call, tuple[bool, ...]]
+
+
+def audit(
+    method: Method, step: Program, local_step: Program | None, models: Sequence[int]
+) -> Traits:
+    """`local_step` is None without local steps, and `step` itself where the rule has none."""
+    try:
+        _check_calls(method, step, local_step)
+        return _traits(method, step, local_step, models)
+    except _Refusal as refusal:
+        raise QtdsgdError(f"{method.name} {refusal}") from None
+
+
+class _Refusal(Exception):
+    """Its text follows the rule's name."""
+
+
+def _check_calls(method: Method, step: Program, local_step: Program | None) -> None:
+    for equation in (
+        each for p in filter(None, [step, local_step]) for each in jaxprs.equations(p)
+    ):
+        if not jaxprs.bodies(equation) and calls_in(*jaxprs.inner_programs(equation)):
+            raise _Refusal(
+                f"calls the round inside JAX's {equation.primitive.name}, where the calls can't be "
+                "counted. Use a Python loop, lax.scan or lax.fori_loop with a count that is a "
+                "number or a field, and lax.cond for what happens only in some steps."
+            )
+    kinds = {call.kind for call in calls_in(step)}
+    if kinds & {"pull", "gossip"} and method.links != "graph":
+        raise _Refusal('gossips, so it needs links = "graph".')
+    if "all_reduce" in kinds and method.links != "all" and not kinds & {"pull", "gossip"}:
+        raise _Refusal('all-reduces, so it needs links = "all".')
+    if local_step is not step and local_step is not None:
+        for call in calls_in(local_step):
+            if call.kind != "gradient":
+                raise _Refusal(f"calls round.{call.kind} in local_step. Move that to end_round.")
+    if isinstance(method, AsyncAlgorithm):
+        if not {"gradient", "average"} <= kinds:
+            raise _Refusal("must call both event.gradient and event.average (or event.gossip).")
+        if method.pairwise and "send" in kinds:
+            raise _Refusal("is pairwise, so event.average is its whole exchange. Drop event.send.")
+
+
+def _traits(
+    method: Method, step: Program, local_step: Program | None, models: Sequence[int]
+) -> Traits:
+    has_neighbours = method.links == "graph"
+    last = flows.of_step(step, has_neighbours=has_neighbours)
+    local = None if local_step in (None, step) else flows.of_step(local_step)
+    before, after = flows.settle(last, local)
+    copies = _copies(last, before)
+    if local_step is step:
+        silent = flows.of_step(step, silent=True)
+        silent.results = [
+            frozenset({at}) if at in copies else each for at, each in enumerate(silent.results)
+        ]
+        with_local_steps = flows.settle(last, silent)
+        _check_links_can_be_off(step, last, copies, models, after, with_local_steps[1])
+        before, after = with_local_steps
+
+    sends = [call for call in calls_in(step) if call.kind == "send"]
+    even = not any(_bits_vary(codec) for call in sends for codec in call.codecs)
+    if isinstance(method, AsyncAlgorithm):
+        if not even:
+            raise _Refusal(
+                "is asynchronous, so its messages' lengths decide the order of events and must be "
+                "known ahead. Use a compressor whose bits don't depend on the values."
+            )
+        adds_up = any(last.results[at] & copies for at in copies)
+    else:
+        adds_up = bool(copies)
+        if origins(last.deciding, before) - {MEAN}:
+            raise _Refusal(
+                "decides from one node's values whether all nodes make a call. Decide from "
+                "round.index, round.key or an all_reduce. For a node to stay quiet by itself, let "
+                "its compressor return zeros at no bits."
+            )
+    return Traits(
+        copies,
+        frozenset(at for at, each in enumerate(after) if (each | before[at]) <= {MEAN}),
+        adds_up or method.sends_differences,
+        even,
+        _check_mixing(method, last, before, sends),
+    )
+
+
+def _copies(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
+    def heard(sources: Sources) -> set[int]:
+        if PRIVATE in origins(sources, state):
+            return set()
+        return {at for at in sources if isinstance(at, int) and state[at] & MESSAGES}
+
+    found = {at for each in last.mixed.values() for sources in each for at in heard(sources)}
+    while more := {at for leaf in found for at in heard(last.results[leaf])} - found:
+        found |= more
+    return frozenset(found)
+
+
+def _bits_vary(codec: Program) -> bool:
+    own = frozenset({PRIVATE})
+    return bool(Flow().of(codec, [own, own]).results[1])
+
+
+def _check_mixing(
+    method: Method, last: Flow, state: Sequence[Sources], sends: list[Call]
+) -> dict[Call, tuple[bool, ...]]:
+    gathered = {}
+    for call, tensors in last.mixed.items():
+        made_of = [origins(sources, state) for sources in tensors]
+        if call.kind == "all_reduce":
+            gathered[call] = tuple(LOSSY in each and PRIVATE not in each for each in made_of)
+            if method.links == "graph":
+                if any(gathered[call]):
+                    raise _Refusal(
+                        "all-reduces compressed messages, which have only reached its neighbours. "
+                        'Set links = "all" to send them to all nodes, or all-reduce exact values.'
+                    )
+        elif any(PRIVATE in each for each in made_of) and not getattr(method, "pairwise", False):
+            cause = "mixes values that have changed since it sent them, or that it didn't send"
+            if not sends:
+                cause = "mixes values that it never sends, so its links would be free"
+            elif any(each.codecs for each in sends):
+                cause = "pays for compressed values but mixes the exact ones"
+            raise _Refusal(
+                f"{cause}. Mix what send returns, or a field of the state that is built from "
+                "that alone, as in public + send(x − public)."
+            )
+    return gathered
+
+
+def _check_links_can_be_off(
+    step: Program,
+    last: Flow,
+    copies: frozenset[int],
+    models: Sequence[int],
+    without: Sequence[Sources],
+    with_local_steps: Sequence[Sources],
+) -> None:
+    """A local step is then `step` with no mixing, nothing lost in sending, and the copies kept."""
+    cause = None
+    for at, sources in enumerate(last.results):
+        if MEAN in sources and PRIVATE in with_local_steps[at] - without[at]:
+            cause = "what it does with an all-reduce would happen on every step, at each node apart"
+        elif at in copies:
+            cause = "its models are its neighbours' copies" if at in models else cause
+        elif sources & copies or (LOSSY in sources and (copies or at not in models)):
+            cause = "its state depends on what it has sent, and a local step sends nothing"
+    for equation in jaxprs.equations(step):
+        if equation.primitive.name == "cond":
+            if any(call.kind != "gradient" for call in calls_in(*jaxprs.bodies(equation))):
+                cause = "it chooses for itself when to communicate"
+    if cause:
+        raise _Refusal(f"has no meaning with --local_steps yet: {cause}. {_SAY_WHAT_IS_LOCAL}")

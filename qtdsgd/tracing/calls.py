@@ -1,0 +1,191 @@
+"""What a rule is handed while it is traced. Each call on it becomes one equation of the program."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.stack import Stack
+from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
+from qtdsgd.problems.layout import kernels_of
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.jaxprs import Equation, Program
+
+Kind = Literal["gradient", "send", "pull", "gossip", "all_reduce", "average"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Call:
+    """Its operands are tensors, then a pull's heard tensors or a compressor's traced fields."""
+
+    kind: Kind
+    # For each tensor, whether it is stored transposed.
+    kernels: tuple[bool, ...]
+    # For each tensor of a compressed message: (key, tensor, *fields) → (values, bits, clipped).
+    codecs: tuple[Program, ...] = ()
+    shaped: bool = False
+    contractive: bool = False
+    # Whether the message goes through the run's compressor, and that compressor's class.
+    by_default: bool = False
+    compressor: type = Uncompressed
+    # Which leaves of the state an average reads.
+    leaves: tuple[int, ...] = ()
+
+    def identity(self) -> list[Any]:
+        return [self.kind, self.kernels, self.codecs, self.shaped, self.by_default, self.leaves]
+
+
+CALL = core.Primitive("qtdsgd_call")
+CALL.multiple_results = True
+CALL.def_abstract_eval(lambda *operands, call: operands[: len(call.kernels)])
+
+
+def call_of(equation: Equation) -> Call | None:
+    return equation.params["call"] if equation.primitive is CALL else None
+
+
+def calls_in(*programs: Program) -> list[Call]:
+    found = (call_of(each) for program in programs for each in jaxprs.equations(program))
+    return [call for call in found if call]
+
+
+class Given(NamedTuple):
+    """A step's inputs, beside the state."""
+
+    # The traced fields of the rule and the compressor, and the settings in `reads`.
+    fields: Sequence[Any]
+    settings: Mapping[str, Any]
+    index: Any
+    alpha: Any
+    key: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    """Implements `Round` and `Event`."""
+
+    _method: Method
+    _compressor: Compressor
+    _given: Given
+    # The state's leaves as `step` gets them, and the shapes of the models.
+    _state: list[Any]
+    _models: Stack
+    _node_axis: tuple[int, ...]
+    nodes: int
+    local_steps: int
+
+    index = property(lambda self: self._given.index)
+    alpha = property(lambda self: self._given.alpha)
+    key = property(lambda self: self._given.key)
+    number = property(lambda self: self._given.index // self.local_steps)
+
+    def setting(self, name: str) -> jax.Array:
+        if name not in self._given.settings:
+            raise self._refusal(
+                f"reads the setting {name!r}. Make that a field, as `{name}: float = 0.5`, and "
+                f"read self.{name}. Only epsilon, gamma and tracking_momentum may go in `reads`."
+            )
+        return jnp.asarray(self._given.settings[name])
+
+    def gradient(self, x: Stack) -> Stack:
+        if form_of(x) != form_of(self._models):
+            raise self._refusal("takes a gradient at something that is not a Stack of models.")
+        return self._record("gradient", _floats(x))
+
+    def send(self, x: Stack, compressor: Any = None, *, contractive: bool = False) -> Stack:
+        chosen = self._compressor if compressor is None else compressor
+        chosen = Uncompressed() if isinstance(chosen, str) and chosen == "none" else chosen
+        if not isinstance(chosen, Compressor):
+            raise self._refusal(f'sends with {chosen!r}. Give a qtdsgd.Compressor, or "none".')
+        if isinstance(chosen, Uncompressed):
+            return self._record("send", x, by_default=compressor is None)
+        fields = [leaf for leaf in jax.tree.leaves(chosen) if isinstance(leaf, jax.core.Tracer)]
+        shapes = (jnp.shape(tensor)[len(self._node_axis) :] for tensor in jax.tree.leaves(x))
+        return self._record(
+            "send",
+            x,
+            *fields,
+            codecs=tuple(_codec(chosen, fields, shape, contractive) for shape in shapes),
+            shaped=chosen.shaped,
+            contractive=contractive,
+            by_default=compressor is None,
+            compressor=type(chosen),
+        )
+
+    def gossip(self, known: Stack) -> Stack:
+        if isinstance(self._method, AsyncAlgorithm):
+            return jax.tree.map(jnp.subtract, self.average(known), known)  # type: ignore[no-any-return]
+        return self._record("gossip", _floats(known))
+
+    def pull(self, x: Stack, heard: Stack) -> Stack:
+        if form_of(x) != form_of(heard):
+            raise self._refusal("pulls toward something that has other shapes than its own.")
+        return self._record("pull", _floats(x), *jax.tree.leaves(_floats(heard)))
+
+    def all_reduce(self, x: Stack) -> Stack:
+        return self._record("all_reduce", _floats(x))
+
+    def average(self, known: Stack) -> Stack:
+        places = {id(leaf): at for at, leaf in enumerate(self._state)}
+        leaves = tuple(places.get(id(tensor), -1) for tensor in jax.tree.leaves(known))
+        if -1 in leaves and isinstance(self._method, AsyncAlgorithm):
+            raise self._refusal(
+                "mixes a value that it has just computed, and its neighbours aren't in the same "
+                "step. Keep what event.send returns in a field of the state, and mix that field."
+            )
+        return self._record("average", known, leaves=leaves)
+
+    def _record(self, kind: Kind, tree: Any, *others: Any, **details: Any) -> Stack:
+        if isinstance(self._method, AsyncAlgorithm) and kind in ("pull", "all_reduce"):
+            raise self._refusal(f"is asynchronous, and an event has no {kind}. Use event.average.")
+        if kind == "average" and not isinstance(self._method, AsyncAlgorithm):
+            raise self._refusal("is synchronous, so write known + round.gossip(known).")
+        tree = jax.tree.map(jnp.asarray, tree)
+        tensors, structure = jax.tree.flatten(tree)
+        if any(tensor.shape[: len(self._node_axis)] != self._node_axis for tensor in tensors):
+            raise self._refusal(f"gives round.{kind} an array whose first axis is not the node.")
+        call = Call(kind, kernels_of(tree, len(self._node_axis)), **details)
+        reply: Stack = jax.tree.unflatten(structure, CALL.bind(*tensors, *others, call=call))
+        return reply
+
+    def _refusal(self, text: str) -> QtdsgdError:
+        return QtdsgdError(f"{self._method.name} {text}")
+
+
+def form_of(tree: Any) -> tuple[Any, list[Any]]:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda tensor: jnp.asarray(tensor, jnp.float32), tree)
+
+
+def _codec(
+    compressor: Compressor, fields: list[Any], shape: tuple[int, ...], contractive: bool
+) -> Program:
+    def compress(key: jax.Array, tensor: jax.Array, *values: Any) -> tuple[jax.Array, ...]:
+        inner = dict(zip(map(id, fields), values, strict=True))
+        rebuilt = jax.tree.map(lambda leaf: inner.get(id(leaf), leaf), compressor)
+        message = rebuilt.compress(key, tensor)
+        if not isinstance(message, Message) or jnp.shape(message.values) != tensor.shape:
+            raise QtdsgdError(
+                f"{compressor.name}.compress must return qtdsgd.Message(values, bits), with "
+                "values in the shape of its tensor."
+            )
+        if jnp.ndim(message.bits) or (isinstance(message.bits, int | float) and message.bits < 0):
+            raise QtdsgdError(f"{compressor.name}'s bits must be one number, and not negative.")
+        message = contracted(message, tensor) if contractive else message
+        bits = message.bits if isinstance(message.bits, int) else jnp.ceil(message.bits)
+        return jnp.asarray(message.values), jnp.int32(bits), jnp.int32(message.clipped)
+
+    tensor = jax.ShapeDtypeStruct(shape, jnp.float32)
+    tensor = tensor if compressor.shaped else jax.ShapeDtypeStruct((tensor.size,), jnp.float32)
+    program, _ = jaxprs.trace(compress, jax.eval_shape(jax.random.key, 0), tensor, *fields)
+    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+        raise QtdsgdError(f"{compressor.name} uses a value of the rule's step. Make that a field.")
+    return program

@@ -1,0 +1,82 @@
+"""What one cycle of an asynchronous rule costs. The order of events is worked out from that."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.timing.conditions import Cycle
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import Call, Given, call_of, calls_in
+from qtdsgd.tracing.jaxprs import Equation, Program
+from qtdsgd.tracing.replay import Replay, Tensors, compress
+from qtdsgd.tracing.script import Script
+
+
+def shared(script: Script) -> list[int]:
+    """The leaves of the state that neighbours read."""
+    return sorted({at for call in calls_in(script.step) for at in call.leaves})
+
+
+def fixed_calls(script: Script) -> list[tuple[Call, Equation]]:
+    """A cycle's gradients and messages, each as often as it is reached."""
+
+    def reached(program: Program) -> list[tuple[Call, Equation]]:
+        found = []
+        for equation in program.jaxpr.eqns:
+            if (call := call_of(equation)) and call.kind != "average":
+                found.append((call, equation))
+            inner = [each for body in jaxprs.bodies(equation) for each in reached(body)]
+            if inner and equation.primitive.name == "cond":
+                raise QtdsgdError(
+                    f"{script.method.name} calls event.{inner[0][0].kind} in only some cycles. The "
+                    "order of events is worked out ahead, so every cycle must cost the same. To "
+                    "communicate less, take several gradients in each step."
+                )
+            found += inner * equation.params.get("length", 1)
+        return found
+
+    return reached(script.step)
+
+
+def count(script: Script, kind: str) -> int:
+    return sum(call.kind == kind for call, _ in fixed_calls(script))
+
+
+def cost(script: Script, fields: Sequence[Any], settings: dict[str, float]) -> Cycle:
+    gradients, leaves = count(script, "gradient"), jax.tree.leaves(script.state)
+    if not gradients:
+        raise QtdsgdError(f"{script.method.name} takes no gradient, so a cycle could take no time.")
+    if getattr(script.method, "pairwise", False):
+        size = sum(leaves[at].size for at in shared(script))
+        return Cycle(gradients, 1, VALUE_BITS * size, size, pairwise=True)
+    sends = [(call, equation) for call, equation in fixed_calls(script) if call.kind == "send"]
+    size = sum(each.aval.size for _, equation in sends for each in equation.outvars)
+    bits = VALUE_BITS * size
+    if any(call.codecs for call, _ in sends):
+        high, low = _bit_counter(script)(fields, settings).tolist()
+        bits = (high << 16) + low
+    return Cycle(gradients, len(sends), bits, size, pairwise=False)
+
+
+@functools.lru_cache(maxsize=32)
+def _bit_counter(script: Script) -> Any:
+    """The bits may depend on the fields, so they are counted in a step on zeros."""
+
+    def counted(fields: Sequence[Any], settings: dict[str, float]) -> jax.Array:
+        key = jax.random.key(0, impl="threefry2x32")
+
+        def answer(call: Call, x: Tensors, own: Tensors, total: jax.Array) -> tuple[Tensors, Any]:
+            for at, tensor in enumerate(x if call.kind == "send" else ()):
+                total += jnp.stack(jnp.divmod(compress(call, at, own, key, tensor)[1], 1 << 16))
+            return x, total
+
+        zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(script.state)]
+        inputs = [*zeros, *jax.tree.leaves(Given(fields, settings, 0, 0.0, key))]
+        return Replay(answer).run(script.step, [*map(jnp.asarray, inputs)], jnp.zeros(2, int))[1]
+
+    return jax.jit(counted)

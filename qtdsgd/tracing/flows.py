@@ -1,0 +1,117 @@
+"""What each value of a traced step is computed from."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import Call, call_of, calls_in
+from qtdsgd.tracing.jaxprs import Equation, Program
+
+# A value's sources are numbers of the old state's leaves, and these. With none, all nodes know it.
+Sources = frozenset[int | str]
+NOTHING: Sources = frozenset()
+# A gradient or a mix, which its own node alone knows.
+PRIVATE = "private"
+# A message of this step, as the neighbours have got it.
+EXACT, LOSSY = "exact", "lossy"
+MESSAGES: Sources = frozenset({EXACT, LOSSY})
+# The reply of an all-reduce.
+MEAN = "mean"
+
+
+@dataclasses.dataclass
+class Flow:
+    """Follows one program. Where a branch or loop leaves a choice, a value gets every source."""
+
+    # Whether an exact message reaches anybody. Without a graph, sending it does nothing.
+    has_neighbours: bool = True
+    # With the links off, a message and an all-reduce return what they were given.
+    silent: bool = False
+    results: list[Sources] = dataclasses.field(default_factory=list)
+    # For each call, the sources of each tensor that it reads from other nodes.
+    mixed: dict[Call, list[Sources]] = dataclasses.field(default_factory=dict)
+    # The sources of whatever decides whether a call is made.
+    deciding: Sources = NOTHING
+
+    def of(self, program: Program, inputs: Sequence[Sources]) -> "Flow":
+        """Inputs that aren't listed have no source."""
+        unlisted = len(program.jaxpr.invars) - len(inputs)
+        self.results = self._follow(program, [*inputs, *[NOTHING] * unlisted])
+        return self
+
+    def _follow(self, program: Program, inputs: Sequence[Sources]) -> list[Sources]:
+        known = dict(zip(program.jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Sources]:
+            return [NOTHING if jaxprs.is_literal(a) else known.get(a, NOTHING) for a in atoms]
+
+        for equation in program.jaxpr.eqns:
+            results = self._apply(equation, read(equation.invars))
+            known |= zip(equation.outvars, results, strict=True)
+            if results and results[0] == {EXACT} and call_of(equation):
+                # What was sent exactly is known to the neighbours under its old name too.
+                known |= {a: results[0] for a in equation.invars if not jaxprs.is_literal(a)}
+        return read(program.jaxpr.outvars)
+
+    def _apply(self, equation: Equation, operands: list[Sources]) -> list[Sources]:
+        name, bodies = equation.primitive.name, jaxprs.bodies(equation)
+        if call := call_of(equation):
+            return self._reply(call, operands)
+        if name == "jit":
+            return self._follow(bodies[0], operands)
+        if name == "cond" and bodies:
+            self.deciding |= operands[0] if calls_in(*bodies) else NOTHING
+            branches = [self._follow(body, operands[1:]) for body in bodies]
+            return [operands[0].union(*choices) for choices in zip(*branches, strict=True)]
+        if name == "scan":
+            first, carried = jaxprs.scan_sizes(equation)
+            while True:
+                results, before = self._follow(bodies[0], operands), list(operands)
+                for at in range(carried):
+                    operands[first + at] |= results[at]
+                if operands == before:
+                    return (
+                        results if equation.params["length"] else operands[first:][: len(results)]
+                    )
+        return [NOTHING.union(*operands)] * len(equation.outvars)
+
+    def _reply(self, call: Call, operands: list[Sources]) -> list[Sources]:
+        count = len(call.kernels)
+        if call.kind not in ("gradient", "send"):
+            earlier = self.mixed.get(call, [NOTHING] * count)
+            self.mixed[call] = [a | b for a, b in zip(earlier, operands[-count:], strict=True)]
+        if call.kind == "send":
+            if self.silent or not (call.codecs or self.has_neighbours):
+                return operands[:count]
+            return [frozenset({LOSSY if call.codecs else EXACT})] * count
+        if call.kind == "all_reduce":
+            return operands if self.silent else [frozenset({MEAN})] * count
+        return [frozenset({PRIVATE})] * count
+
+
+def of_step(program: Program, **options: Any) -> Flow:
+    """A step's first inputs are the leaves of the state, and its results are the new leaves."""
+    leaves = range(len(program.jaxpr.outvars))
+    return Flow(**options).of(program, [frozenset({at}) for at in leaves])
+
+
+def origins(sources: Sources, state: Sequence[Sources]) -> Sources:
+    """Replaces each leaf by what that leaf is made of."""
+    return NOTHING.union(*(state[at] if isinstance(at, int) else {at} for at in sources))
+
+
+def settle(last: Flow, local: Flow | None = None) -> tuple[list[Sources], list[Sources]]:
+    """What the leaves can be made of in any round: before its last step, and after it."""
+    before = after = [NOTHING] * len(last.results)
+    while True:
+        known = before, after
+        reached = [a | b for a, b in zip(before, after, strict=True)] if local else after
+        before = [origins(each, reached) for each in local.results] if local else after
+        after = [origins(each, before) for each in last.results]
+        before, after = (
+            [old | new for old, new in zip(*pair, strict=True)]
+            for pair in zip(known, (before, after), strict=True)
+        )
+        if known == (before, after):
+            return before, after

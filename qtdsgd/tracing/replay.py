@@ -1,0 +1,134 @@
+"""Runs a rule's traced program, with a function that answers its calls.
+
+What the answers keep, such as the meter and the optimizer's state, is carried through the rule's
+own branches and loops. So a call costs what it costs each time that it is reached, and only then.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import Call, call_of
+from qtdsgd.tracing.jaxprs import Equation, Program
+
+Books = TypeVar("Books")
+Tensors = list[jax.Array]
+# Takes a call, its tensors and its other operands, in the stored layout, and gives its reply.
+Answer = Callable[[Call, Tensors, Tensors, Books], tuple[Tensors, Books]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transposed:
+    """A kernel as it is stored. It is turned only if the rule does more than elementwise work."""
+
+    stored: jax.Array
+
+
+def _as_seen(value: Any) -> Any:
+    return value.stored.swapaxes(-1, -2) if isinstance(value, _Transposed) else value
+
+
+def _wrapped(tensors: Sequence[Any], kernels: Sequence[bool]) -> list[Any]:
+    return [_Transposed(a) if flip else a for a, flip in zip(tensors, kernels, strict=True)]
+
+
+def _as_stored(values: Sequence[Any], kernels: Sequence[bool]) -> Tensors:
+    def stored(value: Any, flip: bool) -> jax.Array:
+        if flip and isinstance(value, _Transposed):
+            return value.stored
+        seen = jnp.asarray(_as_seen(value))
+        return seen.swapaxes(-1, -2) if flip else seen
+
+    return [stored(*pair) for pair in zip(values, kernels, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Replay:
+    answer: Any = None
+    # By a primitive's name, functions to run in its place: (replay, equation, operands, books).
+    instead: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def step(
+        self, program: Program, state: Tensors, kernels: Sequence[bool], given: Any, books: Books
+    ) -> tuple[Tensors, Books]:
+        """From a state's leaves to the next, both in the stored layout."""
+        inputs = [*_wrapped(state, kernels), *jax.tree.leaves(given)]
+        outputs, books = self._values(program, inputs, books)
+        return _as_stored(outputs, kernels), books
+
+    def run(self, program: Program, inputs: Sequence[Any], books: Books) -> tuple[Tensors, Books]:
+        outputs, books = self._values(program, inputs, books)
+        return [jnp.asarray(_as_seen(each)) for each in outputs], books
+
+    def _values(self, program: Program, inputs: Sequence[Any], books: Any) -> tuple[list[Any], Any]:
+        jaxpr = program.jaxpr
+        known = dict(zip(jaxpr.constvars, program.consts, strict=True))
+        known |= zip(jaxpr.invars, inputs, strict=True)
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [atom.val if jaxprs.is_literal(atom) else known[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            apply = self.instead.get(equation.primitive.name, Replay.apply)
+            results, books = apply(self, equation, read(equation.invars), books)
+            known |= zip(equation.outvars, results, strict=True)
+        return read(jaxpr.outvars), books
+
+    def apply(self, equation: Equation, operands: list[Any], books: Any) -> tuple[list[Any], Any]:
+        name, bodies = equation.primitive.name, jaxprs.bodies(equation)
+        if call := call_of(equation):
+            count = len(call.kernels)
+            tensors, others = _as_stored(operands[:count], call.kernels), operands[count:]
+            others = _as_stored(
+                others, call.kernels if call.kind == "pull" else [False] * len(others)
+            )
+            reply, books = self.answer(call, tensors, others, books)
+            return _wrapped(reply, call.kernels), books
+        if name == "jit":
+            return self._values(bodies[0], operands, books)
+        if name == "cond" and bodies:
+            branches = [functools.partial(self.run, body, operands[1:]) for body in bodies]
+            return lax.switch(operands[0], branches, books)  # type: ignore[no-any-return]
+        if name == "scan":
+            return self._scan(equation, operands, books)
+        arrays = [each for each in operands if isinstance(each, _Transposed) or jnp.ndim(each)]
+        if name in jaxprs.ELEMENTWISE and {*map(type, arrays)} == {_Transposed}:
+            stored = [getattr(each, "stored", each) for each in operands]
+            return [_Transposed(*jaxprs.bind(equation, stored))], books
+        return jaxprs.bind(equation, [*map(_as_seen, operands)]), books
+
+    def _scan(self, equation: Equation, operands: list[Any], books: Any) -> tuple[list[Any], Any]:
+        constants, carried = jaxprs.scan_sizes(equation)
+        varying = [*map(_as_seen, operands[constants:])]
+
+        def turn(carry: tuple[Tensors, Any], rows: Tensors) -> tuple[tuple[Tensors, Any], Tensors]:
+            inputs = [*operands[:constants], *carry[0], *rows]
+            outputs, books = self.run(equation.params["jaxpr"], inputs, carry[1])
+            return (outputs[:carried], books), outputs[carried:]
+
+        options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+        (last, books), rows = lax.scan(
+            turn, (varying[:carried], books), varying[carried:], **options
+        )
+        return [*last, *rows], books
+
+
+def compress(
+    call: Call, number: int, fields: Tensors, key: jax.Array, tensor: jax.Array
+) -> tuple[jax.Array, Any, Any]:
+    """One stored tensor of one node's message: as received, its bits, and how many clipped."""
+    if not call.codecs:
+        return tensor, jnp.int32(VALUE_BITS * tensor.size), jnp.int32(0)
+    flip = call.shaped and call.kernels[number]
+    seen = (tensor.T if flip else tensor) if call.shaped else tensor.ravel()
+    inputs = [key, seen.astype(jnp.float32), *fields]
+    (values, bits, clipped), _ = Replay().run(call.codecs[number], inputs, None)
+    values = values.T if flip else values
+    return values.astype(tensor.dtype).reshape(tensor.shape), bits, clipped

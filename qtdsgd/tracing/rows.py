@@ -1,0 +1,116 @@
+"""Whether a rule keeps each node's row apart. Whatever passes between rows must be charged."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from qtdsgd.common import keys
+from qtdsgd.common.stack import as_matrix
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import Call, Given, call_of
+from qtdsgd.tracing.jaxprs import Equation, Program
+from qtdsgd.tracing.replay import Replay, Tensors
+
+
+def is_pointwise(program: Program) -> bool:
+    """Whether it treats each number apart. It then runs unchanged on any number of rows."""
+
+    def on_scalars(atoms: Sequence[Any]) -> bool:
+        return not any(atom.aval.shape for atom in atoms)
+
+    def keeps_apart(equation: Equation) -> bool:
+        if equation.primitive.name == "scan":
+            constants, carried = jaxprs.scan_sizes(equation)
+            if (len(equation.invars), len(equation.outvars)) != (constants + carried, carried):
+                return False
+        if bodies := jaxprs.bodies(equation):
+            return all(map(is_pointwise, bodies))
+        elementwise = call_of(equation) or equation.primitive.name in jaxprs.ELEMENTWISE
+        literals = [*filter(jaxprs.is_literal, equation.invars)]
+        return on_scalars(literals if elementwise else [*equation.invars, *equation.outvars])
+
+    return on_scalars(program.jaxpr.constvars) and all(map(keeps_apart, program.jaxpr.eqns))
+
+
+def ignores_position(program: Program, with_other_rows: Program, rows: int) -> bool:
+    """Whether a row's result depends neither on its number nor on how many rows there are."""
+    for equation in jaxprs.equations(program):
+        name, shapes = equation.primitive.name, [each.aval.shape for each in equation.outvars]
+        if name == "iota" and shapes[0][equation.params["dimension"]] % rows == 0:
+            return False
+        if name in ("random_bits", "random_split") and rows in equation.params["shape"]:
+            return False
+    return jaxprs.digest(program, shapes=False) == jaxprs.digest(with_other_rows, shapes=False)
+
+
+def reads_other_rows(program: Program, common: frozenset[int], given: Given, rows: int) -> bool:
+    """Runs a step on made-up values, with NaN in some rows, and watches the other rows.
+
+    It runs once more through every branch, so a read in only some steps shows too.
+    """
+    leaves = [each.aval for each in program.jaxpr.invars[: len(program.jaxpr.outvars)]]
+
+    def outcome(spoiled: jax.Array) -> jax.Array:
+        def made_up(like: Any, salt: int, own: bool) -> jax.Array:
+            values = 1 + keys.uniform(keys.derive(given.key, salt), like.shape[not own :])
+            bad = (own & spoiled).reshape(rows, *[1] * (like.ndim - 1))
+            is_float = jnp.issubdtype(like.dtype, jnp.floating)
+            return jnp.where(bad, jnp.nan if is_float else 0, values).astype(like.dtype)
+
+        def answer(call: Call, tensors: Tensors, others: Tensors, seen: Any) -> tuple[Any, Any]:
+            own = call.kind != "all_reduce"
+            reply = [made_up(each, len(leaves) + at, own) for at, each in enumerate(tensors)]
+            fields = 0 if call.kind == "pull" else sum(map(jnp.sum, others))
+            return reply, seen + fields + _by_row(tensors + others * (call.kind == "pull"))
+
+        state = [made_up(leaf, at, at not in common) for at, leaf in enumerate(leaves)]
+        inputs, sums = [*state, *jax.tree.leaves(given)], []
+        for instead in ({}, {"cond": _every_branch, "select_n": _every_case}):
+            stepped, seen = Replay(answer, instead).run(program, inputs, jnp.zeros(rows))
+            sums.append(seen + _by_row(stepped))
+        return jnp.stack(sums, axis=1)
+
+    # For any two rows, some mask spoils the first and not the second.
+    bits = (np.arange(rows) >> np.arange((rows - 1).bit_length())[:, None]) % 2 == 1
+    masks = np.concatenate([np.zeros((1, rows), bool), bits, ~bits])
+    with jax.default_device(jax.local_devices()[0]):
+        clean, *others = np.asarray(jax.jit(lambda masks: lax.map(outcome, masks))(masks))
+    return any(
+        not np.array_equal(clean[~mask], found[~mask], equal_nan=True)
+        for mask, found in zip(masks[1:], others, strict=True)
+    )
+
+
+def _finite(values: jax.Array) -> jax.Array:
+    """Bounded, so that in a sum a NaN counts but hides nothing else."""
+    return jnp.tanh(jnp.nan_to_num(jnp.float32(values), nan=9, posinf=7, neginf=5) / 8)
+
+
+def _by_row(tensors: Tensors) -> jax.Array:
+    return jnp.asarray(sum(as_matrix(_finite(each)).sum(axis=1) for each in tensors))
+
+
+def _all_of(choice: Any, cases: Sequence[Any]) -> jax.Array:
+    """The chosen case, with a trace of the others. Indices and counts must stay as they are."""
+    chosen = lax.select_n(choice, *cases)
+    if not jnp.issubdtype(chosen.dtype, jnp.floating):
+        return chosen
+    return (chosen + sum(map(_finite, cases)) + choice).astype(chosen.dtype)
+
+
+def _every_case(replay: Replay, equation: Equation, operands: Tensors, books: Any) -> Any:
+    return [_all_of(operands[0], operands[1:])], books
+
+
+def _every_branch(replay: Replay, equation: Equation, operands: Tensors, books: Any) -> Any:
+    if not jaxprs.bodies(equation):
+        return replay.apply(equation, operands, books)
+    index, results = jnp.asarray(operands[0]), []
+    for body in jaxprs.bodies(equation):
+        outputs, books = replay.run(body, operands[1:], books)
+        results.append(outputs)
+    return [_all_of(index, cases) for cases in zip(*results, strict=True)], books

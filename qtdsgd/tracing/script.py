@@ -1,0 +1,279 @@
+"""A rule and its compressor, traced once into the programs that are audited, hashed and run."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.part import defines
+from qtdsgd.common.stack import Stack
+from qtdsgd.compressors.base import Compressor
+from qtdsgd.problems.layout import kernels_of
+from qtdsgd.tracing import audit, jaxprs, rows
+from qtdsgd.tracing.calls import CALL, Given, Recorder, form_of
+from qtdsgd.tracing.jaxprs import Program
+
+Parts = tuple[Method, Compressor]
+_NUMBERS = (bool, int, float)
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+
+class Context(NamedTuple):
+    """What a trace depends on, beside the parts."""
+
+    # One node's parameters as shapes, in the model's own layout.
+    params: Any
+    nodes: int
+    local_steps: int
+    settings: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Script:
+    parts: Parts
+    context: Context
+    # Which of the parts' leaves are inputs of the programs. The others are built in.
+    traced: tuple[int, ...]
+    # (models, fields) → state, and twice (state, given) → state, all as flat leaves.
+    init: Program
+    step: Program
+    # None without local steps. Where it is `step` itself, that runs with the links off.
+    local_step: Program | None
+    # The state as shapes, and which of its leaves are the models.
+    state: Any
+    models: tuple[int, ...]
+    traits: audit.Traits
+
+    @property
+    def method(self) -> Method:
+        return self.parts[0]
+
+    @property
+    def asynchronous(self) -> bool:
+        return isinstance(self.method, AsyncAlgorithm)
+
+    @property
+    def steps(self) -> list[Program]:
+        return [self.step, *filter(None, [self.local_step])]
+
+    @functools.cached_property
+    def kernels(self) -> tuple[bool, ...]:
+        return kernels_of(self.state, leading_axes=0 if self.asynchronous else 1)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        method = self.method
+        declared = method.links, self.traits.sends_differences, getattr(method, "pairwise", None)
+        names = [path for path, _ in jax.tree_util.tree_leaves_with_path(self.state)]
+        return jaxprs.digest(self.init, self.steps, self.models, self.kernels, declared, names)
+
+    @functools.cached_property
+    def pointwise(self) -> bool:
+        return all(map(rows.is_pointwise, self.steps))
+
+    @functools.cached_property
+    def splittable(self) -> bool:
+        """Whether each device can run the rule on its own nodes alone."""
+        if self.asynchronous or self.pointwise:
+            return True
+        nodes, few = self.context.nodes, self._on_few_rows
+        pairs = zip(self.steps, few.steps, strict=True)
+        return few is not self and all(rows.ignores_position(*pair, nodes) for pair in pairs)
+
+    def fields(self, parts: Parts) -> list[Any]:
+        leaves = jax.tree.leaves(parts)
+        return [leaves[at] for at in self.traced]
+
+    def fits(self, parts: Parts) -> bool:
+        """Whether these parts differ from the script's own only in the values that it traces."""
+        (own, tree), (other, other_tree) = jax.tree.flatten(self.parts), jax.tree.flatten(parts)
+        if [tree, *map(type, own)] != [other_tree, *map(type, other)]:
+            return False
+        pairs = enumerate(zip(own, other, strict=True))
+        return all(_shape(a) == _shape(b) if at in self.traced else a == b for at, (a, b) in pairs)
+
+    def on_rows(self, count: int) -> "Script":
+        if self.asynchronous or self.pointwise or count == self.context.nodes:
+            return self
+        return _traced(self.parts, self.context, self.traced, count)
+
+    @functools.cached_property
+    def _on_few_rows(self) -> "Script":
+        # A rule that holds a constant for each node fails here, in any way.
+        with contextlib.suppress(Exception):
+            return self.on_rows(4 if self.context.nodes == 3 else 3)
+        return self
+
+    def check_rows_are_apart(self) -> None:
+        if self.asynchronous or self.pointwise or self.context.nodes == 1:
+            return
+        few = self._on_few_rows
+        count = len(jax.tree.leaves(few.state)[0])
+        settings = dict.fromkeys(self.context.settings, 0.5)
+        fields = [*map(jnp.asarray, self.fields(self.parts))]
+        given = Given(fields, settings, 1, 0.1, jax.random.key(0, impl="threefry2x32"))
+        if any(rows.reads_other_rows(step, few.traits.common, given, count) for step in few.steps):
+            raise QtdsgdError(
+                f"{self.method.name} reads other nodes' rows itself, by indexing or by a sum, mean "
+                "or norm over the first axis. That would cost no bits, and failed links would "
+                "still deliver. Use round.gossip(round.send(x)) for neighbours, and "
+                "round.all_reduce for a mean. For each node's own norm, sum over the other axes, "
+                "or use jax.vmap."
+            )
+
+
+def trace(parts: Parts, context: Context) -> Script:
+    """Traces every field that it can, so that a sweep over it compiles once.
+
+    A field that the code needs as a Python value, as in `range(self.steps)`, is built in instead.
+    """
+    leaves = jax.tree.leaves(parts)
+    arrays = [at for at, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)]
+    numbers = [at for at, leaf in enumerate(leaves) if type(leaf) in _NUMBERS]
+
+    def tracing(places: Sequence[int]) -> Script:
+        return _traced(parts, context, tuple(sorted(places)), context.nodes)
+
+    with contextlib.suppress(Exception):
+        return tracing([*arrays, *numbers])
+    try:
+        script = tracing(arrays)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise QtdsgdError(
+            f"{parts[0].name} or its compressor uses a traced array as a Python value, as in `if "
+            "round.index % 5 == 0` or float(x). A step is traced once for all rounds, so use "
+            "jax.lax.cond or jnp.where, and jax.numpy for NumPy. JAX says: "
+            f"{' '.join(str(error).split('See https')[0].split())[:400]}"
+        ) from error
+    except NotImplementedError as error:
+        if CALL.name not in str(error):
+            raise
+        raise QtdsgdError(
+            f"{parts[0].name} calls the round under jax.vmap or jax.grad. Make the call outside "
+            "it, or in a Python loop or lax.scan."
+        ) from error
+    for place in numbers:
+        with contextlib.suppress(Exception):
+            script = tracing([*script.traced, place])
+    return script
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(leaf))
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), dtype)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _without_keys(state: Any) -> Any:
+    """A checkpoint holds plain arrays."""
+    arrays = jax.tree.map(jnp.asarray, state)
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
+
+
+def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int) -> Script:
+    (leaves, tree), method = jax.tree.flatten(parts), parts[0]
+    node_axis = () if isinstance(method, AsyncAlgorithm) else (count,)
+    x = Stack(context.params).map(lambda a: jax.ShapeDtypeStruct(node_axis + a.shape, a.dtype))  # type: ignore[arg-type, return-value]
+    number, settings = _shape(0.0), dict.fromkeys(context.settings, _shape(0.0))
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    given = Given([_shape(leaves[at]) for at in traced], settings, _shape(0), number, key)
+    _check_methods(method)
+
+    def rebuilt(fields: Sequence[Any]) -> Parts:
+        values = dict(zip(traced, fields, strict=True))
+        found: Parts = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
+        return found
+
+    key_kinds: list[Any] = []
+
+    def start(x: Stack, fields: Sequence[Any]) -> Any:
+        state = jax.tree.map(jnp.asarray, rebuilt(fields)[0].init(x))
+        key_kinds[:] = [
+            _is_key(leaf) and jax.random.key_impl(leaf) for leaf in jax.tree.leaves(state)
+        ]
+        return _without_keys(state)
+
+    init, state = jaxprs.trace(start, x, given.fields)
+    state = jax.tree.map(_shape, state)
+    models = _check_state(method, state, x, node_axis)
+
+    def program(name: str) -> Program:
+        def step(stored: list[Any], given: Given) -> Any:
+            own = [
+                jax.random.wrap_key_data(leaf, impl=kind) if kind else leaf
+                for leaf, kind in zip(stored, key_kinds, strict=True)
+            ]
+            rule, compressor = rebuilt(given.fields)
+            turn = Recorder(rule, compressor, given, own, x, node_axis, *context[1:3])
+            stepped = getattr(rule, name)(jax.tree.unflatten(jax.tree.structure(state), own), turn)
+            return _checked_result(f"{method.name}.{name}", stepped, state)
+
+        return jaxprs.trace(step, jax.tree.leaves(state), given)[0]
+
+    step, local_step = program("step"), None
+    if context.local_steps > 1:
+        local_step = program("local_step") if defines(method, "local_step") else step
+    traits = audit.audit(method, step, local_step, models)
+    return Script(parts, context, traced, init, step, local_step, state, models, traits)
+
+
+def _check_methods(method: Method) -> None:
+    if isinstance(method, AsyncAlgorithm):
+        wanted = None if defines(method, "step") else "step(self, state, event)"
+    elif defines(method, "step") or defines(method, "local_step"):
+        wanted, names = None, getattr(getattr(method.step, "__code__", None), "co_names", None)  # type: ignore[attr-defined]
+        if (
+            defines(method, "end_round")
+            and names is not None
+            and not {"end_round", "step"} & {*names}
+        ):
+            raise QtdsgdError(
+                f"{method.name}.step never calls its end_round. Write local_step in place of step."
+            )
+    else:
+        wanted = "step(self, state, round), or local_step and end_round"
+    if wanted:
+        raise QtdsgdError(f"{method.name} needs a method {wanted}.")
+
+
+def _check_state(
+    method: Method, state: Any, x: Stack, node_axis: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Returns which leaves are the models."""
+    for path, leaf in jax.tree_util.tree_leaves_with_path(state):
+        if leaf.shape[: len(node_axis)] != node_axis:
+            raise QtdsgdError(
+                f"{method.name}'s state{jax.tree_util.keystr(path)} has the shape {leaf.shape}. "
+                "Every array needs the node as its first axis. For a step count, use round.index."
+            )
+    models = state if isinstance(state, Stack) else getattr(state, "x", None)
+    if not isinstance(models, Stack) or form_of(models) != form_of(x):
+        raise QtdsgdError(
+            f"{method.name}.init must return a Stack of models, or have them in a field x."
+        )
+    places = {id(leaf): at for at, leaf in enumerate(jax.tree.leaves(state))}
+    return tuple(places[id(leaf)] for leaf in jax.tree.leaves(models))
+
+
+def _checked_result(where: str, stepped: Any, state: Any) -> list[Any]:
+    wanted = f"{where} must return the new state, in the form that init gives it."
+    if jax.tree.structure(stepped) != jax.tree.structure(state):
+        raise QtdsgdError(f"{wanted} It returned a {type(stepped).__name__}, or other fields.")
+    leaves = jax.tree.leaves(_without_keys(stepped))
+    for (path, old), new in zip(jax.tree_util.tree_leaves_with_path(state), leaves, strict=True):
+        if _shape(new) != old:
+            raise QtdsgdError(
+                f"{wanted} state{jax.tree_util.keystr(path)} went from {old.dtype}{[*old.shape]} "
+                f"to {new.dtype}{[*new.shape]}."
+            )
+    return leaves

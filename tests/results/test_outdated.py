@@ -1,0 +1,73 @@
+"""Runs that were stored before a correction open, and aren't ranked beside newer ones."""
+
+import dataclasses
+
+import pandas as pd
+import pytest
+
+import qtdsgd
+from qtdsgd.results import pricing
+from qtdsgd.results.folder import ResultFolder
+from tests.helpers import grid_of, tiny
+from tests.tracing.rules import dsgd, rule
+
+DROPPING = {"algorithm": "dsgd", "node_dropout": 0.2, "optimizer": "momentum"}
+
+
+def rewrite(out, version=1, **changes):
+    """As an earlier qtdsgd would have stored the folder's runs."""
+    folder = ResultFolder(out)
+    for run in folder.read_all():
+        folder.run_file(run.run_id).unlink()
+        facts = {name: run.facts[name] for name in run.facts.keys() - {"numerics"}}
+        run = dataclasses.replace(run, **{"facts": facts} if version == 1 else {}, **changes)
+        identity = pricing.training_id(version, run.settings, run.digests, True)
+        folder.save(pricing.priced(dataclasses.replace(run, training_id=identity), run.settings))
+
+
+def ranking(out):
+    page = qtdsgd.report(out).read_text()
+    return pd.read_csv(out / "tables/settings.csv"), page
+
+
+@pytest.mark.parametrize(
+    ("settings", "corrected"),
+    [
+        ({"algorithm": "dsgd", "node_dropout": 0.2}, False),
+        (DROPPING, True),
+        ({"algorithm": "gradient_tracking", "node_dropout": 0.2}, True),
+        ({"compressor": "decimal"}, False),
+        ({"compressor": "decimal", "barrier": "neighbours"}, True),
+        ({"topology": "random_regular", "degree": 3}, False),
+        ({"topology": "random_regular", "degree": 4}, True),
+    ],
+)
+def test_only_the_runs_that_a_correction_concerns_get_a_new_identity(settings, corrected):
+    (run,) = grid_of(**settings).runs
+    first = pricing.training_id(1, run.settings, run.digests, run.conditions.retimable)
+    assert (run.training_id != first) == corrected
+
+
+@pytest.mark.slow
+def test_runs_from_before_a_correction_are_ranked_only_until_a_newer_one_comes(tmp_path):
+    tiny(**DROPPING, seed=[0, 1], out=tmp_path)
+    rewrite(tmp_path)
+    table, page = ranking(tmp_path)
+    assert table["seeds"].item() == 2 and "Their numbers may differ today" in page
+    tiny(**DROPPING, seed=0, out=tmp_path)
+    table, page = ranking(tmp_path)
+    assert table["seeds"].item() == 1 and "2 run(s) of dsgd were stored before a node" in page
+    assert sorted(qtdsgd.load(tmp_path)["numerics"].fillna(1).values) == [1, 1, 3]
+
+
+@pytest.mark.parametrize(("version", "libraries"), [(1, {}), (5, {"versions": {"jax": "0.1.0"}})])
+def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, version, libraries):
+    from qtdsgd.results import comparison, summary
+
+    data = tiny(algorithm=rule(dsgd), out=tmp_path)._stored[0].digests["dataset"]
+    rewrite(tmp_path, version, digests={"dataset": data, "algorithm": "0" * 16}, **libraries)
+    results = tiny(algorithm=rule(dsgd), out=tmp_path)
+    assert results.model(algorithm="Mine")
+    assert qtdsgd.load(tmp_path)["algorithm"].values.tolist() == ["Mine", "Mine #000000"]
+    (compared,) = comparison.compare(summary.summarise(tmp_path, report=False))
+    assert list(compared.best) == ["Mine"] and "not ranked" in compared.notes[-1]
