@@ -33,7 +33,7 @@ def test_the_examples_of_own_parts_all_learn(tmp_path, monkeypatch):
     each, run = [], qtdsgd.run
     monkeypatch.setattr(qtdsgd, "run", lambda **given: each.append(run(**given)) or each[-1])
     run_examples("docs/own-parts.md")
-    assert len(each) >= 8
+    assert len(each) >= 12
     for results in each:
         losses = results.dataset["train_loss"].values
         assert (losses[:, -1] < 0.5 * losses[:, 0]).all()
