@@ -49,11 +49,12 @@ class Turn(Protocol):
             The run's value.
         """
 
-    def gradient(self, x: Stack) -> Stack:
+    def gradient(self, x: Stack, *, same_batch: bool = False) -> Stack:
         """Computes on a fresh batch, and is charged that batch's time.
 
         Args:
             x: The models at which to take the gradient.
+            same_batch: Takes the samples of this step's last gradient again, at the same charge.
 
         Returns:
             Each node's direction after `--optimizer`. Under plain SGD, that is its mean gradient.

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution.grid import named_tensors
 from qtdsgd.results import dataset, tables
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 class TrainedModel:
     """`params` are in the model's own layout, ready for `module.apply({"params": params}, x)`."""
 
-    params: Any
+    params: Params
     _run: Run = dataclasses.field(repr=False)
 
     def outputs(self, x: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What every update rule must do, tried on a small convex problem with skewed data."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from qtdsgd.checks import agreement, trials
 from qtdsgd.checks.trials import Finding
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
+from qtdsgd.runs.method_parts import NOT_REPEATABLE
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 
@@ -30,12 +32,14 @@ _PLAIN = Options(vectorize=False, node_devices=1)
 
 def findings(algorithm: Any, given: Mapping[str, Any], machine: Machine) -> Iterator[Finding]:
     task = {"dataset": trials.images(320, 4), **_TASK, **given, "algorithm": algorithm}
-    runs, again = (Grid(expand(task), _PLAIN, machine).runs for _ in range(2))
-    same = [run.run_id for run in runs] == [run.run_id for run in again]
-    changed = "it differs each time that it is traced. Draw from round.key, and keep no globals"
-    yield Finding("keeps its identity", same, "" if same else changed)
-    if not same:
-        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", f".*{NOT_REPEATABLE}")
+        try:
+            runs = Grid(expand(task), _PLAIN, machine).runs
+        except QtdsgdWarning as warning:
+            yield Finding("keeps its identity", False, str(warning).removesuffix("."))
+            return
+    yield Finding("keeps its identity", True, "")
 
     best = _best(task, machine)
     per_round = {name: best[name][-1] / best["step"][-1] for name in ("gradients", "exact_bits")}

@@ -81,17 +81,20 @@ def _dispatch(arguments: list[str]) -> None:
     arguments = list(flagfiles.expand(arguments, values, places))
     own_parts = _own_parts(arguments)
     # Any other flag may be a field of the user's own part, which `run` checks.
-    own_names = []
-    for argument in arguments:
+    own_names: list[str] = []
+    for at, argument in enumerate(arguments):
         name, equals, _ = argument.lstrip("-").partition("=")
-        if argument.startswith("--") and not {name, name.removeprefix("no")} & {*values, ""}:
+        known = {*values, ""}.difference(own_names)
+        if argument.startswith("--") and not {name, name.removeprefix("no")} & known:
             if not own_parts:
                 error = unknown_name("flag", f"--{name}", (f"--{each}" for each in values))
                 raise QtdsgdError(f"{places.get(name, '')}{error}")
             if not equals:
-                raise QtdsgdError(f"Write --{name}=VALUE, and true or false for a switch.")
-            absl_flags.DEFINE_string(name, None, "A field of your own.", flag_values=values)
-            own_names.append(name)
+                name, value = name.removeprefix("no"), not name.startswith("no")
+                arguments[at] = f"--{name}={value}"
+            if name not in own_names:
+                absl_flags.DEFINE_string(name, None, "A field of your own.", flag_values=values)
+                own_names.append(name)
     try:
         words = values(["qtdsgd", *arguments])[1:]
     except absl_flags.UnrecognizedFlagError as error:

@@ -35,5 +35,9 @@ class Part(struct.PyTreeNode):
 
 
 def defines(part: Part, method: str) -> bool:
-    """Whether a subclass has written this method, rather than left the inherited one."""
+    """Whether a subclass has written this step itself, and not just a helper of that name."""
+    try:
+        inspect.signature(getattr(part, method)).bind("state", "round")
+    except (AttributeError, TypeError):
+        return False
     return sum(method in vars(owner) for owner in type(part).__mro__) > 1

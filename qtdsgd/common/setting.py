@@ -1,7 +1,9 @@
 """The declaration of a setting, for a run and for a rule's or a compressor's fields alike."""
 
 import dataclasses
+import functools
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -72,13 +74,19 @@ def setting(
 
 def settings_of(part: Any) -> dict[str, Setting]:
     """The fields of a rule or compressor that hold one number, flag or word."""
-    kinds = {kind.__name__: kind for kind in SCALARS}
+    return _settings_of(part if isinstance(part, type) else type(part))
+
+
+@functools.lru_cache(maxsize=256)
+def _settings_of(part: Any) -> dict[str, Setting]:
+    kinds = {kind.__name__: kind for kind in SCALARS} | {"float int": float}
     found = {}
     for field in dataclasses.fields(part):
-        annotation = getattr(field.type, "__name__", str(field.type))
+        # The annotation is a class, its text, or either in a union with None.
+        words = {*re.findall(r"\w+", str(field.type))} - {"class", "typing", "Optional", "None"}
         default = None if field.default is dataclasses.MISSING else field.default
-        declared = field.metadata.get("setting") or Setting(type(default), default)
-        kind = kinds.get(annotation.removesuffix(" | None"), declared.kind)
+        declared = field.metadata.get("setting") or Setting(object, default)
+        kind = kinds.get(" ".join(sorted(words)), declared.kind)
         if kind in SCALARS and field.init and field.name not in part._TRAITS:
             found[field.name] = dataclasses.replace(declared, kind=kind)
     return found

@@ -3,18 +3,20 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import lax
 
-Scalar = float | jax.Array
+from qtdsgd.common.aliases import Tree
+from qtdsgd.common.errors import QtdsgdError
 
 
 class Stack(struct.PyTreeNode):
     """A tree of tensors that adds, subtracts and scales like a matrix with a row for each node.
+
+    Arithmetic is elementwise, with another stack, a number, or a column of one number a node.
 
     Args:
         tensors: The tree. A stack of models has the model's own names and shapes, after a first
@@ -26,7 +28,7 @@ class Stack(struct.PyTreeNode):
         [[4.0, 4.0, 4.0], [4.0, 4.0, 4.0]]
     """
 
-    tensors: Any
+    tensors: Tree
 
     def map(self, function: Callable[..., jax.Array], *others: "Stack") -> "Stack":
         """Applies a function tensor by tensor.
@@ -44,22 +46,51 @@ class Stack(struct.PyTreeNode):
         """Returns a stack of zeros in the same form."""
         return self.map(jnp.zeros_like)
 
-    def __add__(self, other: "Stack") -> "Stack":
-        return self.map(operator.add, other)
+    def _with(self, operation: Callable[..., jax.Array], other: "Operand") -> "Stack":
+        if isinstance(other, Stack):
+            return self.map(operation, other)
+        shapes, shape = [jnp.shape(each) for each in jax.tree.leaves(self)], jnp.shape(other)
+        if (
+            shape[1:] not in ((), (1,))
+            or not shape
+            or any(each[:1] != shape[:1] for each in shapes)
+        ):
+            return self.map(lambda tensor: operation(tensor, other))
+        if (
+            shape[0] > 1
+            and all(each[-1:] == shape for each in shapes)
+            and max(map(len, shapes)) > 1
+        ):
+            raise QtdsgdError(
+                f"A vector of {shape[0]} numbers fits both a Stack's nodes and its last axis. For "
+                "a number for each node, write vector[:, None]. For the last axis, use map."
+            )
+        return self.map(lambda a: operation(a, jnp.reshape(other, (-1, *[1] * (a.ndim - 1)))))
 
-    def __sub__(self, other: "Stack") -> "Stack":
-        return self.map(operator.sub, other)
+    def __add__(self, other: "Operand") -> "Stack":
+        return self._with(operator.add, other)
+
+    def __sub__(self, other: "Operand") -> "Stack":
+        return self._with(operator.sub, other)
+
+    def __mul__(self, other: "Operand") -> "Stack":
+        return self._with(lambda tensor, factor: factor * tensor, other)
+
+    def __truediv__(self, other: "Operand") -> "Stack":
+        return self._with(operator.truediv, other)
+
+    def __pow__(self, exponent: float) -> "Stack":
+        return self._with(operator.pow, exponent)
 
     def __neg__(self) -> "Stack":
         return self.map(operator.neg)
 
-    def __mul__(self, factor: Scalar) -> "Stack":
-        return self.map(lambda tensor: factor * tensor)
+    __radd__, __rmul__ = __add__, __mul__
+    # NumPy would otherwise make an array of stacks.
+    __array_ufunc__ = None
 
-    __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Scalar) -> "Stack":
-        return self.map(lambda tensor: tensor / divisor)
+Operand = Stack | jax.Array | float
 
 
 def as_matrix(tensor: jax.Array) -> jax.Array:
@@ -67,7 +98,7 @@ def as_matrix(tensor: jax.Array) -> jax.Array:
     return tensor.reshape(len(tensor), math.prod(tensor.shape[1:]))
 
 
-def row_of(tree: Any, row: jax.Array | int) -> Any:
+def row_of(tree: Tree, row: jax.Array | int) -> Tree:
     return jax.tree.map(
         lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),
         tree,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from qtdsgd.common.aliases import LoopState, Params, Tree
 from qtdsgd.execution import hosts, transfers
 from qtdsgd.execution.checkpoints import Checkpoint
 from qtdsgd.execution.draws import Draws
@@ -39,11 +40,11 @@ class Chunk:
         # A chunk that begins later gets its state from `restore`.
         self._state = None if start else self.program.start(self._numbers)
 
-    def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Any:
+    def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Tree:
         by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
         return transfers.put_stacked(by_slot, self._size, self._mesh, spec)
 
-    def _put_drawn(self, of_run: Callable[[int], Any], spec: PartitionSpec = BY_NODE) -> Any:
+    def _put_drawn(self, of_run: Callable[[int], Any], spec: PartitionSpec = BY_NODE) -> Tree:
         once = functools.cache(of_run)
         return self._put(lambda at: once(self._draws.source[at]), spec)
 
@@ -101,16 +102,16 @@ class Chunk:
         self.settle()
         return self._draws.ledgers
 
-    def mean_models(self) -> Any:
+    def mean_models(self) -> Params:
         """At the last record, in the model's own layout, with a first axis over the runs."""
         return flip_kernels(transfers.fetch(self._mean), leading_axes=1)
 
-    def node_models(self, at: int) -> Any:
+    def node_models(self, at: int) -> Params:
         """One run's models, with a first axis over its nodes."""
         tensors = self.loop.models(self._state_of(at)).tensors
         return flip_kernels(jax.tree.map(np.asarray, tensors), leading_axes=1)
 
-    def _state_of(self, at: int) -> Any:
+    def _state_of(self, at: int) -> LoopState:
         """A host holds one run's state at a time, since a chunk's may be larger than it is."""
         nodes = self.loop.plan.split.nodes
         return jax.tree.map(lambda array: array[:nodes], transfers.fetch(self._state, at))

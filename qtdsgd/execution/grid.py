@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from qtdsgd.common.aliases import Tree
 from qtdsgd.data.sources import Folders
 from qtdsgd.execution import checkpoints, hosts, placement, training
 from qtdsgd.execution.chunk import Chunk
@@ -65,7 +66,9 @@ class Grid:
             named |= set(given)
             heeded |= set(given) - run.config.ignored
             trainings[run.training_id].setdefault(run.run_id, run)
-        warn_of_unheeded(named - heeded)
+        runs = (run for each in trainings.values() for run in each.values())
+        own = {name for run in runs for part in run.own_parts for name in part.settings}
+        warn_of_unheeded(named - heeded, own)
         index, count = self.options.share
         mine = list(trainings.items())[index::count]
         return {identity: list(runs.values()) for identity, runs in mine}
@@ -188,7 +191,7 @@ class Grid:
         )
 
 
-def named_tensors(tree: Any) -> dict[str, Any]:
+def named_tensors(tree: Tree) -> dict[str, Any]:
     leaves = jax.tree_util.tree_leaves_with_path(tree)
     names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
     return {f"params.{name}": leaf for name, (_, leaf) in zip(names, leaves, strict=True)}

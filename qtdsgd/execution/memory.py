@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from qtdsgd.common.aliases import Tree
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.program import BY_NODE, BY_RUN, SHARED, build_program
@@ -80,7 +81,7 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     """
     program, draws = build_program(loop, mesh), Draws(loop, [run])
 
-    def shapes(tree: Any, spec: PartitionSpec) -> Any:
+    def shapes(tree: Tree, spec: PartitionSpec) -> Any:
         runs, sharding = (() if spec == SHARED else (size,)), NamedSharding(mesh, spec)
         return jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((*runs, *a.shape), a.dtype, sharding=sharding),

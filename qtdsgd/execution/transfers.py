@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from qtdsgd.common.aliases import Tree
 from qtdsgd.common.stack import row_of
 from qtdsgd.execution import hosts
 
@@ -28,7 +29,7 @@ def local_slots(mesh: Mesh, size: int) -> list[int]:
     return np.flatnonzero(np.repeat(here, size // len(here))).tolist()
 
 
-def put_shared(tree: Any, mesh: Mesh) -> Any:
+def put_shared(tree: Tree, mesh: Mesh) -> Tree:
     sharding = NamedSharding(mesh, PartitionSpec())
     return jax.tree.map(
         lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__),
@@ -36,7 +37,7 @@ def put_shared(tree: Any, mesh: Mesh) -> Any:
     )
 
 
-def put_stacked(by_slot: Mapping[int, Any], size: int, mesh: Mesh, spec: PartitionSpec) -> Any:
+def put_stacked(by_slot: Mapping[int, Any], size: int, mesh: Mesh, spec: PartitionSpec) -> Tree:
     """Stacks the runs' trees on a new first axis. A host needs only those of its `local_slots`."""
     sharding = NamedSharding(mesh, spec)
 
@@ -51,7 +52,7 @@ def put_stacked(by_slot: Mapping[int, Any], size: int, mesh: Mesh, spec: Partiti
     return jax.tree.map(stacked, *by_slot.values())
 
 
-def fetch(tree: Any, slot: int | None = None) -> Any:
+def fetch(tree: Tree, slot: int | None = None) -> Tree:
     """Host arrays of a whole chunk, or of the run in one slot. Every host gets them."""
     if slot is None and not hosts.several():
         return jax.device_get(tree)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qtdsgd.common.aliases import Tree
 from qtdsgd.common.stack import as_matrix
 
 NODE_AXIS = "nodes"
@@ -71,7 +72,7 @@ class NodeSplit:
         gathered = lax.all_gather(rows, NODE_AXIS, tiled=True) if self.devices > 1 else rows
         return jnp.asarray(gathered)
 
-    def in_packs(self, exchange: Callable[..., jax.Array], *trees: Any) -> Any:
+    def in_packs(self, exchange: Callable[..., jax.Array], *trees: Any) -> Tree:
         """Maps a function that treats each column of its matrices apart over stacked tensors.
 
         Each exchange makes the devices wait for each other, so small tensors go side by side.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.problems.problem import Problem, losses_of
 
@@ -33,7 +34,7 @@ class Objective:
     """
 
     loss: Callable[[Any, jax.Array, jax.Array], jax.Array]
-    params: Any
+    params: Params
     predict: Apply | None = None
     name: str = "objective"
 
@@ -43,7 +44,7 @@ def from_objective(objective: Objective, sample_shape: tuple[int, ...]) -> Probl
         params = objective.params(key) if callable(objective.params) else objective.params
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), params)
 
-    def sample_losses(params: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+    def sample_losses(params: Params, x: jax.Array, y: jax.Array) -> jax.Array:
         # Batches of one, because a mask needs each sample's own loss.
         alone = jax.vmap(objective.loss, (None, 0, 0))
         return alone(params, x[:, None], y[:, None]).reshape(len(x), -1).mean(axis=1)
@@ -63,7 +64,7 @@ def _linen(module: nn.Module, example: jax.ShapeDtypeStruct) -> tuple[Callable[.
     def variables(key: jax.Array) -> Any:
         return module.init(key, jnp.zeros(example.shape, example.dtype))
 
-    def apply(params: Any, x: jax.Array) -> Any:
+    def apply(params: Params, x: jax.Array) -> Any:
         return module.apply({"params": params}, x)
 
     try:
@@ -94,7 +95,7 @@ def _nnx(module: Any, example: jax.ShapeDtypeStruct) -> tuple[Callable[..., Any]
     if jax.tree.leaves(rest):
         raise _stateful(module, nnx.to_pure_dict(rest))
 
-    def apply(values: Any, x: jax.Array) -> Any:
+    def apply(values: Params, x: jax.Array) -> Any:
         return nnx.merge(structure, values, rest)(x)
 
     return lambda key: params, apply

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import lax
 
+from qtdsgd.common.aliases import Params, Tree
 from qtdsgd.problems.problem import Problem, weights_only
 
 _MOST_WIDTHS = 6
@@ -50,8 +51,8 @@ class Gradients:
     at_once: int = 0
 
     def of_one(
-        self, params: Any, shards: Shards, rows: jax.Array, size: jax.Array, decay: Decay
-    ) -> Any:
+        self, params: Params, shards: Shards, rows: jax.Array, size: jax.Array, decay: Decay
+    ) -> Params:
         """The gradient over `rows[:size]`, or zero if that is empty."""
         capacity = len(rows)
         if not (self.node_by_node and self.sizes_vary):
@@ -62,9 +63,9 @@ class Gradients:
         return lax.switch((size - 1) // stride, branches, params, shards, rows, size, decay)
 
     def of_all(
-        self, params: Any, shards: Shards, rows: jax.Array, sizes: jax.Array, decay: Decay
-    ) -> Any:
-        def one(params: Any, rows: jax.Array, size: jax.Array) -> Any:
+        self, params: Params, shards: Shards, rows: jax.Array, sizes: jax.Array, decay: Decay
+    ) -> Params:
+        def one(params: Params, rows: jax.Array, size: jax.Array) -> Any:
             return self.of_one(params, shards, rows, size, decay)
 
         if self.node_by_node:
@@ -76,12 +77,12 @@ class Gradients:
     def _masked(
         self,
         width: int,
-        params: Any,
+        params: Params,
         shards: Shards,
         rows: jax.Array,
         size: jax.Array,
         decay: Decay,
-    ) -> Any:
+    ) -> Params:
         # The padding is real samples, since a masked NaN would still poison the gradient.
         batch = jax.tree.map(lambda a: a.at[rows[:width]].get(mode="promise_in_bounds"), shards)
         share = jnp.where(size > 0, 1 / jnp.maximum(size, 1), 0).astype(jnp.float32)
@@ -93,12 +94,14 @@ class Gradients:
         return jax.tree.map(lambda g, w: g + rate * w, gradient, weights_only(params))
 
 
-def _in_groups(gradients: Callable[..., Any], groups: int, params: Any, *batches: jax.Array) -> Any:
+def _in_groups(
+    gradients: Callable[..., Any], groups: int, params: Params, *batches: jax.Array
+) -> Params:
     """The last group overlaps the others. Joining a remainder on would unvectorize the update."""
     nodes = len(batches[0])
     size = -(-nodes // groups)
 
-    def fill(group: jax.Array, found: Any) -> Any:
+    def fill(group: jax.Array, found: Tree) -> Any:
         first = jnp.minimum(group * size, nodes - size)
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), (params, *batches))
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)

@@ -8,6 +8,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.common.aliases import Params, Tree
+
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
     """The last name on a leaf's path, past the `.value` that NNX wraps it in."""
@@ -15,7 +17,7 @@ def leaf_name(path: jax.tree_util.KeyPath) -> str:
     return next((name for name in reversed(names) if name != "value"), "")
 
 
-def kernels_of(tree: Any, leading_axes: int = 0) -> tuple[bool, ...]:
+def kernels_of(tree: Tree, leading_axes: int = 0) -> tuple[bool, ...]:
     """For each leaf, whether it is stored with its last two axes swapped."""
     return tuple(
         leaf_name(path) == "kernel" and leaf.ndim == leading_axes + 2
@@ -23,7 +25,7 @@ def kernels_of(tree: Any, leading_axes: int = 0) -> tuple[bool, ...]:
     )
 
 
-def flip_kernels(params: Any, leading_axes: int = 0) -> Any:
+def flip_kernels(params: Params, leading_axes: int = 0) -> Params:
     """Between the model's layout and the stored one, in either direction."""
     leaves, tree = jax.tree.flatten(params)
     pairs = zip(leaves, kernels_of(params, leading_axes), strict=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from qtdsgd.common.aliases import Params, Tree
 from qtdsgd.problems import layout, softmax
 
 _BIAS_NAMES = ("bias", "b")
@@ -22,17 +23,17 @@ class Problem:
     outputs: Callable[[Any, jax.Array], jax.Array] | None
     sample_shape: tuple[int, ...]
 
-    def init(self, key: jax.Array) -> Any:
+    def init(self, key: jax.Array) -> Params:
         return layout.flip_kernels(self.initial(key))
 
     def weighted_loss(
-        self, params: Any, features: jax.Array, labels: jax.Array, weights: jax.Array
+        self, params: Params, features: jax.Array, labels: jax.Array, weights: jax.Array
     ) -> jax.Array:
         with layout.fast_dense_layers():
             losses = self.sample_losses(layout.flip_kernels(params), self._shaped(features), labels)
         return jnp.sum(weights * losses)
 
-    def predict(self, params: Any, features: jax.Array) -> jax.Array:
+    def predict(self, params: Params, features: jax.Array) -> jax.Array:
         assert self.outputs is not None
         # As in the loss, so that XLA computes one forward pass for both.
         with layout.fast_dense_layers():
@@ -42,7 +43,7 @@ class Problem:
         return features.reshape(len(features), *self.sample_shape)
 
 
-def weights_only(params: Any) -> Any:
+def weights_only(params: Params) -> Params:
     """The parameters with every bias at zero: the gradient of ‖weights‖²/2."""
     return jax.tree_util.tree_map_with_path(
         lambda path, leaf: jnp.zeros_like(leaf) if layout.leaf_name(path) in _BIAS_NAMES else leaf,
@@ -50,7 +51,7 @@ def weights_only(params: Any) -> Any:
     )
 
 
-def squared_norm(tree: Any) -> jax.Array:
+def squared_norm(tree: Tree) -> jax.Array:
     return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(tree)))
 
 

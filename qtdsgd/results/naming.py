@@ -37,7 +37,7 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
         names = {}
         for (name, value, *_), digest in _digests(run):
             if (name, value) in clashing or (run.facts.get("left_out") and name in CODE_PARTS):
-                name = "algorithm" if name == "computation" else name
+                name = {"computation": "algorithm", "speed_draws": "speeds"}.get(name, name)
                 names[name] = f"{run.settings[name]} #{str(digest)[:6]}" if digest else value
         return dataclasses.replace(run, settings=run.settings | names)
 
@@ -61,8 +61,9 @@ def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
     }
     for name, value in run.settings.items():
         yield (name, value, *context.get(name, ())), run.digests.get(name)
-    if "computation" in run.digests:
-        # An edit that shows only on this run's own problem.
-        others = {name: each for name, each in run.digests.items() if name != "computation"}
-        same = json.dumps([run.settings, others], sort_keys=True)
-        yield ("computation", same), run.digests["computation"]
+    # These show an edit that only the run's own problem brings out.
+    editions = {name: each for name, each in run.digests.items() if name in run.settings}
+    for name, apart in (("computation", {"seed": None}), ("speed_draws", {})):
+        if name in run.digests:
+            same = json.dumps([run.settings | apart, editions], sort_keys=True)
+            yield (name, same), run.digests[name]

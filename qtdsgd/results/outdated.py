@@ -23,9 +23,13 @@ def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
     }
     applied = {each for run_id, own in concerning.items() for each in own if not missed[run_id]}
     traced_anew = _traced_by_older_libraries([run for run in runs if not missed[run.run_id]])
+    # An early file doesn't tell a speed model from a trace, but a newer run of that name does.
+    speed_models = {run.settings["speeds"] for run in runs if "speed_draws" in run.digests}
 
     def mark(run: StoredRun) -> StoredRun:
-        if lacking := missed[run.run_id]:
+        if run.settings["speeds"] in speed_models and "speed_draws" not in run.digests:
+            facts = {"outdated": "speed models were identified by their draws", "left_out": True}
+        elif lacking := missed[run.run_id]:
             facts = {"outdated": lacking[-1].what, "left_out": not applied.isdisjoint(lacking)}
         else:
             facts = {"outdated": _UPGRADE, "left_out": True} if run.run_id in traced_anew else {}

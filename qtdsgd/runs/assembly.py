@@ -1,6 +1,5 @@
 """From a user's values to runs. Each file is read, and each part built, once for a grid."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 import optax
 
 from qtdsgd import algorithms
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.data.prepare import Samples, prepare
 from qtdsgd.data.sources import Folders, load_source
@@ -17,16 +17,16 @@ from qtdsgd.network.weights import Network
 from qtdsgd.problems.adapters import Objective
 from qtdsgd.results import pricing
 from qtdsgd.runs import identity, model_parts, network_parts
-from qtdsgd.runs.method_parts import check_script
+from qtdsgd.runs.method_parts import check_script, traced
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import fitted
 from qtdsgd.settings.config import Config
-from qtdsgd.settings.parts import OwnPart
+from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
 from qtdsgd.timing.conditions import Conditions
 from qtdsgd.timing.speeds import Trace
 from qtdsgd.tracing import cycles, jaxprs
-from qtdsgd.tracing.script import Context, Parts, Script, trace
+from qtdsgd.tracing.script import Context, Parts, Script
 
 _Part = TypeVar("_Part")
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -81,10 +81,11 @@ class Assembly:
         settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
         settings |= {role: each.label for role, each in own_parts.items()}
         settings["dataset"] = samples.data.name
+        digests = {"dataset": data_digest}
         run = Run(
             config,
             settings,
-            {"dataset": data_digest},
+            digests,
             [*own_parts.values()],
             script,
             fields,
@@ -93,7 +94,8 @@ class Assembly:
             model,
             conditions,
         )
-        return dataclasses.replace(run, digests=run.digests | self._digests(run, own, own_parts))
+        digests |= self._digests(run, own, own_parts)
+        return run
 
     def spectrum(self, network: Network) -> Spectrum:
         return self._once(("spectrum", network), lambda: spectrum(network))
@@ -105,12 +107,12 @@ class Assembly:
         for script in known:
             if script.fits(parts):
                 return script
-        known.append(trace(parts, context))
-        known[-1].check_rows_are_apart()
+        is_users = is_own("algorithm", config.algorithm) or is_own("compressor", config.compressor)
+        known.append(traced(parts, context, is_users=is_users))
         return known[-1]
 
     def _conditions(
-        self, config: Config, own: dict[str, Any], model: Model, script: Script, fields: list[Any]
+        self, config: Config, own: dict[str, Any], model: Model, script: Script, fields: list[Array]
     ) -> Conditions:
         reach = script.method.links
         link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
@@ -120,7 +122,9 @@ class Assembly:
         )
         for name in flags_read(config, script.method) & {"epsilon", "gamma"}:
             self._warn_if_unstable(name, config.of_parts[name], links.network)
-        speeds, deadline, cycle = network_parts.build_speeds(config, own), None, None
+        speed_key = (getattr(config, name) for name in network_parts.SPEED_SETTINGS)
+        speeds = self._once(("pace", *speed_key), lambda: network_parts.build_speeds(config, own))
+        deadline, cycle = None, None
         if config.batching == "deadline":
             deadline = config.deadline or config.batch_size / speeds.mean
         if script.asynchronous:
@@ -129,16 +133,20 @@ class Assembly:
                 ("cycle", script, *fields, *settings.values()),
                 lambda: cycles.cost(script, fields, settings),
             )
+        timing = {
+            name: getattr(config, name) for name in {"comm_time", "bandwidth"} - config.ignored
+        }
         uneven = config.degree_cost > 0 or not script.traits.even_messages
         return Conditions(
             config,
             speeds,
             links,
             model.parameters,
-            pricing.comm_time(config.used(), model.parameters),
+            pricing.comm_time(timing, model.parameters),
             deadline,
             reach,
             script.traits.sends_differences,
+            script.sends_while_absent,
             retimable=not (script.asynchronous or (uneven and config.barrier == "neighbours")),
             cycle=cycle,
         )
@@ -170,10 +178,11 @@ class Assembly:
             else:
                 digests[name] = once(identity.of_speeds, part, config.nodes)
                 rounds = run.clock().speeds_used()
-                exact.append(once(identity.of_speeds, part, config.nodes, config.seed, rounds))
+                digests["speed_draws"] = once(
+                    identity.of_speeds, part, config.nodes, config.seed, rounds
+                )
         for role, each in own_parts.items():
-            key = "edition", each.template
-            digests[role] = self._once(key, lambda: identity.of_rule_or_compressor(role, each.part))  # noqa: B023
+            digests[role] = once(identity.of_rule_or_compressor, role, each.unswept)
         if own_parts:
             exact.append(jaxprs.digest(once(identity.of_script, run.script), run.fields))
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})

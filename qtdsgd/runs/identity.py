@@ -16,6 +16,7 @@ import numpy as np
 import optax
 
 from qtdsgd.algorithms.choco import Choco
+from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import QtdsgdWarning
 from qtdsgd.common.part import defines
 from qtdsgd.common.setting import settings_of
@@ -50,14 +51,13 @@ def of_content(part: Network | Trace) -> str:
 
 
 def of_rule_or_compressor(role: str, part: Any) -> str:
-    """At its fields' defaults, so that a sweep is one method."""
-    settings = settings_of(part)
-    defaults = {name: each.default for name, each in settings.items() if each.default is not None}
-    others = [getattr(part, f.name) for f in dataclasses.fields(part) if f.name not in settings]
+    """`part` has its swept fields at their defaults, so that a sweep is one method."""
+    others = [
+        getattr(part, f.name) for f in dataclasses.fields(part) if f.name not in settings_of(part)
+    ]
     program = None
     # A part that is written for one model or network may fail on this one, in any way.
     with contextlib.suppress(Exception):
-        part = dataclasses.replace(part, **defaults)
         rule, compressor = (part, Uncompressed()) if role == "algorithm" else (Choco(), part)
         local_steps = 1 + defines(rule, "local_step")
         context = script.Context(_SMALL_MODEL, 5, local_steps, rule.reads)
@@ -65,7 +65,7 @@ def of_rule_or_compressor(role: str, part: Any) -> str:
     return jaxprs.digest(program, jax.tree.leaves(others))
 
 
-def of_optimizer(optimizer: optax.GradientTransformation, params: Any = None) -> str:
+def of_optimizer(optimizer: optax.GradientTransformation, params: Params = None) -> str:
     if params is None:
         with contextlib.suppress(Exception):
             return of_optimizer(optimizer, _SMALL_MODEL)
@@ -78,7 +78,7 @@ def of_model(model: Any, problem: Problem, x: Any, y: Any) -> str:
     """With its backward pass, which a `custom_jvp` may change alone."""
     init, params = jaxprs.trace(problem.initial, jax.eval_shape(jax.random.key, 0))
 
-    def there_and_back(function: Any, params: Any, *batch: jax.Array) -> Any:
+    def there_and_back(function: Any, params: Params, *batch: jax.Array) -> Any:
         outputs, backward = jax.vjp(lambda params: function(params, *batch), params)
         return backward(outputs), outputs
 
@@ -111,8 +111,8 @@ def _warn_of_callbacks(role: str, *programs: Program) -> None:
     names = {each.primitive.name for program in programs for each in jaxprs.equations(program)}
     if names & {"pure_callback", "io_callback"}:
         warnings.warn(
-            f"Your {role} calls back into Python, and an edit to that function goes unnoticed. "
-            "After one, use a new --out in a new process.",
+            f"Your {role} calls back into Python, which isn't traced, so an edit to that function "
+            "may go unnoticed. After one, use a new --out in a new process.",
             QtdsgdWarning,
             stacklevel=1,
         )

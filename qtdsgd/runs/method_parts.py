@@ -1,16 +1,38 @@
-"""Checks a traced rule against the run's other settings."""
+"""Traces a run's rule, and checks it against the run's other settings."""
 
+import pickle
+import random
 import warnings
+
+import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.tracing.calls import calls_in
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.script import Context, Parts, Script, trace
+
+NOT_REPEATABLE = "may differ each time that it is traced"
+
+
+def traced(parts: Parts, context: Context, *, is_users: bool) -> Script:
+    def generators() -> bytes:
+        return pickle.dumps([np.random.get_state(), random.getstate()])  # noqa: NPY002
+
+    before, script = generators(), trace(parts, context)
+    script.check_rows_are_apart()
+    if is_users and (generators() != before or trace(parts, context).digest != script.digest):
+        warnings.warn(
+            f"{parts[0].name} or its compressor {NOT_REPEATABLE}, by random numbers from Python or "
+            "NumPy or by a global. It is traced once, so all rounds get the same outcome. Draw "
+            "with jax.random from round.key or the compressor's key, and count by round.index.",
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    return script
 
 
 def check_script(script: Script, config: Config) -> None:
-    name, calls = name_of(config.algorithm) or script.method.name, calls_in(script.step)
+    name, calls = name_of(config.algorithm) or script.method.name, script.calls
     needs_all = script.method.links == "all" or any(call.kind == "all_reduce" for call in calls)
     if needs_all and (config.link_failure or config.node_dropout):
         raise QtdsgdError(
@@ -27,7 +49,14 @@ def check_script(script: Script, config: Config) -> None:
             f"--algorithm={name} is asynchronous, so the charge would change its order of events, "
             "and no true cost could stand beside it. Use --charge=exact."
         )
-    if config.compressor not in (None, "none") and not any(call.by_default for call in calls):
+    if script.method.links != "none" and all(call.kind == "gradient" for call in calls):
+        warnings.warn(
+            f"{name} never communicates. Check the names of its methods step and end_round, or "
+            'set links = "none".',
+            QtdsgdWarning,
+            stacklevel=1,
+        )
+    elif config.compressor not in (None, "none") and not any(call.by_default for call in calls):
         warnings.warn(
             f"{name} sends nothing through the run's compressor, which therefore changes nothing. "
             "Compress with send(x), or give the rule compressor = None.",

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import limits
+from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems import adapters, models
@@ -94,7 +95,11 @@ def _starting_at_zero(problem: Problem) -> Problem:
 
 
 def _check_users_model(
-    config: Config, samples: Samples, problem: Problem, params: Any, example: jax.ShapeDtypeStruct
+    config: Config,
+    samples: Samples,
+    problem: Problem,
+    params: Params,
+    example: jax.ShapeDtypeStruct,
 ) -> None:
     if any(tensor.dtype != jnp.float32 for tensor in jax.tree.leaves(params)):
         raise QtdsgdError("The model's parameters must be float32.")
@@ -113,10 +118,10 @@ def _check_users_model(
     adapters.check_samples_are_separate(problem, config.model, features, labels)
 
 
-def _saved(problem: Problem, params: Any, samples: Samples, batch: int) -> int:
+def _saved(problem: Problem, params: Params, samples: Samples, batch: int) -> int:
     """How many numbers the backward pass keeps for a batch of this size."""
 
-    def backward(params: Any) -> Any:
+    def backward(params: Params) -> Any:
         features = jnp.zeros((batch, math.prod(samples.sample_shape)), samples.dtype)
         labels = jnp.zeros((batch, *samples.data.y.shape[1:]), samples.data.y.dtype)
         return jax.vjp(

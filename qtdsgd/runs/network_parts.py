@@ -21,6 +21,7 @@ LINK_SETTINGS = (
     *("nodes", "seed", "topology", "edge_probability", "degree", "rewire", "redraw", "weights"),
     *("kappa_offset", "link_failure", "node_dropout"),
 )
+SPEED_SETTINGS = ("nodes", "seed", "speeds", "mean_speed", "spread", "slow_fraction", "slow_factor")
 
 
 def is_built_in(name: str, value: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.common.aliases import Array, Params
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
@@ -34,7 +35,7 @@ _READ_ON_THE_DEVICE = {
 class Model:
     problem: Problem
     # One node's parameters as shapes, in the model's own layout.
-    params: Any
+    params: Params
     # None for a built-in model.
     digest: str | None
     signature: tuple[Any, ...]
@@ -52,7 +53,7 @@ class Run:
     own_parts: list[OwnPart]
     script: Script
     # The values of the script's traced fields.
-    fields: list[Any]
+    fields: list[Array]
     # A built-in optimizer's name, or the digest of the user's.
     optimizer_id: str
     samples: Samples
@@ -79,14 +80,10 @@ class Run:
 
     @functools.cached_property
     def draws_id(self) -> str:
-        """Runs of one command with the same one have the same shards, speeds, links and events."""
+        """Runs with the same one have the same shards, speeds, links and events."""
         names = (self.settings.keys() & RUN_SETTINGS) - _READ_ON_THE_DEVICE
         digests = {name: each for name, each in self.digests.items() if name != "computation"}
-        clock = (
-            self.conditions.cycle,
-            self.conditions.resends,
-            id(self.config.speeds) * ("speeds" in digests),
-        )
+        clock = self.conditions.cycle, self.conditions.resends
         return short_hash([{name: self.settings[name] for name in names}, digests, clock], 16)
 
     @property

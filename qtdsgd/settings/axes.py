@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.common.errors import unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.settings import parts
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import OPTIONS
@@ -37,9 +37,10 @@ def expand(
                 products.append({"preset": [preset], **axes, **pair})
     for name in (*common, *(name for config in configs for name in config)):
         if name not in known or name in OPTIONS:
-            raise unknown_name(
-                "setting", name, dict.fromkeys(each for each in known if each != name)
-            )
+            error = unknown_name("setting", name, sorted(set(known) - {name}))
+            has_own = any(isinstance(axes["algorithm"][0], parts.OwnPart) for axes in products)
+            hint = f" A field of your own needs a type, as in `{name}: float = 0.5`." * has_own
+            raise QtdsgdError(f"{error}{hint}")
     check_count("The grid", sum(math.prod(map(len, axes.values())) for axes in products))
     return (
         dict(zip(axes, values, strict=True))

@@ -1,19 +1,21 @@
 """Finds the rule and the compressor that a run names, and makes axes of a user's own fields."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import os
 import pkgutil
 import runpy
 import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.common.setting import SCALARS, Setting, settings_of
 from qtdsgd.settings.config import PART_SETTINGS, RUN_SETTINGS
 from qtdsgd.settings.options import OPTIONS
@@ -37,28 +39,18 @@ class OwnPart(NamedTuple):
     """A user's rule or compressor, at one value of each field."""
 
     part: Any
-    # The object as it was given, lists and all.
-    template: Any
+    # Single values that the object was given are part of its name, and swept ones are not.
+    label: str
+    # The object as it was given, with each swept field back at its default.
+    unswept: Any
     # Each field's value and declaration, under the name of its column.
     values: dict[str, Any]
     settings: dict[str, Setting]
     # The keywords or flags that set its fields.
     heeds: frozenset[str]
 
-    @property
-    def label(self) -> str:
-        """Single values that the object was given are part of its name, and swept ones are not."""
-        changed = [
-            f"{field.name}={value}"
-            for field in dataclasses.fields(self.template)
-            if isinstance(value := getattr(self.template, field.name), SCALARS)
-            and value != field.default
-            and value == getattr(self.part, field.name)
-        ]
-        name = self.part.name if isinstance(self.part.name, str) else type(self.part).__name__
-        return f"{name}({', '.join(changed)})" if changed else name
 
-
+@functools.cache
 def built_in(role: str, name: str) -> type:
     package = _PACKAGES[role]
     found: type = pkgutil.resolve_name(f"{package.__name__}.{package.REGISTRY[name]}")
@@ -117,33 +109,63 @@ def at_each_value(
     role: str, template: Any, keywords: Mapping[str, Any], *, by_text: bool, method: Any = None
 ) -> list[OwnPart]:
     """The part at every combination of its lists, and of the keywords that name its fields."""
-    names, axes, heeds = columns(role, template, method), {}, set()
-    declared = {field.name: field.metadata.get("setting") for field in dataclasses.fields(template)}
-    settings = settings_of(template)
+    names, settings = columns(role, template, method), settings_of(template)
+    fields = {field.name: field for field in dataclasses.fields(template)}
+    axes, defaults, heeds = {}, {}, set()
     for name, setting in settings.items():
-        value, aliases = getattr(template, name), [f"{role}.{name}"]
+        value, declared = getattr(template, name), "setting" in fields[name].metadata
+        aliases = [f"{role}.{name}"]
         # --gamma has never set a plain field `gamma` of an object, and programs may rely on that.
-        if by_text or declared[name] or name not in PART_SETTINGS:
+        if by_text or declared or name not in PART_SETTINGS:
             aliases.append(names[name])
         keyword = next((alias for alias in aliases if alias in keywords), None)
+        if not keyword and names[name] in keywords:
+            warnings.warn(
+                f"{name}= doesn't set {type(template).__name__}'s own field {name}. For that, give "
+                f"it to the object, or declare the field with qtdsgd.setting.",
+                QtdsgdWarning,
+                stacklevel=1,
+            )
         if keyword and isinstance(value, (*SCALARS, type(None))) and value == setting.default:
             heeds.add(keyword)
             axes[name] = parse_axis(keyword, keywords[keyword], setting)
-        elif is_axis(names[name], value) or (isinstance(value, str) and setting.kind is not str):
+        elif _is_swept(names[name], value, setting):
             axes[name] = parse_axis(names[name], value, setting)
+            has_default = fields[name].default is not dataclasses.MISSING
+            defaults[name] = setting.default if has_default else setting.kind(1)
         elif isinstance(value, (*SCALARS, np.generic)):
             value = value.item() if isinstance(value, np.generic) else value
+            is_whole = setting.kind is int and isinstance(value, float) and value.is_integer()
             # An infinite default is the author's way to switch something off.
-            checked = declared[name] and value != math.inf
+            checked = is_whole or (declared and value != math.inf)
             axes[name] = [parse_value(names[name], setting, value) if checked else value]
-    check_count(template.name, math.prod(map(len, axes.values())))
-    return [
-        OwnPart(
-            dataclasses.replace(template, **dict(zip(axes, values, strict=True))),
-            template,
-            {names[name]: value for name, value in zip(axes, values, strict=True)},
+    check_count(type(template).__name__, math.prod(map(len, axes.values())))
+
+    given = {name: getattr(template, name) for name in fields if name not in defaults}
+    changed = ", ".join(
+        f"{name}={value}"
+        for name, value in given.items()
+        if isinstance(value, SCALARS) and value != fields[name].default
+    )
+    unswept = dataclasses.replace(template, **defaults)
+
+    def at(values: dict[str, Any]) -> OwnPart:
+        part = dataclasses.replace(template, **values)
+        name = part.name if isinstance(part.name, str) else type(part).__name__
+        return OwnPart(
+            part,
+            f"{name}({changed})" if changed else name,
+            unswept,
+            {names[name]: value for name, value in values.items()},
             {names[name]: setting for name, setting in settings.items()},
             frozenset(heeds),
         )
-        for values in itertools.product(*axes.values())
-    ]
+
+    return [at(dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
+
+
+def _is_swept(name: str, value: Any, setting: Setting) -> bool:
+    """A JAX array is one value, such as a step size for each node."""
+    if isinstance(value, str):
+        return setting.kind is not str
+    return is_axis(name, value) and not type(value).__module__.startswith("jax")

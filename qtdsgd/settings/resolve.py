@@ -148,14 +148,15 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
     return {name for names, used in conditions.items() if not used for name in names.split()}
 
 
-def warn_of_unheeded(names: set[str]) -> None:
-    """For settings that the user gave and every run ignores."""
+def warn_of_unheeded(names: set[str], own: set[str]) -> None:
+    """For settings that the user gave and every run ignores. `own` are those of users' parts."""
     # A rule of power 0 is stored as the step size that it gives.
     flags = [f"--{name}" for name in sorted(names) if not re.fullmatch(_STEP_RULES, name)]
     if flags:
         hint = " Compressed DSGD is --algorithm=q_dsgd, or choco." * ("compressor" in names)
-        if names - RUN_SETTINGS.keys():
-            hint += " Your own object keeps the values that it was given."
+        hint += " Your own object keeps the values that it was given." * bool(names & own)
+        for name in sorted(name for name in own if name.partition(".")[2] in names):
+            hint += f" Your own field is --{name}."
         warnings.warn(
             f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}",
             QtdsgdWarning,

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import keys
+from qtdsgd.common.aliases import Array, OptimizerState
 from qtdsgd.network.mixing import Mixing
 from qtdsgd.problems.gradients import Shards
 from qtdsgd.step.computation import Nodes, Numbers
@@ -20,7 +21,9 @@ from qtdsgd.tracing.script import Script
 
 class Books(NamedTuple):
     meter: Meter
-    optimizer: Any
+    optimizer: OptimizerState
+    # The number of the batch that was drawn last in this step.
+    batch: Array = 0
 
 
 Reply = tuple[Tensors, Books]
@@ -56,15 +59,15 @@ class Answers:
         reply: Reply = getattr(self, call.kind)(call, tensors, others, books)
         return reply
 
-    def draw_batches(self, books: Books) -> tuple[jax.Array, Books]:
+    def draw_batches(self, call: Call, books: Books) -> tuple[jax.Array, Books]:
         split, local_steps = self.nodes.plan.split, self.nodes.computation.local_steps
-        _, earlier = books.meter.batches
-        key = keys.derive(self.batch_key, self.given.index % local_steps + local_steps * earlier)
+        batch = books.batch if call.same_batch else books.meter.batches[1]
+        key = keys.derive(self.batch_key, self.given.index % local_steps + local_steps * batch)
         rows = self.nodes.batch_rows(keys.derive_each(key, split.ids()), jnp.arange(split.local))
-        return rows, books._replace(meter=books.meter.plus(batches=1))
+        return rows, books._replace(meter=books.meter.plus(batches=1), batch=batch)
 
     def gradient(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:
-        params, (rows, books) = self.nodes.as_params(x), self.draw_batches(books)
+        params, (rows, books) = self.nodes.as_params(x), self.draw_batches(call, books)
         gradients = self.nodes.gradients.of_all(
             params, self.shards, rows, self.sizes, self.numbers.decay
         )
@@ -72,7 +75,7 @@ class Answers:
         directions, optimizer = of_each(gradients, params, self.sizes, books.optimizer)
         return directions, books._replace(optimizer=optimizer)
 
-    def tensor_keys(self, message: Any, tensor: int) -> jax.Array:
+    def tensor_keys(self, message: Array, tensor: int) -> jax.Array:
         """Each node's key for one tensor of one of this round's messages."""
         key = keys.derive(keys.derive(self.message_key, message), tensor)
         return keys.derive_each(key, self.nodes.plan.split.ids())

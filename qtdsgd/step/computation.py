@@ -10,6 +10,7 @@ import optax
 from flax import struct
 
 from qtdsgd.common import keys
+from qtdsgd.common.aliases import Array, LoopState, OptimizerState, Params, Tree
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network.mixing import SparseLayout
@@ -27,7 +28,7 @@ from qtdsgd.tracing.script import Script
 class Numbers(struct.PyTreeNode):
     """Runs that differ only in these leaves stack, and share a compilation."""
 
-    fields: list[Any]
+    fields: list[Array]
     settings: dict[str, float]
     decay: Decay
     alpha: float
@@ -106,12 +107,12 @@ class Loop(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def start(self, numbers: Numbers) -> Any:
+    def start(self, numbers: Numbers) -> LoopState:
         """The state, whose arrays all have this device's nodes as their first axis."""
 
     def advance(
         self,
-        state: Any,
+        state: LoopState,
         numbers: Numbers,
         shards: Shards,
         fixed: Any,
@@ -121,9 +122,9 @@ class Loop(Protocol):
     ) -> tuple[Any, Any]:
         """The state after `count` more rounds, and a tuple of meters. `count` is traced."""
 
-    def models(self, state: Any) -> Stack: ...
+    def models(self, state: LoopState) -> Stack: ...
 
-    def leaf_names(self, state: Any) -> list[str]:
+    def leaf_names(self, state: LoopState) -> list[str]:
         """What a checkpoint calls each of the state's arrays."""
 
     def fixed_inputs(self, network: Network) -> Any:
@@ -151,12 +152,12 @@ class Nodes:
         problem, plan = self.computation.problem, self.plan
         return Gradients(problem, plan.node_by_node, plan.sizes_vary, plan.nodes_at_once)
 
-    def initial_params(self, numbers: Numbers) -> Any:
+    def initial_params(self, numbers: Numbers) -> Params:
         """In the model's own layout."""
         key = keys.purpose_key(numbers.seed, Purpose.INITIAL_MODEL)
         return self.computation.problem.initial(key)
 
-    def given(self, numbers: Numbers, round: jax.Array, index: jax.Array, node: Any = 0) -> Given:
+    def given(self, numbers: Numbers, round: jax.Array, index: jax.Array, node: Array = 0) -> Given:
         alpha = numbers.alpha * optimizers.SCHEDULES[self.computation.schedule](
             round / numbers.steps
         )
@@ -175,14 +176,19 @@ class Nodes:
             numbers = draw_batches(node_keys, samples, self.plan.capacity, replacement)
         return local_nodes[:, None] * samples + numbers
 
-    def as_params(self, tensors: Tensors) -> Any:
+    def as_params(self, tensors: Tensors) -> Params:
         return jax.tree.unflatten(
             jax.tree.structure(self.computation.script.context.params), tensors
         )
 
     def direction(
-        self, numbers: Numbers, gradient: Any, params: Any, size: jax.Array, optimizer: Any
-    ) -> tuple[Tensors, Any]:
+        self,
+        numbers: Numbers,
+        gradient: Params,
+        params: Params,
+        size: jax.Array,
+        optimizer: OptimizerState,
+    ) -> tuple[Tensors, OptimizerState]:
         """One node's direction, and its optimizer's new state. An absent node has neither."""
         direction, stepped = self.optimizer(numbers).update(gradient, optimizer, params)
         zeros = jax.tree.map(jnp.zeros_like, direction)
@@ -190,14 +196,14 @@ class Nodes:
         return jax.tree.leaves(direction), stepped
 
     def direction_of_one(
-        self, numbers: Numbers, x: Tensors, shards: Shards, batch: Any, optimizer: Any
-    ) -> tuple[Tensors, Any]:
+        self, numbers: Numbers, x: Tensors, shards: Shards, batch: Any, optimizer: OptimizerState
+    ) -> tuple[Tensors, OptimizerState]:
         """`batch` is the node's rows of the shards, and how many of them count."""
         params, (rows, size) = self.as_params(x), batch
         gradient = self.gradients.of_one(params, shards, rows, size, numbers.decay)
         return self.direction(numbers, gradient, params, size, optimizer)
 
-    def if_present(self, sizes: jax.Array, new: Any, old: Any) -> Any:
+    def if_present(self, sizes: jax.Array, new: Tree, old: Tree) -> Tree:
         if not self.computation.nodes_drop:
             return new
 
@@ -207,19 +213,16 @@ class Nodes:
         return jax.tree.map(pick, new, old)
 
     def held_still_if_absent(self, sizes: jax.Array, new: Tensors, old: Tensors) -> Tensors:
-        """Only the neighbours' copies go on, since their messages are paid for and come later.
-
-        A leaf that a step sets to the new model stays equal to the model.
-        """
+        """A leaf that a step sets to the new model stays equal to the model."""
         script = self.computation.script
         models = {id(new[at]): at for at in script.models}
-        copies = script.traits.copies - {*script.models}
+        copies = script.traits.copies - {*script.models} if script.sends_while_absent else ()
         return [
             leaf if at in copies else self.if_present(sizes, leaf, old[models.get(id(leaf), at)])
             for at, leaf in enumerate(new)
         ]
 
-    def _names(self, optimizer: Any) -> tuple[list[str], list[str]]:
+    def _names(self, optimizer: OptimizerState) -> tuple[list[str], list[str]]:
         """Of the rule's leaves, and of the optimizer's."""
         trees = {"rule": self.computation.script.state, "optimizer": optimizer}
         rule, own = (

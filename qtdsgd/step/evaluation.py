@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from qtdsgd.common.aliases import Array, LoopState, Params, Tree
 from qtdsgd.problems.gradients import Shards, recorded_decay
 from qtdsgd.problems.problem import squared_norm, weights_only
 from qtdsgd.step.computation import Loop, Numbers
@@ -16,10 +17,10 @@ BLOCK = 512
 
 def _sum_over_blocks(
     function: Callable[[Shards, jax.Array], Any],
-    zero: Any,
+    zero: Tree,
     samples: Shards,
-    real: Any,
-    part: Any = 0,
+    real: Array,
+    part: Array = 0,
     parts: int = 1,
 ) -> Any:
     """Adds `function(block, mask)` over the first `real` samples, or over one part of them."""
@@ -27,7 +28,7 @@ def _sum_over_blocks(
     blocks = -(-total // (BLOCK * parts))
     size = -(-total // (blocks * parts))
 
-    def add(block_in_part: jax.Array, sums: Any) -> Any:
+    def add(block_in_part: jax.Array, sums: Tree) -> Any:
         number = part * blocks + block_in_part
         first = jnp.minimum(number * size, total - size)
         block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), samples)
@@ -39,7 +40,7 @@ def _sum_over_blocks(
 
 
 def evaluate(
-    loop: Loop, state: Any, numbers: Numbers, shards: Shards, test: Shards | None
+    loop: Loop, state: LoopState, numbers: Numbers, shards: Shards, test: Shards | None
 ) -> tuple[dict[str, jax.Array], Any]:
     """The metrics, and the mean model that they were taken at."""
     computation, split, x = loop.computation, loop.plan.split, loop.models(state)
@@ -48,10 +49,10 @@ def evaluate(
     real = (split.nodes - split.device * split.local) * computation.samples
     decay = recorded_decay(numbers.decay, all_samples)
 
-    def share(params: Any, block: Shards, mask: jax.Array) -> jax.Array:
+    def share(params: Params, block: Shards, mask: jax.Array) -> jax.Array:
         return problem.weighted_loss(params, block.inputs, block.labels, mask / all_samples)
 
-    def penalty(params: Any) -> jax.Array:
+    def penalty(params: Params) -> jax.Array:
         return decay / 2 * squared_norm(weights_only(params))
 
     mean = x.map(split.mean).tensors
@@ -86,7 +87,7 @@ def evaluate(
     return metrics, mean
 
 
-def _test_metrics(loop: Loop, params: Any, test: Shards) -> dict[str, jax.Array]:
+def _test_metrics(loop: Loop, params: Params, test: Shards) -> dict[str, jax.Array]:
     problem, split, count = loop.computation.problem, loop.plan.split, len(test.labels)
     classifies = test.labels.ndim == 1 and problem.outputs is not None
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.step.computation import Packed, Plan
 from qtdsgd.timing.event_clock import EventDraws, Reads, ranks
 
@@ -13,12 +14,12 @@ from qtdsgd.timing.event_clock import EventDraws, Reads, ranks
 class Turns(NamedTuple):
     """Arrays of shape (rounds, n): a round is n events."""
 
-    node: Any
-    cycle: Any
-    size: Any
-    partner: Any
-    first_block: Any
-    blocks: Any
+    node: Array
+    cycle: Array
+    size: Array
+    partner: Array
+    first_block: Array
+    blocks: Array
 
 
 class Terms(NamedTuple):
@@ -27,16 +28,16 @@ class Terms(NamedTuple):
     They are flat, since a TPU would pad a short last axis to 128.
     """
 
-    sender: Any
-    slot: Any
-    weight: Any
+    sender: Array
+    slot: Array
+    weight: Array
 
 
 class Inputs(NamedTuple):
     turns: Turns
     terms: Terms
     # Weights on the models at each wave's start: (rounds, waves, events in a wave, nodes).
-    waves: Any
+    waves: Array
 
 
 def pack(draws: list[EventDraws], plan: Plan, models_kept: int) -> Packed:
@@ -99,7 +100,7 @@ def _take_waves(nodes: np.ndarray, reads: Reads, plan: Plan) -> tuple[np.ndarray
     return weights, Reads(*(part[waits] for part in reads))
 
 
-def _joined(join: Callable[..., np.ndarray], trees: list[Any], length: int) -> Any:
+def _joined(join: Callable[..., np.ndarray], trees: list[Any], length: int) -> Tree:
     """Joins the rounds' arrays, and fills the first axis up with zeros."""
 
     def filled(*parts: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.common import keys
+from qtdsgd.common.aliases import Array, OptimizerState, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network.weights import Network
@@ -36,14 +37,15 @@ class State(NamedTuple):
     shared: Leaves
     newest: jax.Array
     own: Leaves
-    optimizer: Any
+    optimizer: OptimizerState
 
 
 class _Books(NamedTuple):
-    optimizer: Any
-    batches: Any = 0
-    messages: Any = 0
-    clipped: Any = 0.0
+    optimizer: OptimizerState
+    batches: Array = 0
+    last_batch: Array = 0
+    messages: Array = 0
+    clipped: Array = 0.0
 
 
 _Carry = tuple[State, jax.Array]
@@ -99,7 +101,7 @@ class Events(Nodes):
                 average = self._completed(begun, carry[0].shared, turn, inputs.terms)
                 return self._take_turn(carry, numbers, shards, start + at, turn, rows, average)
 
-            def one_wave(wave: Any, carry: _Carry, events: int = plan.wave) -> _Carry:
+            def one_wave(wave: Array, carry: _Carry, events: int = plan.wave) -> _Carry:
                 first = split.device * split.local
                 weights = lax.dynamic_slice_in_dim(inputs.waves[at, wave], first, split.local, 1)
                 begun = jax.tree.map(
@@ -182,9 +184,10 @@ class Events(Nodes):
             if call.kind == "average":
                 return [average[at] for at in call.leaves], books
             if call.kind == "gradient":
-                batch = row_of(batches, books.batches), turn.size
+                number = books.last_batch if call.same_batch else books.batches
+                batch = row_of(batches, number), turn.size
                 reply, stepped = self.direction_of_one(numbers, x, shards, batch, books.optimizer)
-                return reply, books._replace(optimizer=stepped, batches=books.batches + 1)
+                return reply, _Books(stepped, books.batches + 1, number, *books[3:])
             key = jax.random.fold_in(
                 keys.purpose_key(numbers.seed, Purpose.COMPRESSION), turn.cycle
             )
@@ -231,16 +234,16 @@ class Events(Nodes):
         return plan.segment * nodes * (8 + nodes * bool(plan.wave)) + 3 * plan.room * plan.block
 
 
-def _read(tree: Any, *at: jax.Array) -> Any:
+def _read(tree: Tree, *at: jax.Array) -> Tree:
     return jax.tree.map(lambda array: array[at], tree)
 
 
-def _write(tree: Any, value: Any, here: jax.Array | bool, *at: jax.Array) -> Any:
+def _write(tree: Tree, value: Any, here: jax.Array | bool, *at: jax.Array) -> Tree:
     if here is not True:
         value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, _read(tree, *at))
     return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
 
 
-def _loop(times: Any, body: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+def _loop(times: Array, body: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     found: _Carry = lax.fori_loop(0, times, body, carry)
     return found

@@ -6,22 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtdsgd.common.aliases import Array
 from qtdsgd.timing.round_clock import Spent
 
+Halves = tuple[Array, Array]
 _BY_NODE = 3
 
 
 class Meter(NamedTuple):
     """The fields of `Spent`. A count may pass int32, so each is a high and a low half."""
 
-    bits: Any
-    nominal_bits: Any
-    clipped: Any
-    messages: Any
-    batches: Any
-    reductions: Any
-    coordinates: Any
-    reduced: Any
+    bits: Halves
+    nominal_bits: Halves
+    clipped: Halves
+    messages: Halves
+    batches: Halves
+    reductions: Halves
+    coordinates: Halves
+    reduced: Halves
 
     @classmethod
     def zero(cls, nodes: int) -> "Meter":

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from qtdsgd.common.aliases import Params
 from qtdsgd.problems.layout import flip_kernels
 
 # From the share of the rounds that is done to α's factor.
@@ -28,7 +29,7 @@ def directions(
         }[optimizer]
 
     # A user's optimizer sees the model's own layout, and its updates already point downhill.
-    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(gradient: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
         updates, state = optimizer.update(flip_kernels(gradient), state, flip_kernels(params))
         return jax.tree.map(jnp.negative, flip_kernels(updates)), state
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.common import keys
+from qtdsgd.common.aliases import Array, OptimizerState
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network import mixing
@@ -23,13 +24,13 @@ from qtdsgd.tracing.replay import Replay, Tensors
 
 class State(NamedTuple):
     rule: Tensors
-    optimizer: Any
+    optimizer: OptimizerState
 
 
 class Inputs(NamedTuple):
     """The first axis is the node, and the second the round."""
 
-    sizes: Any
+    sizes: Array
     # None where the links never vary.
     mixing: Any
 
@@ -74,7 +75,7 @@ class Rounds(Nodes):
         batch_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, rounds)
         message_keys = keys.step_keys(numbers.seed, Purpose.COMPRESSION, rounds)
 
-        def step(state: State, at: jax.Array, sub_step: Any, silent: bool) -> tuple[State, Any]:
+        def step(state: State, at: jax.Array, sub_step: Array, silent: bool) -> tuple[State, Any]:
             answers = Answers(
                 self,
                 script,

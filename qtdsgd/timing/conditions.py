@@ -5,13 +5,22 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.settings.config import Config
 from qtdsgd.timing.ledger import Ledger
-from qtdsgd.timing.links import Links
+from qtdsgd.timing.links import Links, RoundLinks
 from qtdsgd.timing.speeds import Speeds, deadline_batches
 
 # In place of a batch's size, for a node that misses the round.
 ABSENT = -1
+
+
+def check_bits(bits: np.ndarray | int, when: str = "") -> None:
+    if np.min(bits) < 0:
+        raise QtdsgdError(
+            f"A compressor reported bits that are negative, NaN or past 2³¹{when}. Check its "
+            "formula for a logarithm of zero or of a number below 1."
+        )
 
 
 class Cycle(NamedTuple):
@@ -38,6 +47,8 @@ class Conditions:
     reach: str
     # Whether a message on a failed link must be paid for, since it is needed later.
     resends: bool
+    # Whether that holds for the message of a node that has dropped out, too.
+    sends_while_absent: bool
     # Whether T_c only adds to the clock, the same for every node.
     retimable: bool
     # None for a synchronous run.
@@ -47,6 +58,12 @@ class Conditions:
     def gossips(self) -> bool:
         """Whether its rounds multiply by a mixing matrix."""
         return self.reach == "graph" and self.cycle is None
+
+    def receivers(self, links: RoundLinks) -> np.ndarray:
+        """On how many links each node's message is paid for."""
+        if not self.resends:
+            return links.live.degrees
+        return links.planned.degrees * (links.present | self.sends_while_absent)
 
     def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
         if self.deadline is None:

@@ -65,9 +65,9 @@ class EventClock:
     def _draw_round(self, index: int) -> EventDraws:
         round = self._schedule.next_round()
         heard = self._heard(index, round)
-        receivers = len(heard.event) * (2 if self.cycle.pairwise else 1)
-        if self.conditions.resends and not self.cycle.pairwise:
-            receivers = int(round.links.planned.degrees[round.nodes].sum())
+        receivers = 2 * len(heard.event)
+        if not self.cycle.pairwise:
+            receivers = int(self.conditions.receivers(round.links)[round.nodes].sum())
         sizes = np.where(round.links.present[round.nodes], self.config.batch_size, ABSENT)
         lag = self._schedule.largest_lag
         return EventDraws(round.nodes, round.cycles, sizes, heard, receivers, round.end, lag)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network.weights import Network
-from qtdsgd.timing.conditions import ABSENT, Conditions
+from qtdsgd.timing.conditions import ABSENT, Conditions, check_bits
 from qtdsgd.timing.ledger import Ledger
 from qtdsgd.timing.links import RoundLinks, send_factor
 
@@ -54,6 +54,7 @@ class RoundClock:
 
     def account(self, draws: RoundDraws, spent: Spent) -> None:
         run, config, ledger, nodes = self.conditions, self.config, self.ledger, self.config.nodes
+        check_bits(spent.bits, f", in the rounds from {draws.start} on")
         batches, sizes = spent.batches[:, None], np.maximum(draws.sizes, 0)
         if run.deadline is None:
             computing = batches * sizes / draws.speeds
@@ -62,9 +63,7 @@ class RoundClock:
         ledger.draw(draws.start, computing=computing)
 
         planned = np.array([links.planned.degrees for links in draws.links])
-        receivers = (
-            planned if run.resends else np.array([each.live.degrees for each in draws.links])
-        )
+        receivers = np.array([run.receivers(links) for links in draws.links])
         factor, hops = send_factor(planned, config.degree_cost), planned.any(axis=1)
         if run.reach == "all":
             # Compressed messages can't be added up on the way, so each goes round the whole ring.

@@ -1,6 +1,7 @@
 """What a rule is handed while it is traced. Each call on it becomes one equation of the program."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
@@ -17,6 +19,7 @@ from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 Kind = Literal["gradient", "send", "pull", "gossip", "all_reduce", "average"]
+_NOT_BITS, _DIVERGED = -(2**31), 1e10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,11 +36,14 @@ class Call:
     # Whether the message goes through the run's compressor, and that compressor's class.
     by_default: bool = False
     compressor: type = Uncompressed
+    # Whether a gradient takes the batch of the one before it.
+    same_batch: bool = False
     # Which leaves of the state an average reads.
     leaves: tuple[int, ...] = ()
 
     def identity(self) -> list[Any]:
-        return [self.kind, self.kernels, self.codecs, self.shaped, self.by_default, self.leaves]
+        options = self.shaped, self.by_default, self.same_batch
+        return [self.kind, self.kernels, self.codecs, options, self.leaves]
 
 
 CALL = core.Primitive("qtdsgd_call")
@@ -58,11 +64,11 @@ class Given(NamedTuple):
     """A step's inputs, beside the state."""
 
     # The traced fields of the rule and the compressor, and the settings in `reads`.
-    fields: Sequence[Any]
+    fields: Sequence[Array]
     settings: Mapping[str, Any]
-    index: Any
-    alpha: Any
-    key: Any
+    index: Array
+    alpha: Array
+    key: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +78,9 @@ class Recorder:
     _method: Method
     _compressor: Compressor
     _given: Given
-    # The state's leaves as `step` gets them, and the shapes of the models.
+    # The state's leaves as `step` gets them, which are kernels, and the shapes of the models.
     _state: list[Any]
+    _kernels: tuple[bool, ...]
     _models: Stack
     _node_axis: tuple[int, ...]
     nodes: int
@@ -92,10 +99,10 @@ class Recorder:
             )
         return jnp.asarray(self._given.settings[name])
 
-    def gradient(self, x: Stack) -> Stack:
+    def gradient(self, x: Stack, *, same_batch: bool = False) -> Stack:
         if form_of(x) != form_of(self._models):
             raise self._refusal("takes a gradient at something that is not a Stack of models.")
-        return self._record("gradient", _floats(x))
+        return self._record("gradient", _floats(x), same_batch=same_batch)
 
     def send(self, x: Stack, compressor: Any = None, *, contractive: bool = False) -> Stack:
         chosen = self._compressor if compressor is None else compressor
@@ -138,9 +145,11 @@ class Recorder:
                 "mixes a value that it has just computed, and its neighbours aren't in the same "
                 "step. Keep what event.send returns in a field of the state, and mix that field."
             )
-        return self._record("average", known, leaves=leaves)
+        return self._record(
+            "average", known, leaves=leaves, kernels=tuple(self._kernels[at] for at in leaves)
+        )
 
-    def _record(self, kind: Kind, tree: Any, *others: Any, **details: Any) -> Stack:
+    def _record(self, kind: Kind, tree: Tree, *others: Any, **details: Any) -> Stack:
         if isinstance(self._method, AsyncAlgorithm) and kind in ("pull", "all_reduce"):
             raise self._refusal(f"is asynchronous, and an event has no {kind}. Use event.average.")
         if kind == "average" and not isinstance(self._method, AsyncAlgorithm):
@@ -149,7 +158,7 @@ class Recorder:
         tensors, structure = jax.tree.flatten(tree)
         if any(tensor.shape[: len(self._node_axis)] != self._node_axis for tensor in tensors):
             raise self._refusal(f"gives round.{kind} an array whose first axis is not the node.")
-        call = Call(kind, kernels_of(tree, len(self._node_axis)), **details)
+        call = Call(kind, **{"kernels": kernels_of(tree, len(self._node_axis)), **details})
         reply: Stack = jax.tree.unflatten(structure, CALL.bind(*tensors, *others, call=call))
         return reply
 
@@ -157,16 +166,25 @@ class Recorder:
         return QtdsgdError(f"{self._method.name} {text}")
 
 
-def form_of(tree: Any) -> tuple[Any, list[Any]]:
+def form_of(tree: Tree) -> tuple[Any, list[Any]]:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: Tree) -> Tree:
     return jax.tree.map(lambda tensor: jnp.asarray(tensor, jnp.float32), tree)
 
 
+def _whole_bits(bits: jax.Array, tensor: jax.Array) -> jax.Array:
+    """A count that can't be right becomes the lowest int32, which the clock then refuses."""
+    if not jnp.issubdtype(bits.dtype, jnp.floating):
+        return jnp.where(bits >= 0, bits, _NOT_BITS)
+    # In a run that diverges, such a count is an effect and not the cause.
+    instead = jnp.where(jnp.abs(tensor).max() < _DIVERGED, _NOT_BITS, 0)
+    return jnp.where((bits >= 0) & (bits < 2.0**31), jnp.int32(jnp.ceil(bits)), instead)
+
+
 def _codec(
-    compressor: Compressor, fields: list[Any], shape: tuple[int, ...], contractive: bool
+    compressor: Compressor, fields: list[Array], shape: tuple[int, ...], contractive: bool
 ) -> Program:
     def compress(key: jax.Array, tensor: jax.Array, *values: Any) -> tuple[jax.Array, ...]:
         inner = dict(zip(map(id, fields), values, strict=True))
@@ -177,10 +195,11 @@ def _codec(
                 f"{compressor.name}.compress must return qtdsgd.Message(values, bits), with "
                 "values in the shape of its tensor."
             )
-        if jnp.ndim(message.bits) or (isinstance(message.bits, int | float) and message.bits < 0):
-            raise QtdsgdError(f"{compressor.name}'s bits must be one number, and not negative.")
+        bits = message.bits
+        if jnp.ndim(bits) or not (isinstance(bits, jax.Array) or 0 <= bits < 2**31):
+            raise QtdsgdError(f"{compressor.name}'s bits must be one number from 0 to 2³¹ − 1.")
         message = contracted(message, tensor) if contractive else message
-        bits = message.bits if isinstance(message.bits, int) else jnp.ceil(message.bits)
+        bits = _whole_bits(bits, tensor) if isinstance(bits, jax.Array) else math.ceil(bits)
         return jnp.asarray(message.values), jnp.int32(bits), jnp.int32(message.clipped)
 
     tensor = jax.ShapeDtypeStruct(shape, jnp.float32)

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.timing.conditions import Cycle
+from qtdsgd.timing.conditions import Cycle, check_bits
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import Call, Given, call_of, calls_in
+from qtdsgd.tracing.calls import Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
 from qtdsgd.tracing.script import Script
@@ -19,16 +20,19 @@ from qtdsgd.tracing.script import Script
 
 def shared(script: Script) -> list[int]:
     """The leaves of the state that neighbours read."""
-    return sorted({at for call in calls_in(script.step) for at in call.leaves})
+    return sorted({at for call in script.calls for at in call.leaves})
 
 
+@functools.lru_cache(maxsize=32)
 def fixed_calls(script: Script) -> list[tuple[Call, Equation]]:
     """A cycle's gradients and messages, each as often as it is reached."""
+
+    pairwise = getattr(script.method, "pairwise", False)
 
     def reached(program: Program) -> list[tuple[Call, Equation]]:
         found = []
         for equation in program.jaxpr.eqns:
-            if (call := call_of(equation)) and call.kind != "average":
+            if (call := call_of(equation)) and (call.kind != "average" or pairwise):
                 found.append((call, equation))
             inner = [each for body in jaxprs.bodies(equation) for each in reached(body)]
             if inner and equation.primitive.name == "cond":
@@ -47,7 +51,7 @@ def count(script: Script, kind: str) -> int:
     return sum(call.kind == kind for call, _ in fixed_calls(script))
 
 
-def cost(script: Script, fields: Sequence[Any], settings: dict[str, float]) -> Cycle:
+def cost(script: Script, fields: Sequence[Array], settings: dict[str, float]) -> Cycle:
     gradients, leaves = count(script, "gradient"), jax.tree.leaves(script.state)
     if not gradients:
         raise QtdsgdError(f"{script.method.name} takes no gradient, so a cycle could take no time.")
@@ -60,6 +64,7 @@ def cost(script: Script, fields: Sequence[Any], settings: dict[str, float]) -> C
     if any(call.codecs for call, _ in sends):
         high, low = _bit_counter(script)(fields, settings).tolist()
         bits = (high << 16) + low
+        check_bits(bits)
     return Cycle(gradients, len(sends), bits, size, pairwise=False)
 
 
@@ -67,7 +72,7 @@ def cost(script: Script, fields: Sequence[Any], settings: dict[str, float]) -> C
 def _bit_counter(script: Script) -> Any:
     """The bits may depend on the fields, so they are counted in a step on zeros."""
 
-    def counted(fields: Sequence[Any], settings: dict[str, float]) -> jax.Array:
+    def counted(fields: Sequence[Array], settings: dict[str, float]) -> jax.Array:
         key = jax.random.key(0, impl="threefry2x32")
 
         def answer(call: Call, x: Tensors, own: Tensors, total: jax.Array) -> tuple[Tensors, Any]:

@@ -1,5 +1,6 @@
 """Reads JAX's traced programs (jaxprs). What differs between JAX's versions is kept here."""
 
+import contextlib
 import hashlib
 import re
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from jax.extend import core
+
+from qtdsgd.common.aliases import Array
 
 # A jaxpr with its constants, and one of its equations. JAX has changed their classes.
 Program: TypeAlias = Any
@@ -64,7 +67,7 @@ def scan_sizes(equation: Equation) -> tuple[int, int]:
     return not_stacked(equation.invars, body.invars) - carried, carried
 
 
-def bind(equation: Equation, operands: Sequence[Any]) -> list[Any]:
+def bind(equation: Equation, operands: Sequence[Array]) -> list[Any]:
     bound = equation.primitive.get_bind_params(equation.params)
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
     results = equation.primitive.bind(*functions, *operands, **params)
@@ -132,4 +135,15 @@ def _listing(program: Program, shapes: bool) -> list[Any]:
         }
         operands, results = named(equation.invars), named(equation.outvars)
         listing.append([equation.primitive.name, params, operands, results])
+        if shapes and equation.primitive.name == "pure_callback":
+            listing.append(_answers_of_callback(equation))
     return [*listing, named(jaxpr.outvars)]
+
+
+def _answers_of_callback(equation: Equation) -> list[Any]:
+    """Its Python isn't traced, so it is known by what it returns for some fixed values."""
+    rng = np.random.default_rng(0)
+    values = [(3 * rng.random(a.aval.shape)).astype(a.aval.dtype) for a in equation.invars]
+    with contextlib.suppress(Exception):
+        return [*map(np.asarray, equation.params["callback"](*map(np.asarray, values)))]
+    return []

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, call_of
@@ -35,11 +36,11 @@ def _as_seen(value: Any) -> Any:
     return value.stored.swapaxes(-1, -2) if isinstance(value, _Transposed) else value
 
 
-def _wrapped(tensors: Sequence[Any], kernels: Sequence[bool]) -> list[Any]:
+def _wrapped(tensors: Sequence[Array], kernels: Sequence[bool]) -> list[Any]:
     return [_Transposed(a) if flip else a for a, flip in zip(tensors, kernels, strict=True)]
 
 
-def _as_stored(values: Sequence[Any], kernels: Sequence[bool]) -> Tensors:
+def _as_stored(values: Sequence[Array], kernels: Sequence[bool]) -> Tensors:
     def stored(value: Any, flip: bool) -> jax.Array:
         if flip and isinstance(value, _Transposed):
             return value.stored
@@ -63,11 +64,13 @@ class Replay:
         outputs, books = self._values(program, inputs, books)
         return _as_stored(outputs, kernels), books
 
-    def run(self, program: Program, inputs: Sequence[Any], books: Books) -> tuple[Tensors, Books]:
+    def run(self, program: Program, inputs: Sequence[Array], books: Books) -> tuple[Tensors, Books]:
         outputs, books = self._values(program, inputs, books)
         return [jnp.asarray(_as_seen(each)) for each in outputs], books
 
-    def _values(self, program: Program, inputs: Sequence[Any], books: Any) -> tuple[list[Any], Any]:
+    def _values(
+        self, program: Program, inputs: Sequence[Array], books: Books
+    ) -> tuple[list[Array], Books]:
         jaxpr = program.jaxpr
         known = dict(zip(jaxpr.constvars, program.consts, strict=True))
         known |= zip(jaxpr.invars, inputs, strict=True)
@@ -81,7 +84,9 @@ class Replay:
             known |= zip(equation.outvars, results, strict=True)
         return read(jaxpr.outvars), books
 
-    def apply(self, equation: Equation, operands: list[Any], books: Any) -> tuple[list[Any], Any]:
+    def apply(
+        self, equation: Equation, operands: list[Array], books: Books
+    ) -> tuple[list[Array], Books]:
         name, bodies = equation.primitive.name, jaxprs.bodies(equation)
         if call := call_of(equation):
             count = len(call.kernels)
@@ -104,7 +109,9 @@ class Replay:
             return [_Transposed(*jaxprs.bind(equation, stored))], books
         return jaxprs.bind(equation, [*map(_as_seen, operands)]), books
 
-    def _scan(self, equation: Equation, operands: list[Any], books: Any) -> tuple[list[Any], Any]:
+    def _scan(
+        self, equation: Equation, operands: list[Array], books: Books
+    ) -> tuple[list[Array], Books]:
         constants, carried = jaxprs.scan_sizes(equation)
         varying = [*map(_as_seen, operands[constants:])]
 

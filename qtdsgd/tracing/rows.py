@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.common import keys
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import as_matrix
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, Given, call_of
@@ -36,15 +37,35 @@ def is_pointwise(program: Program) -> bool:
     return on_scalars(program.jaxpr.constvars) and all(map(keeps_apart, program.jaxpr.eqns))
 
 
-def ignores_position(program: Program, with_other_rows: Program, rows: int) -> bool:
-    """Whether a row's result depends neither on its number nor on how many rows there are."""
-    for equation in jaxprs.equations(program):
-        name, shapes = equation.primitive.name, [each.aval.shape for each in equation.outvars]
-        if name == "iota" and shapes[0][equation.params["dimension"]] % rows == 0:
-            return False
-        if name in ("random_bits", "random_split") and rows in equation.params["shape"]:
-            return False
-    return jaxprs.digest(program, shapes=False) == jaxprs.digest(with_other_rows, shapes=False)
+def ignores_position(program: Program, rows: int, other: Program, other_rows: int) -> bool:
+    """Whether a row's result depends neither on its number nor on how many rows there are.
+
+    It compares two traces. An axis whose length differs between them runs over the nodes.
+    """
+
+    def node_axes(*atoms: Any) -> list[int]:
+        sizes = enumerate(zip(*(atom.aval.shape for atom in atoms), strict=False))
+        return [axis for axis, (own, theirs) in sizes if own != theirs]
+
+    def treats_rows_alike(equation: Equation, twin: Equation) -> bool:
+        name, results = equation.primitive.name, [*zip(equation.outvars, twin.outvars, strict=True)]
+        operands = [*map(node_axes, equation.invars, twin.invars)]
+        for own, theirs in results:
+            axes = node_axes(own, theirs)
+            if any(own.aval.shape[a] * other_rows != theirs.aval.shape[a] * rows for a in axes):
+                return False
+            if name == "iota" and equation.params["dimension"] in axes:
+                return False
+            if name.startswith("random_") and axes and not any(operands):
+                return False
+            if any(operands) and not axes and not jaxprs.bodies(equation) and not call_of(equation):
+                return False
+        update = {"dynamic_update_slice": 1}.get(name, 2 * name.startswith("scatter"))
+        return not (update and operands[0] and not operands[update])
+
+    if jaxprs.digest(program, shapes=False) != jaxprs.digest(other, shapes=False):
+        return False
+    return all(map(treats_rows_alike, jaxprs.equations(program), jaxprs.equations(other)))
 
 
 def reads_other_rows(program: Program, common: frozenset[int], given: Given, rows: int) -> bool:
@@ -94,7 +115,7 @@ def _by_row(tensors: Tensors) -> jax.Array:
     return jnp.asarray(sum(as_matrix(_finite(each)).sum(axis=1) for each in tensors))
 
 
-def _all_of(choice: Any, cases: Sequence[Any]) -> jax.Array:
+def _all_of(choice: Array, cases: Sequence[Any]) -> jax.Array:
     """The chosen case, with a trace of the others. Indices and counts must stay as they are."""
     chosen = lax.select_n(choice, *cases)
     if not jnp.issubdtype(chosen.dtype, jnp.floating):

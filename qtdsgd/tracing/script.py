@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.layout import kernels_of
 from qtdsgd.tracing import audit, jaxprs, rows
-from qtdsgd.tracing.calls import CALL, Given, Recorder, form_of
+from qtdsgd.tracing.calls import CALL, Call, Given, Recorder, calls_in, form_of
 from qtdsgd.tracing.jaxprs import Program
 
 Parts = tuple[Method, Compressor]
+# The trial for reads between rows takes the run's own nodes, up to this many numbers of state.
+_LARGEST_TRIAL, _FEW_ROWS = 2**20, (11, 13, 17, 19, 23, 29)
 _NUMBERS = (bool, int, float)
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
@@ -29,7 +32,7 @@ class Context(NamedTuple):
     """What a trace depends on, beside the parts."""
 
     # One node's parameters as shapes, in the model's own layout.
-    params: Any
+    params: Params
     nodes: int
     local_steps: int
     settings: tuple[str, ...]
@@ -47,8 +50,10 @@ class Script:
     # None without local steps. Where it is `step` itself, that runs with the links off.
     local_step: Program | None
     # The state as shapes, and which of its leaves are the models.
-    state: Any
+    state: Tree
     models: tuple[int, ...]
+    # For each leaf, whether it is stored transposed.
+    kernels: tuple[bool, ...]
     traits: audit.Traits
 
     @property
@@ -64,8 +69,17 @@ class Script:
         return [self.step, *filter(None, [self.local_step])]
 
     @functools.cached_property
-    def kernels(self) -> tuple[bool, ...]:
-        return kernels_of(self.state, leading_axes=0 if self.asynchronous else 1)
+    def calls(self) -> list[Call]:
+        """Those of a round's last step."""
+        return calls_in(self.step)
+
+    @property
+    def sends_while_absent(self) -> bool:
+        """Whether the neighbours' copies may catch up with a node that has dropped out.
+
+        With more state than the models, its message would come from a step that it never takes.
+        """
+        return len({*self.models, *self.traits.copies}) == len(self.kernels)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -83,9 +97,13 @@ class Script:
         """Whether each device can run the rule on its own nodes alone."""
         if self.asynchronous or self.pointwise:
             return True
-        nodes, few = self.context.nodes, self._on_few_rows
-        pairs = zip(self.steps, few.steps, strict=True)
-        return few is not self and all(rows.ignores_position(*pair, nodes) for pair in pairs)
+        nodes = self.context.nodes
+        count = next(prime for prime in _FEW_ROWS if nodes % prime)
+        # A rule that holds a constant for each node fails on other rows, in any way.
+        with contextlib.suppress(Exception):
+            pairs = zip(self.steps, self.on_rows(count).steps, strict=True)
+            return all(rows.ignores_position(own, nodes, other, count) for own, other in pairs)
+        return False
 
     def fields(self, parts: Parts) -> list[Any]:
         leaves = jax.tree.leaves(parts)
@@ -96,26 +114,25 @@ class Script:
         (own, tree), (other, other_tree) = jax.tree.flatten(self.parts), jax.tree.flatten(parts)
         if [tree, *map(type, own)] != [other_tree, *map(type, other)]:
             return False
-        pairs = enumerate(zip(own, other, strict=True))
-        return all(_shape(a) == _shape(b) if at in self.traced else a == b for at, (a, b) in pairs)
+        return all(
+            _shape(a) == _shape(b) if isinstance(a, _ARRAYS) else at in self.traced or a == b
+            for at, (a, b) in enumerate(zip(own, other, strict=True))
+        )
 
     def on_rows(self, count: int) -> "Script":
         if self.asynchronous or self.pointwise or count == self.context.nodes:
             return self
         return _traced(self.parts, self.context, self.traced, count)
 
-    @functools.cached_property
-    def _on_few_rows(self) -> "Script":
-        # A rule that holds a constant for each node fails here, in any way.
-        with contextlib.suppress(Exception):
-            return self.on_rows(4 if self.context.nodes == 3 else 3)
-        return self
-
     def check_rows_are_apart(self) -> None:
         if self.asynchronous or self.pointwise or self.context.nodes == 1:
             return
-        few = self._on_few_rows
-        count = len(jax.tree.leaves(few.state)[0])
+        few, count = self, _FEW_ROWS[0]
+        if sum(leaf.size for leaf in jax.tree.leaves(self.state)) > _LARGEST_TRIAL:
+            with contextlib.suppress(Exception):
+                count = min(count, self.context.nodes)
+                few = _traced(self.parts, self.context._replace(nodes=count), self.traced, count)
+        count = few.context.nodes
         settings = dict.fromkeys(self.context.settings, 0.5)
         fields = [*map(jnp.asarray, self.fields(self.parts))]
         given = Given(fields, settings, 1, 0.1, jax.random.key(0, impl="threefry2x32"))
@@ -136,7 +153,11 @@ def trace(parts: Parts, context: Context) -> Script:
     """
     leaves = jax.tree.leaves(parts)
     arrays = [at for at, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)]
-    numbers = [at for at, leaf in enumerate(leaves) if type(leaf) in _NUMBERS]
+    numbers = [
+        at
+        for at, ((part, field, *_), leaf) in enumerate(jax.tree.leaves_with_path(parts))
+        if type(leaf) in _NUMBERS and field.name not in parts[part.idx]._TRAITS
+    ]
 
     def tracing(places: Sequence[int]) -> Script:
         return _traced(parts, context, tuple(sorted(places)), context.nodes)
@@ -151,6 +172,11 @@ def trace(parts: Parts, context: Context) -> Script:
             "round.index % 5 == 0` or float(x). A step is traced once for all rounds, so use "
             "jax.lax.cond or jnp.where, and jax.numpy for NumPy. JAX says: "
             f"{' '.join(str(error).split('See https')[0].split())[:400]}"
+        ) from error
+    except dataclasses.FrozenInstanceError as error:
+        raise QtdsgdError(
+            f"{parts[0].name} or its compressor assigns to self ({error}). Keep what changes in "
+            "the state that init returns, and declare hyperparameters as annotated fields."
         ) from error
     except NotImplementedError as error:
         if CALL.name not in str(error):
@@ -174,7 +200,7 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _without_keys(state: Any) -> Any:
+def _without_keys(state: Tree) -> Tree:
     """A checkpoint holds plain arrays."""
     arrays = jax.tree.map(jnp.asarray, state)
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
@@ -189,14 +215,14 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
     given = Given([_shape(leaves[at]) for at in traced], settings, _shape(0), number, key)
     _check_methods(method)
 
-    def rebuilt(fields: Sequence[Any]) -> Parts:
+    def rebuilt(fields: Sequence[Array]) -> Parts:
         values = dict(zip(traced, fields, strict=True))
         found: Parts = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
         return found
 
     key_kinds: list[Any] = []
 
-    def start(x: Stack, fields: Sequence[Any]) -> Any:
+    def start(x: Stack, fields: Sequence[Array]) -> Any:
         state = jax.tree.map(jnp.asarray, rebuilt(fields)[0].init(x))
         key_kinds[:] = [
             _is_key(leaf) and jax.random.key_impl(leaf) for leaf in jax.tree.leaves(state)
@@ -206,6 +232,7 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
     init, state = jaxprs.trace(start, x, given.fields)
     state = jax.tree.map(_shape, state)
     models = _check_state(method, state, x, node_axis)
+    kernels = kernels_of(state, len(node_axis))
 
     def program(name: str) -> Program:
         def step(stored: list[Any], given: Given) -> Any:
@@ -214,7 +241,7 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
                 for leaf, kind in zip(stored, key_kinds, strict=True)
             ]
             rule, compressor = rebuilt(given.fields)
-            turn = Recorder(rule, compressor, given, own, x, node_axis, *context[1:3])
+            turn = Recorder(rule, compressor, given, own, kernels, x, node_axis, *context[1:3])
             stepped = getattr(rule, name)(jax.tree.unflatten(jax.tree.structure(state), own), turn)
             return _checked_result(f"{method.name}.{name}", stepped, state)
 
@@ -224,30 +251,27 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
     if context.local_steps > 1:
         local_step = program("local_step") if defines(method, "local_step") else step
     traits = audit.audit(method, step, local_step, models)
-    return Script(parts, context, traced, init, step, local_step, state, models, traits)
+    return Script(parts, context, traced, init, step, local_step, state, models, kernels, traits)
 
 
 def _check_methods(method: Method) -> None:
-    if isinstance(method, AsyncAlgorithm):
-        wanted = None if defines(method, "step") else "step(self, state, event)"
-    elif defines(method, "step") or defines(method, "local_step"):
-        wanted, names = None, getattr(getattr(method.step, "__code__", None), "co_names", None)  # type: ignore[attr-defined]
-        if (
-            defines(method, "end_round")
-            and names is not None
-            and not {"end_round", "step"} & {*names}
-        ):
-            raise QtdsgdError(
-                f"{method.name}.step never calls its end_round. Write local_step in place of step."
-            )
-    else:
-        wanted = "step(self, state, round), or local_step and end_round"
-    if wanted:
-        raise QtdsgdError(f"{method.name} needs a method {wanted}.")
+    has_step = defines(method, "step")
+    if isinstance(method, AsyncAlgorithm) and not has_step:
+        raise QtdsgdError(f"{method.name} needs a method step(self, state, event).")
+    if not (has_step or defines(method, "local_step")):
+        raise QtdsgdError(
+            f"{method.name} needs a method step(self, state, round), or local_step and end_round "
+            "with those arguments."
+        )
+    code = getattr(getattr(method, "step", None), "__code__", None)
+    if code and defines(method, "end_round") and not {"end_round", "step"} & {*code.co_names}:
+        raise QtdsgdError(
+            f"{method.name}.step never calls its end_round. Write local_step in place of step."
+        )
 
 
 def _check_state(
-    method: Method, state: Any, x: Stack, node_axis: tuple[int, ...]
+    method: Method, state: Tree, x: Stack, node_axis: tuple[int, ...]
 ) -> tuple[int, ...]:
     """Returns which leaves are the models."""
     for path, leaf in jax.tree_util.tree_leaves_with_path(state):
@@ -265,9 +289,9 @@ def _check_state(
     return tuple(places[id(leaf)] for leaf in jax.tree.leaves(models))
 
 
-def _checked_result(where: str, stepped: Any, state: Any) -> list[Any]:
+def _checked_result(where: str, stepped: Tree, state: Tree) -> list[Any]:
     wanted = f"{where} must return the new state, in the form that init gives it."
-    if jax.tree.structure(stepped) != jax.tree.structure(state):
+    if form_of(stepped)[0] != form_of(state)[0]:
         raise QtdsgdError(f"{wanted} It returned a {type(stepped).__name__}, or other fields.")
     leaves = jax.tree.leaves(_without_keys(stepped))
     for (path, old), new in zip(jax.tree_util.tree_leaves_with_path(state), leaves, strict=True):

@@ -120,10 +120,12 @@ class World:
             parts.append(value)
         return np.concatenate(parts)
 
-    def charge(self, messages, quantized=False, reliable=False):
+    def charge(self, messages, quantized=False, reliable=False, senders=True):
         config = self.config
         bits = messages * (config.bits * self.p + 4 * 64 if quantized else 16 * self.p)
-        self.bits += bits * sum(len(self.neighbours(i, reliable)) for i in range(self.n))
+        self.bits += bits * np.sum(
+            senders * np.array([len(self.neighbours(i, reliable)) for i in range(self.n)])
+        )
         self.time += self.computing() + config.comm_time * bits / (16 * self.p)
 
     def computing(self):
@@ -228,11 +230,14 @@ def motef(world):
             new_v = v + pace * (world.mix(u) - u) + new_m - m
             x = world.x + pace * (world.mix(h) - h) - world.alpha * new_v
             if sub_step == last:
-                u = u + [world.quantized(i, new_v[i] - u[i], 0, contractive=True) for i in nodes]
-                h = h + [world.quantized(i, x[i] - h[i], 1, contractive=True) for i in nodes]
+                sent_u = [world.quantized(i, new_v[i] - u[i], 0, contractive=True) for i in nodes]
+                sent_h = [world.quantized(i, x[i] - h[i], 1, contractive=True) for i in nodes]
+                u, h = (
+                    np.array(world.unless_absent(a + b, a)) for a, b in ((u, sent_u), (h, sent_h))
+                )
             m, v = world.unless_absent(new_m, m), world.unless_absent(new_v, v)
             world.x = world.unless_absent(x, world.x)
-        world.charge(2, quantized=True, reliable=True)
+        world.charge(2, quantized=True, reliable=True, senders=world.links(world.round).present)
         yield
 
 

@@ -60,6 +60,28 @@ def test_an_edited_algorithm_is_compiled_anew_and_named_apart(defined, tmp_path)
     assert len(names) == 2 and all(name.startswith("Mine #") for name in names)
 
 
+def switched(factor):
+    class Mine(qtdsgd.Algorithm):
+        steps: int
+        boost: bool = False
+
+        def step(self, x, round):
+            return dsgd(x, round) * (factor if self.boost else len(range(self.steps)))
+
+    return Mine
+
+
+def test_an_edit_behind_a_switch_is_not_averaged_with_the_earlier_seeds(tmp_path):
+    for seed, factor in enumerate([1.0, 0.5]):
+        tiny(algorithm=switched(factor)(1, boost=[True]), seed=seed, out=tmp_path)
+    assert len(set(qtdsgd.load(tmp_path)["algorithm"].values)) == 2
+
+
+def test_an_id_does_not_depend_on_the_order_of_a_sweep():
+    forth, back = (qtdsgd.plan(**TINY, algorithm=switched(1)(each)) for each in ([2, 3], [3, 2]))
+    assert forth["run_id"].tolist() == back["run_id"].tolist()[::-1]
+
+
 def with_slope(slope):
     step = jax.custom_jvp(jnp.sign)
     step.defjvp(lambda primals, tangents: (jnp.sign(*primals), slope * tangents[0]))
@@ -95,6 +117,11 @@ def only_for_a_layer(factor):
     return rule(step)
 
 
+def calling_back(rate):
+    return rule(lambda x, r: dsgd(x, r) * jax.pure_callback(lambda a: rate * a, r.alpha, r.alpha))
+
+
+@pytest.mark.filterwarnings("ignore:Your algorithm or compressor calls back")
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("role", "build"),
@@ -110,6 +137,7 @@ def only_for_a_layer(factor):
         ),
         ("compressor", lambda rate: Scaled(np.array([1, rate]))),
         ("algorithm", only_for_a_layer),
+        ("algorithm", calling_back),
         ("speeds", LateChange),
     ],
 )
@@ -125,11 +153,8 @@ def test_a_part_is_the_same_run_in_every_process():
 
 
 def test_a_callback_is_warned_of():
-    def step(x, round):
-        return dsgd(x, round) * jax.pure_callback(np.cos, round.alpha, round.alpha)
-
     with pytest.warns(qtdsgd.QtdsgdWarning, match="calls back into Python"):
-        run_id(algorithm=rule(step))
+        run_id(algorithm=calling_back(1))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 """A user's own fields as axes, in Python and on the command line."""
 
 import sys
+from typing import Optional
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -62,7 +65,8 @@ class Own(qtdsgd.Algorithm):
 
 
 def test_a_built_in_flag_sets_a_field_of_its_name_only_where_it_cannot_surprise():
-    assert plan(algorithm=["choco", Own], gamma=0.9)["gamma"].tolist() == [0.9, 0.25]
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="doesn't set Own's own field gamma"):
+        assert plan(algorithm=["choco", Own], gamma=0.9)["gamma"].tolist() == [0.9, 0.25]
     assert plan(algorithm=Own, **{"algorithm.gamma": [0, 1]})["gamma"].tolist() == [0, 1]
     assert plan(algorithm=f"{__name__}:Own", gamma=[0, 1])["gamma"].tolist() == [0, 1]
     with pytest.warns(qtdsgd.QtdsgdWarning, match="No run here uses --pace.*keeps the values"):
@@ -72,6 +76,17 @@ def test_a_built_in_flag_sets_a_field_of_its_name_only_where_it_cannot_surprise(
 def test_a_field_that_is_no_single_number_is_no_axis_and_still_counts_in_the_identity():
     found = plan(algorithm=[Own(), Own(betas=(0.5, 0.99)), Own(style=["Fancy"])])
     assert found["run_id"].nunique() == 3
+
+
+def test_only_a_field_that_is_annotated_as_a_number_is_swept():
+    class Mine(Repeated):
+        clip: Optional[float] = None  # noqa: UP045
+        rates: np.ndarray = 1.0
+
+    found = plan(
+        algorithm=Mine(steps=2.0, pace=jnp.ones(1), clip=[1, 2], rates=np.ones(6)), hidden=1
+    )
+    assert found["clip"].tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from qtdsgd.results import pricing
+from qtdsgd.results import comparison, pricing, summary
 from qtdsgd.results.folder import ResultFolder
+from tests.api.test_identity import LateChange
 from tests.helpers import grid_of, tiny
 from tests.tracing.rules import dsgd, rule
 
@@ -62,8 +63,6 @@ def test_runs_from_before_a_correction_are_ranked_only_until_a_newer_one_comes(t
 
 @pytest.mark.parametrize(("version", "libraries"), [(1, {}), (5, {"versions": {"jax": "0.1.0"}})])
 def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, version, libraries):
-    from qtdsgd.results import comparison, summary
-
     data = tiny(algorithm=rule(dsgd), out=tmp_path)._stored[0].digests["dataset"]
     rewrite(tmp_path, version, digests={"dataset": data, "algorithm": "0" * 16}, **libraries)
     results = tiny(algorithm=rule(dsgd), out=tmp_path)
@@ -71,3 +70,11 @@ def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, vers
     assert qtdsgd.load(tmp_path)["algorithm"].values.tolist() == ["Mine", "Mine #000000"]
     (compared,) = comparison.compare(summary.summarise(tmp_path, report=False))
     assert list(compared.best) == ["Mine"] and "not ranked" in compared.notes[-1]
+
+
+def test_a_speed_model_under_an_older_identity_is_not_ranked_twice(tmp_path):
+    data = tiny(speeds=LateChange(1), out=tmp_path)._stored[0].digests["dataset"]
+    rewrite(tmp_path, digests={"dataset": data, "speeds": "0" * 16})
+    tiny(speeds=LateChange(1), out=tmp_path)
+    (compared,) = comparison.compare(summary.summarise(tmp_path, report=False))
+    assert "not ranked" in compared.notes[-1]

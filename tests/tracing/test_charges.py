@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
@@ -186,6 +187,35 @@ def test_rules_and_shaped_compressors_see_the_models_own_layout():
     assert chunk.ledgers[0].totals["exact_bits"] == 2 * N * 16 * (2 + 10 + 2 + 10)
 
 
+def test_a_vector_scales_each_node_and_a_second_gradient_can_take_the_same_batch():
+    def step(x, round):
+        fresh = round.gradient(x)
+        again = round.gradient(2 * x, same_batch=True)
+        norm = jax.vmap(optax.global_norm)(fresh.tensors)
+        return x - round.alpha * (np.arange(N) * fresh + again**2) / (1 + norm[:, None])
+
+    def loop(world):
+        for nodes in world.rounds():
+            for i in nodes:
+                fresh, again = (world.gradient(i, each * world.x[i]) for each in (1, 2))
+                change = (i * fresh + again**2) / (1 + np.linalg.norm(fresh))
+                world.x[i] = world.x[i] - world.alpha * change
+            world.time = (2 * B / world.speeds[: world.round + 1]).sum(axis=0).max()
+            yield
+
+    assert_follows(rule(step, links="none"), loop)
+
+
+@pytest.mark.parametrize("bits", [lambda a: jnp.log2(a.min()), lambda a: -jnp.sum(a > 0) - 1])
+def test_bits_that_cannot_be_right_stop_the_run(bits):
+    class Slip(qtdsgd.Compressor):
+        def compress(self, key, tensor):
+            return qtdsgd.Message(tensor, bits(tensor))
+
+    with pytest.raises(qtdsgd.QtdsgdError, match="negative, NaN"):
+        tiny(compressor=Slip())
+
+
 def test_an_absent_node_stands_still_under_a_rules_own_momentum():
     def step(state, round):
         momentum = 0.9 * state.other + round.gradient(state.x)
@@ -227,7 +257,7 @@ def test_an_asynchronous_rule_with_state_and_compression_follows_an_event_simula
 ):
     def step(state, event):
         x = lax.fori_loop(0, 2, lambda _, x: sgd(x, event), state.x)
-        x += 0.5 * event.gossip(state.other)
+        x += 0.5 * state.other.map(event.gossip)
         return rules.Pair(x, state.other + event.send(x - state.other))
 
     def loop(world):

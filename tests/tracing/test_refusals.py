@@ -1,5 +1,7 @@
 """Rules that can't be charged rightly are refused before anything runs, and others are not."""
 
+import random
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from jax import lax
 
 import qtdsgd
-from tests.helpers import TINY
+from tests.helpers import TINY, grid_of
 from tests.tracing import rules
 from tests.tracing.rules import Pair, dsgd, rule, sgd
 
@@ -62,6 +64,7 @@ REFUSED = {
         after_sgd(lambda x, _: x.map(lambda a: jnp.tensordot(np.eye(6)[NEXT], a, 1))),
         after_sgd(lambda x, _: x.map(lambda a: a * (a > jnp.median(a, axis=0)))),
         after_sgd(rarely(rolled)),
+        after_sgd(lambda x, r: x.map(lambda a: jnp.roll(a, r.nodes // 2, axis=0))),
         after_sgd(lambda x, r: x.map(lambda a: jnp.where(r.index == 999, a.mean(0), a))),
         after_sgd(lambda x, r: x + (r.index == 999) * rolled(x)),
     ],
@@ -85,12 +88,20 @@ REFUSED = {
         after_sgd(lambda x, r: lax.cond(jax.tree.leaves(x)[0].sum() > 0, r.send, lambda x: x, x)),
     ],
     r"went from float32\[6, 4\] to float32\[4\]": [rule(lambda x, r: x.map(lambda a: a[0]))],
+    "assigns to self": [
+        type("Mine", (qtdsgd.Algorithm,), {"step": lambda self, x, r: setattr(self, "t", 1)})
+    ],
     "not a Stack of models": [rule(lambda x, r: r.gradient(x.tensors))],
     "needs a method step": [type("Mine", (qtdsgd.Algorithm,), {})],
     "never calls its end_round": [rule(dsgd, end_round=lambda self, x, round: x)],
     "Keep what event.send returns": [rule(lambda x, e: e.average(sgd(x, e)), **ASYNC)],
     "its links would be free": [rule(lambda x, e: sgd(e.average(x), e), **ASYNC)],
     "in only some cycles": [
+        rule(
+            lambda x, e: sgd(lax.cond(e.index > 3, lambda: e.average(x), lambda: x), e),
+            pairwise=True,
+            **ASYNC,
+        ),
         rule(lambda x, e: lax.cond(e.index > 3, lambda: async_dsgd(x, e), lambda: x), **ASYNC),
     ],
     "must be known ahead": [rule(async_dsgd, compressor="decimal", **ASYNC)],
@@ -132,17 +143,61 @@ def test_a_rule_is_refused_with_the_right_way(message, algorithm):
             {"node_devices": 2},
             "round.nodes",
         ),
-        (
-            after_sgd(lambda x, r: x.map(lambda a: a + jax.random.normal(r.key, a.shape))),
-            {"node_devices": 2},
-            "can't be split",
-        ),
     ],
 )
 def test_a_rule_is_refused_only_with_the_setting_that_it_cannot_take(algorithm, settings, message):
     assert len(plan(algorithm)) == 1
     with pytest.raises(qtdsgd.QtdsgdError, match=message):
         plan(algorithm, **settings)
+
+
+@pytest.mark.parametrize(
+    ("change", "splits"),
+    [
+        (lambda a, r: a.at[0].multiply(-1), False),
+        (
+            lambda a, r: lax.dynamic_update_slice(a, jnp.zeros((1, *a.shape[1:])), (0,) * a.ndim),
+            False,
+        ),
+        (lambda a, r: jnp.concatenate([-a[:2], a[2:]]), False),
+        (lambda a, r: a + jax.random.normal(r.key, (a.size,)).reshape(a.shape), False),
+        (lambda a, r: a + jax.random.normal(r.key, a.shape), False),
+        (lambda a, r: a * (jnp.arange(len(a)) % 2).reshape(-1, *[1] * (a.ndim - 1)), False),
+        (lambda a, r: a.at[:, 0].set(0) + jax.random.normal(r.key, a.shape[1:]) / r.nodes, True),
+        (lambda a, r: jax.vmap(lambda b: jnp.where(b > jnp.median(b), b, b[0]))(a), True),
+    ],
+)
+def test_only_a_rule_that_treats_all_rows_alike_is_split(change, splits):
+    (run,) = grid_of(algorithm=rule(lambda x, r: dsgd(x, r).map(lambda a: change(a, r)))).runs
+    assert run.script.splittable == splits
+
+
+def test_a_large_rule_is_tried_on_fewer_rows():
+    with pytest.raises(qtdsgd.QtdsgdError, match="reads other nodes' rows"):
+        plan(after_sgd(lambda x, _: rolled(x)), nodes=30, samples_per_node=4, hidden=10_000)
+
+
+def test_a_trait_that_is_a_field_belongs_to_each_instance():
+    class Resending(rule(dsgd)):
+        sends_differences: bool = False
+
+    runs = grid_of(algorithm=[Resending(), Resending(sends_differences=True)]).runs
+    assert [run.conditions.resends for run in runs] == [False, True]
+
+
+def test_a_vector_that_fits_the_nodes_and_the_classes_is_refused():
+    with pytest.raises(qtdsgd.QtdsgdError, match=r"vector\[:, None\]"):
+        plan(rule(lambda x, r: dsgd(x, r) * jnp.ones(3)), nodes=3, model="logistic")
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.default_rng().random])
+def test_random_numbers_that_are_drawn_only_once_are_warned_of(draw):
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="all rounds get the same outcome"):
+        plan(rule(lambda x, r: dsgd(x, r) * draw()))
+
+
+def test_a_helper_named_local_step_is_not_taken_for_one():
+    assert len(plan(rule(dsgd, local_step=lambda self, x, g, alpha: x), local_steps=2)) == 1
 
 
 def counted(state, round):
@@ -191,6 +246,8 @@ def test_a_sound_rule_is_accepted_with_local_steps(algorithm):
 def test_a_compressor_that_the_rule_never_uses_is_warned_of():
     with pytest.warns(qtdsgd.QtdsgdWarning, match="changes nothing"):
         plan(rule(lambda x, r: r.all_reduce(sgd(x, r)), links="all"), compressor="sign")
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="never communicates"):
+        plan(rule(sgd))
 
 
 @pytest.mark.slow

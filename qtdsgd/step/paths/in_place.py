@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from qtdsgd.common.aliases import OptimizerState, Tree
 from qtdsgd.common.stack import as_matrix, row_of
 from qtdsgd.compressors.quantizers import ScaledQuantizer
 from qtdsgd.network.mixing import DenseMixing
@@ -53,7 +54,7 @@ def sends_first(script: Script) -> bool:
 
 def sends_codes(script: Script) -> bool:
     """Whether its message is the run's scaled quantizer's, as that decodes it."""
-    sends = [call for call in calls_in(script.step) if call.kind == "send"]
+    sends = [call for call in script.calls if call.kind == "send"]
     kinds = [(call.compressor, call.by_default, call.contractive) for call in sends]
     return kinds == [(ScaledQuantizer, True, False)]
 
@@ -69,18 +70,20 @@ def take_step(answers: Answers, program: Program, x: Tensors, books: Books) -> R
             fields.extend(others)
             return answers(call, tensors, others, books)
         if call.kind == "gradient":
-            rows, books = answers.draw_batches(books)
+            rows, books = answers.draw_batches(call, books)
             batches.append(rows)
         else:
             pulls.append(_pull(answers, call, tensors, others, fields, books))
         return [*map(jnp.zeros_like, tensors)], books
 
-    def step(node: jax.Array, row: tuple[Tensors, Any]) -> tuple[Tensors, Any]:
+    def step(
+        node: jax.Array, row: tuple[Tensors, OptimizerState]
+    ) -> tuple[Tensors, OptimizerState]:
         own_batches, own_pulls, size = iter(batches), iter(pulls), row_of(answers.sizes, node)
 
         def compute(
-            call: Call, own: Tensors, others: Tensors, optimizer: Any
-        ) -> tuple[Tensors, Any]:
+            call: Call, own: Tensors, others: Tensors, optimizer: OptimizerState
+        ) -> tuple[Tensors, OptimizerState]:
             if call.kind == "gradient":
                 batch = row_of(next(own_batches), node), size
                 return nodes.direction_of_one(
@@ -119,7 +122,7 @@ def _pull(
     ]
 
 
-def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Any, count: int) -> Any:
+def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Tree, count: int) -> Tree:
     """Replaces each row by `rewrite(number, row)`, without a second copy of the stacks."""
 
     def read(number: jax.Array, joined: jax.Array, stacked: jax.Array) -> jax.Array:
@@ -135,7 +138,7 @@ def _rewrite_rows(rewrite: Callable[[jax.Array, Any], Any], stacks: Any, count: 
             joined, row, number * len(row), axis=0, allow_negative_indices=False
         )
 
-    def one_row(number: jax.Array, joined: Any) -> Any:
+    def one_row(number: jax.Array, joined: Tree) -> Any:
         row = jax.tree.map(partial(read, number), joined, stacks)
         return jax.tree.map(partial(write, number), joined, rewrite(number, row))
 

@@ -1,0 +1,13 @@
+"""Names for the values whose form depends on a user's parts, so that no static type fits them."""
+
+from typing import Any, TypeAlias
+
+# Any pytree of arrays.
+Tree: TypeAlias = Any
+# A model's parameters, or anything with their structure, such as a gradient.
+Params: TypeAlias = Any
+OptimizerState: TypeAlias = Any
+# All that a run keeps on the devices between rounds.
+LoopState: TypeAlias = Any
+# A NumPy array on the host, a JAX array on a device, or a plain number.
+Array: TypeAlias = Any
