@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -7,8 +8,14 @@ from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
-# Tests spend their time compiling. Those that start a process run fully optimised code.
+# Tests spend their time compiling. A process that one starts is fully optimised, unless the test
+# asks for `compiled_quickly`. XLA's older code generator is faster, and JAX 0.11 has dropped it.
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+if jax.__version_info__ < (0, 11):
+    QUICKLY["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_disable_most_optimizations", True)
+with mock.patch.dict(os.environ, QUICKLY):
+    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # XLA reads its flags once.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -24,6 +31,12 @@ def private_folders(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(cache / "tests"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     os.environ["TFDS_DATA_DIR"] = str(tmp_path_factory.mktemp("tfds"))
+
+
+@pytest.fixture
+def compiled_quickly(monkeypatch):
+    for name, value in QUICKLY.items():
+        monkeypatch.setenv(name, value)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """`qtdsgd check` passes on a sound machine, and fails on each kind of fault that it looks for."""
 
 import contextlib
-import os
 import subprocess
 import sys
 import types
@@ -21,7 +20,7 @@ from tests.helpers import ROOT
 
 
 @pytest.mark.slow
-def test_it_passes_here_without_tfds():
+def test_it_passes_here_without_tfds(compiled_quickly):
     without = "import sys; sys.modules['tensorflow_datasets'] = None"
     command = [
         sys.executable,
@@ -29,8 +28,7 @@ def test_it_passes_here_without_tfds():
         f"{without}; from qtdsgd.cli.main import main; main()",
         "check",
     ]
-    quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=quickly)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stdout + done.stderr
     timed = [line.split() for line in done.stdout.splitlines() if "ms a round" in line]
     assert {name for verdict, name, *_ in timed if verdict == "ok"} >= set(REGISTRY)

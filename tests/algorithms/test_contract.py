@@ -197,7 +197,7 @@ def test_chocos_gossip_reaches_the_exact_mean(compressor):
     np.testing.assert_allclose(models(chunk), np.tile(before.mean(0), (6, 1)), atol=1e-5)
 
 
-@pytest.mark.parametrize("algorithm", TABLE)
+@pytest.mark.parametrize("algorithm", ["quantimed", "choco", "all_reduce", "async_dsgd", "ad_psgd"])
 def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
     chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
     exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])

@@ -146,7 +146,8 @@ def test_a_part_is_known_by_what_it_computes(role, build):
     assert first == again != other
 
 
-def test_a_part_is_the_same_run_in_every_process():
+@pytest.mark.slow
+def test_a_part_is_the_same_run_in_every_process(compiled_quickly):
     processes = [start(module="tests.api.parts_to_identify") for _ in range(2)]
     first, second = (finish(process).split() for process in processes)
     assert first == second and len(set(first)) == 11

@@ -12,14 +12,9 @@ import pytest
 
 from tests.helpers import ROOT, TINY_FLAGS, finish, mark_checkpoints, start, without_marks
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled_quickly")]
 GRID = [*TINY_FLAGS, "--algorithm=quantimed,async_dsgd", "--seed=0..2", "--steps=4"]
 GRID += ["--eval_every=2", "--noreport", "--keep_nodes"]
-
-
-@pytest.fixture(autouse=True)
-def compiled_quickly(monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 def free_address():

@@ -206,7 +206,9 @@ def kill_once(process, pattern, folder):
 
 
 @pytest.mark.slow
-def test_a_process_killed_mid_run_and_mid_grid_ends_with_the_same_numbers(tmp_path):
+def test_a_process_killed_mid_run_and_mid_grid_ends_with_the_same_numbers(
+    tmp_path, compiled_quickly
+):
     whole, killed = tmp_path / "whole", tmp_path / "killed"
     grid = [
         "--algorithm=quantimed",

@@ -1,6 +1,5 @@
 import json
 import math
-import os
 import re
 
 import numpy as np
@@ -61,9 +60,8 @@ def test_a_pages_tables_come_from_stored_findings(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path):
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}", env=environment))
+def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path, compiled_quickly):
+    finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}"))
     made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
     pages = " ".join(page.read_text() for page in ROOT.glob("docs/*.md"))
     shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))

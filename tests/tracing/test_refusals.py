@@ -9,11 +9,12 @@ import pytest
 from jax import lax
 
 import qtdsgd
+from qtdsgd.compressors.base import Uncompressed
+from qtdsgd.tracing import script
 from tests.helpers import TINY, grid_of
 from tests.tracing import rules
 from tests.tracing.rules import Pair, dsgd, rule, sgd
 
-pytestmark = pytest.mark.quick
 NEXT = np.roll(np.arange(6), 1)
 ASYNC = {"base": qtdsgd.AsyncAlgorithm}
 
@@ -109,6 +110,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("message", "algorithm"), [(text, each) for text, own in REFUSED.items() for each in own]
 )
@@ -151,6 +153,7 @@ def test_a_rule_is_refused_only_with_the_setting_that_it_cannot_take(algorithm, 
         plan(algorithm, **settings)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "splits"),
     [
@@ -168,8 +171,9 @@ def test_a_rule_is_refused_only_with_the_setting_that_it_cannot_take(algorithm, 
     ],
 )
 def test_only_a_rule_that_treats_all_rows_alike_is_split(change, splits):
-    (run,) = grid_of(algorithm=rule(lambda x, r: dsgd(x, r).map(lambda a: change(a, r)))).runs
-    assert run.script.splittable == splits
+    mine = rule(lambda x, r: dsgd(x, r).map(lambda a: change(a, r)))
+    context = script.Context({"kernel": jax.ShapeDtypeStruct((6, 4), jnp.float32)}, 6, 1, ())
+    assert script.trace((mine(), Uncompressed()), context).splittable == splits
 
 
 def test_a_large_rule_is_tried_on_fewer_rows():
