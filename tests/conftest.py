@@ -9,15 +9,18 @@ from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
 # Tests spend their time compiling. A process that one starts is fully optimised, unless the test
-# asks for `compiled_quickly`. XLA's older code generator is faster, and JAX 0.11 has dropped it.
-QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-if jax.__version_info__ < (0, 11):
-    QUICKLY["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+# asks for `compiled_quickly`.
 jax.config.update("jax_disable_most_optimizations", True)
-with mock.patch.dict(os.environ, QUICKLY):
-    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # XLA reads its flags once.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """XLA's older generator, which JAX 0.11 drops, compiles sooner and computes more slowly."""
+    if "not slow" in config.option.markexpr and jax.__version_info__ < (0, 11):
+        flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+        with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+            jax.block_until_ready(jax.numpy.zeros(1) + 1)  # XLA reads its flags once.
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -35,8 +38,7 @@ def private_folders(tmp_path_factory):
 
 @pytest.fixture
 def compiled_quickly(monkeypatch):
-    for name, value in QUICKLY.items():
-        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session")

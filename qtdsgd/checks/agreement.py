@@ -64,7 +64,12 @@ def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> dict[str, _Outcome]:
     }
 
 
-def _verdict(case: str, found: dict[str, _Outcome], expected: dict[str, _Outcome]) -> Finding:
+def _verdict(
+    case: str,
+    found: dict[str, _Outcome],
+    expected: dict[str, _Outcome],
+    tolerance: float = TOLERANCE,
+) -> Finding:
     errors = []
     for run_id, right in expected.items():
         own = found[run_id]
@@ -73,11 +78,16 @@ def _verdict(case: str, found: dict[str, _Outcome], expected: dict[str, _Outcome
         errors.append(np.linalg.norm(own.moved - right.moved) / np.linalg.norm(right.moved))
         errors.extend(abs(own.metrics - right.metrics) / np.maximum(right.metrics, _NEGLIGIBLE))
     worst = np.max(errors)
-    return Finding(case, bool(worst <= TOLERANCE), f"differs by {worst:.0e}")
+    return Finding(case, bool(worst <= tolerance), f"differs by {worst:.0e}")
 
 
 def compared(
-    case: str, settings: Mapping[str, Any], machine: Machine, cpu: Machine, split: int = 1
+    case: str,
+    settings: Mapping[str, Any],
+    machine: Machine,
+    cpu: Machine,
+    split: int = 1,
+    tolerance: float = TOLERANCE,
 ) -> Finding:
     found: dict[str, _Outcome] = {}
     expected: dict[str, _Outcome] = {}
@@ -88,7 +98,7 @@ def compared(
         times.append(trials.step_ms(chunk))
     for chunk in trials.chunks(trials.groups(settings, cpu, Options(vectorize=False))):
         expected |= _outcomes(chunk, trials.flat_models(chunk))
-    return _verdict(case, found, expected)._replace(step_ms=min(times))
+    return _verdict(case, found, expected, tolerance)._replace(step_ms=min(times))
 
 
 def methods(machine: Machine, cpu: Machine) -> Iterator[Finding]:

@@ -27,6 +27,7 @@ _HARDSHIPS: dict[str, dict[str, Any]] = {
 }
 # The last loss over the first, and the consensus error over the squared distance moved.
 _MOST_LOSS, _MOST_DISAGREEMENT = 0.7, 0.25
+_TOLERANCE_WITH_COMPRESSION = 0.03
 _PLAIN = Options(vectorize=False, node_devices=1)
 
 
@@ -58,7 +59,10 @@ def findings(algorithm: Any, given: Mapping[str, Any], machine: Machine) -> Iter
     split = 2 if runs[0].script.splittable and len(machine.devices) % 2 == 0 else 1
     grid = lowest | {"seed": range(2 * len(machine.devices) // split), "steps": 16}
     case = "runs in a grid" + " on 2 devices" * (split > 1)
-    yield agreement.compared(case, grid, machine, machine, split)._replace(step_ms=None)
+    # A last digit may turn one of a compressor's coarse roundings the other way.
+    lossy = any(call.codecs for call in runs[0].script.calls)
+    tolerance = _TOLERANCE_WITH_COMPRESSION if lossy else agreement.TOLERANCE
+    yield agreement.compared(case, grid, machine, machine, split, tolerance)._replace(step_ms=None)
 
     accepted: dict[str, Any] = {}
     names: list[str] = []

@@ -21,7 +21,10 @@ from tests.helpers import ROOT
 
 @pytest.mark.slow
 def test_it_passes_here_without_tfds(compiled_quickly):
+    """The other built-in rules meet the same comparison in their contract test."""
+    others = set(REGISTRY) - {"quantimed", "async_dsgd", "choco"}
     without = "import sys; sys.modules['tensorflow_datasets'] = None"
+    without += f"; from qtdsgd.checks.agreement import _CASES; [*map(_CASES.pop, {others})]"
     command = [
         sys.executable,
         "-c",
@@ -31,7 +34,7 @@ def test_it_passes_here_without_tfds(compiled_quickly):
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stdout + done.stderr
     timed = [line.split() for line in done.stdout.splitlines() if "ms a round" in line]
-    assert {name for verdict, name, *_ in timed if verdict == "ok"} >= set(REGISTRY)
+    assert {name for verdict, name, *_ in timed if verdict == "ok"} >= set(REGISTRY) - others
     assert "checks passed." in done.stdout
 
 
@@ -77,7 +80,11 @@ def test_a_nan_or_one_bit_more_is_a_mismatch(moved, bits, passed):
 @pytest.mark.slow
 def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
     only("checkpoints")
-    monkeypatch.setattr(chunk.Chunk, "restore", lambda *_: None)
+
+    def start_over(self, read):
+        self._state = self.program.start(self._numbers)
+
+    monkeypatch.setattr(chunk.Chunk, "restore", start_over)
     with pytest.raises(qtdsgd.QtdsgdError, match="2 of 2 checks failed"):
         qtdsgd.check()
 

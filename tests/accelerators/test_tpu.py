@@ -12,6 +12,7 @@ from tests.helpers import ROOT
 pytestmark = [pytest.mark.slow, pytest.mark.tpu]
 BACKGROUND = {"algorithm": "async_dsgd", "async_timing": "background"}
 METHODS = {name: {"algorithm": name} for name in REGISTRY} | {"background": BACKGROUND}
+SAMPLE = {"quantimed", "motef", "all_reduce", "ad_psgd", "background"}
 
 
 def grid(runs):
@@ -45,8 +46,9 @@ def compiled(tmp_path):
     [(grid(8), 8, 1), ({}, 1, 1), ({"chips": 4, "options": {"node_devices": 4}}, 1, 4)],
     ids=["grid", "alone", "split"],
 )
-def test_every_method_compiles_within_its_plan(compiled, placing, runs, chips):
-    for name, row in compiled({name: own | placing for name, own in METHODS.items()}).items():
+@pytest.mark.parametrize("names", [SAMPLE, METHODS.keys() - SAMPLE], ids=["sample", "others"])
+def test_every_method_compiles_within_its_plan(compiled, placing, runs, chips, names):
+    for name, row in compiled({name: METHODS[name] | placing for name in sorted(names)}).items():
         assert (row["compiled"]["runs"], row["compiled"]["chips"]) == (runs, chips), name
         assert row["compiled"]["bytes"] <= row["planned"]["bytes"], name
 

@@ -191,7 +191,7 @@ def test_a_vector_scales_each_node_and_a_second_gradient_can_take_the_same_batch
     def step(x, round):
         fresh = round.gradient(x)
         again = round.gradient(2 * x, same_batch=True)
-        norm = jax.vmap(optax.global_norm)(fresh.tensors)
+        norm = jax.vmap(optax.tree.norm)(fresh.tensors)
         return x - round.alpha * (np.arange(N) * fresh + again**2) / (1 + norm[:, None])
 
     def loop(world):
