@@ -74,7 +74,9 @@ def compiler_options(mesh: Mesh, *, save_memory: bool) -> dict[str, Any]:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if save_memory:
         # The default order keeps all of a step's exchanges alive at once.
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        order: tuple[str, Any] = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        in_older_jax = "xla_cpu_enable_concurrency_optimized_scheduler", False
+        options.update([order if _xla_accepts(*order) else in_older_jax])
     return {name: value for name, value in options.items() if _xla_accepts(name, value)}
 
 
