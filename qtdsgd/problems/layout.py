@@ -1,6 +1,6 @@
 """Stores dense kernels as (outputs, inputs), which makes a CPU's small products much faster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -25,11 +25,15 @@ def kernels_of(tree: Tree, leading_axes: int = 0) -> tuple[bool, ...]:
     )
 
 
+def flipped(leaves: Sequence[jax.Array], kernels: Sequence[bool]) -> list[jax.Array]:
+    """Swaps the last two axes of the leaves that `kernels_of` has marked."""
+    return [a.swapaxes(-1, -2) if flip else a for a, flip in zip(leaves, kernels, strict=True)]
+
+
 def flip_kernels(params: Params, leading_axes: int = 0) -> Params:
     """Between the model's layout and the stored one, in either direction."""
     leaves, tree = jax.tree.flatten(params)
-    pairs = zip(leaves, kernels_of(params, leading_axes), strict=True)
-    return jax.tree.unflatten(tree, [a.swapaxes(-1, -2) if flip else a for a, flip in pairs])
+    return jax.tree.unflatten(tree, flipped(leaves, kernels_of(params, leading_axes)))
 
 
 @jax.custom_vjp

@@ -20,6 +20,7 @@ from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.gradients import Shards
+from qtdsgd.problems.layout import flipped
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Nodes, Numbers, Packed
 from qtdsgd.step.event_inputs import Inputs, Terms, Turns
@@ -58,7 +59,7 @@ class Events(Nodes):
         script, local = self.computation.script, self.plan.split.local
         params = jax.tree.leaves(self.initial_params(numbers))
         leaves, _ = Replay().run(script.init, [*params, *numbers.fields], None)
-        leaves = [a.T if flip else a for a, flip in zip(leaves, script.kernels, strict=True)]
+        leaves = flipped(leaves, script.kernels)
         optimizer = self.optimizer(numbers).init(
             self.as_params([leaves[at] for at in script.models])
         )

@@ -14,6 +14,7 @@ from qtdsgd.common.streams import Purpose
 from qtdsgd.network import mixing
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.gradients import Shards
+from qtdsgd.problems.layout import flipped
 from qtdsgd.step import meter
 from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed
@@ -47,8 +48,7 @@ class Rounds(Nodes):
         params = jax.tree.leaves(self.initial_params(numbers))
         x = [jnp.broadcast_to(each, (split.nodes, *each.shape)) for each in params]
         leaves, _ = Replay().run(script.init, [*x, *numbers.fields], None)
-        rule = [a.swapaxes(-1, -2) if flip else a for a, flip in zip(leaves, script.kernels)]  # noqa: B905
-        rule = [*map(split.own_rows, rule)]
+        rule = [*map(split.own_rows, flipped(leaves, script.kernels))]
         models = self.as_params([rule[at] for at in script.models])
         return State(rule, jax.vmap(self.optimizer(numbers).init)(models))
 

@@ -6,7 +6,7 @@ own branches and loops. So a call costs what it costs each time that it is reach
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -21,8 +21,6 @@ from qtdsgd.tracing.jaxprs import Equation, Program
 
 Books = TypeVar("Books")
 Tensors = list[jax.Array]
-# Takes a call, its tensors and its other operands, in the stored layout, and gives its reply.
-Answer = Callable[[Call, Tensors, Tensors, Books], tuple[Tensors, Books]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +50,7 @@ def _as_stored(values: Sequence[Array], kernels: Sequence[bool]) -> Tensors:
 
 @dataclasses.dataclass(frozen=True)
 class Replay:
+    # (call, its tensors, its other operands, books) → (reply, books), in the stored layout.
     answer: Any = None
     # By a primitive's name, functions to run in its place: (replay, equation, operands, books).
     instead: Mapping[str, Any] = dataclasses.field(default_factory=dict)
