@@ -47,3 +47,12 @@ def real_data():
     if not folder:
         pytest.skip("QTDSGD_TEST_DATA doesn't name a folder of real data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="file.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(tmp_path / name)
+
+    return save

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import html
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+# Sparse rows become dense this many numbers at a time.
+_PREDICTED_AT_ONCE = 2**24
+
 
 @dataclasses.dataclass(frozen=True)
 class TrainedModel:
@@ -34,19 +38,19 @@ class TrainedModel:
     _run: Run = dataclasses.field(repr=False)
 
     def outputs(self, x: Any) -> np.ndarray:
-        """The model's scores for raw samples, which are scaled as the training data was."""
+        """The model's scores for raw samples, which are prepared as the training data was.
+
+        After training on a table, `x` may be a data frame, whose columns are found by name.
+        """
         samples, problem = self._run.samples, self._run.model.problem
-        raw = np.asarray(x)
-        shape = samples.data.x.shape[1:]
-        if raw.shape[1:] != shape and (raw.ndim == 0 or raw[:1].size != np.prod(shape)):
-            raise QtdsgdError(
-                f"The model takes rows of shape {shape}, not an array of {raw.shape}."
-            )
+        raw = samples.like_training_rows(x)
         if problem.outputs is None:
             raise QtdsgdError("The Objective has no predict function. Give it one, or use params.")
-        features = samples.features(raw.reshape(-1, *shape)).reshape(-1, *samples.sample_shape)
+        rows = max(1, _PREDICTED_AT_ONCE // math.prod(samples.sample_shape))
+        blocks = (samples.features(raw[at : at + rows]) for at in range(0, raw.shape[0], rows))
+        shaped = (jax.numpy.asarray(block.reshape(-1, *samples.sample_shape)) for block in blocks)
         with jax.default_matmul_precision("highest"):  # As in training and its records.
-            return np.asarray(problem.outputs(self.params, jax.numpy.asarray(features)))
+            return np.concatenate([problem.outputs(self.params, block) for block in shaped])
 
     def predict(self, x: Any) -> np.ndarray:
         """Labels as the data gave them, or the regression's values."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import flags
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.text import read_text
+from qtdsgd.files.text import read_utf8
 
 _LINE = re.compile(r"(?:--?|[–—])\s*([\w.-]+)\s*(?:(=|\s)\s*(.*))?")
 _QUOTES = ('""', "''", "“”", "‘’")
@@ -37,7 +37,7 @@ def expand(
 
 
 def _read(path: str, known: flags.FlagValues, places: dict[str, str]) -> Iterator[str]:
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
+    for number, raw in enumerate(read_utf8(path).decode().split("\n"), 1):
         line = re.sub(r"\s+(#\s.*|\\)$", "", raw.strip())
         if not line or line.startswith(("#", "//")):
             continue

@@ -1,6 +1,7 @@
 """The error and the warning that users meet."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 _SYNONYMS = dict.fromkeys(["lr", "learning_rate", "step_size"], "alpha")
@@ -29,6 +30,16 @@ class QtdsgdWarning(UserWarning):
     Example:
         >>> warnings.simplefilter("error", qtdsgd.QtdsgdWarning)  # doctest: +SKIP
     """
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, QtdsgdWarning, stacklevel=1)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """The first few, for a message."""
+    texts = [*map(str, names)]
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> QtdsgdError:

@@ -15,6 +15,16 @@ MAX_RECORDS = 1_000_000
 MAX_TENSOR_SIZE = 50_000_000
 
 
+def check_budget(what: Path | str, numbers: float, budget: float) -> None:
+    """`budget` is in bytes, for all devices together. This comes before the closer estimate."""
+    if 4 * numbers > budget:
+        raise QtdsgdError(
+            f"{what} needs at least {4 * numbers / 2**30:,.3g} GiB, and the budget of all devices "
+            f"together is {budget / 2**30:,.3g} GiB. Lower --samples_per_node or --nodes, or raise "
+            "--memory_gb."
+        )
+
+
 def check_unpacked_size(path: Path | str, size: int, limit: int | None = None) -> None:
     limit = MAX_UNPACKED_BYTES if limit is None else limit
     if size > limit:

@@ -3,12 +3,17 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.data.columns import Columns
+
+_HASHED_AT_ONCE = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,7 +21,7 @@ class Data:
     """Your own arrays, to pass as `dataset`.
 
     Args:
-        x: The features, with a row for each sample.
+        x: The features, with a row for each sample. A large SciPy sparse matrix stays sparse.
         y: Class labels of any kind, or regression targets.
         x_test: Features of the test set, if there is one.
         y_test: Its labels.
@@ -76,6 +81,9 @@ class Source:
     # A published set's labels are classes, even under a squared loss.
     has_classes: bool = False
     white: float = 255.0
+    # Of a table, whose features hold codes for text and NaN for gaps.
+    columns: Columns | None = None
+    layout: str = ""
 
     @functools.cached_property
     def digest(self) -> str:
@@ -84,18 +92,32 @@ class Source:
         for array in (data.x, data.y, data.x_test, data.y_test):
             if array is not None:
                 digest.update(repr((array.shape, array.dtype.str)).encode())
-                digest.update(np.ascontiguousarray(array).data)
+                for part in _content(array):
+                    digest.update(np.ascontiguousarray(part).data)
+        if self.columns and self.columns.categories:
+            digest.update(repr([*map(self.columns.categories.get, self.columns.features)]).encode())
         return digest.hexdigest()[:16]
 
 
-def checked(data: Data) -> Data:
-    """The same data as NumPy arrays, or an error that says what is wrong with it."""
+def _content(array: Any) -> Iterator[np.ndarray]:
+    """Stored runs know sparse data by its dense form, if that was ever within the limit."""
+    if not scipy.sparse.issparse(array):
+        yield array
+    elif 4 * array.shape[0] * array.shape[1] > limits.MAX_UNPACKED_BYTES:
+        yield from (array.data, array.indices.astype(np.int64), array.indptr.astype(np.int64))
+    else:
+        rows = max(1, _HASHED_AT_ONCE // array.shape[1])
+        yield from (array[at : at + rows].toarray() for at in range(0, array.shape[0], rows))
+
+
+def checked(data: Data, *, has_gaps: bool = False) -> Data:
+    """The same data as NumPy arrays or CSR matrices, or an error that says what is wrong."""
     if (data.x_test is None) != (data.y_test is None):
         raise QtdsgdError(f"{data.name} has only one of x_test and y_test. Give both, or neither.")
-    x, y = _checked_split(data.name, "training", data.x, data.y)
+    x, y = _checked_split(data.name, "training", data.x, data.y, has_gaps)
     if data.x_test is None:
         return dataclasses.replace(data, x=x, y=y)
-    x_test, y_test = _checked_split(data.name, "test", data.x_test, data.y_test)
+    x_test, y_test = _checked_split(data.name, "test", data.x_test, data.y_test, has_gaps)
     if x_test.shape[1:] != x.shape[1:] or y_test.shape[1:] != y.shape[1:]:
         raise QtdsgdError(
             f"{data.name} has training samples of shape {x.shape[1:]} → {y.shape[1:]}, but test "
@@ -109,15 +131,19 @@ def checked(data: Data) -> Data:
     return dataclasses.replace(data, x=x, y=y, x_test=x_test, y_test=y_test)
 
 
-def _checked_split(name: str, split: str, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _checked_split(name: str, split: str, x: Any, y: Any, has_gaps: bool) -> tuple[Any, np.ndarray]:
     where = f"{name}'s {split}"
     try:
-        x = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
+        if scipy.sparse.issparse(x) and x.ndim == 2:
+            x = scipy.sparse.csr_array(x, copy=True)
+            x.sum_duplicates()
+        else:
+            x = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
         x = x if x.dtype.kind in "buif" else x.astype(float, casting="unsafe")
         y = np.asarray(y)
     except (TypeError, ValueError) as error:
         raise QtdsgdError(f"{where} features are not an array of numbers: {error}") from error
-    if x.ndim == 0 or y.ndim not in (1, 2) or len(x) != len(y) or x.size == 0:
+    if x.ndim == 0 or y.ndim not in (1, 2) or x.shape[0] != len(y) or 0 in x.shape:
         raise QtdsgdError(
             f"{where} features have the shape {x.shape} and its labels {y.shape}. Both need a row "
             "for each sample, and at least one."
@@ -129,11 +155,22 @@ def _checked_split(name: str, split: str, x: Any, y: Any) -> tuple[np.ndarray, n
         if any(text) and not all(text):
             raise QtdsgdError(f"{where} labels are missing or not text at row {text.index(False)}.")
         y = y.astype(str if all(text) else float)
-    for what, values in (("features", x), ("labels", y)):
-        if values.dtype.kind == "f":
-            for at in np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))[:1]:
-                raise QtdsgdError(
-                    f"{where} {what} hold {values[tuple(at)]} at index {at.tolist()}. Fill it in, "
-                    "or remove the sample."
-                )
+    if not has_gaps:
+        check_finite(x, f"{where} features")
+    check_finite(y, f"{where} labels")
     return x, y
+
+
+def check_finite(array: Any, what: str) -> None:
+    is_sparse, largest = scipy.sparse.issparse(array), np.finfo(np.float32).max
+    values = array.data if is_sparse else array
+    if (
+        values.dtype.kind != "f"
+        or -largest <= values.min(initial=0) <= values.max(initial=0) <= largest
+    ):
+        return
+    at = tuple(np.argwhere(~(np.abs(values) <= largest))[0].tolist())
+    index = [int(axis[at]) for axis in array.tocoo().coords] if is_sparse else [*at]
+    raise QtdsgdError(
+        f"{what} hold {values[at]} at index {index}. Fill it in, or remove the sample."
+    )

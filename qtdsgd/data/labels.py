@@ -1,15 +1,20 @@
 """Labels of any kind as class numbers, and groups of classes."""
 
+import collections
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.files.table import plain
+from qtdsgd.common.errors import QtdsgdError, listing, warn
+from qtdsgd.files.cells import is_number, is_summary, plain
+from qtdsgd.files.table import Table
 
 Groups = list[list[str]]
+# Past this many values, 0.5 beside 0.50 is a measurement that was typed in two ways.
+_MOST_CODES = 100
+# Among classes of this many samples, a class of one may be a stray row.
+_USUAL_CLASS = 5
 
 
 def parse_groups(classes: str) -> Groups:
@@ -36,25 +41,78 @@ def _names(member: str, label: Any) -> bool:
     return member == f"{label:g}"
 
 
-def merge_spellings(labels: np.ndarray) -> np.ndarray:
-    """Typed text, with each label spelt its commonest way, since stray case would split a class."""
-    spellings, inverse, counts = np.unique(labels, return_inverse=True, return_counts=True)
+def of_tables(
+    splits: list[tuple[Table, int]], has_targets: bool, *, are_names: bool
+) -> list[np.ndarray]:
+    """The label columns of a training table and its test table, as numbers or as text alike."""
+    for table, column in splits:
+        if table.typed:
+            table.refuse_where(column, table.cells[column].isna(), "is missing. Remove the row.")
+        elif table.unparsed([column]):
+            table.check_filled(column)
+    table, column = splits[0]
+    if table.typed and not are_names:
+        are_names = bool(table.unparsed([column]))
+        if all(each.typed for each, _ in splits):
+            return [each.cells[at].to_numpy() for each, at in splits]
+    elif not are_names and table.unparsed([column]):
+        are_names = table.each(column, is_number).mean() <= 0.9
+        are_names = are_names or (not has_targets and _are_codes(table, column))
+    if not are_names:
+        return [each.numbers([at])[:, 0] for each, at in splits]
+    names, classes = _merged([each.distinct(at) for each, at in splits])
+    counts = np.bincount(classes[0])
+    for row in np.flatnonzero(counts[classes[0]] == 1)[:1]:
+        name = str(names[classes[0][row]])
+        if np.median(counts[counts > 0]) >= _USUAL_CLASS and not is_summary(name):
+            table.warn_of_row(row, f"is the only sample of the class {name!r}")
+    return [names[each] for each in classes]
+
+
+def _are_codes(table: Table, column: int) -> bool:
+    """Whether the labels are like 1.1 and 1.10, which would be one as numbers."""
+    texts, codes = table.distinct(column)
+    values = table.numbers([column])[:, 0]
+    by_code = np.empty(len(texts) - 1)
+    by_code[codes] = values
+    spellings = collections.defaultdict(set)
+    for text, value in zip(texts, by_code.tolist(), strict=False):
+        spellings[value].add(text)
+    twins = [sorted(each) for each in spellings.values() if len(each) > 1]
+    are_codes = bool((by_code % 1).any())
+    if not twins or (are_codes and len(spellings) > _MOST_CODES):
+        return False
+    advice = "one class. If they differ, name the label in --categorical_columns"
+    if are_codes:
+        advice = "different classes, though they are equal as numbers"
+    warn(f"{table.path}: the labels {listing(twins[0])} count as {advice}.")
+    return are_codes
+
+
+def _merged(splits: list[tuple[list[str], np.ndarray]]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each class in its commonest spelling, since stray case would split it, and each row's."""
+    counts = collections.Counter[str]()
+    for texts, codes in splits:
+        for text, count in zip(texts, np.bincount(codes).tolist(), strict=False):
+            counts[text] += count
+    spellings = sorted(counts, key=lambda text: (-counts[text], text))
     usual: dict[str, str] = {}
-    for spelling in spellings[np.argsort(-counts, kind="stable")].tolist():
+    for spelling in spellings:
         usual.setdefault(plain(spelling), spelling)
-    names = [usual[plain(spelling)] for spelling in spellings]
     doubts = [
         f"The labels {name!r} and {spelling!r} count as one class. Rename one if they are two."
-        for name, spelling in zip(names, spellings.tolist(), strict=True)
-        if name != spelling
+        for spelling in spellings
+        if (name := usual[plain(spelling)]) != spelling
     ] + [
         f"The labels {name!r} and '{name}.' count as two classes. Spell them alike if they are one."
         for name in usual
         if f"{name}." in usual
     ]
     if doubts:
-        warnings.warn(doubts[0], QtdsgdWarning, stacklevel=1)
-    return np.array(names)[inverse]
+        warn(doubts[0])
+    number = {name: at for at, name in enumerate(usual)}
+    classes = [np.array([number.get(plain(t), 0) for t in texts])[codes] for texts, codes in splits]
+    return np.array([*usual.values()]), classes
 
 
 def class_labels(name: str, labels: np.ndarray) -> np.ndarray:
@@ -68,6 +126,7 @@ def class_labels(name: str, labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind == "f" and (fractional := labels[labels != np.round(labels)]).size:
         raise QtdsgdError(
             f"{name} has labels such as {fractional[0]:g}, which are not classes. For regression, "
-            "use --model=least_squares or --loss=squared."
+            "use --model=least_squares or --loss=squared. If a table's labels are codes, name its "
+            "label in --categorical_columns."
         )
     return labels.astype(str) if labels.dtype.kind == "S" else labels

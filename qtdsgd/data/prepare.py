@@ -1,15 +1,20 @@
 """From a source to the samples that models see: classes chosen, labels numbered, values scaled."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import labels as labelling
-from qtdsgd.data.dataset import Data, Source
+from qtdsgd.data.columns import Encoder
+from qtdsgd.data.dataset import Data, Source, check_finite
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+# Sparse data is made dense, which is faster, if it then takes this many numbers at most.
+_SMALL = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +28,11 @@ class Samples:
     shift: np.ndarray
     scale: np.ndarray
     dtype: type
+    encoder: Encoder | None = None
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self.data.x))
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -36,12 +46,40 @@ class Samples:
     def byte_scaling(self) -> tuple[float, float] | None:
         """The one shift and scale that turn stored bytes into features, if that is all it takes."""
         unchanged = self.sample_shape == self.data.x.shape[1:]
-        if self.data.x.dtype == np.uint8 and unchanged and self.shift.ndim == 0:
+        is_bytes = self.data.x.dtype == np.uint8 and not self.is_sparse
+        if is_bytes and unchanged and self.shift.ndim == 0:
             return float(self.shift), float(self.scale)
         return None
 
-    def features(self, raw: np.ndarray) -> np.ndarray:
+    def like_training_rows(self, given: Any) -> Any:
+        """Samples to predict for, checked, and encoded as the training data was."""
+        shape = self.data.x.shape[1:]
+        if self.encoder and not scipy.sparse.issparse(given) and np.ndim(given) > 0:
+            given = self.encoder.encoded(self.encoder.columns.values_to_predict(given), "the input")
+        raw = scipy.sparse.csr_array(given) if scipy.sparse.issparse(given) else np.asarray(given)
+        if raw.ndim == 0 or not raw.shape[0] or np.prod(raw.shape[1:]) != np.prod(shape):
+            raise QtdsgdError(
+                f"The model takes rows of shape {shape}, not an array of {raw.shape}."
+            )
+        check_finite(raw, "The input's features")
+        return raw if scipy.sparse.issparse(raw) else raw.reshape(-1, *shape)
+
+    def sparse_features(self) -> tuple[Any, np.ndarray]:
+        """The training rows and then the test rows, scaled, and what each column's zero becomes."""
+        splits = [x for x in (self.data.x, self.data.x_test) if x is not None]
+        rows = scipy.sparse.vstack(splits, format="csr")
+        shift, scale = (
+            np.broadcast_to(a, rows.shape[1])[rows.indices] for a in (self.shift, self.scale)
+        )
+        scaled = rows.data if self.dtype is np.int32 else (rows.data - shift) / scale
+        matrix = scipy.sparse.csr_array(
+            (scaled.astype(self.dtype), rows.indices, rows.indptr), rows.shape
+        )
+        return matrix, self.features(np.zeros((1, rows.shape[1]), rows.dtype))[0]
+
+    def features(self, raw: Any) -> np.ndarray:
         """Flat, scaled rows."""
+        raw = raw.toarray() if scipy.sparse.issparse(raw) else raw
         if self.dtype is np.int32:
             return raw.reshape(len(raw), -1).astype(np.int32)
         scaled = (_greyed(raw, self.grey) - self.shift) / self.scale
@@ -66,11 +104,29 @@ def prepare(
         data, class_names = _as_classes(data, classes)
     if holdout:
         data = _hold_out(data, holdout)
+    encoder = Encoder(source.columns, data.x) if source.columns else None
+    x, x_test = data.x, data.x_test
+    if encoder:
+        x = encoder.encoded(x, data.name)
+        x_test = None if x_test is None else encoder.encoded(x_test, f"{data.name}'s test set")
+    data = dataclasses.replace(data, **_in_one_form({"x": x, "x_test": x_test}))
     normalize = normalize or source.normalize
     integers = keep_integers and normalize == "none" and data.x.dtype.kind == "i"
     shift, scale = _scaling(data.x, grey, normalize, source.white)
     dtype = np.int32 if integers else np.float32
-    return Samples(data, class_names, grey, normalize, shift, scale, dtype)
+    return Samples(data, class_names, grey, normalize, shift, scale, dtype, encoder)
+
+
+def _in_one_form(splits: dict[str, Any]) -> dict[str, Any]:
+    """Both dense, or both sparse where that saves much memory."""
+    splits = {name: x for name, x in splits.items() if x is not None}
+    if not any(map(scipy.sparse.issparse, splits.values())):
+        return splits
+    dense = sum(np.prod(x.shape) for x in splits.values())
+    # A sparse entry takes a value and an index, and a copy of each on the host.
+    if dense > max(_SMALL, 4 * sum(x.size for x in splits.values())):
+        return {name: scipy.sparse.csr_array(x) for name, x in splits.items()}
+    return {name: x.toarray() if scipy.sparse.issparse(x) else x for name, x in splits.items()}
 
 
 def _as_targets(data: Data) -> Data:
@@ -91,6 +147,8 @@ def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
         # A file in another letter case then numbers its classes the same way.
         order = np.argsort(np.char.lower(names), kind="stable")
         names, numbers = names[order], np.argsort(order)[numbers]
+    if not classes and len(test):
+        _check_test_classes(data.name, names, numbers[: len(train)], numbers[len(train) :])
     if classes:
         if data.node_sizes:
             raise QtdsgdError("classes can't thin data that is split by node. Filter it first.")
@@ -116,6 +174,15 @@ def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
     return dataclasses.replace(data, x=x, y=y, x_test=x_test, y_test=y_test), names
 
 
+def _check_test_classes(name: str, names: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
+    if len(unseen := np.setdiff1d(test, train)):
+        warn(
+            f"{np.isin(test, unseen).sum():,} of {name}'s {len(test):,} test samples have a class "
+            f"that no training sample has: {listing(names[unseen])}. The training classes are "
+            f"{listing(names[np.unique(train)])}. Check that both sets write their labels alike."
+        )
+
+
 def _hold_out(data: Data, share: float) -> Data:
     """The same test set for every seed."""
     if data.x_test is not None or data.node_sizes:
@@ -123,33 +190,48 @@ def _hold_out(data: Data, share: float) -> Data:
             f"--holdout is for data with no test set that is not split by node. Drop it for "
             f"{data.name}."
         )
-    test = stream(0, Purpose.HOLDOUT).permutation(len(data.x)) < max(1, round(share * len(data.x)))
+    test = stream(0, Purpose.HOLDOUT).permutation(len(data.y)) < max(1, round(share * len(data.y)))
     if test.all():
         raise QtdsgdError(f"--holdout={share} leaves {data.name} no training samples.")
     return Data(data.x[~test], data.y[~test], data.x[test], data.y[test], data.name)
 
 
-def _greyed(images: np.ndarray, grey: bool) -> np.ndarray:
+def _greyed(images: Any, grey: bool) -> Any:
     return images @ _LUMA if grey and images.ndim == 4 and images.shape[-1] == 3 else images
 
 
-def _scaling(
-    x: np.ndarray, grey: bool, normalize: str, white: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _scaling(x: Any, grey: bool, normalize: str, white: float) -> tuple[np.ndarray, np.ndarray]:
     """From the training set: one pair for all of an image, and one for each column of a table."""
     # Float32 would lose a column such as a timestamp before it is centred.
     dtype = np.float32 if x.dtype.itemsize <= 2 or x.dtype == np.float32 else np.float64
     axis = 0 if x.ndim == 2 else None
+    shift: Any
+    scale: Any
     if normalize == "none":
         shift, scale = 0.0, 1.0
     elif normalize == "unit" and x.dtype == np.uint8 and (x.ndim > 2 or x.max() > 1):
         shift, scale = 0.0, white
     elif normalize == "unit":
-        shift = x.min(axis).astype(float)
-        scale = x.max(axis) - shift
+        shift, highest = _range(x, axis)
+        scale = highest - shift
     else:
         values = _greyed(x, grey)
-        shift = values.mean(axis, dtype=float)
-        constant = values.min(axis) == values.max(axis)
-        scale = np.where(constant, 0, values.std(axis, dtype=float))  # type: ignore[assignment]
+        shift, deviation = _mean_and_deviation(values, axis)
+        scale = np.where(np.equal(*_range(values, axis)), 0, deviation)
     return np.asarray(shift, dtype), np.where(scale > 0, scale, 1).astype(dtype)
+
+
+def _range(x: Any, axis: int | None) -> list[np.ndarray]:
+    ends = x.min(axis), x.max(axis)
+    return [
+        (end.toarray().ravel() if scipy.sparse.issparse(end) else end).astype(float) for end in ends
+    ]
+
+
+def _mean_and_deviation(x: Any, axis: int | None) -> tuple[np.ndarray, np.ndarray]:
+    if not scipy.sparse.issparse(x):
+        return x.mean(axis, dtype=float), x.std(axis, dtype=float)
+    from sklearn.utils.sparsefuncs import mean_variance_axis
+
+    mean, variance = mean_variance_axis(x.astype(float), axis=0)
+    return mean, np.sqrt(variance)

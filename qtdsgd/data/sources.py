@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data import publishers, user_files
 from qtdsgd.data.dataset import Data, Source, checked
+from qtdsgd.data.reading import Reading
 from qtdsgd.files.paths import looks_like_path
 
 
@@ -18,13 +19,8 @@ class Folders:
     raw_dir: str | Path | None = None
 
 
-def load_source(
-    dataset: Any,
-    folders: Folders,
-    label: str | None = None,
-    classes: str | None = None,
-    image_size: int | None = None,
-) -> Source:
+def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) -> Source:  # noqa: B008
+    classes, image_size = reading.classes, reading.image_size
     if isinstance(dataset, Data):
         source = user_files.from_arrays(dataset)
     elif not isinstance(dataset, str):
@@ -35,8 +31,8 @@ def load_source(
         source = _digits()
     elif dataset.lower() in publishers.PUBLISHED:
         source = Source(_published(dataset.lower(), folders), "unit", has_classes=True)
-    elif looks_like_path(dataset):
-        source = user_files.read(dataset, label)
+    elif is_file(dataset):
+        source = user_files.read(dataset, reading)
     else:
         if folders.raw_dir is not None:
             raise QtdsgdError(
@@ -46,10 +42,26 @@ def load_source(
         store = _tfds_store(dataset)
         data = store.read_prepared(dataset, folders.data_dir, classes, image_size)
         source = Source(data, "unit", has_classes=True)
-    data = checked(source.data)
+    if reading.test_dataset and not is_file(dataset):
+        raise QtdsgdError(
+            f"--test_dataset goes with a file in --dataset, not with {source.data.name}. Drop it; "
+            "qtdsgd.Data takes x_test and y_test."
+        )
+    if source.columns is None:
+        for name in ("drop_columns", "categorical_columns"):
+            if getattr(reading, name):
+                raise QtdsgdError(f"--{name} is for tables. Drop it for {source.data.name}.")
+        if reading.label:
+            warn(f"--label is for tables, and is not used for {source.data.name}.")
+    data = checked(source.data, has_gaps=source.columns is not None)
     if image_size is not None and data.x.shape[1:3] != (image_size, image_size):
         raise QtdsgdError(f"--image_size resizes only prepared TFDS sets. Drop it for {data.name}.")
     return dataclasses.replace(source, data=data)
+
+
+def is_file(dataset: Any) -> bool:
+    built_in = ("digits", *publishers.PUBLISHED)
+    return isinstance(dataset, str) and dataset.lower() not in built_in and looks_like_path(dataset)
 
 
 def _published(name: str, folders: Folders) -> Data:

@@ -1,64 +1,109 @@
-"""CSV, TSV and Parquet tables: one label column, and numbers in the rest."""
+"""CSV, TSV and Parquet tables as data: which column is the label, and which are features."""
 
-import warnings
-from collections.abc import Mapping
+import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
-from qtdsgd.data.dataset import Data
-from qtdsgd.data.labels import merge_spellings
-from qtdsgd.files.table import Table, is_number, plain, read_table
+from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
+from qtdsgd.data import labels
+from qtdsgd.data.columns import Columns, category
+from qtdsgd.data.dataset import Data, Source
+from qtdsgd.data.reading import Reading, listed
+from qtdsgd.files.cells import plain
+from qtdsgd.files.delimited import Sheet
+from qtdsgd.files.headers import find_header
+from qtdsgd.files.table import Table
 
 _USUAL_LABELS = ("label", "target", "class", "y")
 _INDEX_NAMES = ("", "unnamed: 0", "id", "index")
+_IDENTIFIER = re.compile(r".*([ _.-](id|ID|Id)|[a-z]I[dD])")
+# Text with more categories than this, most of them in one row each, is taken for names.
+_FEW_CATEGORIES = 20
 
 
-def read_delimited(path: Path, label: str | None) -> Data:
-    table = _below_header(read_table(path), label)
-    names = {column: table.names.get(column, "") for column in table.cells.columns}
-    target = _label_column(path, names, label)
-    columns = [column for column in names if column != target]
-    if columns and table.names and plain(names[columns[0]]) in _INDEX_NAMES:
-        # As a feature, a row index would leak the labels of a sorted file.
-        warnings.warn(
-            f"{path}: column {columns.pop(0)} is left out as a row index. Rename it to keep it.",
-            QtdsgdWarning,
-            stacklevel=1,
-        )
-    if not columns:
-        raise QtdsgdError(f"{path} has no column beside the label. Check its delimiter.")
+def read_delimited(sheet: Sheet, reading: Reading) -> Table:
+    wanted = _label_words(reading)
 
-    table.check_filled(target)
-    numeric = table.cells[target].map(is_number)
-    if numeric.mean() > 0.9:
-        numbers = table.numbers([*columns, target])
-        return Data(numbers[:, :-1], numbers[:, -1], name=path.name)
-    return Data(
-        table.numbers(columns), merge_spellings(table.cells[target].to_numpy(str)), name=path.name
-    )
+    def names_the_label(words: list[str], later: set[str]) -> bool:
+        # In a file without a header, y may be short for yes.
+        return bool({*words} & (wanted if reading.label else wanted - later))
+
+    header = find_header(sheet.head, names_the_label)
+    sheet.refuse_numbered_header(header)
+    reading.check_size(sheet.path, sheet.line_count - header.rows, len(sheet.head[-1]))
+    spelled = {*map(plain, listed(reading.categorical_columns))}
+    spelled |= set() if reading.has_targets else wanted
+    numbered = {int(word) for word in spelled if word.isdecimal()}
+    named = {column for column, name in enumerate(header.names, 1) if plain(name) in spelled}
+    table = sheet.table(header, numbered | named)
+    if table.cells[max(table.names)].isna().any():
+        sheet.refuse_short_rows(header, max(table.names))
+    return table
 
 
-def _below_header(table: Table, label: str | None) -> Table:
-    """The header is the first row that names the label. Only titles may stand above it."""
-    wanted = (plain(label),) if label else _USUAL_LABELS
-    for line, row in table.rows():
-        filled = [cell for cell in row if cell]
-        mostly_numbers = 2 * sum(map(is_number, filled)) >= len(filled)
-        full = 2 * len(filled) > table.widths.iloc[-1]
-        named = any(plain(cell) in wanted and not is_number(cell) for cell in filled)
-        if full and named:
-            return table.below(line, is_header=True)
-        if full and mostly_numbers:
-            break
-    return table.below_text()
+def read_parquet(path: Path, reading: Reading) -> Table:
+    import pyarrow.parquet
+
+    try:
+        footer = pyarrow.parquet.read_metadata(path)
+        stored = sum(footer.row_group(at).total_byte_size for at in range(footer.num_row_groups))
+        limits.check_unpacked_size(path, max(stored, 8 * footer.num_rows * footer.num_columns))
+        reading.check_size(path, footer.num_rows, footer.num_columns)
+        return Table.of_frame(str(path), pd.read_parquet(path))
+    except (pyarrow.ArrowException, OSError) as error:
+        raise QtdsgdError(f"{path} is cut off, or is not a Parquet file ({error}).") from error
 
 
-def _label_column(path: Path, names: Mapping[int, str], label: str | None) -> int:
-    wanted = (plain(label),) if label else _USUAL_LABELS
-    matches = [column for column, name in names.items() if plain(name) in wanted]
+def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
+    """Text is coded and gaps stay NaN, since an `Encoder` may see the training rows alone."""
+    label = _label_column(table, reading)
+    dropped = _listed_columns(table, reading.drop_columns, "--drop_columns")
+    categorical = _listed_columns(table, reading.categorical_columns, "--categorical_columns")
+    if label in dropped:
+        raise QtdsgdError(f"--drop_columns names {table.title(label)}, the label of {table.path}.")
+    features = _without_index(table, [c for c in table.names if c not in {label, *dropped}])
+    if not features:
+        raise QtdsgdError(f"{table.path} has no column beside the label. Check its delimiter.")
+    worded = {column for column in table.unparsed(features) if table.holds_text(column)}
+    categories = {
+        column: _categories(table, column, is_sure=column in categorical)
+        for column in features
+        if column in worded | categorical
+    }
+    columns = Columns(table.names, label, features, categories)
+
+    splits = [(table, [*features, label])]
+    if test is not None:
+        splits.append((test, columns.located(test, [*features, label])))
+        known = {*map(plain, table.names.values()), ""}
+        if extra := [name for name in test.names.values() if plain(name) not in known]:
+            if any(table.names.values()):
+                warn(f"{test.path}: {listing(extra)} left out, as {table.path} lacks it.")
+    xs = [columns.values(each, places[:-1]) for each, places in splits]
+    labelled = [(each, places[-1]) for each, places in splits]
+    ys = labels.of_tables(labelled, reading.has_targets, are_names=label in categorical)
+    for (each, _), x in zip(splits, xs, strict=True):
+        each.warn_of_summary_row(x)
+    x_test, y_test = (xs[1], ys[1]) if test else (None, None)
+    data = Data(xs[0], ys[0], x_test, y_test, Path(table.path).name)
+    return Source(data, "standard", label in categorical, columns=columns, layout=table.layout)
+
+
+def _label_words(reading: Reading) -> set[str]:
+    return {plain(reading.label)} if reading.label else {*_USUAL_LABELS}
+
+
+def _matching(table: Table, words: Collection[str]) -> list[int]:
+    named = [column for column, name in table.names.items() if plain(name) in words]
+    return named or [int(word) for word in words if word.isdecimal() and int(word) in table.names]
+
+
+def _label_column(table: Table, reading: Reading) -> int:
+    path, matches = table.path, _matching(table, _label_words(reading))
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -66,45 +111,59 @@ def _label_column(path: Path, names: Mapping[int, str], label: str | None) -> in
             f"{path}: columns {matches[0]} and {matches[1]} could both be the label. Name one "
             "with --label, by its name or its number."
         )
-    if label and label.strip().isdecimal() and int(label) in names:
-        return int(label)
-    if not any(names.values()):
+    if not any(table.names.values()):
         raise QtdsgdError(
-            f"{path} has no header. Give --label the label column's number, from 1 to {max(names)}."
+            f"{path} has no header. Give --label the label column's number, from 1 to "
+            f"{max(table.names)}."
         )
-    if label:
-        raise unknown_name(f"--label for {path}:", label, names.values())
-    listing = ", ".join(list(filter(None, names.values()))[:20])
-    raise QtdsgdError(f"{path} needs --label to name its label column. It has: {listing}.")
+    if reading.label:
+        raise unknown_name(f"--label for {path}:", reading.label, table.names.values())
+    names = listing(filter(None, table.names.values()), 20)
+    raise QtdsgdError(f"{path} needs --label to name its label column. It has: {names}.")
 
 
-def read_parquet(path: Path, label: str | None) -> Data:
-    import pandas as pd
-    import pyarrow
-    import pyarrow.parquet
+def _listed_columns(table: Table, given: str | None, flag: str) -> set[int]:
+    found: set[int] = set()
+    for name in listed(given):
+        if not (matches := _matching(table, [plain(name)])):
+            known = [name or str(column) for column, name in table.names.items()]
+            raise unknown_name(f"column of {table.path} in {flag}:", name, known)
+        found |= {*matches}
+    return found
 
-    try:
-        footer = pyarrow.parquet.read_metadata(path)
-        stored = sum(footer.row_group(at).total_byte_size for at in range(footer.num_row_groups))
-        limits.check_unpacked_size(path, max(stored, 8 * footer.num_rows * footer.num_columns))
-        frame = pd.read_parquet(path)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise QtdsgdError(f"{path} is cut off, or is not a Parquet file ({error}).") from error
-    names = dict(enumerate(map(str, frame.columns), 1))
-    target = _label_column(path, names, label)
-    features = []
-    for column, name in names.items():
-        cells = frame.iloc[:, column - 1]
-        values = cells
-        if column != target:
-            numeric = cells.dtype.kind in "buif"
-            values = cells if numeric else pd.to_numeric(cells.astype(str), errors="coerce")
-            features.append(values.to_numpy(float, na_value=np.nan))
-        for row in np.flatnonzero(values.isna())[:1]:
-            raise QtdsgdError(
-                f"{path}, row {row + 1}, column {column} ({name}): {cells.iloc[row]!r} is missing "
-                "or not a number. Correct it, or encode the column as numbers."
+
+def _without_index(table: Table, columns: list[int]) -> list[int]:
+    """As a feature, a row index would leak the labels of a sorted file."""
+    first = columns[:1]
+    for column in columns if any(table.names.values()) else []:
+        name = table.names[column]
+        is_index = plain(name) in _INDEX_NAMES
+        if is_index and (column in first or _names_rows(table, column)):
+            columns = [each for each in columns if each != column]
+            warn(f"{table.path}: column {column} is left out as a row index. Rename it to keep it.")
+        elif _IDENTIFIER.fullmatch(name) and _names_rows(table, column):
+            warn(
+                f"{table.path}: {name} is a feature, though it looks like an identifier. Leave it "
+                f"out with --drop_columns={name}."
             )
-    if not features:
-        raise QtdsgdError(f"{path} has no column beside the label.")
-    return Data(np.column_stack(features), frame.iloc[:, target - 1].to_numpy(), name=path.name)
+    return columns
+
+
+def _names_rows(table: Table, column: int) -> bool:
+    cells = table.cells[column]
+    is_whole = bool(table.unparsed([column])) or bool((cells.astype(float) % 1 == 0).all())
+    return is_whole and cells.is_unique
+
+
+def _categories(table: Table, column: int, *, is_sure: bool) -> list[str]:
+    texts, codes = table.distinct(column)
+    used = np.bincount(codes, minlength=len(texts)) > 0
+    found = sorted({category(text) for text, is_used in zip(texts, used, strict=True) if is_used})
+    if not is_sure and len(found) > max(_FEW_CATEGORIES, len(codes) / 2):
+        raise QtdsgdError(
+            f"{table.path}: {table.title(column)} holds {len(found):,} different texts in "
+            f"{len(codes):,} rows, such as {texts[0]!r}, so they look like names, dates or "
+            "measurements with units. Name the column in --drop_columns, or in "
+            "--categorical_columns to give each text a feature."
+        )
+    return found

@@ -15,8 +15,9 @@ from tensorflow_datasets.core.download import checksums
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.data import labels, publishers, user_files
+from qtdsgd.data import labels, npz, publishers
 from qtdsgd.data.dataset import Data
+from qtdsgd.data.reading import Reading
 from qtdsgd.files.atomic import replacing
 from qtdsgd.files.paths import local_path
 
@@ -91,7 +92,7 @@ def read_prepared(
     key = hashlib.sha256(repr((str(folder), sorted(stamps), classes, image_size)).encode())
     cache = _root(data_dir) / "qtdsgd_arrays" / f"{key.hexdigest()[:20]}.npz"
     with contextlib.suppress(QtdsgdError):
-        return user_files.read_npz(cache, name)
+        return npz.read_npz(cache, name, Reading())
 
     builder = tfds.builder_from_directory(folder)
     tests = [split for split in _TEST_SPLITS if split in builder.info.splits][:1]
@@ -101,7 +102,7 @@ def read_prepared(
         arrays |= {f"x_{suffix}": x, f"y_{suffix}": y}
     with contextlib.suppress(QtdsgdError), replacing(cache) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
-    return user_files.from_named_arrays(arrays, name)
+    return npz.from_named_arrays(arrays, name)
 
 
 def _read_split(

@@ -1,114 +1,62 @@
-"""Users' own files as data. Nothing here unpickles."""
+"""Finds the reader for a user's file, and for its test file."""
 
-import io
-import math
-import re
-import zipfile
-import zlib
-from collections.abc import Mapping
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
-from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.data import tables
+from qtdsgd.data import libsvm, npz, tables
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.files.text import OPENERS, existing_file, read_text
+from qtdsgd.data.reading import Reading
+from qtdsgd.files.delimited import Sheet
+from qtdsgd.files.paths import existing_file
+from qtdsgd.files.table import Table
+from qtdsgd.files.text import format_suffix, read_utf8
 
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
-_LIBSVM_LINE = re.compile(r"^[^\S\n]*[+-]?[\d.eE+-]+[^\S\n]+(qid:\d+\s+)?\d+:\S", re.MULTILINE)
 
 
-def read(path: str, label: str | None) -> Source:
-    file = existing_file(path)
-    suffix = (file.with_suffix("") if file.suffix.lower() in OPENERS else file).suffix.lower()
+def read(path: str, reading: Reading) -> Source:
+    test_path = reading.test_dataset
+    opened = _opened(path, reading), _opened(test_path, reading) if test_path else None
+    match opened:
+        case Table() as table, Table() | None as test:
+            return tables.as_source(table, test, reading)
+        case bytes(), bytes() | None:
+            texts = [(str(p), t) for p, t in zip((path, test_path), opened, strict=True) if t]
+            data = Data(*libsvm.read_libsvm(texts), name=Path(path).name)  # type: ignore
+            return Source(data, "standard")
+        case Data() as data, None:
+            return from_arrays(data)
+        case Data(x_test=None) as data, Data(x_test=None) as test:
+            return from_arrays(dataclasses.replace(data, x_test=test.x, y_test=test.y))
+        case Data(), Data():
+            raise QtdsgdError(
+                f"With --test_dataset, {path} and {test_path} must each hold one split. Drop the "
+                "flag to use x_test and y_test of the first."
+            )
+    raise QtdsgdError(
+        f"--test_dataset={test_path} is not in the format of {path}. Both must be tables, LIBSVM "
+        "text or .npz files."
+    )
+
+
+def _opened(path: str, reading: Reading) -> Data | Table | bytes:
+    """LIBSVM stays text, to be parsed together with the other split."""
+    file, suffix = existing_file(path), format_suffix(path)
     if suffix in _PICKLES:
         raise QtdsgdError(f"{path} is a pickle, which can run code. Save it with numpy.savez.")
     if suffix == ".npz":
-        return from_arrays(read_npz(file, file.name))
+        return npz.read_npz(file, file.name, reading, is_test=path == reading.test_dataset)
     if suffix in (".parquet", ".pq"):
-        return Source(tables.read_parquet(file, label), "standard")
-    if suffix not in (".csv", ".tsv"):
-        text = read_text(path)
-        if _LIBSVM_LINE.search(text[:100_000]):
-            return Source(_read_libsvm(file, text), "standard")
-    return Source(tables.read_delimited(file, label), "standard")
+        return tables.read_parquet(file, reading)
+    content = read_utf8(path)
+    if suffix not in (".csv", ".tsv") and libsvm.is_libsvm(content):
+        return content
+    return tables.read_delimited(Sheet(path, content), reading)
 
 
 def from_arrays(data: Data) -> Source:
     is_image = getattr(data.x, "dtype", None) == np.uint8
     return Source(data, "unit" if is_image else "none")
-
-
-def read_npz(path: Path, name: str) -> Data:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            limits.check_unpacked_size(path, sum(entry.file_size for entry in archive.infolist()))
-            members = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
-            arrays = {entry.filename[:-4]: _read_npy(archive, entry) for entry in members}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise QtdsgdError(
-            f"{path} is cut off, or is not an .npz file of plain arrays ({error}). Save it again "
-            "with numpy.savez, with text labels as str arrays."
-        ) from error
-    return from_named_arrays(arrays, name)
-
-
-def _read_npy(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
-    with archive.open(entry) as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read(file)
-        if dtype.hasobject:
-            raise ValueError(f"{entry.filename} holds pickled objects")
-        # NumPy allocates whatever the header claims.
-        if math.prod(shape) * dtype.itemsize > entry.file_size:
-            raise ValueError(f"{entry.filename} is shorter than its header says")
-        file.seek(0)
-        array: np.ndarray = np.lib.format.read_array(file, allow_pickle=False)
-        return array
-
-
-def from_named_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Data:
-    named = {key.strip().lower(): value for key, value in arrays.items()}
-    for x, y in (("x_train", "y_train"), ("x", "y")):
-        if x in named and y in named:
-            return Data(named[x], named[y], named.get("x_test"), named.get("y_test"), name)
-    raise QtdsgdError(
-        f"{name} holds {', '.join(arrays) or 'no arrays'}. It needs x_train and y_train, or x and "
-        "y, and may have x_test and y_test."
-    )
-
-
-def _read_libsvm(path: Path, text: str) -> Data:
-    from sklearn.datasets import load_svmlight_file
-
-    def parse(lines: str) -> tuple[np.ndarray, np.ndarray]:
-        sparse, labels = load_svmlight_file(io.BytesIO(lines.encode()), dtype=np.float32)
-        if not (np.isfinite(sparse.data).all() and np.isfinite(labels).all()):
-            raise ValueError("a value is missing or infinite")
-        limits.check_unpacked_size(path, 4 * math.prod(sparse.shape))
-        return sparse.toarray(), labels
-
-    def fault(lines: str) -> str | None:
-        try:
-            parse(lines)
-        except (ValueError, OverflowError) as error:
-            return str(error)
-        return None
-
-    text = text.replace("\u00a0", " ").replace("−", "-")
-    try:
-        return Data(*parse(text), name=path.name)
-    except (ValueError, OverflowError) as error:
-        number, line = next(
-            (pair for pair in enumerate(text.split("\n"), 1) if fault(pair[1])), (1, "")
-        )
-        cells = line.split()
-        prefixes = (" ".join(cells[:column]) for column in range(1, len(cells) + 1))
-        column = next((at for at, prefix in enumerate(prefixes, 1) if fault(prefix)), 1)
-        raise QtdsgdError(
-            f"{path}, line {number}, column {column}: {fault(line) or error}. A LIBSVM line is a "
-            "label, then index:value pairs in rising order."
-        ) from error

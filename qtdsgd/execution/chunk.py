@@ -37,6 +37,7 @@ class Chunk:
             lambda at: self.loop.fixed_inputs(runs[at].conditions.links.network)
         )
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
+        self._sparse = transfers.put_shared(runs[0].sparse_rows(), self._mesh)
         # A chunk that begins later gets its state from `restore`.
         self._state = None if start else self.program.start(self._numbers)
 
@@ -50,7 +51,8 @@ class Chunk:
 
     def close(self) -> None:
         """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
-        held = [self._state, self._numbers, self._shards, self._fixed, self._test, self._inputs]
+        data = [self._shards, self._test, self._sparse]
+        held = [self._state, self._numbers, data, self._fixed, self._inputs]
         for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
             array.delete()
 
@@ -59,7 +61,8 @@ class Chunk:
         drawn, inputs = self._draws.draw(self.step, stop)
         self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
         span = np.int32(self.step), np.int32(stop - self.step)
-        return drawn, (self._state, self._numbers, self._shards, self._fixed, self._inputs, *span)
+        held = self._state, self._numbers, self._shards, self._fixed
+        return drawn, (*held, self._inputs, *span, self._sparse)
 
     def advance(self, stop: int) -> None:
         """Starts toward `stop`, by one scan at most, and waits for the scan before it."""
@@ -73,7 +76,7 @@ class Chunk:
     def record(self) -> None:
         step, ledgers = self.step, self._draws.ledgers
         metrics, self._mean = self.program.evaluate(
-            self._state, self._numbers, self._shards, self._test
+            self._state, self._numbers, self._shards, self._test, self._sparse
         )
 
         def record(metrics: dict[str, np.ndarray]) -> None:

@@ -30,6 +30,7 @@ from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import StoredRun, short_hash
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
+from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.options import Options
@@ -48,7 +49,8 @@ class Grid:
         if options.vectorize is None:
             options = dataclasses.replace(options, vectorize=self.machine.platform != "cpu")
         self.options = options
-        self.assembly = Assembly(Folders(options.data_dir, options.raw_dir))
+        budget = self.machine.device_memory * len(self.machine.devices)
+        self.assembly = Assembly(Inputs(Folders(options.data_dir, options.raw_dir), budget, _tell))
         self.trainings = hosts.on_each(lambda: self._trainings(values))
         steering = ("node_devices", "vectorize", "keep_nodes")
         hosts.require_alike(
@@ -189,6 +191,11 @@ class Grid:
             {"device": self.machine.devices[0].device_kind} | versions(),
             arrays | {"edges": edges},
         )
+
+
+def _tell(line: str) -> None:
+    if hosts.is_leader():
+        print(f"Read {line}", file=sys.stderr)
 
 
 def named_tensors(tree: Tree) -> dict[str, Any]:

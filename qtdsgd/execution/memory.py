@@ -56,17 +56,23 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     nodes, features = plan.split.nodes, math.prod(run.samples.sample_shape)
     shapes = jax.eval_shape(lambda numbers: loop.start(numbers), run.numbers)
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    samples, draws = nodes * loop.computation.samples * (features + 1), loop.input_size()
+    is_sparse = run.samples.is_sparse
+    stored = 1 if is_sparse else features
+    samples, draws = nodes * loop.computation.samples * (stored + 1), loop.input_size()
 
     stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS
     at_once = nodes if loop.all_at_once and not plan.node_by_node else 1
     scratch = (stacks if loop.all_at_once else 1) * nodes * model.parameters
-    scratch += (at_once * plan.capacity + evaluation.BLOCK) * run.numbers_per_sample
+    block = evaluation.block_size(features if is_sparse else None)
+    scratch += (at_once * plan.capacity + block) * run.numbers_per_sample
     scratch += nodes * plan.capacity
     scratch += plan.sparse.spilled * model.parameters if plan.sparse else 0
     scratch += int(_TPU_COPY_OF_STATE * state) if platform == "tpu" else 0
 
-    shared = features * (0 if data.x_test is None else len(data.x_test))
+    shared = stored * (0 if data.y_test is None else len(data.y_test))
+    if is_sparse:
+        splits = [x for x in (data.x, data.x_test) if x is not None]
+        shared += features + sum(2 * x.nnz + x.shape[0] for x in splits)
     # Split or not, a device may hold every node's message: as bytes, or whole for a sparse gossip.
     shared += nodes * model.parameters // 4 if plan.mixes_codes else 0
     shared += min(nodes * model.parameters, mixing.HELD_WHOLE) if plan.sparse else 0
@@ -90,17 +96,17 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
 
     numbers = shapes(run.numbers, BY_RUN)
     shards = shapes(run.shards(loop.plan.split.padded), BY_NODE)
-    test = shapes(run.test_set(), SHARED)
+    test, sparse = shapes(run.test_set(), SHARED), shapes(run.sparse_rows(), SHARED)
     fixed = shapes(loop.fixed_inputs(run.conditions.links.network), BY_NODE)
     drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
-    state = program.start.eval_shape(numbers)
+    state, span = program.start.eval_shape(numbers), (np.int32(0), np.int32(1))
 
     _, advance, evaluate = programs = [
         lowered.compile().memory_analysis()
         for lowered in (
             program.start.lower(numbers),
-            program.advance.lower(state, numbers, shards, fixed, drawn, np.int32(0), np.int32(1)),
-            program.evaluate.lower(state, numbers, shards, test),
+            program.advance.lower(state, numbers, shards, fixed, drawn, *span, sparse),
+            program.evaluate.lower(state, numbers, shards, test, sparse),
         )
     ]
     if None in programs:

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd.execution.devices import RUN_AXIS, compiler_options
 from qtdsgd.network.split import NODE_AXIS
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Loop
 from qtdsgd.step.evaluation import evaluate
 
@@ -50,13 +51,24 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
             compiler_options=options,
         )
 
-    step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED)
+    step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
+    record_specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED)
     return Compiled(
         compiled(loop.start, (BY_RUN,), BY_NODE),
-        compiled(loop.advance, step_specs, BY_NODE, donate=(0,)),
-        compiled(functools.partial(evaluate, loop), (BY_NODE, BY_RUN, BY_NODE, SHARED), BY_RUN),
+        compiled(_with_sparse_rows(loop.advance), step_specs, BY_NODE, donate=(0,)),
+        compiled(_with_sparse_rows(functools.partial(evaluate, loop)), record_specs, BY_RUN),
         inputs_spec,
     )
+
+
+def _with_sparse_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Takes the matrix that the runs share as a last argument, and hands it to their shards."""
+
+    def joined(*arguments: Any) -> Any:
+        *own, sparse = arguments
+        return function(*(a.replace(sparse=sparse) if isinstance(a, Shards) else a for a in own))
+
+    return joined
 
 
 def _over_runs(one_run: Callable[..., Any], specs: tuple[Spec, ...]) -> Callable[..., Any]:

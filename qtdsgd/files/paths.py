@@ -26,5 +26,14 @@ def local_path(given: str | os.PathLike[str], flag: str = "") -> Path:
     return path.absolute() if _ADDRESS.match(str(path)) else path
 
 
+def existing_file(path: str | Path) -> Path:
+    found = local_path(path)
+    if found.is_dir():
+        raise QtdsgdError(f"{path} is a folder. Name a file in it.")
+    if not found.exists():
+        raise QtdsgdError(f"{path} doesn't exist. Check the path, which starts from {Path.cwd()}.")
+    return found
+
+
 def looks_like_path(text: str) -> bool:
     return os.path.isfile(text) or bool(re.search(r"^[./~]|://|\.[A-Za-z]\w*$", text))

@@ -1,190 +1,178 @@
-"""Delimited text as cells that remember their line, and those cells as numbers."""
+"""A table's cells as numbers or names, with errors that say where a cell stands."""
 
-import collections
-import csv
 import dataclasses
-import io
-import itertools
-import re
-import unicodedata
-from collections.abc import Sequence
-from pathlib import Path
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.text import read_text
+from qtdsgd.common.errors import QtdsgdError, listing, warn
+from qtdsgd.files import cells as cell_kinds
+from qtdsgd.files.cells import is_gap, is_summary
 
-_SNIFFED_ROWS = 200
-_NUMBER = re.compile(r"[+\-−]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
-_MISSING = ("", "na", "n/a", "nan", "null", "?", "#n/a")
-
-
-def plain(name: str) -> str:
-    """A name without the case and spacing that people don't mean."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+_LARGEST = float(np.finfo(np.float32).max)
+_HEAD_ROWS, _LAST_ROWS, _CELLS_AT_ONCE = 1000, 5, 2**20
 
 
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """`cells` is indexed by line number, and its columns by position from 1."""
+    """Rows count from 0, and columns from 1. A column holds numbers already, or text."""
 
     path: str
     cells: pd.DataFrame
-    widths: pd.Series
-    delimiter: str
-    names: dict[int, str] = dataclasses.field(default_factory=dict)
+    # Empty text where the file has no header.
+    names: dict[int, str]
+    place: Callable[[int], str] = lambda row: f"row {row + 1}"
+    decimal: str | None = None
+    # The marks that may part thousands in this file, where no cell proves the decimal one.
+    doubtful: str = ","
+    # Completes "The file was read …".
+    layout: str = ""
+    # Whether the cells had types already, and so were not typed by hand.
+    typed: bool = False
+    _distinct: dict[int, tuple[list[str], np.ndarray]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
-    def rows(self) -> "itertools.islice[tuple[int, list[str]]]":
-        """The first rows, among which a title or a header may be."""
-        pairs = ((line, list(row)) for line, *row in self.cells.itertuples())
-        return itertools.islice(pairs, _SNIFFED_ROWS)
+    @classmethod
+    def of_frame(cls, path: str, frame: pd.DataFrame) -> "Table":
+        names = dict(enumerate(map(str, frame.columns), 1))
+        if frame.empty:
+            raise QtdsgdError(f"{path} has no rows of data.")
+        return cls(path, frame.set_axis([*names], axis=1).reset_index(drop=True), names, typed=True)
 
-    def below(self, line: int, *, is_header: bool) -> "Table":
-        """The rows after `line`, checked to be of one width, without wholly empty columns."""
-        cells, widths = self.cells.loc[line + 1 :], self.widths.loc[line + 1 :]
-        if cells.empty:
-            raise QtdsgdError(f"{self.path} has no rows of data.")
-        names = dict(self.cells.loc[line]) if is_header else {}
-        width = self.widths.loc[line] if is_header else widths.mode().iloc[0]
-        if (widths > width).any():
-            extra = (widths > width).idxmax()
-            raise QtdsgdError(
-                f"{self.path}, line {extra}, column {widths[extra]}: the row has more cells than "
-                f"the table's {width}. Remove them, or quote a cell that holds the delimiter."
-            )
-        filled = [at for at in cells.columns if names.get(at) or (cells[at] != "").any()]
-        return dataclasses.replace(self, cells=cells[filled], widths=widths, names=names)
-
-    def below_text(self) -> "Table":
-        """The rows from the first one with a number in it. A full row above it is the header."""
-        above, is_header = 0, False
-        for line, row in self.rows():
-            filled = [cell for cell in row if cell]
-            numbers, full = sum(map(is_number, filled)), self.widths[line] >= self.widths.iloc[-1]
-            has_gaps = any(cell.lower() in _MISSING for cell in filled)
-            if 2 * numbers >= len(filled) or (full and (has_gaps or (numbers and is_header))):
-                break
-            above, is_header = line, full
-        table = self.below(above, is_header=is_header)
-        first, width = list(table.cells.iloc[0]), table.cells.shape[1]
-        counted = [list(map(str, range(start, start + width))) for start in (0, 1)]
-        if width > 2 and not is_header and first in counted:
-            raise table.problem(
-                table.cells.index[0],
-                1,
-                "this row could be a header that numbers the columns. Put a header of names in its "
-                "place, or above it if it is data.",
-            )
-        return table
-
-    def problem(self, line: int, column: int, text: str) -> QtdsgdError:
+    def problem(self, row: int, column: int, text: str) -> QtdsgdError:
         name = f" ({self.names[column]})" if self.names.get(column) else ""
-        return QtdsgdError(f"{self.path}, line {line}, column {column}{name}: {text}")
+        return QtdsgdError(f"{self.path}, {self.place(row)}, column {column}{name}: {text}")
 
-    def refuse_where(self, column: int, bad: pd.Series, text: str) -> None:
-        if bad.any():
-            line = bad.idxmax()
-            raise self.problem(line, column, f"{self.cells.at[line, column]!r} {text}")
+    def title(self, column: int) -> str:
+        return self.names[column] or f"column {column}"
+
+    def distinct(self, column: int) -> tuple[list[str], np.ndarray]:
+        """The column's different cells as text, a gap last, and which of them each row holds."""
+        if column not in self._distinct:
+            try:
+                codes, values = pd.factorize(self.cells[column].array)
+            except TypeError as error:
+                mend = "Give each value a column, or leave this one out."
+                raise self.problem(0, column, f"its cells hold several values. {mend}") from error
+            texts = [*map(self._spelling, values.tolist()), ""]
+            self._distinct[column] = texts, np.where(codes < 0, len(values), codes)
+        return self._distinct[column]
+
+    def _spelling(self, cell: Any) -> str:
+        if isinstance(cell, str):
+            return cell.strip()
+        return str(cell).removesuffix(".0").replace(".", self.decimal or ".")
+
+    def each(self, column: int, function: Callable[[str], Any] = str) -> np.ndarray:
+        texts, codes = self.distinct(column)
+        return np.asarray(np.array([*map(function, texts)])[codes])
+
+    def refuse_where(self, column: int, bad: np.ndarray, text: str) -> None:
+        for row in np.flatnonzero(bad)[:1]:
+            texts, codes = self.distinct(column)
+            raise self.problem(row, column, f"{texts[codes[row]]!r} {text}")
 
     def check_filled(self, column: int) -> None:
-        missing = self.cells[column].str.lower().isin(_MISSING)
-        self.refuse_where(column, missing, "is a missing value. Fill it in, or remove the row.")
+        for row in np.flatnonzero(self.each(column, is_gap))[:1]:
+            raise self.problem(row, column, "the value is missing. Fill it in, or remove the row.")
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        decimal = self._decimal_mark(columns)
-        return np.column_stack([self._column(column, decimal) for column in columns])
+    def unparsed(self, columns: Sequence[int]) -> list[int]:
+        return [column for column in columns if self._kinds[column].kind not in "buif"]
 
-    def _decimal_mark(self, columns: Sequence[int]) -> str | None:
-        """The mark that some cell proves, or None where 1,234 or 1.234 could be either."""
-        proofs: dict[str, tuple[int, int]] = {}
-        for column, (mark, other) in itertools.product(columns, [(".", ","), (",", ".")]):
-            if mark not in proofs:
-                cells = self.cells[column]
-                decimal = cells.str.fullmatch(rf"[+\-−]?[\d{other}]*[{mark}]\d*([eE][+-]?\d+)?")
-                proof = decimal & ~cells.str.fullmatch(rf"[+\-−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-                if proof.any():
-                    proofs[mark] = proof.idxmax(), column
-        if len(proofs) == 2:
-            first, second = sorted(proofs.values())
-            raise self.problem(
-                *second,
-                f"{self.cells.at[second]!r} has another decimal mark than "
-                f"{self.cells.at[first]!r} on line {first[0]}. Use one throughout.",
+    @functools.cached_property
+    def _kinds(self) -> dict[int, Any]:
+        return dict(self.cells.dtypes.to_dict())
+
+    def holds_text(self, column: int) -> bool:
+        """A few words among numbers are mistakes, rather than categories."""
+        texts, codes = self.distinct(column)
+        filled = np.array([not is_gap(text) for text in texts])
+        if all(is_gap(text) or cell_kinds.is_truth(text) for text in texts):
+            return False
+        amounts = np.array([*map(cell_kinds.is_amount, texts)])
+        return all(2 * amounts[at].sum() < filled[at].sum() for at in (codes, slice(None)))
+
+    def numbers(
+        self,
+        columns: Sequence[int],
+        *,
+        gaps: bool = False,
+        mend: str = "",
+        coded: Mapping[int, np.ndarray] = {},
+    ) -> np.ndarray:
+        """With `gaps`, a missing value is NaN. `mend` adds to the advice for a cell of text.
+
+        `coded` has the values for columns of text.
+        """
+        worded = {*self.unparsed(columns), *coded}
+        texts = (text for column in sorted(worded - {*coded}) for text in self.distinct(column)[0])
+        decimal = self.decimal or cell_kinds.decimal_mark(texts)
+        values = np.empty((len(self.cells), len(columns)))
+        if parsed := [at for at, column in enumerate(columns) if column not in worded]:
+            frame, rows = (
+                self.cells[[columns[at] for at in parsed]],
+                -(-_CELLS_AT_ONCE // len(parsed)),
             )
-        return next(iter(proofs), None)
+            # In pieces, which spares a copy of the whole table.
+            for first in range(0, len(frame), rows):
+                piece = frame.iloc[first : first + rows].to_numpy(float, na_value=np.nan)
+                values[first : first + rows, parsed if worded else slice(None)] = piece
+        for at, column in enumerate(columns):
+            if column in worded:
+                values[:, at] = (
+                    coded[column] if column in coded else self._converted(column, decimal, mend)
+                )
+        lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+        for at in np.flatnonzero(np.fmax(-lowest, highest) > _LARGEST)[:1]:
+            too_large = np.abs(values[:, at]) > _LARGEST
+            self.refuse_where(columns[at], too_large, "is too large for float32. Correct it.")
+        for at in [] if gaps else np.flatnonzero(np.isnan(values).any(axis=0))[:1]:
+            self.check_filled(columns[at])
+        return values
 
-    def _column(self, column: int, decimal: str | None) -> np.ndarray:
-        self.check_filled(column)
-        cells = self.cells[column].str.replace("−", "-")
+    def _converted(self, column: int, decimal: str | None, mend: str) -> np.ndarray:
+        texts, codes = self.distinct(column)
+
+        def refuse(bad: Sequence[Any], text: str) -> None:
+            self.refuse_where(column, np.asarray(bad, bool)[codes], text)
+
         if decimal is None:
-            marks = ".," if self.delimiter == ";" else ","
-            self.refuse_where(
-                column,
-                cells.str.fullmatch(rf"[+-]?\d{{1,3}}[{marks}]\d{{3}}"),
+            refuse(
+                [cell_kinds.doubtful_mark(text) in [*self.doubtful] for text in texts],
                 "could be a decimal or thousands. Save the file with commas between cells, "
                 "decimal points and no thousands separators.",
             )
-        groups = "[.' \u00a0\u202f]" if decimal == "," else "[,' \u00a0\u202f]"
-        grouped = cells.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({groups}\d{{3}})+([.,]\d*)?")
-        if grouped.any():
-            cells = cells.mask(grouped, cells.str.replace(groups, "", regex=True))
-        if decimal == ",":
-            cells = cells.str.replace(",", ".")
-        values = pd.to_numeric(cells, errors="coerce").astype(float)
-        self.refuse_where(
-            column,
-            ~(values.abs() <= np.finfo(np.float32).max),
-            "is not a number, or is too large for float32. Correct it, or remove the column.",
+        digits = [cell_kinds.in_plain_digits(text, decimal or ".") for text in texts]
+        values = pd.to_numeric(pd.Series(digits, dtype=object), errors="coerce").to_numpy(float)
+        unread = [
+            text if np.isnan(value) else "" for text, value in zip(texts, values, strict=True)
+        ]
+        refuse(
+            [cell_kinds.decimal_mark([text]) for text in unread],
+            f"has another decimal mark than the file's {decimal!r}. Use one throughout.",
         )
-        return np.asarray(values)
+        refuse([not is_gap(text) for text in unread], f"is not a number. Correct it{mend}.")
+        return np.asarray(values[codes])
 
+    def warn_of_summary_row(self, values: np.ndarray) -> None:
+        """A spreadsheet's last rows may add up the others, which `values` holds as numbers."""
+        count, above, last = len(values), values[:-1], values[-1]
+        rows = []
+        if count > 3 and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
+            is_sum = np.isclose(last, np.nansum(above, axis=0), rtol=1e-3, atol=0)
+            rows += [count - 1] * bool(is_sum.mean() > 0.5)
+        for texts, codes in map(self.distinct, self.unparsed([*self.names])):
+            for row in range(max(1, count - _LAST_ROWS), count):
+                if is_summary(texts[codes[row]]) and (codes == codes[row]).sum() == 1:
+                    rows.append(row)
+        if rows:
+            self.warn_of_row(min(rows), "looks like a summary of the other rows")
 
-def read_table(path: str | Path) -> Table:
-    """Every row that is not blank, with its cells stripped."""
-    text = read_text(path)
-    delimiter = _sniff(text)
-    if delimiter == " ":
-        text = re.sub(r"[^\S\n]+", " ", text)
-    lines, rows = [], []
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    try:
-        for raw in reader:
-            row = [cell.strip() for cell in raw]
-            while row and not row[-1]:
-                row.pop()
-            # A stray quote would swallow the rows after it into one cell.
-            if any(delimiter in cell.partition("\n")[2] for cell in row):
-                raise csv.Error("a quote is never closed")
-            if row:
-                lines.append(start)
-                rows.append(row)
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise QtdsgdError(f"{path}, line {start}: {error}. Check its quotes.") from error
-    if not rows:
-        raise QtdsgdError(f"{path} is empty.")
-    widths = pd.Series(map(len, rows), index=lines)
-    columns = range(1, widths.max() + 1)
-    limits.check_unpacked_size(path, 8 * len(rows) * len(columns))
-    padded = [row + [""] * (len(columns) - len(row)) for row in rows]
-    return Table(str(path), pd.DataFrame(padded, lines, columns, "string"), widths, delimiter)
-
-
-def _sniff(text: str) -> str:
-    filled = (line for line in io.StringIO(text) if line.strip() and not line.startswith("#"))
-    head = list(itertools.islice(filled, _SNIFFED_ROWS))
-    # The later half, so that titles don't vote.
-    body = [re.sub(r'"[^"]*"', "", line) for line in head[len(head) // 2 :]]
-    for delimiter in "\t;|,":
-        counts = collections.Counter(delimiter in line.strip("\n") for line in body)
-        if counts[True] >= max(1, counts[False]):
-            return delimiter
-    return " "
+    def warn_of_row(self, row: int, doubt: str) -> None:
+        one = dataclasses.replace(self, cells=self.cells.iloc[[row]])
+        shown = listing(one.each(column)[0] for column in [*self.names][:9])
+        warn(f"{self.path}, {self.place(row)} ({shown}) {doubt}. If it is no data, remove it.")

@@ -1,74 +1,55 @@
-"""From a file's bytes to text, whatever its encoding and line ends."""
+"""A file's bytes, unpacked, and its text."""
 
-import bz2
 import codecs
-import gzip
 import lzma
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+
+import charset_normalizer
+from fsspec.compression import compr
+from fsspec.utils import infer_compression
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.paths import local_path
+from qtdsgd.files.paths import existing_file
 
-OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BLOCK = 2**24
+# In order of preference. By its own ranking, the library takes some valid UTF-8 for cp1252.
+_ENCODINGS = {"utf_8": 0, "utf_32": 0, "utf_16": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
 
 
-def existing_file(path: str | Path) -> Path:
-    found = local_path(path)
-    if found.is_dir():
-        raise QtdsgdError(f"{path} is a folder. Name a file in it.")
-    if not found.exists():
-        raise QtdsgdError(f"{path} doesn't exist. Check the path, which starts from {Path.cwd()}.")
-    return found
+def format_suffix(path: str | Path) -> str:
+    """`.csv` for data.CSV.gz."""
+    file = Path(path)
+    return (file.with_suffix("") if infer_compression(file.name) else file).suffix.lower()
 
 
 def read_bytes(path: str | Path, limit: int) -> bytes:
-    """The file's content, unpacked if its name says so, and never much more than `limit`."""
     file = existing_file(path)
-    limits.check_unpacked_size(path, file.stat().st_size, limit)
-    blocks: list[bytes] = []
+    if (packing := infer_compression(file.name)) == "zip":
+        raise QtdsgdError(f"{path} is an archive, which may hold several files. Unpack it.")
     try:
-        with OPENERS.get(file.suffix.lower(), open)(file, "rb") as source:
-            while block := source.read(_BLOCK):
-                blocks.append(block)
-                limits.check_unpacked_size(path, sum(map(len, blocks)), limit)
+        with file.open("rb") as stored, compr[packing](stored, mode="rb") as source:
+            # Seeking unpacks the file without keeping it.
+            size = source.seek(limit + 1) if packing else file.stat().st_size
+            limits.check_unpacked_size(path, size, limit)
+            if packing:
+                source.seek(0)
+            return bytes(source.read())
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise QtdsgdError(
             f"{path} can't be read, or is cut off ({error}). Check it, or copy it again."
         ) from error
-    return b"".join(blocks)
 
 
-def read_text(path: str | Path) -> str:
+def read_utf8(path: str | Path) -> bytes:
+    """The file's text, with Unix line ends and no byte-order mark."""
     raw = read_bytes(path, limits.MAX_TEXT_BYTES)
-    try:
-        text = _decode(raw)
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=[*_ENCODINGS], threshold=1e9)
+    texts = (each for each in readings if "\0" not in str(each))
+    if (text := min(texts, key=lambda each: _ENCODINGS[each.encoding], default=None)) is None:
         raise QtdsgdError(f"{path} is not text, or is cut off. Save it as UTF-8 text.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros):
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+    content = raw if text.encoding == "utf_8" else str(text).encode()
+    for mark, plain in ((codecs.BOM_UTF8, b""), (b"\r\n", b"\n"), (b"\r", b"\n")):
+        # A search for one byte is many times faster.
+        content = content.replace(mark, plain) if mark[:1] in content else content
+    return content.rstrip(b"\x1a")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -49,14 +50,17 @@ def draw_edges(
     )
 
 
-def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> None:
-    pairs = nodes * (nodes - 1) / 2
-    regular = nodes * degree / 2
+def expected_edges(kind: str, nodes: int, edge_probability: float, degree: int) -> float:
+    """0 for the kinds that have about as many edges as nodes."""
+    pairs, regular = nodes * (nodes - 1) / 2, nodes * degree / 2
     expected = {"complete": pairs, "erdos_renyi": pairs * edge_probability}
-    expected |= {"random_regular": regular, "small_world": regular}
-    if expected.get(kind, 0) > limits.MAX_EDGES:
+    return (expected | {"random_regular": regular, "small_world": regular}).get(kind, 0)
+
+
+def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> None:
+    if (expected := expected_edges(kind, nodes, edge_probability, degree)) > limits.MAX_EDGES:
         raise QtdsgdError(
-            f"--topology={kind} on {nodes:,} nodes has about {expected[kind]:,.0f} edges, past "
+            f"--topology={kind} on {nodes:,} nodes has about {expected:,.0f} edges, past "
             f"the limit of {limits.MAX_EDGES:,}. Use a sparser graph."
         )
     if kind == "hypercube" and nodes & (nodes - 1):
@@ -89,15 +93,18 @@ def _torus_sides(nodes: int) -> tuple[int, int]:
     return rows, nodes // rows
 
 
-def edges_of(graph: nx.Graph) -> np.ndarray:
-    """Nodes are numbered in sorted order, or in the graph's own where they don't sort."""
+def nodes_of(graph: nx.Graph) -> list[Any]:
+    """In sorted order, or in the graph's own where they don't sort."""
     if graph.is_directed():
         raise QtdsgdError("The graph is directed, and W must be symmetric. Use to_undirected().")
     try:
-        names = sorted(graph)
+        return sorted(graph)
     except TypeError:
-        names = list(graph)
-    number = {name: index for index, name in enumerate(names)}
+        return list(graph)
+
+
+def edges_of(graph: nx.Graph) -> np.ndarray:
+    number = {name: index for index, name in enumerate(nodes_of(graph))}
     return canonical(np.array([(number[u], number[v]) for u, v in graph.edges()], np.int32))
 
 

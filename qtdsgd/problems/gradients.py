@@ -12,26 +12,11 @@ from jax import lax
 
 from qtdsgd.common.aliases import Params, Tree
 from qtdsgd.problems.problem import Problem, weights_only
+from qtdsgd.problems.shards import Shards
 
 _MOST_WIDTHS = 6
 # With fewer groups of nodes, copying each in and out costs more than the cache saves.
 _FEWEST_GROUPS = 24
-
-
-class Shards(struct.PyTreeNode):
-    """All nodes' samples, node after node: (nodes·m, features) and their labels."""
-
-    features: jax.Array
-    labels: jax.Array
-    # Pixels stay bytes until a batch is drawn, which spares three quarters of the memory traffic.
-    byte_scaling: tuple[float, float] | None = struct.field(pytree_node=False, default=None)
-
-    @property
-    def inputs(self) -> jax.Array:
-        if self.byte_scaling is None:
-            return self.features
-        shift, scale = self.byte_scaling
-        return (self.features.astype(jnp.float32) - shift) / scale
 
 
 class Decay(struct.PyTreeNode):
@@ -84,7 +69,7 @@ class Gradients:
         decay: Decay,
     ) -> Params:
         # The padding is real samples, since a masked NaN would still poison the gradient.
-        batch = jax.tree.map(lambda a: a.at[rows[:width]].get(mode="promise_in_bounds"), shards)
+        batch = shards.select(lambda a: a.at[rows[:width]].get(mode="promise_in_bounds"))
         share = jnp.where(size > 0, 1 / jnp.maximum(size, 1), 0).astype(jnp.float32)
         mask = jnp.where(jnp.arange(width) < size, share, 0)
         gradient = jax.grad(self.problem.weighted_loss)(params, batch.inputs, batch.labels, mask)

@@ -10,7 +10,7 @@ from qtdsgd import algorithms
 from qtdsgd.common.setting import Setting
 from qtdsgd.results import outdated
 from qtdsgd.results.stored import StoredRun
-from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.config import READING_SETTINGS, SETTINGS
 from qtdsgd.settings.numerics import CODE_PARTS
 
 
@@ -54,8 +54,7 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
 def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
     """Each digest, under its setting's name and value and whatever else it rightly varies with."""
     context = {
-        # A prepared TFDS set is read with its classes and size.
-        "dataset": [run.settings.get(key) for key in ("label", "classes", "image_size")],
+        "dataset": [*map(run.settings.get, READING_SETTINGS)],
         "model": [run.digests["dataset"], *map(run.settings.get, ("classes", "grey", "normalize"))],
         "speeds": [run.settings["nodes"]],
     }

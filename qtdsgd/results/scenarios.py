@@ -8,11 +8,9 @@ from typing import Any
 
 from qtdsgd.results.naming import declared, setting_names
 from qtdsgd.results.stored import StoredRun
-from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.config import READING_SETTINGS, SETTINGS
 
 _Key = frozenset[tuple[str, Any]]
-# Left unset, these still say something about the task.
-_UNSET_MATTERS = ("classes", "label", "image_size")
 # These split scenarios only where one method has several values.
 _METHODS_CHOICE = ("batch_size", "charge")
 
@@ -102,7 +100,8 @@ def _keys(runs: Sequence[StoredRun]) -> list[_Key]:
     swept = {name for each in by_algorithm(runs).values() for name in axes_of(each)}
 
     def conditions(run: StoredRun) -> dict[str, Any]:
-        found: dict[str, Any] = {name: str(run.settings.get(name, "")) for name in _UNSET_MATTERS}
+        # Left unset, these still say something about the task.
+        found: dict[str, Any] = {name: str(run.settings.get(name, "")) for name in READING_SETTINGS}
         for name, value in run.settings.items():
             if name in ("comm_time", "bandwidth"):
                 found["link"] = name, value

@@ -1,25 +1,23 @@
-"""From a user's values to runs. Each file is read, and each part built, once for a grid."""
+"""From a user's values to runs. Each part is built once for a grid."""
 
 import os
-import warnings
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import optax
 
 from qtdsgd import algorithms
 from qtdsgd.common.aliases import Array
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.data.prepare import Samples, prepare
-from qtdsgd.data.sources import Folders, load_source
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.network.spectrum import Spectrum, spectrum
 from qtdsgd.network.weights import Network
-from qtdsgd.problems.adapters import Objective
 from qtdsgd.results import pricing
 from qtdsgd.runs import identity, model_parts, network_parts
+from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.method_parts import check_script, traced
+from qtdsgd.runs.once import Once
 from qtdsgd.runs.run import Model, Run
-from qtdsgd.runs.sizes import fitted
+from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
@@ -28,36 +26,16 @@ from qtdsgd.timing.speeds import Trace
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.script import Context, Parts, Script
 
-_Part = TypeVar("_Part")
-_READERS: dict[str, Callable[[Any], Any]] = {
-    "topology": network_parts.users_graph,
-    "weights": network_parts.users_weights,
-    "speeds": network_parts.users_speeds,
-}
-
 
 class Assembly:
-    def __init__(self, folders: Folders) -> None:
-        self._folders = folders
-        self._built: dict[Hashable, tuple[Any, Any]] = {}
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._once = inputs, Once()
         self._warned: set[tuple[str, float]] = set()
-
-    def _once(self, key: tuple[Any, ...], build: Callable[[], _Part]) -> _Part:
-        plain = tuple(v if isinstance(v, str | int | float | None) else ("id", id(v)) for v in key)
-        if plain not in self._built:
-            # The key is kept, so that no other object can take over an id.
-            self._built[plain] = key, build()
-        part: _Part = self._built[plain][1]
-        return part
 
     def run(self, given: Mapping[str, Any]) -> Run:
         config = resolve(given)
-        read = {
-            name: self._once((name, given[name]), lambda: reader(given[name]))  # noqa: B023
-            for name, reader in _READERS.items()
-            if name in given and not network_parts.is_built_in(name, given[name])
-        }
-        samples, data_digest = self._samples(config)
+        read = self._inputs.network(given)
+        samples, data_digest = self._inputs.samples(config)
         # A method without a graph still takes its n from the user's.
         config = fitted(config, given, samples, read)
         own = {name: part for name, part in read.items() if name not in config.ignored}
@@ -65,6 +43,7 @@ class Assembly:
             ("model", config.model, repr(model_parts.model_task(config, samples))),
             lambda: model_parts.build_model(config, samples),
         )
+        check_graph_fits(config, samples, model.parameters, self._inputs.budget)
         parts = part_of("algorithm", config), part_of("compressor", config)
         script = self._script(parts, config, model)
         check_script(script, config)
@@ -81,6 +60,8 @@ class Assembly:
         settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
         settings |= {role: each.label for role, each in own_parts.items()}
         settings["dataset"] = samples.data.name
+        if config.test_dataset:
+            settings["test_dataset"] = os.path.basename(config.test_dataset)
         digests = {"dataset": data_digest}
         run = Run(
             config,
@@ -123,7 +104,9 @@ class Assembly:
         for name in flags_read(config, script.method) & {"epsilon", "gamma"}:
             self._warn_if_unstable(name, config.of_parts[name], links.network)
         speed_key = (getattr(config, name) for name in network_parts.SPEED_SETTINGS)
-        speeds = self._once(("pace", *speed_key), lambda: network_parts.build_speeds(config, own))
+        speeds = self._once(
+            ("pace", own.get("speeds"), *speed_key), lambda: network_parts.build_speeds(config, own)
+        )
         deadline, cycle = None, None
         if config.batching == "deadline":
             deadline = config.deadline or config.batch_size / speeds.mean
@@ -162,11 +145,7 @@ class Assembly:
     def _digests(
         self, run: Run, own: dict[str, Any], own_parts: dict[str, OwnPart]
     ) -> dict[str, str]:
-        config, digests, exact = run.config, {}, []
-
-        def once(digest: Callable[..., str], *arguments: Any) -> str:
-            return self._once((digest, *arguments), lambda: digest(*arguments))
-
+        config, digests, exact, once = run.config, {}, [], self._once.call
         for name, part in own.items():
             if isinstance(part, Network | Trace):
                 digests[name] = once(identity.of_content, part)
@@ -187,39 +166,15 @@ class Assembly:
             exact.append(jaxprs.digest(once(identity.of_script, run.script), run.fields))
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
 
-    def _samples(self, config: Config) -> tuple[Samples, str]:
-        reading = config.label, config.classes, config.image_size
-        source = self._once(
-            ("source", config.dataset, *reading),
-            lambda: load_source(config.dataset, self._folders, *reading),
-        )
-        y = source.data.y
-        fractional = y.dtype.kind == "f" and isinstance(config.model, Objective)
-        options = {
-            "squared_loss": model_parts.loss_kind(config) == "squared" or fractional,
-            "classes": config.classes,
-            "holdout": config.holdout,
-            "grey": config.grey,
-            "normalize": config.normalize,
-            "keep_integers": name_of(config.model) is None,
-        }
-        samples = self._once(
-            ("samples", source, *options.values()),
-            lambda: prepare(source, **options),  # type: ignore[arg-type]
-        )
-        return samples, source.digest
-
     def _warn_if_unstable(self, name: str, step: float, network: Network) -> None:
         # No eigenvalue of W is below −1, so steps below 1 are always stable.
         if step < 1 or not len(network.edges) or (name, step) in self._warned:
             return
         if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
             self._warned.add((name, step))
-            warnings.warn(
+            warn(
                 f"--{name} is {step:.3g}, past 2/(1 − λ_min(W)) = {limit:.3g}, so the mixing is "
                 f"unstable. Lower it{', or raise --steps' * (name == 'epsilon')}.",
-                QtdsgdWarning,
-                stacklevel=1,
             )
 
 

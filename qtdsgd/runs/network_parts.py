@@ -5,12 +5,11 @@ import math
 import numbers
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.network import files, graphs, weights
+from qtdsgd.network import graphs, weights
 from qtdsgd.network.weights import Network
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.resolve import name_of
@@ -28,25 +27,7 @@ def is_built_in(name: str, value: Any) -> bool:
     return name_of(value) in SETTINGS[name].choices
 
 
-def users_graph(topology: Any) -> Network:
-    """The edges of a file or of a networkx graph, not yet weighed."""
-    graph = files.read_edge_list(topology) if isinstance(topology, str) else topology
-    if not isinstance(graph, nx.Graph) or not len(graph):
-        raise QtdsgdError(f"topology={topology!r} is not a name, a file or a networkx graph.")
-    edges = graphs.edges_of(graph)
-    graphs.check_connected(len(graph), edges, f"--topology={topology}")
-    return Network(len(graph), edges, np.ones(len(edges)))
-
-
-def users_weights(given: Any) -> Network:
-    if isinstance(given, str):
-        return weights.from_matrix(files.read_matrix(given), f"--weights={given}")
-    return weights.from_matrix(given, "the matrix in weights")
-
-
 def users_speeds(given: Any) -> speeds.SpeedModel:
-    if isinstance(given, str):
-        return speeds.Trace(files.read_trace(given))
     if isinstance(given, np.ndarray) and given.ndim == 2 and given.size:
         return speeds.Trace(given.astype(float))
     mean = given.mean if isinstance(given, speeds.SpeedModel) else None

@@ -11,8 +11,9 @@ from qtdsgd.common.aliases import Array, Params
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
-from qtdsgd.problems.gradients import Decay, Shards
+from qtdsgd.problems.gradients import Decay
 from qtdsgd.problems.problem import Problem
+from qtdsgd.problems.shards import Shards, SparseRows
 from qtdsgd.results import pricing
 from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.config import RUN_SETTINGS, Config
@@ -118,11 +119,19 @@ class Run:
         """Ghost nodes repeat real samples."""
         rows = np.resize(self.shard_rows(), padded_nodes * self.samples_per_node)
         data = self.samples.data
+        if self.samples.is_sparse:
+            return Shards(rows.astype(np.int32), data.y[rows])  # type: ignore[arg-type]
         return self._as_shards(data.x[rows], data.y[rows])
 
     def test_set(self) -> Shards | None:
         data = self.samples.data
+        if data.x_test is not None and self.samples.is_sparse:
+            rows: Any = len(data.y) + np.arange(len(data.y_test), dtype=np.int32)
+            return Shards(rows, data.y_test)
         return None if data.x_test is None else self._as_shards(data.x_test, data.y_test)
+
+    def sparse_rows(self) -> SparseRows | None:
+        return SparseRows.of(*self.samples.sparse_features()) if self.samples.is_sparse else None
 
     def _as_shards(self, x: Any, y: Any) -> Shards:
         scaling = self.samples.byte_scaling if x.dtype == np.uint8 else None

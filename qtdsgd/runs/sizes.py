@@ -1,16 +1,20 @@
 """Fits a run's sizes to its data and to the user's network."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.data.prepare import Samples
+from qtdsgd.network.graphs import expected_edges
 from qtdsgd.settings.config import Config
 from qtdsgd.timing.speeds import Trace
 
 _USED_SHARE = 0.9
+_LARGE_GRAPH = 100_000
 
 
 def fitted(
@@ -65,3 +69,15 @@ def fitted(
     return dataclasses.replace(
         config, nodes=nodes, samples_per_node=each, batch_size=batch, normalize=samples.normalize
     )
+
+
+def check_graph_fits(config: Config, samples: Samples, parameters: int, budget: int) -> None:
+    """Drawing a dense graph takes the host far more memory than the devices will need for it."""
+    if "topology" in config.ignored or not isinstance(config.topology, str):
+        return
+    edges = expected_edges(config.topology, config.nodes, config.edge_probability, config.degree)
+    if _LARGE_GRAPH < edges <= limits.MAX_EDGES:
+        features = 1 if samples.is_sparse else math.prod(samples.sample_shape)
+        per_node = 2 * parameters + (config.samples_per_node or 0) * (features + 1)
+        numbers = config.nodes * per_node + min(config.nodes**2, 4 * edges)
+        limits.check_budget(f"One run on {config.nodes:,} nodes", numbers, budget)

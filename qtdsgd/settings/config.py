@@ -87,6 +87,15 @@ class Config:
         _DATA, str, "digits", "digits, a TFDS name, or a CSV, TSV, LIBSVM, Parquet or .npz file.",
         takes_path=True, takes_object=True)
     label: str | None = _setting(_DATA, str, None, "The label column of a table.")
+    test_dataset: str | None = _setting(
+        _DATA, str, None, "A file with the test split, in the format of --dataset.",
+        takes_path=True)
+    drop_columns: str | None = _setting(
+        _DATA, str, None, "Columns of a table to leave out, by name or number. Their comma list "
+        "is one value, not an axis.")
+    categorical_columns: str | None = _setting(
+        _DATA, str, None, "Columns of a table whose numbers are codes, listed in the same way. "
+        "Columns of text are found without this.")
     holdout: float = _setting(
         _DATA, float, 0.0, "The share held out as a test set, for data that has none.",
         low=0, high=0.9)
@@ -130,7 +139,8 @@ class Config:
         "the recorded loss adds c·|weights|² / (2nm).", low=0)
 
     topology: Any = _setting(
-        _GRAPH, str, "erdos_renyi", "The graph, or the path of an edge list.",
+        _GRAPH, str, "erdos_renyi", "The graph, or the path of an edge list or of a GML, GraphML "
+        "or Matrix Market file.",
         takes_path=True, takes_object=True,
         choices=("erdos_renyi", "ring", "torus", "complete", "star", "path", "random_regular",
                  "small_world", "hypercube"))
@@ -150,7 +160,8 @@ class Config:
         _GRAPH, float, 0.0, "The probability that a node misses a round.", **_SHARE)
 
     speeds: Any = _setting(
-        _TIME, str, "uniform", "The law of V, in gradients a second, or the path of a CSV trace.",
+        _TIME, str, "uniform", "The law of V, in gradients a second, or the path of a table of "
+        "measured speeds.",
         choices=("uniform", "shifted_exponential", "lognormal", "pareto"),
         takes_path=True, takes_object=True)
     mean_speed: float = _setting(_TIME, float, 50.0, "E[V], slow nodes apart.", **_POSITIVE)
@@ -209,3 +220,7 @@ SETTINGS = _in_order()
 DEFAULTS: dict[str, Any] = {name: setting.default for name, setting in SETTINGS.items()}
 # These change a synchronous run's clock and nothing of its path.
 TIMING_SETTINGS = ("comm_time", "bandwidth", "latency", "charge")
+# These decide what is read from a dataset, and so enter its digest.
+READING_SETTINGS = (
+    "label", "classes", "image_size", "test_dataset", "drop_columns", "categorical_columns"
+)

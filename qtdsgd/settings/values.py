@@ -1,26 +1,31 @@
 """From what a user wrote for one setting to its checked values."""
 
+import csv
+import io
 import math
 import numbers
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.common.setting import Setting
+from qtdsgd.data.reading import listed
 from qtdsgd.files.paths import looks_like_path
 from qtdsgd.settings.config import SETTINGS
 
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _LAYER_LISTS = {"hidden": int, "init_range": float}
+_COLUMN_LISTS = ("drop_columns", "categorical_columns")
 
 
 def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[Any]:
     """The values of one axis: from a value, a sequence, or text with commas and ranges."""
     setting = setting or SETTINGS[name]
     if isinstance(given, str):
-        whole = name == "label" or (setting.takes_path and os.path.exists(given))
+        whole = name in ("label", *_COLUMN_LISTS) or (setting.takes_path and os.path.exists(given))
         parts = [given] if whole else given.split(",")
         items = [item for part in parts for item in _unroll(name, setting, part.strip())]
     elif is_axis(name, given):
@@ -34,6 +39,8 @@ def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[An
 
 
 def is_axis(name: str, given: Any) -> bool:
+    if name in _COLUMN_LISTS:
+        return isinstance(given, list) and any(isinstance(each, list | tuple) for each in given)
     if isinstance(given, tuple):
         # An Optax optimizer is a named tuple, and hidden=(30, 20) is one network.
         return name not in _LAYER_LISTS and not hasattr(given, "_fields")
@@ -89,6 +96,8 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
         value = value.item()
     if name in _LAYER_LISTS:
         return _parse_layers(name, value)
+    if name in _COLUMN_LISTS:
+        return _parse_columns(name, value)
     if setting.kind is bool:
         if str(value).lower() not in _TRUTH:
             raise QtdsgdError(f"--{name}={value} is neither true nor false.")
@@ -128,6 +137,22 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
     if not setting.low <= number <= setting.high or (setting.above_low and number == setting.low):
         raise QtdsgdError(f"--{name}={value} is out of range. It must be {setting.valid_range}.")
     return int(number) if setting.kind is int else number + 0.0
+
+
+def _parse_columns(name: str, value: Any) -> str | None:
+    """As a line of CSV, in one order, so that the same columns are the same run."""
+    given = (
+        listed(value)
+        if isinstance(value, str)
+        else value
+        if isinstance(value, Iterable)
+        else [value]
+    )
+    if not all(names := sorted({str(each).strip() for each in given})):
+        raise QtdsgdError(f"--{name} has an empty value. Remove the stray comma, or give one.")
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(names)
+    return line.getvalue() or None
 
 
 def _parse_layers(name: str, value: Any) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, OptimizerState
 from qtdsgd.network.mixing import Mixing
-from qtdsgd.problems.gradients import Shards
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Nodes, Numbers
 from qtdsgd.step.meter import Meter
 from qtdsgd.tracing.calls import Call, Given

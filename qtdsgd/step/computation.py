@@ -17,8 +17,9 @@ from qtdsgd.network.mixing import SparseLayout
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.batches import draw_batches
-from qtdsgd.problems.gradients import Decay, Gradients, Shards
+from qtdsgd.problems.gradients import Decay, Gradients
 from qtdsgd.problems.problem import Problem
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
 from qtdsgd.tracing.calls import Given
 from qtdsgd.tracing.replay import Tensors

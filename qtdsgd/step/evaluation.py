@@ -8,11 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.common.aliases import Array, LoopState, Params, Tree
-from qtdsgd.problems.gradients import Shards, recorded_decay
+from qtdsgd.problems.gradients import recorded_decay
 from qtdsgd.problems.problem import squared_norm, weights_only
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Loop, Numbers
 
-BLOCK = 512
+_BLOCK, _NUMBERS_IN_SPARSE_BLOCK = 512, 2**21
+
+
+def block_size(sparse_features: int | None) -> int:
+    """Sparse samples become dense a block at a time, and may be millions of features wide."""
+    return max(1, min(_BLOCK, _NUMBERS_IN_SPARSE_BLOCK // (sparse_features or 1)))
 
 
 def _sum_over_blocks(
@@ -25,13 +31,14 @@ def _sum_over_blocks(
 ) -> Any:
     """Adds `function(block, mask)` over the first `real` samples, or over one part of them."""
     total = len(samples.labels)
-    blocks = -(-total // (BLOCK * parts))
+    most = block_size(None if samples.sparse is None else len(samples.sparse.background))
+    blocks = -(-total // (most * parts))
     size = -(-total // (blocks * parts))
 
     def add(block_in_part: jax.Array, sums: Tree) -> Any:
         number = part * blocks + block_in_part
         first = jnp.minimum(number * size, total - size)
-        block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), samples)
+        block = samples.select(lambda array: lax.dynamic_slice_in_dim(array, first, size))
         position = first + jnp.arange(size)
         mask = ((position >= number * size) & (position < real)).astype(jnp.float32)
         return jax.tree.map(jnp.add, sums, function(block, mask))

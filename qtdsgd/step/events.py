@@ -19,8 +19,8 @@ from qtdsgd.common.aliases import Array, OptimizerState, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network.weights import Network
-from qtdsgd.problems.gradients import Shards
 from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Nodes, Numbers, Packed
 from qtdsgd.step.event_inputs import Inputs, Terms, Turns

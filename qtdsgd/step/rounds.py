@@ -13,8 +13,8 @@ from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network import mixing
 from qtdsgd.network.weights import Network
-from qtdsgd.problems.gradients import Shards
 from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step import meter
 from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed

@@ -15,6 +15,7 @@ import pytest
 from qtdsgd import QtdsgdError
 from qtdsgd.data import publishers
 from qtdsgd.data.prepare import prepare
+from qtdsgd.data.reading import Reading
 from qtdsgd.data.sources import Folders, load_source
 
 RNG = np.random.default_rng(0)
@@ -209,7 +210,7 @@ def prepared(tmp_path_factory):
 @pytest.mark.quick
 def test_a_prepared_set_works_by_name_with_class_groups(prepared):
     for _ in ("decoded", "from the cache"):
-        source = load_source("shades", prepared, classes="0-1/3", image_size=4)
+        source = load_source("shades", prepared, Reading(classes="0-1/3", image_size=4))
         assert source.data.x.shape == (9, 4, 4, 3) and len(source.data.x_test) == 3
         assert (source.data.x[:, 0, 0, 0] == 50 * source.data.y).all()
     assert np.bincount(prepare(source, classes="0-1/3").data.y).tolist() == [6, 3]

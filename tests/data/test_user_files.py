@@ -9,52 +9,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import qtdsgd
 from qtdsgd import Data, QtdsgdError, QtdsgdWarning
 from qtdsgd.cli import flagfiles, flags
 from qtdsgd.common import limits
-from qtdsgd.data.prepare import prepare
+from qtdsgd.data.reading import Reading
 from qtdsgd.data.sources import Folders, load_source
-from qtdsgd.network import files
+from tests.saving import ANY_TABLE, ANY_TEXT, read
 
 pytestmark = pytest.mark.quick
 CLEAN = "width,height,kind\n1.5,-2,cat\n0.25,4e3,dog\n3,10.125,cat\n"
 X, Y = [[1.5, -2], [0.25, 4000], [3, 10.125]], [0, 1, 0]
-
-ANY_TEXT = {
-    "clean": str.encode,
-    "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
-    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
-    "cr": lambda text: text.replace("\n", "\r").encode(),
-    "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
-    "no last newline": lambda text: text.strip().encode(),
-    "trailing spaces": lambda text: text.replace("\n", "  \n").encode(),
-}
-ANY_TABLE = ANY_TEXT | {
-    "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
-    "tabs": lambda text: text.replace(",", "\t").encode(),
-    "a title": lambda text: f"Exported on 3 May, café\n\n{text}".encode("cp1252"),
-    "upper case": lambda text: text.upper().encode(),
-    "stray spaces": lambda text: text.replace(",", " , ").encode(),
-    "empty cells": lambda text: (text.replace("\n", ",,\n") + ",,,,\n").encode(),
-    "quotes": lambda text: "".join(
-        ",".join(f'"{cell}"' for cell in line.split(",")) + "\n" for line in text.splitlines()
-    ).encode(),
-}
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="file.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(tmp_path / name)
-
-    return save
-
-
-def read(dataset, label=None, **preparation):
-    return prepare(load_source(dataset, Folders(), label), **preparation)
 
 
 def assert_is_clean(samples):
@@ -75,24 +40,6 @@ def test_labels_keep_their_spelling_and_merge_in_text_files_alone(saved):
             "Bee",
         ]
     assert read(Data(X, ["a", "A", "b"])).class_names.tolist() == ["A", "a", "b"]
-
-
-def test_an_edge_between_named_nodes_is_no_header(saved):
-    assert files.read_edge_list(saved("gw hub\nhub 1\ngw 1\n", "edges")).number_of_edges() == 3
-
-
-@pytest.mark.parametrize("form", ANY_TABLE)
-def test_a_speed_trace(saved, form):
-    trace = files.read_trace(saved(ANY_TABLE[form]("round,a,b\n0,1.5,20\n1,30,4.25\n")))
-    assert trace.tolist() == [[1.5, 20], [30, 4.25]]
-
-
-@pytest.mark.parametrize("form", ANY_TABLE)
-@pytest.mark.parametrize("nodes", ["012", "abc"])
-def test_an_edge_list(saved, form, nodes):
-    text = "source,target\n{0},{1}\n{1},{2}\n".format(*nodes)
-    graph = files.read_edge_list(saved(ANY_TABLE[form](text)))
-    assert [graph.degree[node] for node in sorted(graph)] == [1, 2, 1]
 
 
 @pytest.mark.parametrize("form", ANY_TEXT)
@@ -122,10 +69,6 @@ def test_a_row_index_is_no_feature(saved):
         assert_is_clean(read(saved(pd.read_csv(io.StringIO(CLEAN)).to_csv()), "kind"))
 
 
-def test_a_counter_of_rounds_is_no_node_wherever_it_stands(saved):
-    assert files.read_trace(saved("a,Round\n5,1\n6,2\n")).tolist() == [[5], [6]]
-
-
 def test_labels_that_differ_by_a_full_stop_are_warned_of(saved):
     with pytest.warns(QtdsgdWarning, match="two classes"):
         read(saved(CLEAN.replace("cat", "cat.", 1)), "kind")
@@ -153,7 +96,13 @@ def test_a_table_is_all_training_data_unless_some_is_held_out(saved):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN.replace("0.25", ""), r"line 3, column 1 \(width\).*missing"),
+        (CLEAN.replace("dog", ""), r"line 3, column 3 \(kind\).*missing"),
+        ("kind,a,b\nx,1,2\ny,3\nx,5,6\n", "line 3, column 3 is missing"),
+        ("a,kind\n$5,x\n$7,y\n", r"line 2, column 1 \(a\): '\$5' is not a number"),
+        ("a,b,kind\n1,,x\n2,,y\n", "No training row has a value in b"),
+        ('a,kind\n1,"x\nx"\n\n2,y\n3,y\nzz,y\n', "line 7, column 1"),
+        ("a,kind\n" + "1,x\n2,y\n" * 200 + "3,x,,,7\n", "line 402, column 5.*more cells"),
+        ("a,kind\n" + "".join(f"Dr {n},{n % 2}\n" for n in range(30)), "30 different texts"),
         (CLEAN.replace("4e3", "tall"), r"line 3, column 2 \(height\).*not a number"),
         (CLEAN.replace("4e3", "1e99"), "line 3, column 2.*float32"),
         (CLEAN.replace(",dog", ""), "line 3, column 3.*missing"),
@@ -166,7 +115,7 @@ def test_a_table_is_all_training_data_unless_some_is_held_out(saved):
         (CLEAN.replace("dog", "cat"), "only the class cat"),
         ("width,kind\n", "no rows"),
         ("", "empty"),
-        ("\x00\x01\x02 binary", "not text"),
+        ("\x00\x00\x00\x00\x01\x02 binary", "not text"),
     ],
 )
 def test_a_bad_table_names_its_fault(saved, text, message):
@@ -178,19 +127,7 @@ def test_a_bad_table_names_its_fault(saved, text, message):
     ("reader", "text", "message"),
     [
         (read, "1 1:2\n-1 1:3 2:x\n", "line 2, column 3"),
-        (files.read_trace, "1,2\n3,0\n", "line 2, column 2.*positive"),
-        (files.read_trace, "1,2\n3\n4,5\n", "line 2, column 2.*missing"),
-        (files.read_trace, "1,2,4\nx,y,z\n4,5,6\n", "line 2, column 1"),
-        (files.read_trace, "a,b,c\nNA,NA,5\n4,5,6\n", "line 2, column 1.*missing"),
-        (files.read_trace, "a,b,c\nx,y,5\n4,5,6\n", "line 2, column 1.*not a number"),
-        (files.read_trace, "1,2,3\n4,5,6\n", "line 1.*numbers the columns"),
         (read, "0,1,2\n4,5,0\n6,7,1\n", "line 1.*numbers the columns"),
-        (files.read_trace, "1,5\n2,5\n3,5\n", "line 1, column 1.*count rounds"),
-        (files.read_trace, "4,5\n#DIV/0!,5\n4,5\n", "line 2, column 1.*not a number"),
-        (files.read_edge_list, "x1,1\n1,2\n2,3\n", "line 1, column 1.*not a number"),
-        (files.read_edge_list, "a,b\nn/a,b\n", "line 2, column 1.*missing"),
-        (files.read_edge_list, "0 1\n1\n1 2\n", "line 2, column 2"),
-        (files.read_edge_list, "0 1 0.5\n1 2 0.5\n", "line 1, column 3.*--weights"),
     ],
 )
 def test_other_bad_files_name_their_faults(saved, reader, text, message):
@@ -210,7 +147,7 @@ def test_a_file_past_the_limit_is_refused_before_it_is_unpacked(saved, tmp_path,
     monkeypatch.setattr(limits, "MAX_TEXT_BYTES", 1000)
     np.savez_compressed(tmp_path / "big.npz", x=np.zeros((999, 9)), y=np.zeros(999))
     packed = saved(gzip.compress(CLEAN.encode() * 99), "big.csv.gz")
-    for file in (str(tmp_path / "big.npz"), packed, saved("1 999999:1\n0 1:1\n", "wide.txt")):
+    for file in (str(tmp_path / "big.npz"), packed, saved("1 99999999:1\n0 1:1\n", "wide.txt")):
         with pytest.raises(QtdsgdError, match="past the limit"):
             read(file)
 
@@ -244,3 +181,58 @@ def test_scaling_comes_from_the_training_set():
     for normalize, expected in (("standard", [2, 1]), ("unit", [1.5, 1])):
         samples = read(data, normalize=normalize)
         assert samples.features(samples.data.x_test).tolist() == [expected]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_symbols_are_no_sign_of_another_encoding(saved, encoding):
+    file = saved("x,y\n93,€5\n71,½\n85,Ñ\n".encode(encoding))
+    assert read(file).class_names.tolist() == ["½", "Ñ", "€5"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a;y\n1.234,5;p\n2;q\n", [1234.5, 2]),
+        ("a;y\n1 234,5;p\n2;q\n", [1234.5, 2]),
+        ('a,y\n"1,234.5",p\n−2,q\n', [1234.5, -2]),
+        ("a;y\n907,377;<=50K\n1907,019;>50K\n", [907.377, 1907.019]),
+        ("a\ty\n8,28e+02\t<=50K\n8,16e+02\t>50K\n", [828, 816]),
+        ("a,y\nTRUE,p\nfalse,q\n", [1, 0]),
+        # The only proof of the decimal mark comes long after the first rows.
+        ("a;y\n1.234;p\n" + "1;q\n1;p\n" * 150 + "2,5;q\n", [1234, *[1] * 300, 2.5]),
+        ("a,y\n" + "1,p\n1,q\n" * 150 + "2,q,,,\n", [*[1] * 300, 2]),
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_a_notation(saved, text, expected):
+    assert read(saved(text)).data.x[:, 0].tolist() == expected
+
+
+def test_the_release_knows_these_files_by_the_same_digests(saved, tmp_path):
+    pd.read_csv(io.StringIO(CLEAN)).to_parquet(tmp_path / "data.parquet")
+    files = {
+        saved(CLEAN): "kind",
+        saved("a,y\n1,0\n2.5,1\n", "numbered.csv"): None,
+        str(tmp_path / "data.parquet"): "kind",
+        saved("-1 1:1.5 70000:-2\n" * 20 + "+1 2:4e3\n", "data.txt"): None,
+    }
+    digests = [load_source(file, Folders(), Reading(label)).digest for file, label in files.items()]
+    assert digests == [
+        "82e588d8ed284326",
+        "2e5a6f8c1439ee15",
+        "82e588d8ed284326",
+        "6f1d5503ad021772",
+    ]
+
+
+@pytest.mark.parametrize("name", ["big.csv", "big.parquet", "big.npz"])
+def test_data_past_the_budget_is_refused_before_it_is_parsed(tmp_path, monkeypatch, name):
+    frame = pd.DataFrame(np.ones((2000, 50))).add_prefix("x").assign(y=np.arange(2000) % 2)
+    frame.to_csv(tmp_path / "big.csv", index=False)
+    frame.to_parquet(tmp_path / "big.parquet")
+    np.savez(tmp_path / "big.npz", x=frame, y=frame["y"])
+    run = {"dataset": tmp_path / name, "nodes": 2, "algorithm": "dsgd", "memory_gb": 2**-16}
+    for module, parser in ((pd, "read_csv"), (pd, "read_parquet"), (np.lib.format, "read_array")):
+        monkeypatch.setattr(module, parser, None)
+    with pytest.raises(QtdsgdError, match=f"{name} needs at least .* --memory_gb"):
+        qtdsgd.plan(**run)

@@ -8,8 +8,9 @@ from scipy import stats
 
 from qtdsgd.problems import adapters, layout, models, softmax
 from qtdsgd.problems.batches import draw_batches, remainder
-from qtdsgd.problems.gradients import Decay, Gradients, Shards
+from qtdsgd.problems.gradients import Decay, Gradients
 from qtdsgd.problems.problem import losses_of
+from qtdsgd.problems.shards import Shards
 
 KEYS = jax.random.split(jax.random.key(0), 12_000)
 draw = jax.jit(draw_batches, static_argnums=(1, 2, 3))

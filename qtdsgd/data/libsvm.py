@@ -1,0 +1,65 @@
+"""LIBSVM text as sparse data."""
+
+import bisect
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
+
+_LINE = re.compile(r"^[^\S\n]*[+-]?[\d.eE+-]+[^\S\n]+(qid:\d+\s+)?\d+:\S", re.MULTILINE)
+
+
+def is_libsvm(content: bytes) -> bool:
+    return bool(_LINE.search(content[:100_000].decode(errors="ignore")))
+
+
+def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
+    """Features and labels of each (path, content). Read together, their columns line up."""
+    texts = [(path, raw.decode().replace("\u00a0", " ").replace("−", "-")) for path, raw in files]
+    try:
+        arrays = _parse(*(text for _, text in texts))
+    except (ValueError, OverflowError) as error:
+        raise _located(texts, error) from error
+    if (features := arrays[0].shape[1]) > limits.MAX_TENSOR_SIZE:
+        raise QtdsgdError(
+            f"{texts[0][0]} has {features:,} features, past the limit of "
+            f"{limits.MAX_TENSOR_SIZE:,} for one tensor of a model. Hash them into fewer."
+        )
+    return arrays
+
+
+def _parse(*texts: str) -> list[Any]:
+    from sklearn.datasets import load_svmlight_files
+
+    arrays = load_svmlight_files([io.BytesIO(text.encode()) for text in texts], dtype=np.float32)
+    if not all(np.isfinite(each.data).all() for each in arrays):
+        raise ValueError("a value is missing or infinite")
+    return list(arrays)
+
+
+def _fault(text: str) -> str | None:
+    try:
+        _parse(text)
+    except (ValueError, OverflowError) as error:
+        return str(error)
+    return None
+
+
+def _first_faulty(parts: list[str], joint: str) -> int:
+    """By halving, since the library's error doesn't say where."""
+    counts = range(len(parts))
+    return bisect.bisect_left(counts, True, key=lambda at: bool(_fault(joint.join(parts[:at]))))
+
+
+def _located(texts: list[tuple[str, str]], error: Exception) -> QtdsgdError:
+    path, text = next((each for each in texts if _fault(each[1])), texts[0])
+    lines = text.split("\n")
+    number = _first_faulty(lines, "\n")
+    return QtdsgdError(
+        f"{path}, line {number}, column {_first_faulty(lines[number - 1].split(), ' ')}: {error}. "
+        "A LIBSVM line is a label, then index:value pairs in rising order."
+    )

@@ -1,0 +1,73 @@
+"""What one cell means: a name, a number in someone's notation, or a gap."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+GAPS = ("", "na", "n/a", "nan", "null", "?", "#n/a")
+_TRUTH = {"true": "1", "false": "0"}
+_NUMBER = re.compile(r"[+\-−]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
+# A column of these is meant as numbers, and must not become categories.
+_AMOUNT = re.compile(r"[-+−(<>$€£¥ ]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥ )]*|-?inf(inity)?")
+_DECIMAL = re.compile(r"[+\-−]?(?:[\d,'\s]*(\.)|[\d.'\s]*(,))\d*(?:[eE][+-]?\d+)?")
+_EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[_'\s]\d{3})+(?:\.\d*)?")
+_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|count):?")
+_WHOLE = re.compile(r"([+-]?\d+)(?:[.,]0{0,2})?")
+
+
+def plain(name: str) -> str:
+    """A name without the case and spacing that people don't mean."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def identifier(cell: str) -> str:
+    """What a node or a category is matched by. 7, 07 and 7.0 are one, and 1.1 and 1.10 two."""
+    return str(int(whole[1])) if (whole := _WHOLE.fullmatch(cell)) else plain(cell)
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in GAPS
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_amount(cell: str) -> bool:
+    return bool(_AMOUNT.fullmatch(cell.lower()))
+
+
+def is_truth(cell: str) -> bool:
+    return cell.lower() in _TRUTH
+
+
+def is_summary(cell: str) -> bool:
+    return bool(_SUMMARY.fullmatch(plain(cell)))
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """0, 1, 2 … or 1, 2, 3 …"""
+    return bool(cells) and any(
+        all(cell == str(number) for number, cell in enumerate(cells, first)) for first in (0, 1)
+    )
+
+
+def doubtful_mark(cell: str) -> str | None:
+    """The mark in 1,234 or 1.234, which may part decimals or thousands."""
+    return either[1] if (either := _EITHER.fullmatch(cell)) else None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The first mark that a cell proves."""
+    proofs = (_DECIMAL.fullmatch(cell) for cell in cells if not doubtful_mark(cell))
+    return next((proof[1] or proof[2] for proof in proofs if proof), None)
+
+
+def in_plain_digits(cell: str, decimal: str) -> str:
+    """1.234,5 as 1234.5. What is no number in this notation is no number afterwards either."""
+    thousands = "." if decimal == "," else ","
+    text = cell.replace("−", "-").replace(thousands, "_").replace(decimal, ".")
+    return (
+        re.sub(r"[_'\s]", "", text) if _GROUPED.fullmatch(text) else _TRUTH.get(text.lower(), text)
+    )

@@ -1,0 +1,185 @@
+"""Delimited text. CleverCSV finds its delimiter and pandas parses it, once the header is known."""
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+import tempfile
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.files import headers
+from qtdsgd.files.cells import GAPS, counts_up, decimal_mark
+from qtdsgd.files.headers import Header
+from qtdsgd.files.table import Table
+
+# A spreadsheet's errors begin with # too, and their rows must not be dropped.
+_COMMENT = r' *"?[#%](?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!).*'
+_DECIMAL_COMMA = re.compile(r"(?<![^;\t|])[-+]?[\d.]*,\d+([eE][-+]?\d+)?(?![^;\t|])")
+_HEAD_ROWS, _HEAD_CELLS, _SAMPLED_CHARACTERS = 200, 5_000, 2_000
+
+
+class Sheet:
+    """A file's text. `head` holds its first rows, among which titles and a header may be."""
+
+    def __init__(self, path: str, content: bytes, *, has_comments: bool = False) -> None:
+        content = _emptied(_COMMENT, content) if has_comments else content
+        self.path, self._delimiter = path, _delimiter(content)
+        if self._delimiter == " ":
+            content = content.replace(b"\t", b" ").replace("\u00a0".encode(), b" ")
+        self._content = _emptied(rf'[ \t\f\xc2\xa0"{self._delimiter}]+(?=\n|$)', content)
+        self.line_count = self._content.count(b"\n") + (not self._content.endswith(b"\n"))
+        self.head: headers.Rows = []
+        self._lines: list[int] = []
+        for line, raw in self._records():
+            cells = [cell.strip() for cell in raw]
+            while len(cells) > 1 and not cells[-1]:
+                cells.pop()
+            self.head.append(cells)
+            self._lines.append(line)
+            if len(self.head) >= min(_HEAD_ROWS, max(4, _HEAD_CELLS // len(cells))):
+                break
+        if not self.head:
+            raise QtdsgdError(f"{path} is empty{', or holds only comments' * has_comments}.")
+
+    def _records(self, first: int = 0) -> Iterator[tuple[int, list[str]]]:
+        """Rows from line `first` on, with their lines, which pandas doesn't tell."""
+        lines = io.TextIOWrapper(io.BytesIO(self._content), "utf-8")
+        reader, line = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), 1
+        try:
+            for cells in reader:
+                # A stray quote would swallow the rows after it into one cell.
+                if reader.line_num > line:
+                    if any(self._delimiter in cell.partition("\n")[2] for cell in cells):
+                        raise csv.Error("a quote is never closed")
+                if cells and line >= first:
+                    yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise QtdsgdError(f"{self.path}, line {line}: {error}. Check its quotes.") from error
+
+    def table(self, header: Header, as_text: Collection[int] = ()) -> Table:
+        """The data, without columns that have neither a name nor values."""
+        if not (rows := self.head[header.rows :]):
+            raise QtdsgdError(f"{self.path} has no rows of data.")
+        start, columns = self._lines[header.rows], dict(enumerate(headers.columns_of(rows), 1))
+        numeric = {at: cells for at, cells in columns.items() if headers.is_numeric(cells)}
+        worded = {at for at, cells in columns.items() if at not in numeric and any(cells)}
+        decimal = decimal_mark(itertools.chain(*numeric.values()))
+        cells = self._parsed(
+            start,
+            len(header.names),
+            # Without a proven mark, pandas parses only whole numbers.
+            decimal=decimal or "\1",
+            dtype={str(column): str for column in (*as_text, *worded)} or None,
+        )
+
+        def place(row: int) -> str:
+            return f"line {next(itertools.islice(self._records(start), row, None))[0]}"
+
+        names = dict(enumerate([*header.names, *[""] * cells.shape[1]][: cells.shape[1]], 1))
+        doubtful = ".," if self._delimiter == ";" else ","
+        layout = f"from line {start}" if header.rows > bool(header.names) else ""
+        table = Table(self.path, cells, names, place, decimal, doubtful, layout)
+        width = len(header.names) or headers.usual_width(rows)
+        for column in [
+            at for at, name in names.items() if not name and (at > width or at not in numeric)
+        ]:
+            filled = cells[column].count()
+            if not filled or (table.unparsed([column]) and not any(table.distinct(column)[0])):
+                del names[column]
+            elif column > width and (header.names or 2 * filled < len(cells)):
+                mend = "Remove it, or quote a cell that holds the delimiter."
+                text = f"makes more cells than the table's {width}. {mend}"
+                table.refuse_where(column, table.each(column, bool), text)
+        return table
+
+    def _parsed(self, start: int, named: int, **options: Any) -> pd.DataFrame:
+        offset = sum(map(len, itertools.islice(io.BytesIO(self._content), start - 1)))
+        lines = self.line_count - (start - 1)
+
+        def parse(records: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
+            # pandas pads short rows, but can overlook a long one. A spare column shows those.
+            columns = range(1, 2 + max(named, max(len(cells) for _, cells in records)))
+            limits.check_unpacked_size(self.path, 8 * lines * len(columns))
+            cells = _read_csv(memoryview(self._content)[offset:], self._delimiter, columns, options)
+            cells.columns = columns
+            return cells
+
+        try:
+            with contextlib.suppress(pd.errors.ParserError):
+                cells = parse(itertools.islice(self._records(start), len(self.head)))
+                if len(cells) == lines or b'"' not in self._content:
+                    return cells
+            # A later row is longer, or a cell may hold several lines.
+            return parse(self._records(start))
+        except pd.errors.ParserError as error:
+            raise QtdsgdError(f"{self.path} can't be parsed: {error}. Check its quotes.") from error
+        except OSError as error:
+            mend = "Free some space there, or set TMPDIR to another folder."
+            raise QtdsgdError(f"{self.path} needs a temporary copy: {error}. {mend}") from error
+
+    def refuse_numbered_header(self, header: Header) -> None:
+        for cells in [] if header.names else self.head[header.rows :][:1]:
+            if len(cells) > 2 and counts_up(cells):
+                raise QtdsgdError(
+                    f"{self.path}, line {self._lines[header.rows]} could be a header that numbers "
+                    "the columns. Put a header of names in its place, or above it if it is data."
+                )
+
+    def refuse_short_rows(self, header: Header, width: int) -> None:
+        """A row that has lost a delimiter has its later cells in the wrong columns."""
+        for line, cells in self._records(self._lines[header.rows]):
+            if len(cells) < width:
+                raise QtdsgdError(
+                    f"{self.path}, line {line}, column {len(cells) + 1} is missing: the row has "
+                    f"{len(cells)} of {width} cells. Write a gap as an empty cell."
+                )
+
+
+def _read_csv(body: memoryview, sep: str, columns: range, options: dict[str, Any]) -> pd.DataFrame:
+    """From a copy on disk, since pandas uses several cores only for a path."""
+    with (
+        tempfile.TemporaryDirectory(prefix="qtdsgd-") as folder,
+        warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning),
+    ):
+        (copy := Path(folder, "table")).write_bytes(body)
+        names, gaps = [*map(str, columns)], {*GAPS, *map(str.upper, GAPS), "NaN"}
+        options = options | {"na_values": gaps, "keep_default_na": False, "skipinitialspace": True}
+        return pd.read_csv(copy, sep=sep, names=names, **options)
+
+
+def _emptied(pattern: str, content: bytes) -> bytes:
+    """Without what matches at the start of a line. The lines stay, and so keep their numbers."""
+    first = re.match(pattern.encode(), content)
+    # This is ten times faster than a search for ^.
+    return re.sub(rf"\n{pattern}".encode(), b"\n", content[first.end() :] if first else content)
+
+
+def _delimiter(content: bytes) -> str:
+    from clevercsv import Detector
+
+    lines = (
+        line for line in map(bytes.decode, io.BytesIO(content)) if re.match(r"(?!#)\W*\w", line)
+    )
+    head = [*itertools.islice(lines, _HEAD_ROWS)]
+    # The later half, so that titles don't vote, and only some of that, since CleverCSV is slow.
+    later = head[len(head) // 2 :]
+    sample = map(_outline, later[:: 1 + sum(map(len, later)) // _SAMPLED_CHARACTERS])
+    dialect = Detector().detect("\n".join(sample), delimiters=[*",;\t| "])
+    return str((dialect and dialect.delimiter) or " ")
+
+
+def _outline(line: str) -> str:
+    """Hides what lies inside cells. CleverCSV takes any regular comma or space for a delimiter."""
+    line = re.sub(r'"[^"]*"', "0", line.strip(" \n"))
+    line = line.replace(" ", "") if re.search(r"[,;\t|]", line) else line
+    line = _DECIMAL_COMMA.sub("0", line) if re.search(r"[;\t|]", line) else line
+    return line[:_SAMPLED_CHARACTERS]

@@ -1,0 +1,79 @@
+"""Tells titles, a header and data apart among a table's first rows."""
+
+import itertools
+import statistics
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qtdsgd.files.cells import counts_up, is_amount, is_gap, is_number, plain
+
+# A row's cells are stripped, and the empty ones at its end are dropped.
+Rows = list[list[str]]
+# Knows a header by its words, given those of all rows below it too. Numbers are among neither.
+HeaderTest = Callable[[list[str], set[str]], bool]
+
+
+class Header(NamedTuple):
+    # Empty if the table has none.
+    names: list[str]
+    # How many rows stand above the data.
+    rows: int
+
+
+def find_header(
+    rows: Rows, is_header: HeaderTest | None = None, *, text_is_data: bool = False
+) -> Header:
+    """The row that `is_header` knows, or else a full row of text just above the data."""
+    width = usual_width(rows)
+    names: list[str] = []
+    found = None
+    for at, cells in enumerate(rows):
+        below, filled = rows[at + 1 :], [cell for cell in cells if cell]
+        words = [plain(cell) for cell in cells if not is_number(cell)]
+        later = {plain(cell) for cell in set().union(*below) if cell and not is_number(cell)}
+        # pandas heads its index with nothing, and numbers the other columns.
+        is_numbered = not cells[0] and counts_up(cells[1:])
+        if is_numbered or (2 * len(filled) > width and is_header and is_header(words, later)):
+            return Header(cells, at + 1)
+        full, numbers = len(cells) >= width, len(cells) - len(words)
+        recurs = not later.isdisjoint(words)
+        is_like_data = numbers or recurs or (full and (names or text_is_data))
+        if (
+            2 * numbers >= len(filled)
+            or (full and (any(map(is_gap, filled)) or (numbers and names)))
+            or (is_like_data and _fits(cells, below))
+        ):
+            found = found or Header(names, at)
+            if full and (numbers or recurs or not text_is_data):
+                break
+        names = cells if full else []
+    return found or Header(names, len(rows))
+
+
+def past_units(rows: Rows, header: Header) -> Header:
+    """Skips a row of words between the header and the numbers."""
+    below = rows[header.rows :]
+    if header.names and below and not any(map(is_amount, below[0])):
+        return Header(header.names, header.rows + (not _fits(below[0], below[1:])))
+    return header
+
+
+def usual_width(rows: Rows) -> int:
+    """Of the later half, so that titles don't count."""
+    return statistics.mode(map(len, reversed(rows[len(rows) // 2 :])))
+
+
+def columns_of(rows: Rows) -> list[tuple[str, ...]]:
+    return [*itertools.zip_longest(*rows, fillvalue="")]
+
+
+def is_numeric(column: tuple[str, ...]) -> bool:
+    filled = [cell for cell in column if not is_gap(cell)]
+    return 2 * sum(map(is_amount, filled)) > len(filled)
+
+
+def _fits(cells: list[str], below: Rows) -> bool:
+    """Whether the row is no wider than those below, and has no word above their numbers."""
+    columns = columns_of(below[len(below) // 2 :]) or [()] * len(cells)
+    words = (at for at, cell in enumerate(cells) if not (is_amount(cell) or is_gap(cell)))
+    return len(cells) <= len(columns) and not any(is_numeric(columns[at]) for at in words)

@@ -1,0 +1,48 @@
+"""A square matrix in Matrix Market's format, or as a table that may name its nodes."""
+
+import io
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from qtdsgd.common import limits
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.files.delimited import Sheet
+from qtdsgd.files.headers import find_header
+from qtdsgd.files.text import format_suffix
+from qtdsgd.network.names import Names, order
+
+
+def is_matrix_market(path: str, content: bytes) -> bool:
+    return format_suffix(path) == ".mtx" or content[:14].lower() == b"%%matrixmarket"
+
+
+def read_matrix_market(path: str, content: bytes) -> scipy.sparse.coo_array:
+    content = content.strip() + b"\n"
+    try:
+        rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(content))
+        # SciPy allocates whatever the header claims.
+        limits.check_unpacked_size(path, 16 * max(entries, rows))
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(content)))
+    except (ValueError, OverflowError) as error:
+        raise QtdsgdError(f"{path} is cut off, or is not valid Matrix Market: {error}") from error
+    if rows != columns:
+        raise QtdsgdError(f"{path} is {rows} × {columns}. It needs a row and a column a node.")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def read_square_table(path: str, content: bytes) -> tuple[np.ndarray, list[str]]:
+    """With its nodes' names, from a header or a first column. Without either, they are empty."""
+    sheet = Sheet(path, content, has_comments=True)
+    sheet.refuse_numbered_header(header := find_header(sheet.head))
+    table = sheet.table(header)
+    first, *others = table.names
+    if len(others) != len(table.cells) or not (header.names or table.holds_text(first)):
+        return table.numbers([first, *others]), [*table.names.values()]
+    rows, names = table.each(first).tolist(), [table.names[column] for column in others]
+    if not header.names:
+        return table.numbers(others), rows
+    by_name = order(f"The first column of {path}", rows, Names("its header", names))
+    return table.numbers(others)[by_name], names

@@ -1,0 +1,59 @@
+"""Samples as they lie on a device: as features, as bytes, or as rows of a sparse matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+
+class SparseRows(struct.PyTreeNode):
+    """A CSR matrix of scaled features. All runs on a device share it."""
+
+    starts: jax.Array
+    columns: jax.Array
+    values: jax.Array
+    # What each feature is where the matrix has no entry. Centring moves it from zero.
+    background: jax.Array
+    longest_row: int = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(cls, matrix: Any, background: Any) -> "SparseRows":
+        # One entry more, since nothing can be gathered from an empty array.
+        entries: Any = [np.pad(each, (0, 1)) for each in (matrix.indices, matrix.data)]
+        longest = int(np.diff(matrix.indptr).max())
+        return cls(matrix.indptr, entries[0], entries[1], background, longest)
+
+    def dense(self, rows: jax.Array) -> jax.Array:
+        entries = self.starts[rows, None] + jnp.arange(self.longest_row)
+        is_own = entries < self.starts[rows + 1, None]
+        features = len(self.background)
+        columns = jnp.where(is_own, self.columns.at[entries].get(mode="clip"), features)
+        batch = jnp.broadcast_to(self.background, (len(rows), features))
+        values = self.values.at[entries].get(mode="clip")
+        return batch.at[jnp.arange(len(rows))[:, None], columns].set(values, mode="drop")
+
+
+class Shards(struct.PyTreeNode):
+    """All nodes' samples, node after node: (nodes·m, features) and their labels."""
+
+    # For sparse data, each sample's row in `sparse`.
+    features: jax.Array
+    labels: jax.Array
+    # Pixels stay bytes until a batch is drawn, which spares three quarters of the memory traffic.
+    byte_scaling: tuple[float, float] | None = struct.field(pytree_node=False, default=None)
+    sparse: SparseRows | None = None
+
+    def select(self, pick: Callable[[jax.Array], jax.Array]) -> "Shards":
+        return self.replace(features=pick(self.features), labels=pick(self.labels))
+
+    @property
+    def inputs(self) -> jax.Array:
+        if self.sparse is not None:
+            return self.sparse.dense(self.features)
+        if self.byte_scaling is None:
+            return self.features
+        shift, scale = self.byte_scaling
+        return (self.features.astype(jnp.float32) - shift) / scale
