@@ -7,22 +7,20 @@ import dataclasses
 import functools
 import importlib.util
 import itertools
-import multiprocessing
 import os
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 from absl import app, flags
 
 import qtdsgd
+from experiments.benchmark_files import sparse, tables
+from experiments.measuring import Row, apart, host_peak_bytes, timed
 
 _STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
 _ALPHA, _EPSILON, _LEVELS, _CLASSES = 0.05, 0.5, 15, 10
@@ -84,7 +82,7 @@ class Case:
         qtdsgd.run(**settings | self.settings, steps=steps, progress=False)
 
     def seconds(self, *, long: bool) -> float:
-        return _timed(lambda: self.train(max(1, self.steps // 10) + long * self.steps))
+        return timed(lambda: self.train(max(1, self.steps // 10) + long * self.steps))
 
     def step_ms(self) -> float:
         """A long run less a short one, so that set-up and compilation cancel."""
@@ -133,26 +131,13 @@ _MILLION = {
     name: Case(hidden=1260, batch=20, steps=10).but(algorithm=name)
     for name in ("quantimed", "dsgd", "async_dsgd", "choco", "gradient_tracking", "motef")
 }
-Row = dict[str, Any]
-
-
-def _timed(action: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
 
 
 def _peak_bytes() -> int:
     import jax
 
-    if sys.platform == "win32":
-        on_host = psutil.Process().memory_info().peak_wset
-    else:
-        import resource
-
-        on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        on_host *= 1 if sys.platform == "darwin" else 1024
-    return int((jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host))
+    on_device = jax.local_devices()[0].memory_stats() or {}
+    return int(on_device.get("peak_bytes_in_use", host_peak_bytes()))
 
 
 def measure(cases: list[Case], repeats: int) -> list[Row]:
@@ -219,7 +204,7 @@ def numpy_step_seconds(case: Case, repeats: int) -> float:
                 for own, others, change in zip((w, b), heard[layer], changes, strict=True):
                     own[...] = own_weights[node] * own + others[node] - change
 
-    return float(np.median([_timed(step) for _ in range(20 * repeats)]))
+    return float(np.median([timed(step) for _ in range(20 * repeats)]))
 
 
 def torch_step_seconds(case: Case, repeats: int) -> float:
@@ -232,7 +217,7 @@ def torch_step_seconds(case: Case, repeats: int) -> float:
         )
         rounds = functools.partial(stacked.train, _TORCH_ROUNDS, case.batch, _ALPHA, _EPSILON)
         rounds()
-        return float(np.median([_timed(rounds) for _ in range(repeats)])) / _TORCH_ROUNDS / runs
+        return float(np.median([timed(rounds) for _ in range(repeats)])) / _TORCH_ROUNDS / runs
 
     return min(map(seconds, {1, min(case.runs, 16), case.runs}))
 
@@ -243,36 +228,29 @@ def floor_seconds(case: Case) -> float:
 
     if jax.default_backend() == "cpu":
         matrix: Any = np.ones((1024, 1024), np.float32)
-        best = min(_timed(lambda: matrix @ matrix) for _ in range(20))
+        best = min(timed(lambda: matrix @ matrix) for _ in range(20))
     else:
         matrix = jax.numpy.ones((4096, 4096))
         product = jax.jit(lambda a: jax.numpy.dot(a, a, precision="highest"))
-        best = min(_timed(lambda: product(matrix).block_until_ready()) for _ in range(20))
+        best = min(timed(lambda: product(matrix).block_until_ready()) for _ in range(20))
     first, *later = (inputs * outputs for inputs, outputs in case.layers)
     products = case.batch * (2 * first + 3 * sum(later)) + case.nodes * case.parameters
     return best * case.nodes * products / len(matrix) ** 3
 
 
-def _apart(function: Callable[..., Any], *arguments: Any, copies: int = 1) -> list[Any]:
-    """In fresh processes, so that memory and compilations start from nothing."""
-    with ProcessPoolExecutor(copies, multiprocessing.get_context("spawn")) as pool:
-        started = [pool.submit(function, *arguments) for _ in range(copies)]
-        return [each.result() for each in started]
-
-
 def _numpy_on_every_core(case: Case, repeats: int) -> float:
     if case.runs == 1:
-        return float(_apart(numpy_step_seconds, case, repeats)[0])
+        return float(apart(numpy_step_seconds, case, repeats)[0])
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     try:
-        return float(np.mean(_apart(numpy_step_seconds, case, repeats, copies=cores)) / cores)
+        return float(np.mean(apart(numpy_step_seconds, case, repeats, copies=cores)) / cores)
     finally:
         del os.environ["OPENBLAS_NUM_THREADS"]
 
 
 def _alone(case: Case, repeats: int) -> Row:
-    return dict(_apart(measure, [case], repeats)[0][0])
+    return dict(apart(measure, [case], repeats)[0][0])
 
 
 def ratios(repeats: int, workloads: dict[str, Case] = _WORKLOADS) -> Iterator[Row]:
@@ -281,12 +259,12 @@ def ratios(repeats: int, workloads: dict[str, Case] = _WORKLOADS) -> Iterator[Ro
         step = row[_STEP] / 1e3
         row["Faster than NumPy (×)"] = _numpy_on_every_core(case, repeats) / step
         if importlib.util.find_spec("torch"):
-            row["Faster than PyTorch (×)"] = _apart(torch_step_seconds, case, repeats)[0] / step
-        yield row | {"Over the floor (×)": step / _apart(floor_seconds, case)[0]}
+            row["Faster than PyTorch (×)"] = apart(torch_step_seconds, case, repeats)[0] / step
+        yield row | {"Over the floor (×)": step / apart(floor_seconds, case)[0]}
 
 
 def methods(repeats: int) -> Iterator[Row]:
-    (rows,) = _apart(measure, list(_METHODS.values()), repeats)
+    (rows,) = apart(measure, list(_METHODS.values()), repeats)
     for name, row in zip(_METHODS, rows, strict=True):
         times = {column: row[column] for column in (_STEP, _COMPILATION)}
         yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
@@ -295,7 +273,7 @@ def methods(repeats: int) -> Iterator[Row]:
 def records(repeats: int, presets: dict[str, tuple[Case, int]] = _PRESETS) -> Iterator[Row]:
     """Records come five times as often as in the preset, so that their time stands out."""
     for name, (case, stride) in presets.items():
-        (rows,) = _apart(measure, [case, case.but(eval_every=stride // 5)], 3 * repeats)
+        (rows,) = apart(measure, [case, case.but(eval_every=stride // 5)], 3 * repeats)
         step, record = rows[0][_STEP], (rows[1][_STEP] - rows[0][_STEP]) * stride / 5
         share = 100 * record / (record + stride * step)
         yield {"Case": name, _STEP: step, "Record (ms)": record, "Evaluation (%)": share}
@@ -316,7 +294,7 @@ def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
 
 
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
-    part.__name__: part for part in (ratios, methods, records, growth, memory)
+    part.__name__: part for part in (ratios, methods, records, growth, memory, tables, sparse)
 }
 
 
@@ -339,6 +317,7 @@ def main(arguments: Sequence[str]) -> None:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)
         parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
         parts["memory"] = memory(1, {"tiny": tiny})
+        parts |= {"tables": tables(1, [(1000, 4, True)]), "sparse": sparse(1, (64, 100), 2)}
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
     folder.mkdir(parents=True, exist_ok=True)
     for name, rows in parts.items():

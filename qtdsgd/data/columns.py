@@ -92,7 +92,8 @@ class Encoder:
         return np.isin(self.columns.features, [*self.columns.categories])
 
     @functools.cached_property
-    def _fitted(self) -> Any:
+    def _fitted(self) -> tuple[Any, Any]:
+        """The transformer, and the training rows as it gives them."""
         from sklearn.compose import ColumnTransformer
         from sklearn.impute import SimpleImputer
         from sklearn.preprocessing import OneHotEncoder
@@ -108,16 +109,20 @@ class Encoder:
             ("numbers", SimpleImputer(strategy="median"), ~self._is_text),
             ("text", OneHotEncoder(handle_unknown="ignore"), self._is_text),
         ]
-        return ColumnTransformer(steps).fit(self.training_rows)
+        transformer = ColumnTransformer(steps)
+        return transformer, transformer.fit_transform(self.training_rows)
 
     def encoded(self, values: np.ndarray, what: str) -> Any:
         """Numbers first, then categories. Many categories give a sparse matrix."""
         if not self.columns.categories and not np.isnan(values).any():
             return values
+        transformer, training = self._fitted
+        if values is self.training_rows:
+            return training
         features = np.array(self.columns.features)
         new = {
             features[at]: count
-            for at in np.flatnonzero(self._is_text & (values is not self.training_rows))
+            for at in np.flatnonzero(self._is_text)
             if (count := np.isin(values[:, at], self.training_rows[:, at], invert=True).sum())
         }
         if new:
@@ -125,4 +130,4 @@ class Encoder:
                 f"{sum(new.values()):,} cell(s) of {what} hold a category that no training row "
                 f"has, in {self.columns.titles(new)}. They are encoded as all zeros."
             )
-        return self._fitted.transform(values)
+        return transformer.transform(values)

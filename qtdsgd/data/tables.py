@@ -1,7 +1,7 @@
 """CSV, TSV and Parquet tables as data: which column is the label, and which are features."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,9 @@ from qtdsgd.data import labels
 from qtdsgd.data.columns import Columns, category
 from qtdsgd.data.dataset import Data, Source
 from qtdsgd.data.reading import Reading, listed
-from qtdsgd.files.cells import plain
+from qtdsgd.files.cells import identifier, plain
 from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import find_header
+from qtdsgd.files.headers import Header, find_header
 from qtdsgd.files.table import Table
 
 _USUAL_LABELS = ("label", "target", "class", "y")
@@ -35,14 +35,26 @@ def read_delimited(sheet: Sheet, reading: Reading) -> Table:
     header = find_header(sheet.head, names_the_label)
     sheet.refuse_numbered_header(header)
     reading.check_size(sheet.path, sheet.line_count - header.rows, len(sheet.head[-1]))
-    spelled = {*map(plain, listed(reading.categorical_columns))}
-    spelled |= set() if reading.has_targets else wanted
-    numbered = {int(word) for word in spelled if word.isdecimal()}
-    named = {column for column, name in enumerate(header.names, 1) if plain(name) in spelled}
-    table = sheet.table(header, numbered | named)
+    spelled = _numbered(header, map(plain, listed(reading.categorical_columns)))
+    classes = set() if reading.has_targets else _numbered(header, wanted)
+    # Text costs more to parse, and classes that are whole numbers need no spelling.
+    first = (
+        cell for row in sheet.head[header.rows :] for at in classes for cell in row[at - 1 : at]
+    )
+    are_whole = all(cell == identifier(cell) and cell.lstrip("-").isdecimal() for cell in first)
+    table = sheet.table(header, spelled if are_whole else spelled | classes)
+    if are_whole and any(table.cells[at].dtype.kind != "i" for at in classes & table.names.keys()):
+        table = sheet.table(header, spelled | classes)
     if table.cells[max(table.names)].isna().any():
         sheet.refuse_short_rows(header, max(table.names))
     return table
+
+
+def _numbered(header: Header, words: Iterable[str]) -> set[int]:
+    """The columns that may be meant by these names or numbers."""
+    words = {*words}
+    named = {column for column, name in enumerate(header.names, 1) if plain(name) in words}
+    return named | {int(word) for word in words if word.isdecimal()}
 
 
 def read_parquet(path: Path, reading: Reading) -> Table:

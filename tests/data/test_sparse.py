@@ -10,7 +10,7 @@ from sklearn.datasets import load_svmlight_file
 
 import qtdsgd
 from qtdsgd.data import prepare
-from tests.helpers import grid_of, tiny
+from tests.helpers import chunk_of, grid_of, tiny
 from tests.saving import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is standardized")
@@ -55,6 +55,12 @@ def test_training_gives_the_dense_results(kept_sparse, settings):
     np.testing.assert_allclose(sparse.metrics()[METRICS], dense.metrics()[METRICS], rtol=1e-4)
     expected = dense.model(seed=0).outputs(data[0].x_test)
     np.testing.assert_allclose(sparse.model(seed=0).outputs(data[1].x_test), expected, atol=1e-5)
+
+
+def test_a_sparse_step_lowers_for_accelerators(kept_sparse):
+    chunk = chunk_of({"vectorize": True}, dataset=scattered()[1], seed=[0, 1])
+    exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])
+    assert "scatter" in exported(*chunk.draw(1)[1]).mlir_module()
 
 
 def test_a_wide_file_is_planned_without_its_dense_form(saved):

@@ -139,6 +139,10 @@ def test_codes_that_are_equal_as_numbers_stay_apart(saved):
     )
     assert read(saved("a,y\n1,1.1\n2,1.2\n"), categorical="y").outputs == 2
 
+    late = saved("a,y\n" + "1,1\n2,2\n" * 150 + "3,2.1\n4,2.10\n" * 5)
+    with pytest.warns(QtdsgdWarning, match="different classes"):
+        assert read(late).outputs == 4
+
     padded = saved("a,y\n1,1\n2,01\n3,2\n")
     with pytest.warns(QtdsgdWarning, match="01, 1 count as one class"):
         assert read(padded).outputs == 2
