@@ -21,6 +21,8 @@ from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.scenarios import by_algorithm
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.runs.run import Run
+from qtdsgd.settings.config import READING_SETTINGS
+from qtdsgd.settings.values import COLUMN_LISTS, parse_columns
 
 if TYPE_CHECKING:
     import xarray
@@ -150,10 +152,13 @@ class Results:
         Returns:
             A model with `params`, `outputs(x)` and `predict(x)`.
         """
+        for name in which.keys() & COLUMN_LISTS:
+            which[name] = parse_columns(name, which[name] or [])
+        unset = dict.fromkeys(READING_SETTINGS)
         matching = {
             run.training_id: self._runs[run.run_id]
             for run in self._held()
-            if which.items() <= {**run.settings, "run_id": run.run_id}.items()
+            if which.items() <= {**unset, **run.settings, "run_id": run.run_id}.items()
         }
         if len(matching) != 1:
             raise QtdsgdError(

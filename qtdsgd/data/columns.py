@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,14 @@ from qtdsgd.files.table import Table
 _MEND = ", or name the column in --categorical_columns or --drop_columns"
 
 
+class Categories(NamedTuple):
+    """What the codes of a column of text stand for. A gap is the empty text."""
+
+    names: list[str]
+    # Whether case and leading zeros tell them apart.
+    exact: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Columns:
     """Columns are known by their numbers in the training file."""
@@ -21,20 +29,22 @@ class Columns:
     names: dict[int, str]
     label: int
     features: list[int]
-    # For each column of text, what its codes stand for. A gap is the empty text.
-    categories: dict[int, list[str]]
+    categories: dict[int, Categories]
 
     def titles(self, columns: Any) -> str:
         return listing(self.names[column] or f"column {column}" for column in columns)
 
     def located(self, table: Table, wanted: list[int]) -> list[int]:
         """Where the wanted columns stand in another table: by name, if both have names."""
-        own = {column: plain(name) for column, name in self.names.items()}
-        theirs = {column: plain(name) for column, name in table.names.items()}
-        if [*own.values()] == [*theirs.values()] or not (
-            any(own.values()) and any(theirs.values())
-        ):
-            for order in ([*own], sorted(wanted)):
+        # Case counts where it alone tells two columns apart.
+        key = (
+            plain if len({*map(plain, self.names.values())}) == len({*self.names.values()}) else str
+        )
+        own, theirs = ({at: key(name) for at, name in each.names.items()} for each in (self, table))
+        has_names = any(own.values()) and any(theirs.values())
+        if [*own.values()] == [*theirs.values()] or not has_names:
+            orders = [sorted(wanted), [*own]] if has_names or self.label in wanted else [wanted]
+            for order in orders:
                 if len(order) == len(theirs):
                     return [[*theirs][order.index(column)] for column in wanted]
             raise QtdsgdError(
@@ -56,28 +66,45 @@ class Columns:
         for column, place in zip(self.features, places, strict=True):
             if column in self.categories:
                 texts, codes = table.distinct(place)
-                known = {text: code for code, text in enumerate(self.categories[column])}
-                coded[place] = np.array([known.get(category(text), -1) for text in texts])[codes]
+                names, exact = self.categories[column]
+                known = {name: code for code, name in enumerate(names)}
+                coded[place] = np.array(
+                    [known.get(category(text, exact=exact), -1) for text in texts]
+                )[codes]
         return table.numbers(places, gaps=True, mend=_MEND, coded=coded)
 
     def values_to_predict(self, rows: Any) -> np.ndarray:
         """From a data frame, or from rows that hold the features in the file's order."""
-        if not isinstance(rows, pd.DataFrame):
-            rows = rows if isinstance(rows, np.ndarray) else np.array(rows, dtype=object)
-            rows = pd.DataFrame(rows.reshape(len(rows), -1)).infer_objects()
-        table = Table.of_frame("The input", rows)
-        known = [plain(self.names[column]) for column in self.features]
-        # A name that is new, or a mere number, says nothing against the order.
-        pairs = zip(map(plain, table.names.values()), known, strict=False)
-        others = {*map(plain, self.names.values())}
-        in_order = all(name == own or name not in others for name, own in pairs)
-        if rows.columns.dtype.kind == "i" or (in_order and len(table.names) == len(known)):
+        table = Table.of_frame("The input", frame := _as_frame(rows))
+        given, known = [*table.names.values()], [self.names[column] for column in self.features]
+        own = {*map(plain, self.names.values())}
+        strange = [name for name in given if plain(name) not in own]
+        in_order = len(given) == len(known) and all(
+            name in strange or plain(name) == plain(usual)
+            for name, usual in zip(given, known, strict=True)
+        )
+        if frame.columns.dtype.kind == "i" or (strange and in_order):
+            if frame.columns.dtype.kind != "i" and any(known):
+                warn(f"No training column is named {listing(strange)}, so the order is used.")
             table = dataclasses.replace(table, names=dict.fromkeys(table.names, ""))
         return self.values(table, self.located(table, self.features))
 
 
-def category(cell: str) -> str:
-    return "" if is_gap(cell) else identifier(cell)
+def _as_frame(rows: Any) -> pd.DataFrame:
+    try:
+        if isinstance(rows, np.ndarray) and rows.ndim > 2:
+            rows = rows.reshape(len(rows), -1)
+        elif (
+            isinstance(rows, list) and len({len(row) for row in rows if isinstance(row, list)}) > 1
+        ):
+            raise ValueError("its rows differ in length")
+        return pd.DataFrame(rows).infer_objects()
+    except (TypeError, ValueError) as error:
+        raise QtdsgdError(f"The input is no table with a row for each sample: {error}.") from error
+
+
+def category(cell: str, *, exact: bool = False) -> str:
+    return "" if is_gap(cell) else cell if exact else identifier(cell)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

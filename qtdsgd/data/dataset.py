@@ -62,11 +62,15 @@ class Data:
         Returns:
             Data in which node i holds `xs[i]` and `ys[i]`.
         """
-        sizes = tuple(len(x) for x in xs)
+        is_sparse = any(map(scipy.sparse.issparse, xs))
+        sizes = tuple(x.shape[0] if is_sparse else len(x) for x in xs)
         if not sizes or sizes != tuple(len(y) for y in ys):
             raise QtdsgdError("Data.by_node needs as many labels as samples on each node.")
         try:
-            x, y = np.concatenate(list(xs)), np.concatenate(list(ys))
+            x, y = (
+                (scipy.sparse.vstack if is_sparse else np.concatenate)(list(xs)),
+                np.concatenate(list(ys)),
+            )
         except ValueError as error:
             raise QtdsgdError(f"The nodes' samples differ in shape: {error}") from error
         return cls(x, y, x_test, y_test, name, sizes)
@@ -151,7 +155,7 @@ def _checked_split(name: str, split: str, x: Any, y: Any, has_gaps: bool) -> tup
     x = x[:, None] if x.ndim == 1 else x
     y = y[:, 0] if y.shape[1:] == (1,) else y
     if y.dtype.kind == "O":
-        text = [isinstance(label, str) for label in y.ravel()]
+        text = [isinstance(label, str | bytes) for label in y.ravel()]
         if any(text) and not all(text):
             raise QtdsgdError(f"{where} labels are missing or not text at row {text.index(False)}.")
         y = y.astype(str if all(text) else float)

@@ -2,19 +2,22 @@
 
 import collections
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.files.cells import is_number, is_summary, plain
-from qtdsgd.files.table import Table
+from qtdsgd.files.table import Distinct, Table
 
 Groups = list[list[str]]
 # Past this many values, 0.5 beside 0.50 is a measurement that was typed in two ways.
 _MOST_CODES = 100
 # Among classes of this many samples, a class of one may be a stray row.
 _USUAL_CLASS = 5
+_FEW_CLASSES = 20
 
 
 def parse_groups(classes: str) -> Groups:
@@ -50,7 +53,7 @@ def of_tables(
             table.refuse_where(column, table.cells[column].isna(), "is missing. Remove the row.")
         elif table.unparsed([column]):
             table.check_filled(column)
-    table, column = splits[0]
+    (table, column), is_named = splits[0], are_names
     if table.typed and not are_names:
         are_names = bool(table.unparsed([column]))
         if all(each.typed for each, _ in splits):
@@ -58,15 +61,38 @@ def of_tables(
     elif not are_names and table.unparsed([column]):
         are_names = table.each(column, is_number).mean() <= 0.9
         are_names = are_names or (not has_targets and _are_codes(table, column))
-    if not are_names:
-        return [each.numbers([at])[:, 0] for each, at in splits]
-    names, classes = _merged([each.distinct(at) for each, at in splits])
-    counts = np.bincount(classes[0])
-    for row in np.flatnonzero(counts[classes[0]] == 1)[:1]:
-        name = str(names[classes[0][row]])
-        if np.median(counts[counts > 0]) >= _USUAL_CLASS and not is_summary(name):
-            table.warn_of_row(row, f"is the only sample of the class {name!r}")
-    return [names[each] for each in classes]
+    if are_names:
+        texts = _without_full_stops([each.distinct(at) for each, at in splits])
+        names, classes = _merged(texts, str if is_named else plain)
+        found = [names[each] for each in classes]
+    else:
+        found = [each.numbers([at])[:, 0] for each, at in splits]
+        classes = [] if has_targets or (found[0] % 1).any() else [pd.factorize(found[0])[0]]
+    if classes:
+        _warn_of_lone_classes(table, column, classes[0])
+    return found
+
+
+def _warn_of_lone_classes(table: Table, column: int, classes: np.ndarray) -> None:
+    counts = np.bincount(classes)
+    counts, lone = counts[counts > 0], np.flatnonzero(counts[classes] == 1)
+    if len(lone) > max(_FEW_CLASSES, len(classes) / 2):
+        warn(
+            f"{table.path}: {len(lone):,} classes of {table.title(column)} have one sample each, "
+            f"such as {str(table.each(column)[lone[0]])!r}. Check --label and the delimiter."
+        )
+    elif len(lone) and np.median(counts) >= _USUAL_CLASS:
+        if not is_summary(name := str(table.each(column)[lone[0]])):
+            table.warn_of_row(lone[0], f"is the only sample of the class {name!r}")
+
+
+def _without_full_stops(splits: list[Distinct]) -> list[Distinct]:
+    """UCI's test files end each label with one, where their training files don't."""
+    (known, _), *tests = splits
+    for texts, codes in tests:
+        if {*texts} - {""} <= {f"{name}." for name in known} - {*known}:
+            return [splits[0], ([text.removesuffix(".") for text in texts], codes)]
+    return splits
 
 
 def _are_codes(table: Table, column: int) -> bool:
@@ -89,7 +115,9 @@ def _are_codes(table: Table, column: int) -> bool:
     return are_codes
 
 
-def _merged(splits: list[tuple[list[str], np.ndarray]]) -> tuple[np.ndarray, list[np.ndarray]]:
+def _merged(
+    splits: list[Distinct], key: Callable[[str], str]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each class in its commonest spelling, since stray case would split it, and each row's."""
     counts = collections.Counter[str]()
     for texts, codes in splits:
@@ -98,11 +126,11 @@ def _merged(splits: list[tuple[list[str], np.ndarray]]) -> tuple[np.ndarray, lis
     spellings = sorted(counts, key=lambda text: (-counts[text], text))
     usual: dict[str, str] = {}
     for spelling in spellings:
-        usual.setdefault(plain(spelling), spelling)
+        usual.setdefault(key(spelling), spelling)
     doubts = [
         f"The labels {name!r} and {spelling!r} count as one class. Rename one if they are two."
         for spelling in spellings
-        if (name := usual[plain(spelling)]) != spelling
+        if (name := usual[key(spelling)]) != spelling
     ] + [
         f"The labels {name!r} and '{name}.' count as two classes. Spell them alike if they are one."
         for name in usual
@@ -111,7 +139,7 @@ def _merged(splits: list[tuple[list[str], np.ndarray]]) -> tuple[np.ndarray, lis
     if doubts:
         warn(doubts[0])
     number = {name: at for at, name in enumerate(usual)}
-    classes = [np.array([number.get(plain(t), 0) for t in texts])[codes] for texts, codes in splits]
+    classes = [np.array([number.get(key(t), 0) for t in texts])[codes] for texts, codes in splits]
     return np.array([*usual.values()]), classes
 
 

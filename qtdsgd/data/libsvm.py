@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, warn
 
 _LINE = re.compile(r"^[^\S\n]*[+-]?[\d.eE+-]+[^\S\n]+(qid:\d+\s+)?\d+:\S", re.MULTILINE)
 
@@ -29,6 +29,13 @@ def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
             f"{texts[0][0]} has {features:,} features, past the limit of "
             f"{limits.MAX_TENSOR_SIZE:,} for one tensor of a model. Hash them into fewer."
         )
+    if len(texts) == 2 and features > 2:
+        ends = {(x[:, 0].nnz > 0, x[:, -1].nnz > 0) for x in arrays[::2]}
+        if ends == {(True, False), (False, True)}:
+            warn(
+                f"Only one of {texts[0][0]} and {texts[1][0]} has the first feature, and only the "
+                "other the last. Check that both count features from 0, or both from 1."
+            )
     return arrays
 
 

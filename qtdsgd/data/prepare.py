@@ -54,7 +54,7 @@ class Samples:
     def like_training_rows(self, given: Any) -> Any:
         """Samples to predict for, checked, and encoded as the training data was."""
         shape = self.data.x.shape[1:]
-        if self.encoder and not scipy.sparse.issparse(given) and np.ndim(given) > 0:
+        if self.encoder and not scipy.sparse.issparse(given):
             given = self.encoder.encoded(self.encoder.columns.values_to_predict(given), "the input")
         raw = scipy.sparse.csr_array(given) if scipy.sparse.issparse(given) else np.asarray(given)
         if raw.ndim == 0 or not raw.shape[0] or np.prod(raw.shape[1:]) != np.prod(shape):

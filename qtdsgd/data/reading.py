@@ -29,4 +29,6 @@ class Reading:
 
 
 def listed(columns: str | None) -> list[str]:
-    return next(csv.reader([columns or ""], skipinitialspace=True))
+    return next(
+        csv.reader([(columns or "").replace("\n", ",").replace("\r", "")], skipinitialspace=True)
+    )

@@ -1,7 +1,7 @@
 """CSV, TSV and Parquet tables as data: which column is the label, and which are features."""
 
+import collections
 import re
-from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +10,12 @@ import pandas as pd
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
 from qtdsgd.data import labels
-from qtdsgd.data.columns import Columns, category
+from qtdsgd.data.columns import Categories, Columns, category
 from qtdsgd.data.dataset import Data, Source
 from qtdsgd.data.reading import Reading, listed
 from qtdsgd.files.cells import identifier, plain
 from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import Header, find_header
+from qtdsgd.files.headers import find_header
 from qtdsgd.files.table import Table
 
 _USUAL_LABELS = ("label", "target", "class", "y")
@@ -25,36 +25,42 @@ _IDENTIFIER = re.compile(r".*([ _.-](id|ID|Id)|[a-z]I[dD])")
 _FEW_CATEGORIES = 20
 
 
-def read_delimited(sheet: Sheet, reading: Reading) -> Table:
+def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None) -> Table:
+    """A test file is parsed as its `training` table was."""
     wanted = _label_words(reading)
 
     def names_the_label(words: list[str], later: set[str]) -> bool:
-        # In a file without a header, y may be short for yes.
-        return bool({*words} & (wanted if reading.label else wanted - later))
+        # Among other text, y may be short for yes.
+        return bool({*words} & (wanted if reading.label or len(words) == 1 else wanted - later))
 
     header = find_header(sheet.head, names_the_label)
     sheet.refuse_numbered_header(header)
     reading.check_size(sheet.path, sheet.line_count - header.rows, len(sheet.head[-1]))
-    spelled = _numbered(header, map(plain, listed(reading.categorical_columns)))
-    classes = set() if reading.has_targets else _numbered(header, wanted)
+    names = dict(enumerate(header.names or [""] * max(map(len, sheet.head)), 1))
+    spelled = {at for name in listed(reading.categorical_columns) for at in _matching(names, name)}
+    if training:
+        for at in training.unparsed([*training.names]):
+            spelled |= {*_matching(names, training.names[at])} or {at}
+    classes = {at for word in wanted for at in _matching(names, word) if not reading.has_targets}
+    decimal = training.decimal if training else None
+
     # Text costs more to parse, and classes that are whole numbers need no spelling.
     first = (
-        cell for row in sheet.head[header.rows :] for at in classes for cell in row[at - 1 : at]
+        text for row in sheet.head[header.rows :] for at in classes for text in row[at - 1 : at]
     )
-    are_whole = all(cell == identifier(cell) and cell.lstrip("-").isdecimal() for cell in first)
-    table = sheet.table(header, spelled if are_whole else spelled | classes)
+    are_whole = all(text == identifier(text) and text.lstrip("-").isdecimal() for text in first)
+    table = sheet.table(header, spelled if are_whole else spelled | classes, decimal)
     if are_whole and any(table.cells[at].dtype.kind != "i" for at in classes & table.names.keys()):
-        table = sheet.table(header, spelled | classes)
+        table = sheet.table(header, spelled | classes, decimal)
     if table.cells[max(table.names)].isna().any():
         sheet.refuse_short_rows(header, max(table.names))
+    if header.names and wanted.isdisjoint(map(plain, header.names)) and classes:
+        if len(table.unparsed([*table.names])) == len(table.names):
+            warn(
+                f"{sheet.path}: {listing(header.names)} is taken for a header. "
+                "If it is data, put a header above it."
+            )
     return table
-
-
-def _numbered(header: Header, words: Iterable[str]) -> set[int]:
-    """The columns that may be meant by these names or numbers."""
-    words = {*words}
-    named = {column for column, name in enumerate(header.names, 1) if plain(name) in words}
-    return named | {int(word) for word in words if word.isdecimal()}
 
 
 def read_parquet(path: Path, reading: Reading) -> Table:
@@ -90,6 +96,15 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
 
     splits = [(table, [*features, label])]
     if test is not None:
+        if (
+            any(test.names.values())
+            and table.names[label]
+            and not _matching(test.names, table.names[label])
+        ):
+            raise QtdsgdError(
+                f"{test.path} has no column {table.names[label]}, and a test set needs its labels. "
+                "Use --holdout instead."
+            )
         splits.append((test, columns.located(test, [*features, label])))
         known = {*map(plain, table.names.values()), ""}
         if extra := [name for name in test.names.values() if plain(name) not in known]:
@@ -109,13 +124,17 @@ def _label_words(reading: Reading) -> set[str]:
     return {plain(reading.label)} if reading.label else {*_USUAL_LABELS}
 
 
-def _matching(table: Table, words: Collection[str]) -> list[int]:
-    named = [column for column, name in table.names.items() if plain(name) in words]
-    return named or [int(word) for word in words if word.isdecimal() and int(word) in table.names]
+def _matching(names: dict[int, str], word: str) -> list[int]:
+    """The columns that a name or a number means. Case counts only where it tells two apart."""
+    named = [column for column, name in names.items() if name and plain(name) == plain(word)]
+    numbered = [int(word)] if word.strip().isdecimal() and int(word) in names else []
+    return [column for column in named if names[column] == word] or named or numbered
 
 
 def _label_column(table: Table, reading: Reading) -> int:
-    path, matches = table.path, _matching(table, _label_words(reading))
+    path, words = table.path, _label_words(reading)
+    matches = [column for column, name in table.names.items() if plain(name) in words]
+    matches = matches or _matching(table.names, reading.label or "")
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -137,7 +156,7 @@ def _label_column(table: Table, reading: Reading) -> int:
 def _listed_columns(table: Table, given: str | None, flag: str) -> set[int]:
     found: set[int] = set()
     for name in listed(given):
-        if not (matches := _matching(table, [plain(name)])):
+        if not (matches := _matching(table.names, name)):
             known = [name or str(column) for column, name in table.names.items()]
             raise unknown_name(f"column of {table.path} in {flag}:", name, known)
         found |= {*matches}
@@ -150,10 +169,12 @@ def _without_index(table: Table, columns: list[int]) -> list[int]:
     for column in columns if any(table.names.values()) else []:
         name = table.names[column]
         is_index = plain(name) in _INDEX_NAMES
-        if is_index and (column in first or _names_rows(table, column)):
+        if is_index and (
+            column in first or (plain(name) != "index" and _names_rows(table, column))
+        ):
             columns = [each for each in columns if each != column]
             warn(f"{table.path}: column {column} is left out as a row index. Rename it to keep it.")
-        elif _IDENTIFIER.fullmatch(name) and _names_rows(table, column):
+        elif (is_index or _IDENTIFIER.fullmatch(name)) and _names_rows(table, column):
             warn(
                 f"{table.path}: {name} is a feature, though it looks like an identifier. Leave it "
                 f"out with --drop_columns={name}."
@@ -167,15 +188,26 @@ def _names_rows(table: Table, column: int) -> bool:
     return is_whole and cells.is_unique
 
 
-def _categories(table: Table, column: int, *, is_sure: bool) -> list[str]:
+def _categories(table: Table, column: int, *, is_sure: bool) -> Categories:
+    """In a column that the user has named, spellings that differ stay apart."""
     texts, codes = table.distinct(column)
-    used = np.bincount(codes, minlength=len(texts)) > 0
-    found = sorted({category(text) for text, is_used in zip(texts, used, strict=True) if is_used})
-    if not is_sure and len(found) > max(_FEW_CATEGORIES, len(codes) / 2):
+    spellings = collections.defaultdict(set)
+    for code in np.flatnonzero(np.bincount(codes)):
+        spellings[category(texts[code])].add(category(texts[code], exact=True))
+    twins = [sorted(each) for each in spellings.values() if len(each) > 1]
+    where = f"{table.path}: {table.title(column)}"
+    if is_sure and twins:
+        return Categories(sorted(set().union(*spellings.values())), exact=True)
+    has_times = table.cells[column].dtype.kind in "mM"
+    if not is_sure and (has_times or len(spellings) > max(_FEW_CATEGORIES, len(codes) / 2)):
         raise QtdsgdError(
-            f"{table.path}: {table.title(column)} holds {len(found):,} different texts in "
-            f"{len(codes):,} rows, such as {texts[0]!r}, so they look like names, dates or "
-            "measurements with units. Name the column in --drop_columns, or in "
-            "--categorical_columns to give each text a feature."
+            f"{where} holds {len(spellings):,} different texts in {len(codes):,} rows, such as "
+            f"{texts[0]!r}, which look like names, dates or measurements with units. Name the "
+            "column in --drop_columns, or in --categorical_columns to give each text a feature."
         )
-    return found
+    if twins:
+        warn(
+            f"{where} has {listing(twins[0])} as one category. If they differ, "
+            "name the column in --categorical_columns."
+        )
+    return Categories(sorted(spellings), exact=False)

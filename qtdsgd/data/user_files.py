@@ -19,7 +19,9 @@ _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 def read(path: str, reading: Reading) -> Source:
     test_path = reading.test_dataset
-    opened = _opened(path, reading), _opened(test_path, reading) if test_path else None
+    first = _opened(path, reading)
+    training = first if isinstance(first, Table) else None
+    opened = first, _opened(test_path, reading, training) if test_path else None
     match opened:
         case Table() as table, Table() | None as test:
             return tables.as_source(table, test, reading)
@@ -42,7 +44,7 @@ def read(path: str, reading: Reading) -> Source:
     )
 
 
-def _opened(path: str, reading: Reading) -> Data | Table | bytes:
+def _opened(path: str, reading: Reading, training: Table | None = None) -> Data | Table | bytes:
     """LIBSVM stays text, to be parsed together with the other split."""
     file, suffix = existing_file(path), format_suffix(path)
     if suffix in _PICKLES:
@@ -54,7 +56,7 @@ def _opened(path: str, reading: Reading) -> Data | Table | bytes:
     content = read_utf8(path)
     if suffix not in (".csv", ".tsv") and libsvm.is_libsvm(content):
         return content
-    return tables.read_delimited(Sheet(path, content), reading)
+    return tables.read_delimited(Sheet(path, content), reading, training)
 
 
 def from_arrays(data: Data) -> Source:

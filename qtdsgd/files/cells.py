@@ -53,6 +53,11 @@ def counts_up(cells: Sequence[str]) -> bool:
     )
 
 
+def are_numbered(cells: Iterable[str]) -> bool:
+    """Whether they count up once they are sorted."""
+    return counts_up(sorted(cells, key=lambda cell: (len(cell), cell)))
+
+
 def doubtful_mark(cell: str) -> str | None:
     """The mark in 1,234 or 1.234, which may part decimals or thousands."""
     return either[1] if (either := _EITHER.fullmatch(cell)) else None

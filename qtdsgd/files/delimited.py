@@ -16,13 +16,13 @@ import pandas as pd
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files import headers
-from qtdsgd.files.cells import GAPS, counts_up, decimal_mark
+from qtdsgd.files.cells import GAPS, are_numbered, counts_up, decimal_mark
 from qtdsgd.files.headers import Header
 from qtdsgd.files.table import Table
 
 # A spreadsheet's errors begin with # too, and their rows must not be dropped.
 _COMMENT = r' *"?[#%](?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!).*'
-_DECIMAL_COMMA = re.compile(r"(?<![^;\t|])[-+]?[\d.]*,\d+([eE][-+]?\d+)?(?![^;\t|])")
+_INNER_COMMA = re.compile(r", |(?<![^;|])[-+]?[\d.]*,\d+([eE][-+]?\d+)?(?![^;|])")
 _HEAD_ROWS, _HEAD_CELLS, _SAMPLED_CHARACTERS = 200, 5_000, 2_000
 
 
@@ -48,6 +48,7 @@ class Sheet:
                 break
         if not self.head:
             raise QtdsgdError(f"{path} is empty{', or holds only comments' * has_comments}.")
+        headers.align_first(self.head, is_quoted=self._content.startswith(b'"'))
 
     def _records(self, first: int = 0) -> Iterator[tuple[int, list[str]]]:
         """Rows from line `first` on, with their lines, which pandas doesn't tell."""
@@ -65,14 +66,19 @@ class Sheet:
         except csv.Error as error:
             raise QtdsgdError(f"{self.path}, line {line}: {error}. Check its quotes.") from error
 
-    def table(self, header: Header, as_text: Collection[int] = ()) -> Table:
-        """The data, without columns that have neither a name nor values."""
+    def table(
+        self, header: Header, as_text: Collection[int] = (), decimal: str | None = None
+    ) -> Table:
+        """The data, without columns that have neither a name nor values.
+
+        `decimal` is the mark to assume where the first rows prove none.
+        """
         if not (rows := self.head[header.rows :]):
             raise QtdsgdError(f"{self.path} has no rows of data.")
         start, columns = self._lines[header.rows], dict(enumerate(headers.columns_of(rows), 1))
         numeric = {at: cells for at, cells in columns.items() if headers.is_numeric(cells)}
         worded = {at for at, cells in columns.items() if at not in numeric and any(cells)}
-        decimal = decimal_mark(itertools.chain(*numeric.values()))
+        decimal = decimal_mark(itertools.chain(*numeric.values())) or decimal
         cells = self._parsed(
             start,
             len(header.names),
@@ -126,9 +132,10 @@ class Sheet:
             mend = "Free some space there, or set TMPDIR to another folder."
             raise QtdsgdError(f"{self.path} needs a temporary copy: {error}. {mend}") from error
 
-    def refuse_numbered_header(self, header: Header) -> None:
+    def refuse_numbered_header(self, header: Header, *, in_any_order: bool = False) -> None:
         for cells in [] if header.names else self.head[header.rows :][:1]:
-            if len(cells) > 2 and counts_up(cells):
+            is_shuffled = in_any_order and are_numbered(cells) and {*cells} != {*self.head[-1]}
+            if len(cells) > 2 and (counts_up(cells) or is_shuffled):
                 raise QtdsgdError(
                     f"{self.path}, line {self._lines[header.rows]} could be a header that numbers "
                     "the columns. Put a header of names in its place, or above it if it is data."
@@ -180,6 +187,9 @@ def _delimiter(content: bytes) -> str:
 def _outline(line: str) -> str:
     """Hides what lies inside cells. CleverCSV takes any regular comma or space for a delimiter."""
     line = re.sub(r'"[^"]*"', "0", line.strip(" \n"))
+    if "\t" in line:
+        line = line.replace(",", "")
+    elif ";" in line or "|" in line:
+        line = _INNER_COMMA.sub("0", re.sub(r" *([;|]) *", r"\1", line))
     line = line.replace(" ", "") if re.search(r"[,;\t|]", line) else line
-    line = _DECIMAL_COMMA.sub("0", line) if re.search(r"[;\t|]", line) else line
     return line[:_SAMPLED_CHARACTERS]

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qtdsgd.files.cells import counts_up, is_amount, is_gap, is_number, plain
+from qtdsgd.files.cells import are_numbered, is_amount, is_gap, is_number, plain
 
 # A row's cells are stripped, and the empty ones at its end are dropped.
 Rows = list[list[str]]
@@ -32,7 +32,7 @@ def find_header(
         words = [plain(cell) for cell in cells if not is_number(cell)]
         later = {plain(cell) for cell in set().union(*below) if cell and not is_number(cell)}
         # pandas heads its index with nothing, and numbers the other columns.
-        is_numbered = not cells[0] and counts_up(cells[1:])
+        is_numbered = not cells[0] and are_numbered(cells[1:])
         if is_numbered or (2 * len(filled) > width and is_header and is_header(words, later)):
             return Header(cells, at + 1)
         full, numbers = len(cells) >= width, len(cells) - len(words)
@@ -48,6 +48,16 @@ def find_header(
                 break
         names = cells if full else []
     return found or Header(names, len(rows))
+
+
+def align_first(rows: Rows, *, is_quoted: bool) -> None:
+    """R leaves its row names' column out of the header, and NumPy puts a # before the header."""
+    first, widths = rows[0], {*map(len, rows[1:])}
+    if is_quoted and len(first) > 1 and widths == {len(first) + 1}:
+        if not any(map(is_amount, first)) and len({row[0] for row in rows[1:]}) == len(rows) - 1:
+            first.insert(0, "")
+    elif first[0] == "#" and widths == {len(first) - 1}:
+        del first[0]
 
 
 def past_units(rows: Rows, header: Header) -> Header:

@@ -15,6 +15,9 @@ from qtdsgd.files.cells import is_gap, is_summary
 _LARGEST = float(np.finfo(np.float32).max)
 _HEAD_ROWS, _LAST_ROWS, _CELLS_AT_ONCE = 1000, 5, 2**20
 
+# A column's different cells, and which of them each row holds.
+Distinct = tuple[list[str], np.ndarray]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
@@ -32,9 +35,7 @@ class Table:
     layout: str = ""
     # Whether the cells had types already, and so were not typed by hand.
     typed: bool = False
-    _distinct: dict[int, tuple[list[str], np.ndarray]] = dataclasses.field(
-        default_factory=dict, init=False
-    )
+    _distinct: dict[int, Distinct] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of_frame(cls, path: str, frame: pd.DataFrame) -> "Table":
@@ -50,11 +51,11 @@ class Table:
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column}"
 
-    def distinct(self, column: int) -> tuple[list[str], np.ndarray]:
-        """The column's different cells as text, a gap last, and which of them each row holds."""
+    def distinct(self, column: int) -> Distinct:
+        """As text, with a gap last."""
         if column not in self._distinct:
             try:
-                codes, values = pd.factorize(self.cells[column].array)
+                codes, values = pd.factorize(self.cells[column])
             except TypeError as error:
                 mend = "Give each value a column, or leave this one out."
                 raise self.problem(0, column, f"its cells hold several values. {mend}") from error
@@ -165,7 +166,7 @@ class Table:
         if count > 3 and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
             is_sum = np.isclose(last, np.nansum(above, axis=0), rtol=1e-3, atol=0)
             rows += [count - 1] * bool(is_sum.mean() > 0.5)
-        for texts, codes in map(self.distinct, self.unparsed([*self.names])):
+        for texts, codes in map(self.distinct, [] if self.typed else self.unparsed([*self.names])):
             for row in range(max(1, count - _LAST_ROWS), count):
                 if is_summary(texts[codes[row]]) and (codes == codes[row]).sum() == 1:
                     rows.append(row)
@@ -173,6 +174,6 @@ class Table:
             self.warn_of_row(min(rows), "looks like a summary of the other rows")
 
     def warn_of_row(self, row: int, doubt: str) -> None:
-        one = dataclasses.replace(self, cells=self.cells.iloc[[row]])
-        shown = listing(one.each(column)[0] for column in [*self.names][:9])
+        cells = self.cells.iloc[[row]][[*self.names]].astype(object).iloc[0]
+        shown = listing(map(self._spelling, cells.where(cells.notna(), "")))
         warn(f"{self.path}, {self.place(row)} ({shown}) {doubt}. If it is no data, remove it.")

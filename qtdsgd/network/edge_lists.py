@@ -6,34 +6,35 @@ import re
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.cells import identifier, is_number, plain
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.files.cells import is_number, plain
 from qtdsgd.files.delimited import Sheet
 from qtdsgd.files.headers import Header, find_header, past_units
 from qtdsgd.files.table import Table
+from qtdsgd.network import edge_doubts
 
 _END = re.compile(
-    r"(from|to|source|target|src|dst|dest(ination)?|u|v|i|j|head|tail)([ _]?(node|id|name|region))*"
+    r"(from|to|source|target|src|dst|origin|dest(ination)?|sender|receiver|parent|child|u|v|i|j"
+    r"|head|tail)([ _]?(node|id|name|region))*"
 )
-# These may be nodes too.
-_NUMBERED_END = re.compile(r"(node|vertex|end)[ _]?[12ab]")
+# As in `node1 node2` and `site_a site_b`.
+_PAIR = re.compile(r"([a-z]+[ _]?)1\n\1[2]|([a-z]+[ _])a\n\2b")
 _DICT = re.compile(rb"\{.*\}(?=[ \t]*$)", re.MULTILINE)
 
 
 def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame]:
     """The nodes' names in order, and a row for each edge, indexed by the numbers of its ends."""
     # networkx writes a link's attributes as a Python dict, which must stay one cell.
-    content = _DICT.sub(lambda found: b'"%b"' % found[0].replace(b'"', b'""'), content)
-    table, ends = _table_and_ends(Sheet(path, content, has_comments=True))
+    content, dicts = _DICT.subn(lambda found: b'"%b"' % found[0].replace(b'"', b'""'), content)
+    table, ends, is_sure = _table_and_ends(Sheet(path, content, has_comments=True), bool(dicts))
     for column in ends:
         table.check_filled(column)
     # An unnamed column before the ends is a row index.
     extra = [at for at, name in table.names.items() if at not in ends and (name or at > ends[0])]
     if not any(table.names.values()):
-        _refuse_counts(table, ends)
-    if extra and not any(_END.fullmatch(plain(table.names[column])) for column in ends):
-        _refuse_matrix(table)
-        _refuse_neighbour_lists(table, ends, extra)
+        edge_doubts.check_first_row(table, ends)
+    if extra and not is_sure and not _holds_dicts(table, extra[0]):
+        edge_doubts.check_columns(table, ends, extra)
     names, numbers = _numbered(table, ends)
     attributes = [_attributes(table, column) for column in extra]
     links = pd.concat([table.cells[[]], *attributes], axis=1)
@@ -41,28 +42,41 @@ def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame]:
 
 
 def _ends_among(words: list[str]) -> list[int]:
-    return [column for column, word in enumerate(words, 1) if _END.fullmatch(word)][:2]
+    """The two columns that a header names as the ends, or none."""
+    named = [column for column, word in enumerate(words, 1) if _END.fullmatch(word)]
+    paired = (
+        at for at in range(1, len(words)) if _PAIR.fullmatch("\n".join(words[at - 1 : at + 1]))
+    )
+    return named[:2] if len(named) > 1 else next(([at, at + 1] for at in paired), [])
 
 
-def _names_the_ends(words: list[str], later: set[str]) -> bool:
-    is_numbered = bool(later) and sum(bool(_NUMBERED_END.fullmatch(w)) for w in words[:2]) == 2
-    return (len(_ends_among(words)) == 2 or is_numbered) and later.isdisjoint(words)
+def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bool]:
+    """Also tells whether a header named the ends."""
 
+    def names_the_ends(words: list[str], later: set[str]) -> bool:
+        return len(sheet.head) > 1 and bool(_ends_among(words)) and later.isdisjoint(words)
 
-def _table_and_ends(sheet: Sheet) -> tuple[Table, list[int]]:
-    header = find_header(sheet.head, _names_the_ends, text_is_data=True)
+    header = find_header(sheet.head, names_the_ends, text_is_data=True)
     words = [*map(plain, header.names)]
-    if len(ends := _ends_among(words)) < 2:
-        ends = [2, 3] if words[:1] == [""] else [1, 2]
+    ends = _ends_among(words) or ([2, 3] if words[:1] == [""] else [1, 2])
+    if has_dicts and not _ends_among(words):
+        for row in sheet.head:
+            if any("{" in cell and (at != 2 or cell[0] != "{") for at, cell in enumerate(row)):
+                raise QtdsgdError(
+                    f"{sheet.path} has the row {' '.join(row)!r}, which is not two nodes and a "
+                    "dict. If names hold spaces or commas, write the file with tabs, or as GraphML."
+                )
+    if has_dicts and len(words) == 2:
+        header = Header([*header.names, "attributes"], header.rows)
     table = sheet.table(past_units(sheet.head, header), ends)
     if not {*ends} <= table.names.keys():
         raise QtdsgdError(f"{sheet.path} has one column, and an edge list has two nodes a line.")
     nodes = (plain(text) for column in ends for text in table.distinct(column)[0] if text)
-    if len(words) == 2 and not {*words}.isdisjoint(nodes):
+    if ends == [1, 2] and words and not {*words[:2]}.isdisjoint(nodes):
         # The header was an edge after all.
         first = min(header.rows - 1, find_header(sheet.head, text_is_data=True).rows)
-        table = sheet.table(Header([], first), ends)
-    return table, ends
+        return sheet.table(Header([], first), ends), ends, False
+    return table, ends, bool(_ends_among(words))
 
 
 def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
@@ -91,8 +105,10 @@ def _attributes(table: Table, column: int) -> pd.DataFrame:
         unread = np.array([each is None for each in found])[codes]
         table.refuse_where(column, unread, "is not a dict of plain values. Correct it.")
         return pd.DataFrame(found).take(codes).reset_index(drop=True)
-    values = table.each(column) if table.holds_text(column) else table.numbers([column], gaps=True)
-    return pd.DataFrame(values, columns=[table.title(column)])
+    try:
+        return pd.DataFrame(table.numbers([column], gaps=True), columns=[table.title(column)])
+    except QtdsgdError:
+        return pd.DataFrame({table.title(column): table.each(column)})
 
 
 def _dict_of(text: str) -> dict[str, object] | None:
@@ -101,45 +117,3 @@ def _dict_of(text: str) -> dict[str, object] | None:
         return dict(ast.literal_eval(re.sub(r"np\.\w+(?=\()", "", text) or "{}"))
     except (ValueError, SyntaxError, TypeError):
         return None
-
-
-def _refuse_counts(table: Table, ends: list[int]) -> None:
-    sources, targets = (table.each(column, identifier) for column in ends)
-    first, where = [sources[0], targets[0]], f"{table.path}, {table.place(0)}"
-    nodes, edges = str(len(np.union1d(sources[1:], targets[1:]))), str(len(sources) - 1)
-    if first == [nodes, edges]:
-        raise QtdsgdError(
-            f"{where} could count the {nodes} nodes and {edges} edges below it. If so, remove it. "
-            "If it is an edge, put a header above it that names source and target."
-        )
-    if first == [edges, nodes] and len(sources) > 3:
-        warn(f"{where} is read as an edge. If it counts the edges and nodes, remove it.")
-
-
-def _refuse_matrix(table: Table) -> None:
-    rows = len(table.cells)
-    last = [*table.names][-rows:]
-    if len(last) == rows > 2 and not any(map(table.holds_text, last)):
-        square = table.numbers(last, gaps=True)
-        if np.allclose(square, square.T, equal_nan=True) or np.isin(square, (0, 1)).all():
-            raise QtdsgdError(
-                f"{table.path} looks like a matrix. Give a mixing matrix as --weights, and an "
-                "adjacency matrix in Matrix Market's format. If it is an edge list, give it a "
-                "header that names source and target."
-            )
-
-
-def _refuse_neighbour_lists(table: Table, ends: list[int], extra: list[int]) -> None:
-    """Also rows that begin with a tag or with the link's own name, as DIMACS's `e 1 2` does."""
-    is_doubtful = table.holds_text(ends[0]) and not table.holds_text(ends[1])
-    if not any(table.names.values()) and not _holds_dicts(table, extra[0]):
-        is_doubtful |= table.cells[extra].isna().any(axis=None)
-    sources, *others = (table.each(column, identifier) for column in (*ends, *extra))
-    if len({*sources}) == len(sources):
-        pairs = {pair for other in others for pair in zip(sources, other, strict=True)}
-        is_doubtful |= all(pair[::-1] in pairs for pair in pairs)
-    if is_doubtful:
-        raise QtdsgdError(
-            f"{table.path} has more than two columns, and its rows may not be two nodes and their "
-            "link's attributes. Write one edge a row, under a header that names source and target."
-        )

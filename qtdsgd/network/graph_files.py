@@ -118,7 +118,7 @@ def _check_undirected(path: str, links: pd.DataFrame) -> None:
 
 def _checked(names: Names, links: pd.DataFrame) -> UsersGraph:
     edges, nodes = graphs.canonical(links.index.to_frame().to_numpy()), len(names.names)
-    graphs.check_connected(nodes, edges, names.source)
+    graphs.check_connected(nodes, edges, names.source, names.names)
     return UsersGraph(Network(nodes, edges, np.ones(len(edges))), names, links)
 
 

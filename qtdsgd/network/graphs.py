@@ -1,7 +1,7 @@
 """Connected graphs, as sorted arrays of edges."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import networkx as nx
@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing
 
 RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world")
 _DRAWS = 100
@@ -114,14 +114,22 @@ def canonical(edges: np.ndarray) -> np.ndarray:
     return np.unique(ordered[ordered[:, 0] != ordered[:, 1]], axis=0)
 
 
-def count_components(nodes: int, edges: np.ndarray) -> int:
+def _components(nodes: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
     adjacency = scipy.sparse.coo_array((np.ones(len(edges)), edges.T), shape=(nodes, nodes))
-    return int(csgraph.connected_components(adjacency, directed=False, return_labels=False))
+    count, parts = csgraph.connected_components(adjacency, directed=False)
+    return int(count), parts
 
 
-def check_connected(nodes: int, edges: np.ndarray, source: str) -> None:
-    if (parts := count_components(nodes, edges)) > 1:
+def count_components(nodes: int, edges: np.ndarray) -> int:
+    return _components(nodes, edges)[0]
+
+
+def check_connected(nodes: int, edges: np.ndarray, source: str, names: Sequence[str] = ()) -> None:
+    count, parts = _components(nodes, edges)
+    if count > 1:
+        smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
         raise QtdsgdError(
-            f"The graph of {source} is disconnected: it has {parts} parts, which can never "
-            "agree. Add edges that join them."
+            f"The graph of {source} is disconnected: it has {count} parts, which can never agree. "
+            f"The smallest holds {listing(names[at] if names else at for at in smallest)}. Add "
+            "edges that join them, or if that is a header, write it as source and target."
         )

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.files.cells import are_numbered, counts_up
 from qtdsgd.files.delimited import Sheet
 from qtdsgd.files.headers import find_header
 from qtdsgd.files.text import format_suffix
@@ -24,11 +25,11 @@ def read_matrix_market(path: str, content: bytes) -> scipy.sparse.coo_array:
         rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(content))
         # SciPy allocates whatever the header claims.
         limits.check_unpacked_size(path, 16 * max(entries, rows))
+        if rows != columns or not rows:
+            raise QtdsgdError(f"{path} is {rows} × {columns}. It needs a row and a column a node.")
         matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(content)))
     except (ValueError, OverflowError) as error:
         raise QtdsgdError(f"{path} is cut off, or is not valid Matrix Market: {error}") from error
-    if rows != columns:
-        raise QtdsgdError(f"{path} is {rows} × {columns}. It needs a row and a column a node.")
     matrix.eliminate_zeros()
     return matrix
 
@@ -44,5 +45,7 @@ def read_square_table(path: str, content: bytes) -> tuple[np.ndarray, list[str]]
     rows, names = table.each(first).tolist(), [table.names[column] for column in others]
     if not header.names:
         return table.numbers(others), rows
-    by_name = order(f"The first column of {path}", rows, Names("its header", names))
+    if counts_up(rows) and not are_numbered(names):
+        return table.numbers(others), names
+    by_name = order(f"{path}'s first column", rows, Names("its header", names))
     return table.numbers(others)[by_name], names

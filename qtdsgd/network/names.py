@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import counts_up, identifier
+from qtdsgd.files.cells import are_numbered, identifier
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,32 +34,35 @@ class Names:
     def are(self, cells: Iterable[str]) -> bool:
         """Whether these are the nodes' names, and more than a count that any numbers may match."""
         own = sorted(map(identifier, self.names))
-        return not _are_numbered(own) and own == sorted(map(identifier, cells))
+        return not are_numbered(own) and own == sorted(map(identifier, cells))
 
 
 def are_distinct(names: Sequence[str]) -> bool:
     return all(names) and len({*map(identifier, names)}) == len(names)
 
 
-def _are_numbered(names: Sequence[str]) -> bool:
-    return counts_up(sorted(names, key=lambda name: (len(name), name)))
+def by_name(given: Sequence[str], nodes: Names) -> np.ndarray | None:
+    """For each node, its position in `given`, if that holds just their names."""
+    names = [*map(identifier, given)]
+    namings = [[*map(identifier, each)] for each in (nodes.names, nodes.ids)]
+    # Among numbered nodes, gpu3 is node 3.
+    stem = re.sub(r"\d+$", "", names[0]) if names and are_numbered(namings[0]) else ""
+    for own in (names, [identifier(name.removeprefix(stem)) for name in names]):
+        position = {name: at for at, name in enumerate(own)}
+        for naming in namings:
+            if own and sorted(naming) == sorted(own):
+                return np.array([position[name] for name in naming])
+    return None
 
 
 def order(source: str, given: Sequence[str], nodes: Names | None) -> np.ndarray:
     """For each node of the run, its position in `given`. A file without names gives empty ones."""
     names, as_given = [*map(identifier, given)], np.arange(len(given))
     if nodes is None:
-        return np.argsort([*map(int, names)]) if _are_numbered(names) else as_given
-    namings = [[*map(identifier, each)] for each in (nodes.names, nodes.ids)]
-    has_numbers = _are_numbered(namings[0])
-    # Among numbered nodes, gpu3 is node 3.
-    stem = re.sub(r"\d+$", "", names[0]) if has_numbers else ""
-    numbers = [identifier(name.removeprefix(stem)) for name in names]
-    for own in (names, numbers):
-        position = {name: at for at, name in enumerate(own)}
-        for naming in namings:
-            if sorted(naming) == sorted(own):
-                return np.array([position[name] for name in naming])
+        return np.argsort([*map(int, names)]) if are_numbered(names) else as_given
+    if (found := by_name(given, nodes)) is not None:
+        return found
+    has_numbers = are_numbered(map(identifier, nodes.names))
     if not any(names) or (has_numbers and not any(map(str.isdecimal, names))):
         if (any(names) or not has_numbers) and len(given) == len(nodes.names):
             warn(

@@ -8,26 +8,31 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import identifier, plain
+from qtdsgd.files.cells import counts_up, identifier, plain
 from qtdsgd.files.delimited import Sheet
 from qtdsgd.files.headers import Header, find_header, past_units
 from qtdsgd.files.table import Table
 from qtdsgd.files.text import read_utf8
-from qtdsgd.network.names import Names, order
+from qtdsgd.network import speed_doubts
+from qtdsgd.network.names import Names, by_name, order
 
 _UNIT = r"([ _]?(s|ms|us|ns|sec|seconds|utc|id|no|number)| ?[(\[].*)?"
 _CLOCK = re.compile(
-    r"((wall|unix|sim|elapsed|global)[ _]?)?"
-    r"(round|step|t|time( ?stamp)?|ts|date(time)?|iter(ation)?|epoch|tick|seconds?|elapsed)" + _UNIT
+    r"((wall|unix|sim|elapsed|global)[ _]?)*"
+    r"(round|step|t|time( ?stamp)?|ts|date(time)?|iter(ation)?|epoch|tick|clock|seconds?|elapsed)"
+    + _UNIT
 )
 _INDEX = re.compile(r"index|id|unnamed: 0")
 _NODE = re.compile(
     r"(device|node|machine|rank|name|(host|worker|client|gpu|server)(?=.))[ _]?(id|name)?"
 )
-_SPEED = re.compile(r"(speeds?|throughput|rate)( ?[(\[].*)?|[a-z _]*(per[ _]|/)s(ec(ond)?)?")
-# Seconds since 1970 have been above this since 2001.
-_UNIX_TIME = 1e9
-_RISING_BY_CHANCE = 5
+_SPEED = re.compile(
+    r"(([a-z]+[ _])*(speeds?|throughput)([ _][a-z]+)?|rate)( ?[(\[].*)?"
+    r"|[a-z _]*(per[ _]|/)s(ec(ond)?)?"
+)
+_DURATION = re.compile(r"(.*[ _(])?(time|seconds?|secs?|ms|latency|duration)([ _(/)].*)?|m?s/.*")
+# These may head the nodes' ids, or be one node's name.
+_MACHINES = ("host", "worker", "client", "gpu", "server")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,35 +57,47 @@ class MeasuredSpeeds:
 
 def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False) -> MeasuredSpeeds:
     """`nodes` are the graph's. A lone column has a row for each, unless the run has `one_node`."""
-    sheet = Sheet(path, read_utf8(path), has_comments=True)
-    header = past_units(sheet.head, find_header(sheet.head, _is_header))
-    if nodes and not header.names and header.rows < len(sheet.head) - 1:
-        # Only the graph can tell a header of ids from a round's speeds.
-        if nodes.are(ids := sheet.head[header.rows]):
-            header = Header(ids, header.rows + 1)
-    sheet.refuse_numbered_header(header)
-    table = sheet.table(header, as_text=_headed(dict(enumerate(header.names, 1)), _NODE))
+    table = _table(path, nodes)
+    has_header = any(table.names.values())
     clocks, indices = _headed(table.names, _CLOCK), _headed(table.names, _INDEX)
-    indices += [1] if header.names[:1] == [""] and 1 in table.names else []
+    indices += [1] if has_header and table.names.get(1) == "" else []
     columns = [column for column in table.names if column not in {*clocks, *indices}]
-    if not columns:
-        raise QtdsgdError(f"{path} has no column of speeds. Give each node one.")
+    _refuse_seconds(table, columns, clocks)
 
-    if header.names:
-        pair = _node_and_speed(table, columns, [] if clocks or one_node else indices)
-    else:
-        names_first = table.holds_text(columns[0]) or (nodes and nodes.are(table.each(columns[0])))
-        pair = columns if len(columns) == 2 and names_first else []
-    if pair:
-        (speeds, names), columns = _by_node(table, pair[0], pair[1], clocks), [*pair, *clocks]
+    if _has_rounds_as_columns(table):
+        node, *columns = used = [*table.names]
+        speeds, names = speed_doubts.positive(table, columns).T, table.each(node).tolist()
+    elif pair := _node_and_speed(table, columns, clocks, [] if one_node else indices, nodes):
+        (speeds, names), used = _by_node(table, pair[0], pair[1], clocks), [*pair, *clocks]
     elif len(table.names) == 1 and not one_node:
-        speeds, names = _positive(table, columns).T, [""] * len(table.cells)
+        speeds, names, used = (
+            speed_doubts.positive(table, columns).T,
+            [""] * len(table.cells),
+            columns,
+        )
     else:
-        speeds, names = _positive(table, columns), [table.names[column] for column in columns]
-        _check_for_a_clock(table, columns, speeds, has_one=bool(clocks or indices))
-    unused = [table.title(column) for column in table.names.keys() - {*columns}]
-    by_name = order(path, names, nodes)
-    return MeasuredSpeeds(path, speeds.take(by_name, axis=1), [names[at] for at in by_name], unused)
+        speeds, used = speed_doubts.positive(table, columns), columns
+        names = [table.names[column] for column in columns]
+        speed_doubts.check_nodes(table, columns, speeds, has_clock=bool(clocks or indices))
+    unused = [table.title(column) for column in table.names if column not in {*used}]
+    places = order(path, names, nodes)
+    return MeasuredSpeeds(path, speeds.take(places, axis=1), [names[at] for at in places], unused)
+
+
+def _table(path: str, nodes: Names | None) -> Table:
+    sheet = Sheet(path, content := read_utf8(path), has_comments=True)
+    header = past_units(sheet.head, find_header(sheet.head, _is_header))
+    # Only the graph can tell a header from a round's speeds, or from a comment as NumPy writes it.
+    if nodes and not header.names and (rows := sheet.head[header.rows :]):
+        comments = re.findall(r"(?m)^#+ *(.*\S)", content[:100_000].decode(errors="ignore"))
+        if len(rows) > 1 and nodes.are(rows[0]):
+            header = Header(rows[0], header.rows + 1)
+        for cells in (re.split(r"[\s,;|]+", comment) for comment in comments):
+            named = [cell for cell in cells if not _CLOCK.fullmatch(plain(cell))]
+            if len(cells) == len(rows[0]) and by_name(named, nodes) is not None:
+                header = Header(cells, header.rows)
+    sheet.refuse_numbered_header(header, in_any_order=True)
+    return sheet.table(header, as_text=_headed(dict(enumerate(header.names, 1)), _NODE))
 
 
 def _headed(names: dict[int, str], kind: re.Pattern[str]) -> list[int]:
@@ -92,20 +109,60 @@ def _is_header(words: list[str], _: set[str]) -> bool:
     return any(known)
 
 
-def _node_and_speed(table: Table, columns: list[int], indices: list[int]) -> list[int]:
+def _refuse_seconds(table: Table, columns: list[int], clocks: list[int]) -> None:
+    """Taken for speeds, they would make the slowest node the fastest."""
+    seconds = {*_headed(table.names, _DURATION)} - {*_headed(table.names, _SPEED)}
+    names = [plain(table.names[column]) for column in columns]
+    is_beside_ids = len(names) == 1 and (names[0] in _MACHINES or _NODE.fullmatch(names[0]))
+    if not _headed(table.names, _SPEED):
+        for column in sorted(seconds if is_beside_ids or not names else seconds - {*clocks})[:1]:
+            raise QtdsgdError(
+                f"{table.path}: {table.names[column]} seems to hold seconds. Give gradients a "
+                "second, in a column headed speed. If it holds the time of each row, head it time."
+            )
+    if not columns:
+        raise QtdsgdError(f"{table.path} has no column of speeds. Give each node one.")
+
+
+def _has_rounds_as_columns(table: Table) -> bool:
+    first, *others = table.names
+    if len(others) < 2 or not counts_up([table.names[column] for column in others]):
+        return False
+    # An index of dates begins with a digit.
+    has_names = table.each(first, lambda text: text[:1].isalpha()).all()
+    return first in _headed(table.names, _NODE) or (not table.names[first] and bool(has_names))
+
+
+def _node_and_speed(
+    table: Table, columns: list[int], clocks: list[int], indices: list[int], graph: Names | None
+) -> list[int]:
     """Those two columns, if the file has a row for each node."""
+    first = columns[0]
+    has_names = len(columns) == 2 and graph is not None and graph.are(table.each(first))
+    if not any(table.names.values()):
+        return columns if has_names or (len(columns) == 2 and table.holds_text(first)) else []
     nodes, speeds = _headed(table.names, _NODE), _headed(table.names, _SPEED)
-    # pandas heads a series without a name with 0.
-    if indices and [table.names[column] for column in columns] == ["0"]:
+    if clocks and table.cells[clocks[0]].is_unique:
+        indices = []
+    if indices and len(columns) == 1 and not nodes:
         speeds = columns
     others = [column for column in columns if column not in speeds]
     if len(speeds) == len(named := nodes[:1] or others or indices[-1:]) == 1:
         return [*named, *speeds]
-    if nodes or (len(speeds) == 1 and others):
+    if nodes or has_names or (len(speeds) == 1 and others):
         raise QtdsgdError(
             f"{table.path} seems to have a row for each node, so it needs one column headed node "
             "and one headed speed, in gradients a second. It has: "
             f"{listing(table.names.values())}."
+        )
+    if (
+        plain(table.names[first]) in _MACHINES
+        and len(columns) == 2
+        and table.cells[first].is_unique
+    ):
+        warn(
+            f"{table.path} is read as two nodes, {listing(table.names[at] for at in columns)}. If "
+            "it has a row for each node, head its columns node and speed."
         )
     return []
 
@@ -113,51 +170,26 @@ def _node_and_speed(table: Table, columns: list[int], indices: list[int]) -> lis
 def _by_node(
     table: Table, node: int, speed: int, clocks: list[int]
 ) -> tuple[np.ndarray, list[str]]:
-    """A node's rows are its rounds, in the file's order or in that of a column of rounds."""
+    """A node's rows are its rounds, in the order of their clock, or else in the file's."""
     table.check_filled(node)
     codes, names = pd.factorize(table.each(node, identifier).astype(object))
-    speeds, counts = _positive(table, [speed])[:, 0], np.bincount(codes)
+    speeds, counts = speed_doubts.positive(table, [speed])[:, 0], np.bincount(codes)
     if counts.min() < counts.max():
         raise QtdsgdError(
             f"{table.path} has {counts.max()} rows for node {names[counts.argmax()]} and "
             f"{counts.min()} for node {names[counts.argmin()]}. Give each node as many."
         )
-    keys = [table.numbers([c])[:, 0] for c in clocks[::-1] if not table.holds_text(c)]
-    return speeds[np.lexsort([*keys, codes])].reshape(len(names), -1).T, [*names]
+    keys = [*(_times(table, column) for column in reversed(clocks)), codes]
+    if clocks and counts[0] > 1:
+        table.refuse_where(
+            node, pd.DataFrame(np.column_stack(keys)).duplicated(), "has two rows for one round."
+        )
+    return speeds[np.lexsort(keys)].reshape(len(names), -1).T, [*names]
 
 
-def _positive(table: Table, columns: list[int]) -> np.ndarray:
-    speeds = table.numbers(columns, mend=", or head the column time or node if it holds those")
-    for row, at in np.argwhere(speeds <= 0)[:1]:
-        if row == 0 and len(speeds) > 2 and (np.diff(speeds[:, at]) > 0).all():
-            raise _counts_rounds(table, columns[at])
-        text = f"a speed is a positive number of gradients a second, not {speeds[row, at]:g}."
-        raise table.problem(row, columns[at], text)
-    table.warn_of_summary_row(speeds)
-    return speeds
-
-
-def _counts_rounds(table: Table, column: int) -> QtdsgdError:
-    mend = "Remove it, or head it with the name round or time, or node beside a column speed."
-    return table.problem(0, column, f"this column seems to count rounds, seconds or nodes. {mend}")
-
-
-def _check_for_a_clock(
-    table: Table, columns: list[int], speeds: np.ndarray, *, has_one: bool
-) -> None:
-    """A column of times under an unknown name, or none, would pass for a very fast node."""
-    steps = np.diff(speeds, axis=0)
-    is_unix = (speeds.min(axis=0) > _UNIX_TIME) & (speeds.min(axis=0) > 1e3 * speeds.min())
-    for at in np.flatnonzero(is_unix & (steps >= 0).all(axis=0))[:1]:
-        raise _counts_rounds(table, columns[at])
-    if has_one or len(speeds) < 3:
-        return
-    if speeds[0, 0] <= 1 and (steps[:, 0] == 1).all():
-        raise _counts_rounds(table, columns[0])
-    for at in {0, len(columns) - 1}:
-        is_even = np.allclose(steps[:, at], steps[0, at])
-        if (steps[:, at] > 0).all() and (is_even or len(speeds) > _RISING_BY_CHANCE):
-            warn(
-                f"{table.path}: {table.title(columns[at])} is read as a node's speeds, though it "
-                "only rises. If it holds times, head it with the name time."
-            )
+def _times(table: Table, column: int) -> np.ndarray:
+    """Numbers or ISO dates. Other text stays in the file's order."""
+    if not table.holds_text(column):
+        return table.numbers([column])[:, 0]
+    dates = pd.to_datetime(table.each(column), format="ISO8601", errors="coerce", utc=True)
+    return np.arange(len(dates)) if dates.hasnans else pd.factorize(dates, sort=True)[0]

@@ -18,14 +18,14 @@ from qtdsgd.settings.config import SETTINGS
 
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _LAYER_LISTS = {"hidden": int, "init_range": float}
-_COLUMN_LISTS = ("drop_columns", "categorical_columns")
+COLUMN_LISTS = ("drop_columns", "categorical_columns")
 
 
 def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[Any]:
     """The values of one axis: from a value, a sequence, or text with commas and ranges."""
     setting = setting or SETTINGS[name]
     if isinstance(given, str):
-        whole = name in ("label", *_COLUMN_LISTS) or (setting.takes_path and os.path.exists(given))
+        whole = name in ("label", *COLUMN_LISTS) or (setting.takes_path and os.path.exists(given))
         parts = [given] if whole else given.split(",")
         items = [item for part in parts for item in _unroll(name, setting, part.strip())]
     elif is_axis(name, given):
@@ -39,7 +39,7 @@ def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[An
 
 
 def is_axis(name: str, given: Any) -> bool:
-    if name in _COLUMN_LISTS:
+    if name in COLUMN_LISTS:
         return isinstance(given, list) and any(isinstance(each, list | tuple) for each in given)
     if isinstance(given, tuple):
         # An Optax optimizer is a named tuple, and hidden=(30, 20) is one network.
@@ -96,8 +96,10 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
         value = value.item()
     if name in _LAYER_LISTS:
         return _parse_layers(name, value)
-    if name in _COLUMN_LISTS:
-        return _parse_columns(name, value)
+    if name in COLUMN_LISTS:
+        return parse_columns(name, value)
+    if name == "label" and type(value) is int:
+        value = str(value)
     if setting.kind is bool:
         if str(value).lower() not in _TRUTH:
             raise QtdsgdError(f"--{name}={value} is neither true nor false.")
@@ -139,7 +141,7 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
     return int(number) if setting.kind is int else number + 0.0
 
 
-def _parse_columns(name: str, value: Any) -> str | None:
+def parse_columns(name: str, value: Any) -> str | None:
     """As a line of CSV, in one order, so that the same columns are the same run."""
     given = (
         listed(value)

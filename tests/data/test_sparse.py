@@ -97,3 +97,13 @@ def test_a9a_lines_up_with_its_test_file(real_data):
     assert data.x.shape == (32_561, 123) and data.x.sum() == 451_592
     np.testing.assert_array_equal(data.x_test, x_test.toarray())
     np.testing.assert_array_equal(data.y_test, y_test > 0)
+
+
+def test_files_that_count_features_from_0_and_from_1_are_warned_of(saved):
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="count features from 0"):
+        read(saved("1 0:1\n-1 2:1\n", "train"), test=saved("1 1:1\n-1 3:1\n", "test"))
+
+
+def test_sparse_data_can_be_split_by_node():
+    parts = [scipy.sparse.csr_array(rows) for rows in ([[1, 0]], [[0, 2]])]
+    assert read(qtdsgd.Data.by_node(parts, [[0], [1]])).data.x.tolist() == [[1, 0], [0, 2]]

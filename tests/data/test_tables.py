@@ -72,6 +72,7 @@ def test_a_test_file_that_does_not_fit_is_refused(saved, tmp_path):
     np.savez(tmp_path / "test.npz", x=[[1]], y=[0])
     faults = {
         saved(MIXED.replace("age", "height"), "renamed.csv"): "one column for each of age",
+        saved("age,city,smoker\n1,a,TRUE\n", "kaggle.csv"): "needs its labels",
         saved("1,2,0\n3,4,1\n", "narrow.csv"): "has 3 columns, and 4 are needed",
         saved(MIXED.replace("30", "old"), "dirty.csv"): r"dirty.csv, line 2, column 1 \(age\)",
         str(tmp_path / "test.npz"): "not in the format",
@@ -169,7 +170,7 @@ def test_a_stray_last_row_is_named(saved, last, message):
 def test_predict_encodes_as_training_did_and_a_line_says_how(saved, capsys):
     file = saved(MIXED)
     run = {"nodes": 2, "model": "logistic", "algorithm": "all_reduce", "steps": 2, "seed": 0}
-    model = qtdsgd.run(dataset=file, **run, progress=False).model()
+    model = (results := qtdsgd.run(dataset=file, **run, progress=False)).model()
     assert capsys.readouterr().err == (
         "Read file.csv: 4 rows, 5 features, 2 classes (0, 1) in y. One-hot encoded: city. 2 gap(s) "
         "filled with the training rows' median: age, smoker.\n"
@@ -180,8 +181,18 @@ def test_predict_encodes_as_training_did_and_a_line_says_how(saved, capsys):
     rows = [[30, "Oslo", True], [None, "lima", False], [50, "", True], [70, "Oslo", np.nan]]
     for given in (frame, frame.iloc[:, ::-1], frame.drop(columns="y").to_numpy(), rows):
         np.testing.assert_allclose(model.outputs(given), expected, atol=1e-5)
-    with pytest.raises(QtdsgdError, match="one column for each of city"):
-        model.predict(frame.drop(columns="city"))
+    np.testing.assert_allclose(model.outputs(frame.to_dict("records")), expected, atol=1e-5)
+    with pytest.warns(QtdsgdWarning, match="named town, so the order is used"):
+        model.predict(frame.drop(columns="y").rename(columns={"city": "town"}))
+    for faulty, message in (
+        (frame.drop(columns="city"), "one column for each of city"),
+        (frame.to_numpy(), "has 4 columns, and 3 are needed"),
+        ([], "no rows"),
+        ([rows[0], [1]], "differ in length"),
+    ):
+        with pytest.raises(QtdsgdError, match=message):
+            model.predict(faulty)
+    assert results.model(drop_columns=[]).params.keys() == model.params.keys()
 
 
 def test_the_heart_table_is_encoded_as_pandas_would(real_data):
@@ -195,3 +206,57 @@ def test_the_heart_table_is_encoded_as_pandas_would(real_data):
     lowered = frame[text].fillna("").map(str.lower)
     expected = np.hstack([numbers.fillna(numbers.median()), pd.get_dummies(lowered)])
     np.testing.assert_array_equal(data.x, expected)
+
+
+def test_a_test_file_is_parsed_as_the_training_file_was(saved):
+    rows = "5,1.1\n6,1.10\n"
+    with pytest.warns(QtdsgdWarning, match="different classes"):
+        data = read(saved(f"a,label\n{rows}"), test=saved(rows, "test.csv")).data
+    assert data.y_test.tolist() == [0, 1]
+    data = read(saved("a\ty\n0,5\tp\n1\tq\n"), test=saved("a\ty\n1.234\tp\n", "test.tsv")).data
+    assert data.x_test.tolist() == [[1234]]
+
+
+def test_the_full_stops_of_a_uci_test_file(saved):
+    test = saved("|1x3 Cross validator\n3, a, >50K.\n4, b, <=50K.\n", "adult.test")
+    samples = read(saved("1, a, <=50K\n2, b, >50K\n"), "3", test=test)
+    assert samples.outputs == 2 and samples.data.y_test.tolist() == [1, 0]
+
+
+def test_case_tells_columns_and_categories_apart_where_it_must(saved):
+    file, test = saved("T,t,y\n1,2,0\n3,4,1\n"), saved("t,T,y\n2,1,0\n", "test.csv")
+    assert read(file, test=test).data.x_test.tolist() == [[1, 2]]
+    assert read(file, drop="t").data.x.tolist() == [[1], [3]]
+
+    file = saved("gene,y\nAA,0\nAa,1\naa,1\nB,0\n")
+    with pytest.warns(QtdsgdWarning, match="AA, Aa, aa as one category"):
+        assert read(file).sample_shape == (2,)
+    assert read(file, categorical="gene").sample_shape == (4,)
+
+
+def test_a_table_as_r_writes_it(saved):
+    with pytest.warns(QtdsgdWarning, match="row index"):
+        data = read(saved('"a" "kind"\n"1" 5 0\n"2" 6 1\n'), "kind").data
+    assert data.x.tolist() == [[5], [6]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("red,s,p\n" + "blue,m,e\ngreen,l,f\n" * 3, "red, s, p is taken for a header"),
+        ("400,410,430\n" + "5,6,0\n7,8,1\n" * 5, "line 1 .* only sample of the class '430'"),
+        ("".join(f"{n},1,name {n}\n" for n in range(30)), "30 classes of column 3 have one"),
+    ],
+)
+def test_a_doubt_about_a_file_without_a_header(saved, text, message):
+    with pytest.warns(QtdsgdWarning, match=message):
+        read(saved(text), "3")
+
+
+def test_parquet_columns_that_are_neither_numbers_nor_text(tmp_path):
+    frame = pd.DataFrame({"a": [1, 2], "list": [[1], [2]], "y": [b"p", b"q"]})
+    frame.assign(wait=pd.to_timedelta([1, 2], "s")).to_parquet(file := tmp_path / "t.parquet")
+    for drop, message in (("wait", "several values"), ("list", "wait holds .* dates")):
+        with pytest.raises(QtdsgdError, match=message):
+            read(str(file), drop=drop)
+    assert read(str(file), drop="list,wait").class_names.tolist() == ["p", "q"]

@@ -197,6 +197,11 @@ def test_symbols_are_no_sign_of_another_encoding(saved, encoding):
         ('a,y\n"1,234.5",p\n−2,q\n', [1234.5, -2]),
         ("a;y\n907,377;<=50K\n1907,019;>50K\n", [907.377, 1907.019]),
         ("a\ty\n8,28e+02\t<=50K\n8,16e+02\t>50K\n", [828, 816]),
+        ("a\ty\n0.5\tcat, big\n2\tdog,big\n", [0.5, 2]),
+        ("a;y\n39;cat, big\n56;dog, small\n", [39, 56]),
+        ("a,genres,y\n1,x|y,p\n2,y|z|w,q\n", [1, 2]),
+        ("# a b y\n1 2 0\n3 4 1\n", [1, 3]),
+        ("0,1,2,y\n5,6,7,y\n8,9,9,n\n", [5, 8]),
         ("a,y\nTRUE,p\nfalse,q\n", [1, 0]),
         # The only proof of the decimal mark comes long after the first rows.
         ("a;y\n1.234;p\n" + "1;q\n1;p\n" * 150 + "2,5;q\n", [1234, *[1] * 300, 2.5]),

@@ -121,8 +121,10 @@ def test_a_real_network(real_data, name, nodes, links, attribute, figures):
     [
         "round,a,b\n0,1.5,20\n1,30,4.25\n",
         "node,round,speed\na,1,30\nb,1,4.25\nb,0,20\na,0,1.5\n",
+        "date,id,speed\n2026-01-02,1,30\n2026-01-02,2,4.25\n2026-01-01,2,20\n2026-01-01,1,1.5\n",
+        ",0,1\na,1.5,30\nb,20,4.25\n",
     ],
-    ids=["wide", "long"],
+    ids=["wide", "long", "dated", "transposed"],
 )
 def test_a_speed_trace(saved, form, text):
     assert read_speeds(saved(ANY_TABLE[form](text))).speeds.tolist() == [[1.5, 20], [30, 4.25]]
@@ -141,6 +143,9 @@ def test_a_clock_is_no_node_wherever_it_stands(saved, clock, times):
         "device,speed\n17,40\n4,20\n230,9\n41,8\n",
         "Speed (1/s),host name,site\n40,a,x\n20,b,x\n9,c,y\n8,d,y\n",
         "id,samples_per_sec\n3,9\n1,40\n4,8\n2,20\n",
+        "worker,avg_speed\n17,40\n4,20\n230,9\n41,8\n",
+        '"","x"\n"1",40\n"2",20\n"3",9\n"4",8\n',
+        ",2,0,3,1\n0,9,40,8,20\n",
         "d 40\nb 20\nc 9\na 8\n",
         "speed\n40\n20\n9\n8\n",
         "40\n20\n9\n8\n",
@@ -165,6 +170,8 @@ def test_a_lone_column_is_a_lone_nodes_rounds(saved):
         ("17 4\n4 230\n", "230,4,17\n1,2,3\n", {"230": 1, "4": 2, "17": 3}),
         ("17 4\n4 230\n", "230,1\n4,2\n17,3\n", {"230": 1, "4": 2, "17": 3}),
         ("0 1\n1 2\n", "gpu2,gpu0,gpu1\n5,6,7\n", {"2": 5, "0": 6, "1": 7}),
+        ("0 1\n1 2\n", "# time gpu2 gpu0 gpu1\n9 5 6 7\n", {"2": 5, "0": 6, "1": 7}),
+        ("0 1\n1 2\n", "# speed per node\n5 6 7\n", {"0": 5, "1": 6, "2": 7}),
         ("0 1\n1 2\n", "5,6,7\n", {"0": 5, "1": 6, "2": 7}),
     ],
 )
@@ -232,6 +239,10 @@ def test_two_graphs_in_a_grid_each_order_the_speeds(saved):
     [
         (read_speeds, "when,a\n10,5\n20,6\n30,5\n", "only rises"),
         (read_speeds, "round,a\n1,5\n2,6\n3,5\nTotal,16\n", "line 5.*summary"),
+        (read_speeds, "step,a,b,total\n1,5,6,11\n", "total is read as a node"),
+        (read_speeds, "epoch,when,a\n1,10,5\n2,20,6\n3,30,5\n", "only rises"),
+        (read_speeds, "worker,grads\n17,50\n4,20\n", "read as two nodes"),
+        (read_graph, "0,1\n1,2\n2,3\n3,1\n", "pandas' header"),
         (read_graph, "3 4\n0 1\n1 2\n2 3\n", "line 1 is read as an edge"),
     ],
 )
@@ -255,7 +266,8 @@ MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         (read_speeds, "1,5\n2,5\n3,5\n", "line 1, column 1.*count rounds"),
         (read_speeds, "5,1700000000\n5,1700000007\n", "line 1, column 2.*seconds"),
         (read_speeds, "4,5\n#DIV/0!,5\n4,5\n", "line 2, column 1.*not a number"),
-        (read_speeds, "device,step_time\n17,0.1\n4,0.2\n", "one headed speed"),
+        (read_speeds, "device,step_time\n17,0.1\n4,0.2\n", "seems to hold seconds"),
+        (read_speeds, "device,power\n17,0.1\n4,0.2\n", "one headed speed"),
         (read_speeds, "node,speed\na,1\nb,2\na,3\n", "2 rows for node a and 1 for node b"),
         (read_graph, "x1,1\n1,2\n2,3\n", "line 1, column 1.*not a number"),
         (read_graph, "a,b\nn/a,b\n", "line 2, column 1.*missing"),
@@ -267,6 +279,17 @@ MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         (read_graph, ",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n", "looks like a matrix"),
         (read_graph, "0 1 3\n1 0 2\n2 1 3\n3 0 2\n", "one edge a row"),
         (read_graph, "0 1 2 3\n1 2 3\n2 3 0\n3 1\n4 0 1\n", "one edge a row|more cells"),
+        (read_graph, "3 2\n0 1\n1 0\n1 2\n2 1\n", "line 1 could count"),
+        (read_graph, "0,0,1\n1,0,2\n2,1,2\n3,2,3\n4,3,0\n", "may not be the ends"),
+        (read_graph, "a -- b\nb -- c\n", "may not be the ends"),
+        (read_graph, "New York Rome {}\nRome Oslo {}\nOslo Bern {}\n", "not two nodes and a dict"),
+        (read_graph, "here there\na b\nb c\n", "smallest holds here, there"),
+        (read_graph, f"{MATRIX_MARKET}0 0 0\n", "is 0 × 0"),
+        (read_speeds, "seconds_per_step\n0.5\n0.2\n", "seems to hold seconds"),
+        (read_speeds, "s/it\n0.5\n0.2\n", "seems to hold seconds"),
+        (read_speeds, "gpu,seconds\n17,0.5\n4,0.2\n", "seems to hold seconds"),
+        (read_speeds, "2,1,3\n10.5,20.5,30.5\n", "numbers the columns"),
+        (read_speeds, "round,node,speed\n1,a,5\n1,a,6\n1,b,7\n2,b,8\n", "line 3.*two rows"),
         (read_graph, "e 1 2\ne 2 3\n", "one edge a row"),
         (read_graph, f"{MATRIX_MARKET}2 2 1\n1 2\n", "is directed"),
         (read_graph, f"{MATRIX_MARKET}2 2 2\n1 2\n", "cut off"),
@@ -291,3 +314,31 @@ def test_a_dense_graph_past_the_budget_is_refused_before_it_is_drawn(monkeypatch
     large = {"dataset": qtdsgd.Data(np.eye(4000, 2), np.arange(4000) % 2), "samples_per_node": 1}
     with pytest.raises(QtdsgdError, match="4,000 nodes needs at least"):
         qtdsgd.plan(**TINY | large | {"nodes": 4000, "batch_size": 1}, memory_gb=0.01)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,node_a,node_b\n0,1,2\n1,2,3\n2,3,4\n3,4,1\n",
+        '"V1" "V2"\n"1" 1 2\n"2" 2 3\n"3" 3 4\n"4" 4 1\n',
+        "city1,city2\na,b\nb,c\nc,d\nd,a\n",
+        "origin,destination,loss\na,b,0.1%\nb,c,1%\nc,d,1%\nd,a,0%\n",
+        "From,To\n1,2,{}\n2,3,{}\n3,4,{}\n4,1,{}\n",
+        "0 1 1\n1 2 3\n2 3 1\n3 0 2\n",
+        "gpu1 gpu2 5\ngpu3 gpu4 5\ngpu2 gpu3 5\ngpu4 gpu1 5\n",
+        "A, OR\tB, TX\nB, TX\tC, NY\nC, NY\tD, CA\nD, CA\tA, OR\n",
+        "(0, 0);(0, 1);{}\n(0, 1);(1, 0);{}\n(1, 0);(1, 1);{}\n(1, 1);(0, 0);{}\n",
+    ],
+)
+def test_a_ring_as_other_tools_write_it(saved, text):
+    assert read_graph(saved(text)).network.edges.tolist() == RING
+
+
+def test_a_hub_with_a_name_among_numbers(saved):
+    star = "\n".join(nx.generate_edgelist(nx.star_graph(["hub", 1, 2, 3])))
+    assert read_graph(saved(star)).network.degrees.tolist() == [1, 1, 1, 3]
+
+
+def test_a_matrix_as_r_writes_it(saved):
+    graph = read_weights(saved('"","V1","V2"\n"1",0.5,0.5\n"2",0.5,0.5\n'))
+    assert graph.names.names == ["V1", "V2"] and graph.network.weights.tolist() == [0.5]
