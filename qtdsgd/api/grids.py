@@ -14,6 +14,7 @@ from qtdsgd.execution.grid import Grid
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
 from qtdsgd.settings.axes import expand
+from qtdsgd.settings.config import READING_SETTINGS
 from qtdsgd.settings.options import OPTIONS, Options
 
 Configs = Sequence[Mapping[str, Any]]
@@ -112,7 +113,8 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
         }
 
     used = pd.DataFrame([each.settings for each in grid.runs], dtype=object)
-    axes = [name for name in used if name in ("algorithm", "seed") or used[name].nunique() > 1]
+    counts = {name: used[name].nunique(dropna=name not in READING_SETTINGS) for name in used}
+    axes = [name for name, count in counts.items() if name in ("algorithm", "seed") or count > 1]
     rows = [
         {"run_id": each.run_id}
         | {name: each.settings.get(name) for name in axes}

@@ -12,6 +12,7 @@ from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.results import pricing
 from qtdsgd.results.naming import setting_names
 from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
+from qtdsgd.settings.config import READING_SETTINGS
 
 if TYPE_CHECKING:
     import xarray
@@ -54,7 +55,7 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
 
 def varying(runs: Sequence[StoredRun]) -> list[str]:
     """The settings that take more than one value among the runs that use them."""
-    unset_matters = ("classes", "label", "image_size", "deadline", "bandwidth")
+    unset_matters = (*READING_SETTINGS, "deadline", "bandwidth")
     found = []
     for name in setting_names(runs):
         values = {run.settings.get(name) for run in runs}

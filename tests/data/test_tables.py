@@ -117,6 +117,7 @@ def test_a_list_of_columns_is_one_value_and_a_list_of_lists_an_axis(saved):
     (whole,) = qtdsgd.plan(**run)["run_id"]
     swept = qtdsgd.plan(**run, drop_columns=[[], ["age", "smoker"]])
     assert swept["run_id"].tolist() == [whole, same]
+    assert swept["drop_columns"].fillna("").tolist() == ["", "age,smoker"]
 
 
 @pytest.mark.parametrize("text", ["id,a,y\n7,5,0\n9,6,1\n", "a,y,ID\n5,0,7\n6,1,9\n"])
