@@ -113,8 +113,9 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
     xs = [columns.values(each, places[:-1]) for each, places in splits]
     labelled = [(each, places[-1]) for each, places in splits]
     ys = labels.of_tables(labelled, reading.has_targets, are_names=label in categorical)
+    measured = [column not in categories for column in features] if categories else slice(None)
     for (each, _), x in zip(splits, xs, strict=True):
-        each.warn_of_summary_row(x)
+        each.warn_of_summary_row(x[:, measured])
     x_test, y_test = (xs[1], ys[1]) if test else (None, None)
     data = Data(xs[0], ys[0], x_test, y_test, Path(table.path).name)
     return Source(data, "standard", label in categorical, columns=columns, layout=table.layout)

@@ -57,9 +57,10 @@ class Sheet:
         try:
             for cells in reader:
                 # A stray quote would swallow the rows after it into one cell.
-                if reader.line_num > line:
-                    if any(self._delimiter in cell.partition("\n")[2] for cell in cells):
-                        raise csv.Error("a quote is never closed")
+                for cell in cells if reader.line_num > line else []:
+                    is_as_wide = cell.count(self._delimiter) >= len(cells) - 1
+                    if is_as_wide and self._delimiter in cell.partition("\n")[2]:
+                        raise csv.Error("a quote is never closed, or holds what looks like a row")
                 if cells and line >= first:
                     yield line, cells
                 line = reader.line_num + 1

@@ -163,7 +163,7 @@ class Table:
         """A spreadsheet's last rows may add up the others, which `values` holds as numbers."""
         count, above, last = len(values), values[:-1], values[-1]
         rows = []
-        if count > 3 and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
+        if count > 3 and last.size and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
             is_sum = np.isclose(last, np.nansum(above, axis=0), rtol=1e-3, atol=0)
             rows += [count - 1] * bool(is_sum.mean() > 0.5)
         for texts, codes in map(self.distinct, [] if self.typed else self.unparsed([*self.names])):

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 import scipy.sparse
@@ -57,9 +58,10 @@ def test_training_gives_the_dense_results(kept_sparse, settings):
     np.testing.assert_allclose(sparse.model(seed=0).outputs(data[1].x_test), expected, atol=1e-5)
 
 
-def test_a_sparse_step_lowers_for_accelerators(kept_sparse):
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_a_sparse_step_lowers_for_accelerators(kept_sparse, platform):
     chunk = chunk_of({"vectorize": True}, dataset=scattered()[1], seed=[0, 1])
-    exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])
+    exported = jax.export.export(chunk.program.advance, platforms=[platform])
     assert "scatter" in exported(*chunk.draw(1)[1]).mlir_module()
 
 

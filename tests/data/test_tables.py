@@ -101,7 +101,9 @@ def test_a_test_archive(tmp_path):
 def test_columns_can_be_left_out_or_taken_as_codes(table):
     file = table(MIXED)
     assert read(file, drop="City,3").data.x.tolist() == [[30], [50], [50], [70]]
-    coded = read(file, drop="city,smoker", categorical="age").data.x
+    # The last code is the sum of the others, and no total.
+    with warnings.catch_warnings(action="error"):
+        coded = read(file, drop="city,smoker", categorical="age").data.x
     assert coded.tolist() == np.eye(4)[[1, 0, 2, 3]].tolist()
     for drop, message in (("citty", "Did you mean 'city'"), ("y", "the label")):
         with pytest.raises(QtdsgdError, match=message):

@@ -99,6 +99,7 @@ def test_a_table_is_all_training_data_unless_some_is_held_out(saved):
         (CLEAN.replace("dog", ""), r"line 3, column 3 \(kind\).*missing"),
         ("kind,a,b\nx,1,2\ny,3\nx,5,6\n", "line 3, column 3 is missing"),
         ("a,kind\n$5,x\n$7,y\n", r"line 2, column 1 \(a\): '\$5' is not a number"),
+        ('a,note,kind\n1,"x,p\n2,y",q\n3,z,p\n', "line 2.*quote"),
         ("a,b,kind\n1,,x\n2,,y\n", "No training row has a value in b"),
         ('a,kind\n1,"x\nx"\n\n2,y\n3,y\nzz,y\n', "line 7, column 1"),
         ("a,kind\n" + "1,x\n2,y\n" * 200 + "3,x,,,7\n", "line 402, column 5.*more cells"),
@@ -202,6 +203,7 @@ def test_symbols_are_no_sign_of_another_encoding(saved, encoding):
         ("a,genres,y\n1,x|y,p\n2,y|z|w,q\n", [1, 2]),
         ("# a b y\n1 2 0\n3 4 1\n", [1, 3]),
         ("0,1,2,y\n5,6,7,y\n8,9,9,n\n", [5, 8]),
+        ('a,note,y\n1,"two\nlines, one comma",p\n2,x,q\n', [1, 2]),
         ("a,y\nTRUE,p\nfalse,q\n", [1, 0]),
         # The only proof of the decimal mark comes long after the first rows.
         ("a;y\n1.234;p\n" + "1;q\n1;p\n" * 150 + "2,5;q\n", [1234, *[1] * 300, 2.5]),
