@@ -1,6 +1,7 @@
 """From a source to the samples that models see: classes chosen, labels numbered, values scaled."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ class Samples:
     @property
     def sample_shape(self) -> tuple[int, ...]:
         return _greyed(self.data.x[:1], self.grey).shape[1:]
+
+    @property
+    def stored_per_sample(self) -> int:
+        """The numbers that a shard holds for a sample's features. Sparse data has a row number."""
+        return 1 if self.is_sparse else math.prod(self.sample_shape)
 
     @property
     def outputs(self) -> int:

@@ -83,14 +83,14 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
     categorical = _listed_columns(table, reading.categorical_columns, "--categorical_columns")
     if label in dropped:
         raise QtdsgdError(f"--drop_columns names {table.title(label)}, the label of {table.path}.")
-    features = _without_index(table, [c for c in table.names if c not in {label, *dropped}])
+    features = _without_index(table, sorted(table.names.keys() - {label, *dropped}))
     if not features:
         raise QtdsgdError(f"{table.path} has no column beside the label. Check its delimiter.")
     worded = {column for column in table.unparsed(features) if table.holds_text(column)}
     categories = {
         column: _categories(table, column, is_sure=column in categorical)
         for column in features
-        if column in worded | categorical
+        if column in worded or column in categorical
     }
     columns = Columns(table.names, label, features, categories)
 

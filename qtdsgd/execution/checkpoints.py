@@ -3,13 +3,12 @@
 import hashlib
 import json
 import shutil
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.files.atomic import cannot_write, partial_name, write_file
 from qtdsgd.results.stored import FORMAT_VERSION, check_format
 
@@ -87,11 +86,7 @@ def latest(folder: Path) -> Checkpoint | None:
             raise
         except Exception:  # Orbax and TensorStore fail in many ways on damaged files.
             pass
-        warnings.warn(
-            f"The checkpoint {path} is damaged, so its run starts from an earlier point.",
-            QtdsgdWarning,
-            stacklevel=1,
-        )
+        warn(f"The checkpoint {path} is damaged, so its run starts from an earlier point.")
     return None
 
 

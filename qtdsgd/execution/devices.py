@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import socket
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from qtdsgd.common.errors import QtdsgdWarning
+from qtdsgd.common.errors import warn
 from qtdsgd.execution import allowance, hosts, slurm
 from qtdsgd.network.split import NODE_AXIS
 
@@ -50,11 +49,9 @@ def this_machine(platform: str | None = None, memory_gb: float | None = None) ->
     found = jax.devices(platform)
     devices = hosts.evenly(found)
     if len(devices) < len(found) and devices[0].platform != "cpu":
-        warnings.warn(
+        warn(
             f"The hosts differ in their number of devices, so only {len(devices)} of {len(found)} "
-            "are used. Give each host as many.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "are used. Give each host as many."
         )
     own = [device for device in devices if device.process_index == jax.process_index()]
     name = socket.gethostname()

@@ -56,8 +56,7 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     nodes, features = plan.split.nodes, math.prod(run.samples.sample_shape)
     shapes = jax.eval_shape(lambda numbers: loop.start(numbers), run.numbers)
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    is_sparse = run.samples.is_sparse
-    stored = 1 if is_sparse else features
+    is_sparse, stored = run.samples.is_sparse, run.samples.stored_per_sample
     samples, draws = nodes * loop.computation.samples * (stored + 1), loop.input_size()
 
     stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS

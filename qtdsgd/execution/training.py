@@ -5,11 +5,10 @@ import dataclasses
 import functools
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import OneHostError, QtdsgdError, warn
 from qtdsgd.execution import checkpoints, hosts, memory, placement
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.placement import Group
@@ -57,11 +56,9 @@ class Trainer:
                 return
             left = [run for run in group.runs if run.training_id in self.starts]
             smaller = placement.smaller(dataclasses.replace(group, runs=left))
-            warnings.warn(
+            warn(
                 f"Memory ran out with {group.size} run(s) at once, so {smaller.size} go on at a "
-                "time, from their last checkpoints. A lower --memory_gb avoids the wait.",
-                QtdsgdWarning,
-                stacklevel=1,
+                "time, from their last checkpoints. A lower --memory_gb avoids the wait."
             )
             group, saved = smaller, saved_rounds(self.folder, (run.training_id for run in left))
             self.bar.update(sum(step - self.starts[each] for each, step in saved.items()))

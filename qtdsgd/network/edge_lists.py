@@ -58,8 +58,9 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
 
     header = find_header(sheet.head, names_the_ends, text_is_data=True)
     words = [*map(plain, header.names)]
-    ends = _ends_among(words) or ([2, 3] if words[:1] == [""] else [1, 2])
-    if has_dicts and not _ends_among(words):
+    named_ends = _ends_among(words)
+    ends = named_ends or ([2, 3] if words[:1] == [""] else [1, 2])
+    if has_dicts and not named_ends:
         for row in sheet.head:
             if any("{" in cell and (at != 2 or cell[0] != "{") for at, cell in enumerate(row)):
                 raise QtdsgdError(
@@ -76,7 +77,7 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
         # The header was an edge after all.
         first = min(header.rows - 1, find_header(sheet.head, text_is_data=True).rows)
         return sheet.table(Header([], first), ends), ends, False
-    return table, ends, bool(_ends_among(words))
+    return table, ends, bool(named_ends)
 
 
 def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:

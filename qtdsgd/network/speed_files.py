@@ -61,7 +61,7 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
     has_header = any(table.names.values())
     clocks, indices = _headed(table.names, _CLOCK), _headed(table.names, _INDEX)
     indices += [1] if has_header and table.names.get(1) == "" else []
-    columns = [column for column in table.names if column not in {*clocks, *indices}]
+    columns = sorted(table.names.keys() - {*clocks, *indices})
     _refuse_seconds(table, columns, clocks)
 
     if _has_rounds_as_columns(table):
@@ -79,7 +79,7 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
         speeds, used = speed_doubts.positive(table, columns), columns
         names = [table.names[column] for column in columns]
         speed_doubts.check_nodes(table, columns, speeds, has_clock=bool(clocks or indices))
-    unused = [table.title(column) for column in table.names if column not in {*used}]
+    unused = [*map(table.title, sorted(table.names.keys() - used))]
     places = order(path, names, nodes)
     return MeasuredSpeeds(path, speeds.take(places, axis=1), [names[at] for at in places], unused)
 
@@ -111,7 +111,7 @@ def _is_header(words: list[str], _: set[str]) -> bool:
 
 def _refuse_seconds(table: Table, columns: list[int], clocks: list[int]) -> None:
     """Taken for speeds, they would make the slowest node the fastest."""
-    seconds = {*_headed(table.names, _DURATION)} - {*_headed(table.names, _SPEED)}
+    seconds = {*_headed(table.names, _DURATION)}
     names = [plain(table.names[column]) for column in columns]
     is_beside_ids = len(names) == 1 and (names[0] in _MACHINES or _NODE.fullmatch(names[0]))
     if not _headed(table.names, _SPEED):

@@ -1,14 +1,13 @@
 """Stored runs as an `xarray.Dataset` and as metrics.csv."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.results import pricing
 from qtdsgd.results.naming import setting_names
 from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
@@ -42,11 +41,9 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
             priced = pricing.priced(run, settings)
             found[priced.run_id] = priced
         else:
-            warnings.warn(
+            warn(
                 f"The runs of {run.settings['algorithm']} are left out: their path or their "
-                "waiting depends on the timing, so they must be run again.",
-                QtdsgdWarning,
-                stacklevel=1,
+                "waiting depends on the timing, so they must be run again."
             )
     if not found:
         raise QtdsgdError("None of these runs can be re-timed. Run them with the new timing.")

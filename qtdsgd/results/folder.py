@@ -4,14 +4,13 @@ import contextlib
 import json
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import filelock
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.files.atomic import cannot_write, replacing, write_file
 from qtdsgd.files.paths import local_path
 from qtdsgd.results import stored
@@ -63,11 +62,9 @@ class ResultFolder:
             if _has_locks(file.parent):
                 lock.acquire()
             else:
-                warnings.warn(
+                warn(
                     f"{self.path} is on a file system without locks, so a second command there "
-                    "goes unnoticed. Give each its own --shard, and end with qtdsgd report.",
-                    QtdsgdWarning,
-                    stacklevel=1,
+                    "goes unnoticed. Give each its own --shard, and end with qtdsgd report."
                 )
         except filelock.Timeout:
             raise QtdsgdError(
@@ -114,7 +111,7 @@ class ResultFolder:
                     file.replace(self.path / "damaged" / file.name)
                 except OSError as failure:
                     raise cannot_write(file, failure) from failure
-            warnings.warn(f"{error} {mend}", QtdsgdWarning, stacklevel=1)
+            warn(f"{error} {mend}")
             return None
 
     def read_all(self) -> list[StoredRun]:

@@ -7,7 +7,6 @@ Each part has a digest from a fixed small problem, which tells its edits apart i
 import contextlib
 import dataclasses
 import hashlib
-import warnings
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ import optax
 
 from qtdsgd.algorithms.choco import Choco
 from qtdsgd.common.aliases import Params
-from qtdsgd.common.errors import QtdsgdWarning
+from qtdsgd.common.errors import warn
 from qtdsgd.common.part import defines
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Uncompressed
@@ -110,9 +109,7 @@ def _of_programs(role: str, *programs: Program) -> str:
 def _warn_of_callbacks(role: str, *programs: Program) -> None:
     names = {each.primitive.name for program in programs for each in jaxprs.equations(program)}
     if names & {"pure_callback", "io_callback"}:
-        warnings.warn(
+        warn(
             f"Your {role} calls back into Python, which isn't traced, so an edit to that function "
-            "may go unnoticed. After one, use a new --out in a new process.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "may go unnoticed. After one, use a new --out in a new process."
         )

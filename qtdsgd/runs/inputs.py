@@ -65,16 +65,13 @@ class Inputs:
 
     def samples(self, config: Config) -> tuple[Samples, str]:
         """With the digest of their source."""
-        squared, is_objective = (
-            model_parts.loss_kind(config) == "squared",
-            isinstance(config.model, Objective),
-        )
+        squared = model_parts.loss_kind(config) == "squared"
+        is_objective = isinstance(config.model, Objective)
+        may_regress = (squared or is_objective) and not config.classes
         takes_all = not (config.samples_per_node or config.classes or config.grey)
         reading = Reading(
             **{name: getattr(config, name) for name in READING_SETTINGS},
-            has_targets=is_file(config.dataset)
-            and (squared or is_objective)
-            and not config.classes,
+            has_targets=may_regress and is_file(config.dataset),
             budget=self.budget if takes_all else math.inf,
         )
         source = self._once.call(load_source, config.dataset, self._folders, reading)
@@ -93,10 +90,9 @@ class Inputs:
 
     def _prepared(self, source: Source, config: Config, options: dict[str, Any]) -> Samples:
         samples = prepare(source, **options)
-        for line in (
-            described(source, samples, config.test_dataset) if is_file(config.dataset) else []
-        ):
-            self._tell(line)
+        if is_file(config.dataset):
+            for line in described(source, samples, config.test_dataset):
+                self._tell(line)
         if samples.is_sparse and samples.normalize == "standard" and not config.normalize:
             warn(
                 f"{samples.data.name} is standardized, which makes its rare features very large. "

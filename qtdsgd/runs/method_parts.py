@@ -2,11 +2,10 @@
 
 import pickle
 import random
-import warnings
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
 from qtdsgd.tracing.script import Context, Parts, Script, trace
@@ -21,12 +20,10 @@ def traced(parts: Parts, context: Context, *, is_users: bool) -> Script:
     before, script = generators(), trace(parts, context)
     script.check_rows_are_apart()
     if is_users and (generators() != before or trace(parts, context).digest != script.digest):
-        warnings.warn(
+        warn(
             f"{parts[0].name} or its compressor {NOT_REPEATABLE}, by random numbers from Python or "
             "NumPy or by a global. It is traced once, so all rounds get the same outcome. Draw "
-            "with jax.random from round.key or the compressor's key, and count by round.index.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "with jax.random from round.key or the compressor's key, and count by round.index."
         )
     return script
 
@@ -50,16 +47,12 @@ def check_script(script: Script, config: Config) -> None:
             "and no true cost could stand beside it. Use --charge=exact."
         )
     if script.method.links != "none" and all(call.kind == "gradient" for call in calls):
-        warnings.warn(
+        warn(
             f"{name} never communicates. Check the names of its methods step and end_round, or "
-            'set links = "none".',
-            QtdsgdWarning,
-            stacklevel=1,
+            'set links = "none".'
         )
     elif config.compressor not in (None, "none") and not any(call.by_default for call in calls):
-        warnings.warn(
+        warn(
             f"{name} sends nothing through the run's compressor, which therefore changes nothing. "
-            "Compress with send(x), or give the rule compressor = None.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "Compress with send(x), or give the rule compressor = None."
         )

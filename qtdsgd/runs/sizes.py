@@ -1,13 +1,11 @@
 """Fits a run's sizes to its data and to the user's network."""
 
 import dataclasses
-import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
 from qtdsgd.network.graphs import expected_edges
 from qtdsgd.settings.config import Config
@@ -50,11 +48,9 @@ def fitted(
         )
 
     if not config.samples_per_node and nodes * each < _USED_SHARE * len(data.y):
-        warnings.warn(
+        warn(
             f"{nodes} nodes with {each} sample(s) each use {nodes * each} of {data.name}'s "
-            f"{len(data.y)} training samples. Lower --nodes to use more.",
-            QtdsgdWarning,
-            stacklevel=1,
+            f"{len(data.y)} training samples. Lower --nodes to use more."
         )
 
     batch = config.batch_size
@@ -77,7 +73,6 @@ def check_graph_fits(config: Config, samples: Samples, parameters: int, budget: 
         return
     edges = expected_edges(config.topology, config.nodes, config.edge_probability, config.degree)
     if _LARGE_GRAPH < edges <= limits.MAX_EDGES:
-        features = 1 if samples.is_sparse else math.prod(samples.sample_shape)
-        per_node = 2 * parameters + (config.samples_per_node or 0) * (features + 1)
+        per_node = 2 * parameters + (config.samples_per_node or 0) * (samples.stored_per_sample + 1)
         numbers = config.nodes * per_node + min(config.nodes**2, 4 * edges)
         limits.check_budget(f"One run on {config.nodes:,} nodes", numbers, budget)

@@ -8,14 +8,13 @@ import os
 import pkgutil
 import runpy
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import SCALARS, Setting, settings_of
 from qtdsgd.settings.config import PART_SETTINGS, RUN_SETTINGS
 from qtdsgd.settings.options import OPTIONS
@@ -120,11 +119,9 @@ def at_each_value(
             aliases.append(names[name])
         keyword = next((alias for alias in aliases if alias in keywords), None)
         if not keyword and names[name] in keywords:
-            warnings.warn(
+            warn(
                 f"{name}= doesn't set {type(template).__name__}'s own field {name}. For that, give "
-                f"it to the object, or declare the field with qtdsgd.setting.",
-                QtdsgdWarning,
-                stacklevel=1,
+                f"it to the object, or declare the field with qtdsgd.setting."
             )
         if keyword and isinstance(value, (*SCALARS, type(None))) and value == setting.default:
             heeds.add(keyword)

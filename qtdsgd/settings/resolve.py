@@ -2,14 +2,13 @@
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from qtdsgd import algorithms, compressors
 from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.settings.config import DEFAULTS, RUN_SETTINGS, SETTINGS, Config
@@ -36,7 +35,7 @@ def flags_read(config: Config, method: Method) -> set[str]:
     for name in method.reads:
         if name not in algorithms.SETTINGS:
             error = unknown_name(f"name in {method.name}.reads:", name, algorithms.SETTINGS)
-            warnings.warn(f"{error} Declare it as a field.", QtdsgdWarning, stacklevel=1)
+            warn(f"{error} Declare it as a field.")
     names = {*(settings_of(method) if name_of(config.algorithm) else method.reads)}
     names &= algorithms.SETTINGS.keys()
     if method.compressor and name_of(config.compressor):
@@ -101,11 +100,9 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
         # The user's optimizer carries its own learning rate.
         inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0}
     elif untuned and not {"alpha", "alpha_scale"} & set(given):
-        warnings.warn(
+        warn(
             f"No step size is tuned for this {untuned[0]}, so alpha is {DEFAULTS['alpha_scale']}. "
-            "For a fair comparison, try several: --alpha=log:0.01:1:5.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "For a fair comparison, try several: --alpha=log:0.01:1:5."
         )
     return inherited
 
@@ -157,11 +154,7 @@ def warn_of_unheeded(names: set[str], own: set[str]) -> None:
         hint += " Your own object keeps the values that it was given." * bool(names & own)
         for name in sorted(name for name in own if name.partition(".")[2] in names):
             hint += f" Your own field is --{name}."
-        warnings.warn(
-            f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}",
-            QtdsgdWarning,
-            stacklevel=1,
-        )
+        warn(f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}")
 
 
 def _check_traits(method: Method) -> None:
@@ -196,9 +189,7 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
             "them. Use at most 6."
         )
     if name_of(config.compressor) in ("top_k", "sign") and "epsilon" in read:
-        warnings.warn(
+        warn(
             f"--compressor={config.compressor} is biased, and quantimed and q_dsgd assume an "
-            "unbiased one. choco and motef correct for the bias.",
-            QtdsgdWarning,
-            stacklevel=1,
+            "unbiased one. choco and motef correct for the bias."
         )

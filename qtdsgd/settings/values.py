@@ -143,13 +143,9 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
 
 def parse_columns(name: str, value: Any) -> str | None:
     """As a line of CSV, in one order, so that the same columns are the same run."""
-    given = (
-        listed(value)
-        if isinstance(value, str)
-        else value
-        if isinstance(value, Iterable)
-        else [value]
-    )
+    if isinstance(value, str):
+        value = listed(value)
+    given = value if isinstance(value, Iterable) else [value]
     if not all(names := sorted({str(each).strip() for each in given})):
         raise QtdsgdError(f"--{name} has an empty value. Remove the stray comma, or give one.")
     line = io.StringIO()
