@@ -21,6 +21,10 @@ _MIDDLE_STEPS = {
     "k_gt": 0.2,
     "led": 0.7,
     "diloco": 0.7,
+    "push_sum": 0.7,
+    "relay_sgd": 1.4,
+    "fedavg": 0.7,
+    "scaffold": 0.7,
 }
 _TARGET = 0.1
 

@@ -20,6 +20,10 @@ REGISTRY = {
     "k_gt": "k_gt:KGt",
     "led": "led:Led",
     "diloco": "diloco:Diloco",
+    "push_sum": "push_sum:PushSum",
+    "relay_sgd": "relay_sgd:RelaySgd",
+    "fedavg": "fedavg:FedAvg",
+    "scaffold": "scaffold:Scaffold",
 }
 
 EPSILON = setting(

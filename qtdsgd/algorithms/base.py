@@ -115,14 +115,42 @@ class Round(Turn, Protocol):
             heard: What its neighbours have been sent.
 
         Returns:
-            Σ_{j≠i} w_ij·(heard_j − x_i) for each node i.
+            Σ_{j≠i} w_ij·heard_j − (1 − w_ii)·x_i for each node i.
         """
 
-    def all_reduce(self, x: Stack) -> Stack:
-        """Averages over all nodes, and is charged as a ring all-reduce of that many numbers.
+    @property
+    def weights(self) -> jax.Array:
+        """w_ij by node and slot, where a slot is one of its neighbours. 0 if nothing arrives."""
+
+    def inbox(self, known: Stack) -> Stack:
+        """Shows each neighbour's message apart. It costs nothing more.
 
         Args:
-            x: What to average. Compressed messages that all nodes have got cost nothing more.
+            known: What `send` returned, or a copy that is built from such messages.
+
+        Returns:
+            Tensors with a second axis over the slots. They are 0 where `weights` is.
+        """
+
+    def exchange(self, by_slot: Stack) -> Stack:
+        """Sends a different message on each link, and is charged as `send` is for one of them.
+
+        Args:
+            by_slot: Tensors with a second axis over the slots. Each goes through the compressor.
+
+        Returns:
+            What each slot's neighbour has sent to this node, or 0 where `weights` is.
+        """
+
+    def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
+        """Averages over all nodes, and is charged as a ring all-reduce of that many numbers.
+
+        With a server, it averages over the nodes that take part, and is charged as a download.
+
+        Args:
+            x: What to average. Compressed messages that all nodes have got cost nothing more. A
+                server can average only what `send` has brought it.
+            count_absent: A server divides by n, as if the other nodes had sent zeros.
 
         Returns:
             The mean, in every row.
@@ -151,12 +179,19 @@ class Event(Turn, Protocol):
 class Method(Part):
     """What synchronous and asynchronous rules share."""
 
-    _TRAITS = ("name", "batching", "compressor", "links", "sends_differences", "pairwise")
+    _TRAITS = (
+        *("name", "batching", "compressor", "links", "sends_differences", "pairwise"),
+        *("mixing_matrix", "can_overlap"),
+    )
 
     batching: ClassVar[str | None] = "fixed"
     compressor: ClassVar[str | None] = "none"
     reads: ClassVar[tuple[str, ...]] = ()
-    links: ClassVar[Literal["graph", "all", "none"]] = "graph"
+    links: ClassVar[Literal["graph", "tree", "all", "server", "none"]] = "graph"
+    mixing_matrix: ClassVar[Literal["symmetric", "doubly_stochastic", "column_stochastic"]] = (
+        "symmetric"
+    )
+    can_overlap: ClassVar[bool | None] = None
     sends_differences: ClassVar[bool] = False
 
     def init(self, x: Stack) -> State:
@@ -191,7 +226,13 @@ class Algorithm(Method):
     Attributes:
         batching: The default of `--batching`.
         compressor: The default of `--compressor`, or None for a rule that never compresses.
-        links: "graph" for neighbours, "all" where messages reach all nodes, or "none".
+        links: Whom its messages reach: the neighbours in the "graph" or in a spanning "tree" of
+            it, "all" nodes, a "server", or "none".
+        mixing_matrix: What it needs of W. "doubly_stochastic" also takes balanced directed graphs.
+            With "column_stochastic", on any graph, a node splits equally among itself and those
+            that it sends to.
+        can_overlap: Whether it has a meaning with `--overlap`. By default it has, if its state is
+            only its models and the neighbours' copies.
         reads: The settings that `round.setting` gives.
         sends_differences: Charges messages on failed links too. Tracing finds this by itself for
             a rule whose neighbours add up its messages.
@@ -206,6 +247,18 @@ class Algorithm(Method):
         >>> qtdsgd.plan(algorithm=Lazy(pace=[0.2, 0.6]), seed=0)["pace"].tolist()
         [0.2, 0.6]
     """
+
+    def init_slots(self, x: Stack, slots: int) -> State:
+        """In place of `init`, for a state that keeps something for each of a node's links.
+
+        Args:
+            x: The initial models.
+            slots: The most neighbours that any node has.
+
+        Returns:
+            The state, as `init` returns it.
+        """
+        return self.init(x)
 
     def step(self, state: State, round: Round) -> State:
         """A round's last step. The default is `local_step`, and then `end_round`.
@@ -281,3 +334,11 @@ class AsyncAlgorithm(Method):
             Its new state, in the same form.
         """
         raise NotImplementedError(f"{self.name} needs a method step(self, state, event).")
+
+
+def uses_graph(method: Method) -> bool:
+    return method.links in ("graph", "tree")
+
+
+def splits_equally(method: Method) -> bool:
+    return method.mixing_matrix == "column_stochastic"

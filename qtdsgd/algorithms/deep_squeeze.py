@@ -17,6 +17,7 @@ class DeepSqueeze(Algorithm):
 
     gamma: float = GAMMA
     compressor = "scaled"
+    can_overlap = True
 
     def init(self, x: Stack) -> State:
         return State(x, x.zeros_like())

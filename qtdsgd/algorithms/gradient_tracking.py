@@ -17,6 +17,7 @@ class GradientTracking(Algorithm):
     """Y ← WY + G − G_last;  X ← WX − αY. Starting from Y = G_last = 0 gives Y₀ = G₀."""
 
     compressor = None
+    mixing_matrix = "doubly_stochastic"
 
     def init(self, x: Stack) -> State:
         return State(x, x.zeros_like(), x.zeros_like())

@@ -20,6 +20,7 @@ class QgMomentum(Algorithm):
 
     global_momentum: float = GLOBAL_MOMENTUM
     compressor = None
+    mixing_matrix = "doubly_stochastic"
 
     def init(self, x: Stack) -> State:
         return State(x, x, x.zeros_like())

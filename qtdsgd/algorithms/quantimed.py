@@ -11,6 +11,7 @@ class QuanTimed(Algorithm):
     epsilon: float = EPSILON
     batching = "deadline"
     compressor = "scaled"
+    mixing_matrix = "doubly_stochastic"
 
     def step(self, x: Stack, round: Round) -> Stack:
         return x + self.epsilon * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
@@ -26,6 +27,7 @@ class Dsgd(Algorithm):
     """x_i ← Σ_j w_ij·x_j − α·g_i: the same rule at ε = 1, with no quantizer."""
 
     compressor = None
+    mixing_matrix = "doubly_stochastic"
 
     def step(self, x: Stack, round: Round) -> Stack:
         return x + round.pull(x, round.send(x)) - round.alpha * round.gradient(x)

@@ -16,7 +16,8 @@ from qtdsgd.common.errors import QtdsgdError
 class Stack(struct.PyTreeNode):
     """A tree of tensors that adds, subtracts and scales like a matrix with a row for each node.
 
-    Arithmetic is elementwise, with another stack, a number, or a column of one number a node.
+    Arithmetic is elementwise, with another stack, a number, or a column of one number a node. A
+    stack with an axis over each node's slots also takes an array of (nodes, slots).
 
     Args:
         tensors: The tree. A stack of models has the model's own names and shapes, after a first
@@ -50,6 +51,8 @@ class Stack(struct.PyTreeNode):
         if isinstance(other, Stack):
             return self.map(operation, other)
         shapes, shape = [jnp.shape(each) for each in jax.tree.leaves(self)], jnp.shape(other)
+        if len(shape) == 2 and all(each[:2] == shape for each in shapes):
+            return self.map(lambda a: operation(a, jnp.expand_dims(other, range(2, a.ndim))))
         if (
             shape[1:] not in ((), (1,))
             or not shape

@@ -19,6 +19,8 @@ class Purpose(enum.IntEnum):
     PARTNERS = 8
     HOLDOUT = 9
     RULE = 10
+    PARTICIPANTS = 11
+    PARTNERS_AHEAD = 12
 
 
 def stream(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

@@ -39,9 +39,7 @@ class Chunk:
 
         self._numbers = self._put(lambda at: runs[at].numbers, BY_RUN)
         self._shards = self._put_drawn(lambda at: runs[at].shards(self.loop.plan.split))
-        self._fixed = self._put_drawn(
-            lambda at: self.loop.fixed_inputs(runs[at].conditions.links.network)
-        )
+        self._fixed = self._put_drawn(lambda at: self.loop.fixed_inputs(runs[at].conditions.links))
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
         self._sparse = transfers.put_shared(runs[0].sparse_rows(), self._mesh)
         # A chunk that begins later gets its state from `restore`.

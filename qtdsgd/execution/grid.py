@@ -30,7 +30,7 @@ from qtdsgd.results import pricing
 from qtdsgd.results.dataset import varying
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import StoredRun, has_diverged, is_recorded, short_hash
-from qtdsgd.runs import budgets, holdings
+from qtdsgd.runs import budgets, holdings, network_facts
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
 from qtdsgd.runs.inputs import Inputs
@@ -39,8 +39,6 @@ from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
-
-_STORED_EDGES = 50_000
 
 
 class Grid:
@@ -240,7 +238,7 @@ class Grid:
             "retimable": run.retimable,
             "deadline_seconds": run.conditions.deadline,
             "links": len(network.edges),
-            "spectral_gap": self.assembly.spectrum(network).gap if len(network.edges) else None,
+            "spectral_gap": self.assembly.spectral_gap(run.conditions.links),
             "numerics": numerics_version(run.settings, run.digests),
         }
         if config.derived:
@@ -255,7 +253,8 @@ class Grid:
         facts["holders"] = json.dumps(holders)
         if own := {name: each for part in run.own_parts for name, each in part.settings.items()}:
             facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
-        edges = network.edges[:: len(network.edges) // _STORED_EDGES + 1]
+        drawn, about = network_facts.pictured(run, arrays.get("longest_waits", np.zeros(0)))
+        facts["network"] = json.dumps(about)
         return StoredRun(
             run.training_id,
             run.run_id,
@@ -264,7 +263,7 @@ class Grid:
             run.digests,
             facts,
             {"device": self.machine.devices[0].device_kind} | versions(),
-            arrays | {"edges": edges, "holdings": held},
+            arrays | drawn | {"holdings": held},
         )
 
 

@@ -63,6 +63,8 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS
     at_once = nodes if loop.all_at_once and not plan.node_by_node else 1
     scratch = (stacks if loop.all_at_once else 1) * nodes * model.parameters
+    if run.script.uses_slots:
+        scratch += _TEMPORARY_STACKS * nodes * run.script.context.slots * model.parameters
     block = loop.computation.scoring.at_once
     scratch += (at_once * plan.capacity + block) * run.numbers_per_sample
     scratch += nodes * plan.capacity
@@ -97,7 +99,7 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     numbers = shapes(run.numbers, BY_RUN)
     shards = shapes(run.shards(loop.plan.split), BY_NODE)
     test, sparse = shapes(run.test_set(), SHARED), shapes(run.sparse_rows(), SHARED)
-    fixed = shapes(loop.fixed_inputs(run.conditions.links.network), BY_NODE)
+    fixed = shapes(loop.fixed_inputs(run.conditions.links), BY_NODE)
     drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
     state, span = program.start.eval_shape(numbers), (np.int32(0), np.int32(1))
 

@@ -61,7 +61,7 @@ def _in_step(runs: Sequence[Run], starts: Mapping[str, int]) -> dict[tuple[Any, 
         config = run.config
         # A budget's T differs a little by seed, and a run idles along once it has ended. One that
         # keeps past models may not, since it has only as many as its own rounds need.
-        idles = config.budgets and config.async_timing != "background"
+        idles = config.budgets and config.async_timing == "blocking"
         end = config.steps.bit_length() if idles else config.steps
         together[starts.get(run.training_id, 0), bool(idles), end, config.eval_every].append(run)
     return together

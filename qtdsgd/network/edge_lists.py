@@ -17,16 +17,18 @@ _END = re.compile(
     r"(from|to|source|target|src|dst|origin|dest(ination)?|sender|receiver|parent|child|u|v|i|j"
     r"|head|tail)([ _]?(node|id|name|region))*"
 )
+_ARRIVAL = re.compile(r"(to|target|dst|dest|receiver|child|head).*")
 # As in `node1 node2` and `site_a site_b`.
 _PAIR = re.compile(r"([a-z]+[ _]?)1\n\1[2]|([a-z]+[ _])a\n\2b")
 _DICT = re.compile(rb"\{.*\}(?=[ \t]*$)", re.MULTILINE)
 
 
-def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame]:
-    """The nodes' names in order, and a row for each edge, indexed by the numbers of its ends."""
+def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame, dict[str, str]]:
+    """The nodes' names, a row for each edge, indexed by sender and receiver, and any units."""
     # networkx writes a link's attributes as a Python dict, which must stay one cell.
     content, dicts = _DICT.subn(lambda found: b'"%b"' % found[0].replace(b'"', b'""'), content)
-    table, ends, is_sure = _table_and_ends(Sheet(path, content, has_comments=True), bool(dicts))
+    sheet = Sheet(path, content, has_comments=True)
+    table, ends, is_sure, units = _table_and_ends(sheet, bool(dicts))
     for column in ends:
         table.check_filled(column)
     # An unnamed column before the ends is a row index.
@@ -36,9 +38,11 @@ def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame]:
     if extra and not is_sure and not _holds_dicts(table, extra[0]):
         edge_doubts.check_columns(table, ends, extra)
     names, numbers = _numbered(table, ends)
+    if is_sure and _ARRIVAL.fullmatch(plain(table.names[ends[0]])):
+        numbers = numbers[:, ::-1]
     attributes = [_attributes(table, column) for column in extra]
     links = pd.concat([table.cells[[]], *attributes], axis=1)
-    return names, links.set_axis(pd.MultiIndex.from_arrays(numbers.T))
+    return names, links.set_axis(pd.MultiIndex.from_arrays(numbers.T)), units
 
 
 def _ends_among(words: list[str]) -> list[int]:
@@ -50,8 +54,8 @@ def _ends_among(words: list[str]) -> list[int]:
     return named[:2] if len(named) > 1 else next(([at, at + 1] for at in paired), [])
 
 
-def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bool]:
-    """Also tells whether a header named the ends."""
+def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bool, dict[str, str]]:
+    """Also tells whether a header named the ends, and what a row below it says of each column."""
 
     def names_the_ends(words: list[str], later: set[str]) -> bool:
         return len(sheet.head) > 1 and bool(_ends_among(words)) and later.isdisjoint(words)
@@ -69,15 +73,17 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
                 )
     if has_dicts and len(words) == 2:
         header = Header([*header.names, "attributes"], header.rows)
-    table = sheet.table(past_units(sheet.head, header), ends)
+    table = sheet.table(whole := past_units(sheet.head, header), ends)
+    skipped = sheet.head[header.rows : whole.rows]
+    units = {name: cell for row in skipped for name, cell in zip(header.names, row, strict=False)}
     if not {*ends} <= table.names.keys():
         raise QtdsgdError(f"{sheet.path} has one column, and an edge list has two nodes a line.")
     nodes = (plain(text) for column in ends for text in table.distinct(column)[0] if text)
     if ends == [1, 2] and words and not {*words[:2]}.isdisjoint(nodes):
         # The header was an edge after all.
         first = min(header.rows - 1, find_header(sheet.head, text_is_data=True).rows)
-        return sheet.table(Header([], first), ends), ends, False
-    return table, ends, bool(named_ends)
+        return sheet.table(Header([], first), ends), ends, False, {}
+    return table, ends, bool(named_ends), units
 
 
 def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:

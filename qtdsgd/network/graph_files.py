@@ -4,8 +4,7 @@ import dataclasses
 import io
 import numbers
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import networkx as nx
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.files.cells import identifier, plain
 from qtdsgd.files.text import format_suffix, read_bytes, read_utf8
 from qtdsgd.network import graphs, weights
@@ -25,31 +24,61 @@ from qtdsgd.network.weights import Network
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UsersGraph:
-    network: Network
+    """As it was given."""
+
     names: Names
-    # The attributes of each edge as it was given, indexed by the numbers of its two ends.
+    # The attributes of each edge, indexed by the numbers of its two ends.
     links: pd.DataFrame
+    directed: bool
+    # The attributes of the nodes, where the format has such.
+    sites: pd.DataFrame
+    # What a row below a table's header says of each column.
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def __str__(self) -> str:
-        count, ends = len(self.network.edges), self.links.index.to_frame().to_numpy()
-        loops = int((ends[:, 0] == ends[:, -1]).sum())
-        remarks = {
-            "repeated or reversed edge(s) merged": len(ends) - loops - count,
-            "self-loop(s) dropped": loops,
-        }
-        return (
-            f"{Path(self.names.source).name}: {self.network.nodes:,} nodes "
-            f"({listing(self.names.names, 4)}), {count:,} links"
-            + "".join(f", {number:,} {what}" for what, number in remarks.items() if number > 0)
-            + "."
-        )
+    @property
+    def ends(self) -> np.ndarray:
+        return np.asarray(self.links.index.to_frame().to_numpy(np.int32))
 
 
-def read_graph(given: Any) -> UsersGraph:
-    """Its edges are not yet weighed."""
+def graph_sequence(graphs: Iterable[nx.Graph]) -> nx.Graph:
+    """Joins graphs into one `topology` that has the next of them in each round, and repeats.
+
+    Args:
+        graphs: networkx graphs, which need be connected only together. Their links may have a
+            `bandwidth` and a `latency`.
+
+    Returns:
+        A networkx multigraph, each of whose edges has its `round`.
+
+    Example:
+        >>> import networkx as nx
+        >>> pairs = qtdsgd.graph_sequence([nx.Graph([(0, 1), (2, 3)]), nx.Graph([(1, 2)])])
+        >>> qtdsgd.plan(algorithm="dsgd", topology=pairs, seed=0).shape[0]
+        1
+    """
+    rounds = [*graphs]
+    if not all(isinstance(each, nx.Graph) for each in rounds) or not any(rounds):
+        raise QtdsgdError("graph_sequence takes a list of networkx graphs, with some nodes.")
+    joined = nx.MultiDiGraph() if any(map(nx.is_directed, rounds)) else nx.MultiGraph()
+    for graph in rounds:
+        joined.add_nodes_from(graph.nodes(data=True))
+    for number, graph in enumerate(rounds):
+        edges = (graph.to_directed() if joined.is_directed() else graph).edges(data=True)
+        # A self-loop marks a round without links.
+        for one, other, attributes in edges or [(*[next(iter(joined))] * 2, {})]:
+            joined.add_edges_from([(one, other, attributes | {"round": number})])
+    return joined
+
+
+def read_graph(given: Any, flag: str = "topology", *, directed: bool = False) -> UsersGraph:
+    """`directed` is for a format that doesn't say."""
+    if isinstance(given, pd.DataFrame):
+        return _of_edge_list("the table of links", given.to_csv(index=False).encode(), directed)
     if not isinstance(given, str):
         if not isinstance(given, nx.Graph) or not len(given):
-            raise QtdsgdError(f"topology={given!r} is not a name, a file or a networkx graph.")
+            raise QtdsgdError(
+                f"{flag}={given!r} is not a name, a file, a DataFrame or a networkx graph."
+            )
         return _of_networkx(given)
     suffix = format_suffix(given)
     if suffix in (".graphml", ".xml"):
@@ -63,11 +92,16 @@ def read_graph(given: Any) -> UsersGraph:
     if is_matrix_market(given, content):
         matrix = read_matrix_market(given, content)
         links = pd.DataFrame({"value": matrix.data}, pd.MultiIndex.from_arrays(matrix.coords))
-        _check_undirected(given, links)
         names = Names.numbered(given, matrix.shape[0], first=1)
-        return _checked(names, links if (matrix.data != 1).any() else links[[]])
-    nodes, links = read_edge_list(given, content)
-    return _checked(Names(given, nodes), links)
+        links = links if (matrix.data != 1).any() else links[[]]
+        return UsersGraph(names, links, True, pd.DataFrame(index=range(matrix.shape[0])))
+    return _of_edge_list(given, content, directed)
+
+
+def _of_edge_list(source: str, content: bytes, directed: bool) -> UsersGraph:
+    nodes, links, units = read_edge_list(source, content)
+    sites = pd.DataFrame(index=range(len(nodes)))
+    return UsersGraph(Names(source, nodes), links, directed, sites, units)
 
 
 def _parsed(path: str, kind: str, parse: Callable[..., nx.Graph], *arguments: Any) -> nx.Graph:
@@ -77,18 +111,20 @@ def _parsed(path: str, kind: str, parse: Callable[..., nx.Graph], *arguments: An
         raise QtdsgdError(f"{path} is cut off, or is not valid {kind}: {error}") from error
 
 
-def _links_of(graph: nx.Graph, nodes: list[Any]) -> pd.DataFrame:
+def _of_graph(names: Names, graph: nx.Graph, nodes: list[Any]) -> UsersGraph:
     number = {node: at for at, node in enumerate(nodes)}
     edges = [*graph.edges(data=True)]
     ends = [np.array([number[edge[side]] for edge in edges], np.int32) for side in (0, 1)]
-    return pd.DataFrame([edge[2] for edge in edges], pd.MultiIndex.from_arrays(ends))
+    links = pd.DataFrame([edge[2] for edge in edges], pd.MultiIndex.from_arrays(ends))
+    sites = pd.DataFrame([graph.nodes[node] for node in nodes], range(len(nodes)))
+    return UsersGraph(names, links, graph.is_directed(), sites)
 
 
 def _of_networkx(graph: nx.Graph) -> UsersGraph:
     nodes = graphs.nodes_of(graph)
     # A grid's nodes are tuples, which no file would name.
     names = [str(node) if isinstance(node, str | numbers.Real) else "" for node in nodes]
-    return _checked(Names.if_distinct("the networkx graph", names), _links_of(graph, nodes))
+    return _of_graph(Names.if_distinct("the networkx graph", names), graph, nodes)
 
 
 def _of_labelled(path: str, graph: nx.Graph) -> UsersGraph:
@@ -102,27 +138,14 @@ def _of_labelled(path: str, graph: nx.Graph) -> UsersGraph:
     nodes = sorted(
         graph, key=lambda n: int(identifier(names[n])) if are_numbers else plain(names[n])
     )
-    links = _links_of(graph, nodes).drop(columns=["id", "key"], errors="ignore")
-    if graph.is_directed():
-        _check_undirected(path, links)
-    return _checked(Names(path, *([each[node] for node in nodes] for each in (names, ids))), links)
+    both = ([each[node] for node in nodes] for each in (names, ids))
+    found = _of_graph(Names(path, *both), graph, nodes)
+    return dataclasses.replace(
+        found, links=found.links.drop(columns=["id", "key"], errors="ignore")
+    )
 
 
-def _check_undirected(path: str, links: pd.DataFrame) -> None:
-    if one_way := int((~links.index.swaplevel().isin(links.index)).sum()):
-        raise QtdsgdError(
-            f"{path} is directed: {one_way:,} of its edges go one way only, and W must be "
-            "symmetric. Save it as an undirected graph or a symmetric matrix."
-        )
-
-
-def _checked(names: Names, links: pd.DataFrame) -> UsersGraph:
-    edges, nodes = graphs.canonical(links.index.to_frame().to_numpy()), len(names.names)
-    graphs.check_connected(nodes, edges, names.source, names.names)
-    return UsersGraph(Network(nodes, edges, np.ones(len(edges))), names, links)
-
-
-def read_weights(given: Any) -> UsersGraph:
+def read_weights(given: Any) -> tuple[Network, Names]:
     source, matrix, names = "the matrix in weights", given, list[str]()
     if isinstance(given, pd.DataFrame):
         names = [*map(str, given.columns)]
@@ -133,5 +156,4 @@ def read_weights(given: Any) -> UsersGraph:
         else:
             matrix, names = read_square_table(given, content)
     network = weights.from_matrix(matrix, f"--weights={given}" if source is given else source)
-    links = pd.DataFrame(index=pd.MultiIndex.from_arrays(network.edges.T))
-    return UsersGraph(network, Names.if_distinct(source, names or [""] * network.nodes), links)
+    return network, Names.if_distinct(source, names or [""] * network.nodes)

@@ -12,7 +12,8 @@ from scipy.sparse import csgraph
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing
 
-RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world")
+RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world", "random_matching")
+DIRECTED_KINDS = ("directed_ring", "exponential", "one_peer_exponential")
 _DRAWS = 100
 
 
@@ -25,9 +26,11 @@ def draw_edges(
     degree: int = 4,
     rewire: float = 0.1,
 ) -> np.ndarray:
-    """A graph of a named kind. A random one is drawn again until it is connected."""
+    """An undirected graph. A random one is drawn again until it is connected, if it can be."""
     if nodes == 1:
         return np.zeros((0, 2), np.int32)
+    if kind == "random_matching":
+        return canonical(rng.permutation(nodes)[: nodes - nodes % 2])
     _check_size(kind, nodes, edge_probability, degree)
     builders: dict[str, Callable[[int], nx.Graph]] = {
         "erdos_renyi": lambda seed: nx.fast_gnp_random_graph(nodes, edge_probability, seed),
@@ -39,6 +42,7 @@ def draw_edges(
         "star": lambda _: nx.star_graph(nodes - 1),
         "path": lambda _: nx.path_graph(nodes),
         "hypercube": lambda _: nx.hypercube_graph(nodes.bit_length() - 1),
+        "binary_tree": lambda _: nx.full_rary_tree(2, nodes),
     }
     for _ in range(_DRAWS):
         edges = edges_of(builders[kind](int(rng.integers(2**31))))
@@ -48,6 +52,15 @@ def draw_edges(
     raise QtdsgdError(
         f"--topology={kind} on {nodes} nodes was disconnected in {_DRAWS} draws. Raise {mend}."
     )
+
+
+def directed_rounds(kind: str, nodes: int) -> list[np.ndarray]:
+    """The arcs of a directed kind, in each round until it repeats."""
+    senders = np.arange(nodes)
+    hops = [1] if kind == "directed_ring" else 2 ** np.arange(max(1, (nodes - 1).bit_length()))
+    each = [np.column_stack([senders, (senders + hop) % nodes]) for hop in hops]
+    rounds = each if kind == "one_peer_exponential" else [np.concatenate(each)]
+    return [canonical(arcs, directed=True) for arcs in rounds]
 
 
 def expected_edges(kind: str, nodes: int, edge_probability: float, degree: int) -> float:
@@ -95,8 +108,6 @@ def _torus_sides(nodes: int) -> tuple[int, int]:
 
 def nodes_of(graph: nx.Graph) -> list[Any]:
     """In sorted order, or in the graph's own where they don't sort."""
-    if graph.is_directed():
-        raise QtdsgdError("The graph is directed, and W must be symmetric. Use to_undirected().")
     try:
         return sorted(graph)
     except TypeError:
@@ -108,15 +119,20 @@ def edges_of(graph: nx.Graph) -> np.ndarray:
     return canonical(np.array([(number[u], number[v]) for u, v in graph.edges()], np.int32))
 
 
-def canonical(edges: np.ndarray) -> np.ndarray:
-    """Each link once, its smaller end first, in order, without self-loops."""
-    ordered = np.sort(edges.reshape(-1, 2), axis=1).astype(np.int32)
+def canonical(edges: np.ndarray, *, directed: bool = False) -> np.ndarray:
+    """Each link once, in order, without self-loops. If undirected, its smaller end is first."""
+    pairs = edges.reshape(-1, 2).astype(np.int32)
+    ordered = pairs if directed else np.sort(pairs, axis=1)
     return np.unique(ordered[ordered[:, 0] != ordered[:, 1]], axis=0)
 
 
-def _components(nodes: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
+def has_one_way_links(arcs: np.ndarray) -> bool:
+    return len(canonical(arcs, directed=True)) < 2 * len(canonical(arcs))
+
+
+def _components(nodes: int, edges: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
     adjacency = scipy.sparse.coo_array((np.ones(len(edges)), edges.T), shape=(nodes, nodes))
-    count, parts = csgraph.connected_components(adjacency, directed=False)
+    count, parts = csgraph.connected_components(adjacency, directed, connection="strong")
     return int(count), parts
 
 
@@ -132,4 +148,15 @@ def check_connected(nodes: int, edges: np.ndarray, source: str, names: Sequence[
             f"The graph of {source} is disconnected: it has {count} parts, which can never agree. "
             f"The smallest holds {listing(names[at] if names else at for at in smallest)}. Add "
             "edges that join them, or if that is a header, write it as source and target."
+        )
+
+
+def check_strongly_connected(arcs: np.ndarray, source: str, names: Sequence[str]) -> None:
+    count, parts = _components(len(names), arcs, directed=True)
+    if count > 1:
+        smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
+        raise QtdsgdError(
+            f"In the directed graph of {source}, messages can't go both to and from "
+            f"{listing(names[at] for at in smallest)}, so the nodes can never agree. Add links, "
+            "or use the graph as an undirected one."
         )

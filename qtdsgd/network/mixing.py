@@ -1,4 +1,4 @@
-"""The gossip product Σ_{j≠i} w_ij·(heard_j − x_i), dense or sparse, on one device or several."""
+"""The gossip product Σ_{j≠i} w_ij·heard_j − (1 − w_ii)·x_i, dense or sparse, on any devices."""
 
 import functools
 import math
@@ -24,11 +24,14 @@ HELD_WHOLE = 2**24
 
 class DenseMixing(struct.PyTreeNode):
     others: jax.Array
+    # By how much each row of W sums to more than 1. None where W is doubly stochastic.
+    surplus: jax.Array | None = None
 
     @property
     def totals(self) -> jax.Array:
-        """Σ_{j≠i} w_ij for each node i."""
-        return self.others.sum(axis=1)
+        """1 − w_ii for each node i."""
+        received = self.others.sum(axis=1)
+        return received if self.surplus is None else received - self.surplus
 
     def weighted_sum(self, heard: jax.Array, split: NodeSplit) -> jax.Array:
         """Σ_{j≠i} w_ij·heard_j for each node i."""
@@ -45,8 +48,9 @@ class DenseMixing(struct.PyTreeNode):
 
     def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
         # Rounding then scales with the disagreement, and methods that add it up stay exact.
-        centred = known - split.mean(known)
-        return self.pull(centred, centred, split)
+        mean = split.mean(known)
+        pulled = self.pull(known - mean, known - mean, split)
+        return pulled if self.surplus is None else pulled + self.surplus[:, None] * mean
 
 
 class SparseMixing(struct.PyTreeNode):
@@ -56,9 +60,12 @@ class SparseMixing(struct.PyTreeNode):
     weights: jax.Array
     spilled_ends: jax.Array
     spilled_weights: jax.Array
+    surplus: jax.Array | None = None
+    # For rules that tell their links apart: the column in which each neighbour has this node.
+    returns: jax.Array | None = None
 
     def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
-        pulled = jnp.zeros_like(x)
+        pulled = jnp.zeros_like(x) if self.surplus is None else self.surplus[:, None] * x
         if heard.size * split.devices <= HELD_WHOLE:
             return self._add_block(pulled, x, split.everyone(heard), 0)
         for hop in range(split.devices):
@@ -69,6 +76,18 @@ class SparseMixing(struct.PyTreeNode):
 
     def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
         return self.pull(known, known, split)
+
+    def inbox(self, known: jax.Array, split: NodeSplit) -> jax.Array:
+        """Each neighbour's row, on a new second axis."""
+        return self.if_arrived(split.everyone(known)[self.neighbours])
+
+    def exchange(self, sent: jax.Array, split: NodeSplit) -> jax.Array:
+        """From what each node sends on each of its links to what it gets on them."""
+        return self.if_arrived(split.everyone(sent)[self.neighbours, self.returns])
+
+    def if_arrived(self, by_link: jax.Array) -> jax.Array:
+        arrived = jnp.expand_dims(self.weights > 0, range(2, by_link.ndim))
+        return jnp.where(arrived, by_link, jnp.zeros_like(by_link))
 
     def _add_block(
         self, pulled: jax.Array, x: jax.Array, heard: jax.Array, first: jax.Array | int
@@ -100,7 +119,7 @@ class SparseLayout(NamedTuple):
 
 def choose_layout(network: Network) -> SparseLayout | None:
     """The sparse form's sizes, or None where a dense product is faster."""
-    degrees = network.degrees
+    degrees = network.in_degrees
     width = int(max(1, min(degrees.max(), math.ceil(2 * degrees.mean()))))
     spilled = count_spilled(network, width)
     gathers = width + _SPILL_COST * spilled / network.nodes
@@ -108,17 +127,37 @@ def choose_layout(network: Network) -> SparseLayout | None:
 
 
 def count_spilled(network: Network, width: int) -> int:
-    return int(np.maximum(network.degrees - width, 0).sum())
+    return int(np.maximum(network.in_degrees - width, 0).sum())
 
 
 def build_mixing(network: Network, layout: SparseLayout | None, split: NodeSplit) -> Mixing:
     """Host arrays whose first axis divides over the node devices."""
-    if layout is None:
-        others = np.zeros((split.padded, split.padded), np.float32)
-        low, high = network.edges.T
-        others[low, high] = others[high, low] = network.weights
-        return DenseMixing(others)  # type: ignore[arg-type]
+    if layout is not None:
+        return _sparse_mixing(network, layout, split)
+    others = np.zeros((split.padded, split.padded), np.float32)
+    others[network.arcs[:, 1], network.arcs[:, 0]] = network.arc_weights
+    return DenseMixing(others)  # type: ignore[arg-type]
 
+
+def build_slots(planned: Network, live: Network, slots: int, split: NodeSplit) -> SparseMixing:
+    """A table in which a neighbour keeps its column while links fail."""
+    table = _sparse_mixing(planned, SparseLayout(slots, 0), split)
+    links, nodes = planned.others.tocoo(), np.int64(planned.nodes)
+    places = links.row, np.arange(links.nnz) - planned.others.indptr[links.row]
+    weights, returns = np.array(table.weights), np.zeros(table.weights.shape, np.int32)
+    keys = links.row * nodes + links.col
+    weights[places] *= np.isin(keys, live.arcs @ [1, nodes])
+    if not planned.directed:
+        returns[places] = places[1][np.searchsorted(keys, links.col * nodes + links.row)]
+    return table.replace(weights=weights, returns=returns)
+
+
+def with_surplus(mixing: Mixing, network: Network, split: NodeSplit) -> Mixing:
+    surplus = np.pad(network.surplus, (0, split.padded - split.nodes))
+    return mixing.replace(surplus=surplus.astype(np.float32))
+
+
+def _sparse_mixing(network: Network, layout: SparseLayout, split: NodeSplit) -> SparseMixing:
     links = network.others.tocoo()
     columns = np.arange(links.nnz) - network.others.indptr[links.row]
     fits = columns < layout.width

@@ -86,3 +86,18 @@ def _mismatch(source: str, given: Sequence[str], nodes: Names) -> QtdsgdError:
         f"{source} and {nodes.source} must name the same nodes, but {', and '.join(faults)}. "
         "Correct the names, or remove a column that is no node."
     )
+
+
+def places_among(some: Names, nodes: Names) -> np.ndarray:
+    """For each node of a file that may leave some out, its number in the run."""
+    if (found := by_name(some.names, nodes)) is not None:
+        return np.argsort(found)
+    for naming in (nodes.names, nodes.ids):
+        number = {identifier(name): at for at, name in enumerate(naming)}
+        if all(identifier(name) in number for name in some.names):
+            return np.array([number[identifier(name)] for name in some.names])
+    known = {*map(identifier, nodes.names)}
+    raise QtdsgdError(
+        f"{some.source} names {listing(n for n in some.names if identifier(n) not in known)}, and "
+        f"the nodes of {nodes.source} are {listing(nodes.names)}. Correct the names."
+    )

@@ -1,5 +1,6 @@
 """The eigenvalues of W that decide how fast, and whether, gossip converges."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Spectrum(NamedTuple):
         return 2 / (1 - self.smallest)
 
 
+@functools.lru_cache(16)
 def spectrum(network: Network) -> Spectrum:
     if network.nodes == 1:
         return Spectrum(0.0, 0.0)
@@ -46,3 +48,12 @@ def spectrum(network: Network) -> Spectrum:
         # Lanczos stalls on long, thin graphs, and those are the ones that factorise cheaply.
         lowest = linalg.eigsh(laplacian.tocsc(), 2, sigma=-1e-10, **options).max()
     return Spectrum(1 - float(lowest), 1 - float(largest))
+
+
+def gap_of(network: Network) -> float | None:
+    """Also where W is not symmetric, unless it is large."""
+    if network.is_symmetric:
+        return spectrum(network).gap
+    if network.nodes > _LARGEST_DENSE:
+        return None
+    return 1 - float(np.sort(np.abs(1 - np.linalg.eigvals(network.laplacian.toarray())))[-2])

@@ -15,39 +15,82 @@ _TOLERANCE = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """w_ii is whatever a row's other weights leave, so W is symmetric and doubly stochastic."""
+    """w_ii is what the weights of node i's messages leave of 1, so W's columns sum to 1.
+
+    An edge that isn't `directed` has one weight, which makes W symmetric, or one for each way.
+    """
 
     nodes: int
     edges: np.ndarray
     weights: np.ndarray
+    directed: bool = False
+
+    @classmethod
+    def unweighed(cls, nodes: int, edges: np.ndarray, directed: bool = False) -> "Network":
+        return cls(nodes, edges, np.ones(len(edges)), directed)
+
+    @functools.cached_property
+    def arcs(self) -> np.ndarray:
+        """A row of sender and receiver for each direction of each link."""
+        return self.edges if self.directed else np.concatenate([self.edges, self.edges[:, ::-1]])
+
+    @property
+    def arc_weights(self) -> np.ndarray:
+        return np.tile(self.weights, 2) if self.is_symmetric else self.weights.T.ravel()
+
+    @property
+    def is_symmetric(self) -> bool:
+        return not self.directed and self.weights.ndim == 1
 
     @functools.cached_property
     def degrees(self) -> np.ndarray:
-        return np.bincount(self.edges.ravel(), minlength=self.nodes)
+        """How many nodes each one sends to."""
+        return np.bincount(self.arcs[:, 0], minlength=self.nodes)
+
+    @property
+    def in_degrees(self) -> np.ndarray:
+        return np.bincount(self.arcs[:, 1], minlength=self.nodes)
+
+    @property
+    def shares_sent(self) -> np.ndarray:
+        """1 − w_ii."""
+        return np.bincount(self.arcs[:, 0], self.arc_weights, self.nodes)
+
+    @property
+    def surplus(self) -> np.ndarray:
+        """By how much each row of W sums to more than 1."""
+        return np.bincount(self.arcs[:, 1], self.arc_weights, self.nodes) - self.shares_sent
 
     @functools.cached_property
     def others(self) -> scipy.sparse.csr_array:
         """W without its diagonal. Each row is in order, since AD-PSGD picks a partner by rank."""
-        ends = np.concatenate([self.edges, self.edges[:, ::-1]]).T
-        matrix = scipy.sparse.csr_array((np.tile(self.weights, 2), ends), (self.nodes, self.nodes))
+        shape = self.nodes, self.nodes
+        matrix = scipy.sparse.csr_array((self.arc_weights, self.arcs.T[::-1]), shape)
         matrix.sort_indices()  # SciPy 1.13.0 doesn't.
         return matrix
 
     @property
     def laplacian(self) -> scipy.sparse.csr_array:
         """I − W."""
-        return (scipy.sparse.diags_array(self.others.sum(axis=1)) - self.others).tocsr()
+        sent = self.others.sum(axis=1) if self.is_symmetric else self.shares_sent
+        return (scipy.sparse.diags_array(sent) - self.others).tocsr()
 
     def keeping(self, live: np.ndarray) -> "Network":
-        """A failed link's weight goes back to both ends' diagonals."""
-        return Network(self.nodes, self.edges[live], self.weights[live])
+        """A failed link's weight goes back to its senders' diagonals."""
+        return Network(self.nodes, self.edges[live], self.weights[live], self.directed)
+
+    def renumbered(self, places: np.ndarray) -> "Network":
+        return dataclasses.replace(self, edges=places[self.edges].astype(self.edges.dtype))
 
 
-def weigh(nodes: int, edges: np.ndarray, rule: str, kappa_offset: float = 1.0) -> Network:
-    degrees = np.bincount(edges.ravel(), minlength=nodes)
-    if rule == "metropolis":
-        return Network(nodes, edges, 1 / (1 + degrees[edges].max(axis=1)))
-    return Network(nodes, edges, np.full(len(edges), 1 / (degrees.max() + kappa_offset)))
+def weigh(graph: Network, rule: str, kappa_offset: float = 1.0) -> Network:
+    if rule == "equal_shares":
+        weights = 1 / (1 + graph.degrees[graph.edges[:, 0] if graph.directed else graph.edges])
+    elif rule == "metropolis":
+        weights = 1 / (1 + graph.degrees[graph.edges].max(axis=1))
+    else:
+        weights = np.full(len(graph.edges), 1 / (graph.degrees.max() + kappa_offset))
+    return dataclasses.replace(graph, weights=weights)
 
 
 def from_matrix(given: Any, source: str) -> Network:

@@ -11,7 +11,7 @@ from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.results import pricing
 from qtdsgd.results.naming import names_in_order
 from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
-from qtdsgd.settings.config import BUDGETS, UNSET_MATTERS
+from qtdsgd.settings.config import BUDGETS, UNSET_MATTERS, UNSET_MATTERS_BESIDE
 
 if TYPE_CHECKING:
     import xarray
@@ -22,7 +22,7 @@ METRICS = (
     *("grad_norm_sq", "test_loss", "worst_node_loss", "true_sim_time", "true_bits_sent"),
     *("gradients", "clipped_share", "node_train_loss", "node_test_accuracy", "optimality_gap"),
 )
-_FACTS_FOR_THE_REPORT = ("ranges", "derived", "own_metrics", "tuning", "holders")
+_FACTS_FOR_THE_REPORT = ("ranges", "derived", "own_metrics", "tuning", "holders", "network")
 
 
 def metric_names(runs: Sequence[StoredRun]) -> list[str]:
@@ -58,7 +58,8 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
 def varying(each: Sequence[Mapping[str, Any]]) -> list[str]:
     """The settings that take more than one value among the runs that use them."""
     unset_matters: tuple[str, ...] = (*UNSET_MATTERS, *BUDGETS, "deadline", "bandwidth", "warmup")
-    unset_matters += ("graph_seed", "send_statistics")
+    unset_matters += ("send_statistics", "overlap", "participation", "server")
+    unset_matters += tuple(name for names in UNSET_MATTERS_BESIDE.values() for name in names)
     found = []
     for name in names_in_order(each):
         values = {settings.get(name) for settings in each}

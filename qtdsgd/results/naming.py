@@ -13,6 +13,8 @@ from qtdsgd.results.stored import StoredRun
 from qtdsgd.settings.config import READING_SETTINGS, SETTINGS
 from qtdsgd.settings.numerics import CODE_PARTS
 
+_READING_A_GRAPH = ("directed", "bandwidth_attribute", "latency_attribute")
+
 
 def setting_names(runs: Sequence[StoredRun]) -> list[str]:
     return names_in_order([run.settings for run in runs])
@@ -65,6 +67,8 @@ def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
         "augment": [run.digests["dataset"], run.settings.get("grey")],
         "metrics": [json.dumps(run.settings | {"seed": None}, sort_keys=True)],
         "speeds": [run.settings["nodes"]],
+        "topology": [*map(run.settings.get, _READING_A_GRAPH), "link_costs" in run.settings],
+        "link_costs": [*map(run.settings.get, (*_READING_A_GRAPH, "nodes", "topology"))],
     }
     for name, value in run.settings.items():
         yield (name, value, *context.get(name, ())), run.digests.get(name)

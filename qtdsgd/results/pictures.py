@@ -1,12 +1,10 @@
-"""The graph, who holds what, and each node's timeline, from a run's own draws."""
+"""Who holds what, and each node's timeline, from a run's own draws."""
 
 import itertools
 import json
 
-import networkx as nx
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -15,43 +13,17 @@ from qtdsgd.results.comparison import Comparison
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.results.style import literal, new_figure
 
-_LARGEST_DRAWN_GRAPH, _MOST_NAMES = 200, 40
+MOST_NAMES = 40
 _ACTIVITIES = {"computing": "#004488", "waiting": "#DDDDDD", "sending": "#DDAA33"}
 _SHOWN_NODES, _SHOWN_ROUNDS = 8, 3
 
 
-def _first_runs(comparison: Comparison) -> list[StoredRun]:
+def first_runs(comparison: Comparison) -> list[StoredRun]:
     return [score.runs[0] for score in comparison.best.values()]
 
 
-def graph(comparison: Comparison) -> Figure | None:
-    run = next((run for run in _first_runs(comparison) if "edges" in run.arrays), None)
-    if run is None:
-        return None
-    nodes, edges, settings = run.settings["nodes"], run.arrays["edges"], run.settings
-    title = (
-        f"{settings.get('topology') or settings['weights']}, seed {settings['seed']}"
-        f"{', first round' * settings['redraw']}: {nodes:,} nodes, {run.facts['links']:,} links, "
-        f"spectral gap {run.facts['spectral_gap']:.4g}"
-    )
-    figure = new_figure(6, 5, title)
-    axes = figure.subplots()
-    if nodes <= _LARGEST_DRAWN_GRAPH:
-        places = nx.kamada_kawai_layout(nx.Graph(edges.tolist()))
-        points = np.array([places[node] for node in range(nodes)])
-        axes.add_collection(LineCollection(list(points[edges]), colors="0.7", linewidths=0.4))
-        axes.scatter(points[:, 0], points[:, 1], s=24, color=_ACTIVITIES["computing"], zorder=2)
-        axes.set_axis_off()
-    else:
-        nodes_at, neighbours = np.concatenate([edges, edges[:, ::-1]]).T
-        axes.scatter(nodes_at, neighbours, s=0.5, linewidths=0, color="black", rasterized=True)
-        axes.set(xlabel="node", ylabel="neighbour")
-    axes.set_aspect("equal")
-    return figure
-
-
 def holdings(comparison: Comparison) -> Figure | None:
-    run = next((run for run in _first_runs(comparison) if "holdings" in run.arrays), None)
+    run = next((run for run in first_runs(comparison) if "holdings" in run.arrays), None)
     if run is None:
         return None
     counts, names, settings = run.arrays["holdings"], json.loads(run.facts["holders"]), run.settings
@@ -68,7 +40,7 @@ def holdings(comparison: Comparison) -> Figure | None:
         axes.stairs(high, edges.ravel(), baseline=low, fill=True, color=colours(kind), label=label)
     axes.set(xlabel="node", ylabel="training samples")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if 0 < len(names["nodes"]) <= _MOST_NAMES:
+    if 0 < len(names["nodes"]) <= MOST_NAMES:
         labels = [literal(name, 16) for name in names["nodes"]]
         axes.set_xticks(range(len(counts)), labels, rotation=90 * (len(counts) > 6))
     if names["classes"]:
@@ -78,13 +50,13 @@ def holdings(comparison: Comparison) -> Figure | None:
 
 
 def timeline(comparison: Comparison) -> Figure:
-    runs = _first_runs(comparison)
+    runs = first_runs(comparison)
     spans = [_spans(run) for run in runs]
-    horizon = max(ends["sending"][:_SHOWN_ROUNDS].max() for _, ends in spans)
+    horizon = max(each[:_SHOWN_ROUNDS].max() for _, ends in spans for each in ends.values())
     figure = new_figure(8, 0.9 + 1.25 * len(runs), comparison.scenario.label)
     panels = figure.subplots(len(runs), sharex=True, squeeze=False)[:, 0]
     for axes, run, (lengths, ends) in zip(panels, runs, spans, strict=True):
-        background = run.settings.get("async_timing") == "background"
+        background = _sends_meanwhile(run)
         for activity, colour in _ACTIVITIES.items():
             beside = background and activity == "sending"
             for node, (length, end) in enumerate(
@@ -106,12 +78,16 @@ def timeline(comparison: Comparison) -> Figure:
     return figure
 
 
+def _sends_meanwhile(run: StoredRun) -> bool:
+    return run.settings.get("overlap") or run.settings.get("async_timing", "blocking") != "blocking"
+
+
 def _spans(run: StoredRun) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each activity's length and end, by round and node."""
     lengths = {name: run.arrays[f"timeline_{name}"][:, :_SHOWN_NODES] for name in _ACTIVITIES}
     computing, waiting, sending = lengths.values()
-    blocking = run.settings.get("async_timing") != "background"
-    cycle = computing + waiting + blocking * sending
-    computed = np.cumsum(cycle, axis=0) - cycle + computing
-    ends = (computed, computed + waiting, computed + waiting + sending)
+    cycle = computing + waiting + (0 if _sends_meanwhile(run) else sending)
+    begun = np.cumsum(cycle, axis=0) - cycle
+    ready = begun + computing + waiting
+    ends = (begun + computing, ready, (begun if run.settings.get("overlap") else ready) + sending)
     return lengths, dict(zip(_ACTIVITIES, ends, strict=True))

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qtdsgd.files.atomic import write_file
-from qtdsgd.results import curves, latex, outdated, pictures, tables
+from qtdsgd.results import curves, latex, network_pictures, outdated, pictures, tables
 from qtdsgd.results.comparison import Comparison, compare
 from qtdsgd.results.heat_maps import heat_map
 from qtdsgd.results.scenarios import by_algorithm, show
@@ -23,7 +23,7 @@ from qtdsgd.results.targets import Target
 
 _ILLUSTRATED_SCENARIOS = 6
 _OUR_FIGURES = re.compile(
-    r"((loss|target)_vs_time|curves|timeline|graph|holdings|heat_map)(_\d+)?\.(png|pdf)"
+    r"((loss|target)_vs_time|curves|timeline|graph|link_costs|holdings|heat_map)(_\d+)?\.(png|pdf)"
 )
 
 
@@ -56,7 +56,8 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
                 ("loss_vs_time", curves.one_metric, "Bands span the seeds."),
                 ("curves", curves.all_curves, "At the mean model, unless an axis names the nodes."),
                 ("timeline", pictures.timeline, "The first nodes' first rounds, as drawn."),
-                ("graph", pictures.graph, "The network."),
+                ("graph", network_pictures.graph, "The network."),
+                ("link_costs", network_pictures.link_costs, "A drawn link shows its slower way."),
                 ("holdings", pictures.holdings, "Who holds what."),
             ):
                 figures += picture(name, number, caption, draw(comparison))
@@ -68,6 +69,7 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
                 "notes": comparison.notes,
                 "best": tables.words(comparison),
                 "all": tables.words(comparison, every_setting=True) if tuned else None,
+                "waits": network_pictures.longest_waits(comparison),
                 "figures": figures,
             }
         )

@@ -9,7 +9,13 @@ from typing import Any
 from qtdsgd.results import winners
 from qtdsgd.results.naming import declared, setting_names
 from qtdsgd.results.stored import StoredRun
-from qtdsgd.settings.config import DEFAULTS, RECORDING_SETTINGS, STEP_RULES, UNSET_MATTERS
+from qtdsgd.settings.config import (
+    DEFAULTS,
+    RECORDING_SETTINGS,
+    STEP_RULES,
+    UNSET_MATTERS,
+    UNSET_MATTERS_BESIDE,
+)
 
 _Key = frozenset[tuple[str, Any]]
 # These split scenarios only where one method has several values.
@@ -109,6 +115,8 @@ def split_into_scenarios(runs: Sequence[StoredRun]) -> list[Scenario]:
     for key, everything in _split(runs, swept).items():
         members, tuned_for = winners.current(everything)
         settings = dict(value if name == "link" else (name, value) for name, value in sorted(key))
+        if settings.get("link_costs") == settings.get("topology"):
+            settings.pop("link_costs", None)
         differing = [name for name in _differing(members) if name not in settings]
         entries = collections.defaultdict(list)
         for run in members:
@@ -140,7 +148,11 @@ def _keys(runs: Sequence[StoredRun], swept: Collection[str]) -> list[_Key]:
     def conditions(run: StoredRun) -> dict[str, Any]:
         # Left unset, these still say something about the task.
         settings = {n: v for n, v in run.settings.items() if declared(n, run).role == "scenario"}
-        open_ended = [*UNSET_MATTERS, *["graph_seed"] * ("topology" in settings)]
+        if "link_figures" in run.digests:
+            # Without this, a method that has no graph would seem to have run on these links too.
+            settings["link_costs"] = settings.get("link_costs") or settings["topology"]
+        beside = (names for key, names in UNSET_MATTERS_BESIDE.items() if key in settings)
+        open_ended = [*UNSET_MATTERS, *itertools.chain(*beside)]
         open_ended += ["samples_per_node"] * some_take_all
         found: dict[str, Any] = {name: str(settings.get(name, "")) for name in open_ended}
         for name, value in settings.items():

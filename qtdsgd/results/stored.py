@@ -18,6 +18,8 @@ from qtdsgd.files.atomic import write_file
 FORMAT_VERSION = 1
 _JSON_ATTRIBUTES = ("settings", "digests", "facts", "versions")
 _TABLES = {"edges": ("edge", "end"), "holdings": ("holder", "class")}
+_TABLES |= {"link_seconds": ("arc", "ends_and_seconds")}
+_TABLES |= {"longest_waits": ("wait", "ends_and_seconds")}
 # A loss this many times its start has diverged, even while it is finite.
 _BLOW_UP = 1e4
 
@@ -46,6 +48,15 @@ class StoredRun:
     def tuning(self) -> dict[str, Any]:
         """How `tune` found its settings. It is empty for any other run."""
         return dict(json.loads(self.facts.get("tuning", "{}")))
+
+    @functools.cached_property
+    def network(self) -> dict[str, Any]:
+        return dict(json.loads(self.facts.get("network", "{}")))
+
+    def node_name(self, number: float) -> str:
+        if number == self.settings["nodes"]:
+            return "the server"
+        return str(self.network.get("names", {}).get(str(int(number)), int(number)))
 
     @property
     def own_metrics(self) -> list[str]:

@@ -18,6 +18,10 @@ _METHODS = {
     "k_gt": "K-GT",
     "led": "LED",
     "diloco": "DiLoCo",
+    "push_sum": "SGP",
+    "relay_sgd": "RelaySGD",
+    "fedavg": "FedAvg",
+    "scaffold": "SCAFFOLD",
 }
 # In LaTeX's mathematics, which Matplotlib reads too.
 SYMBOLS = {

@@ -9,13 +9,26 @@ import numpy as np
 import optax
 
 from qtdsgd import algorithms
+from qtdsgd.algorithms.base import Method, uses_graph
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.spectrum import Spectrum, spectrum
+from qtdsgd.network.availability import Availability
+from qtdsgd.network.names import Names
+from qtdsgd.network.spectrum import gap_of, spectrum
+from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
 from qtdsgd.results import pricing
-from qtdsgd.runs import budgets, holdings, identity, measures, model_parts, network_parts
+from qtdsgd.runs import (
+    budgets,
+    holdings,
+    identity,
+    link_costs,
+    measures,
+    model_parts,
+    network_checks,
+    network_parts,
+)
 from qtdsgd.runs.grouping import computation_of
 from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.method_parts import check_script, traced
@@ -27,9 +40,13 @@ from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.timing.conditions import Conditions
+from qtdsgd.timing.links import Links
 from qtdsgd.timing.speeds import Trace
+from qtdsgd.timing.transport import Transport
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.script import Context, Parts, Script
+
+_CONTENTS = (Network, Trace, Topology, Availability)
 
 
 class Assembly:
@@ -69,7 +86,9 @@ class Assembly:
 
     def _built(self, given: Mapping[str, Any], config: Config, *, is_draft: bool = False) -> Run:
         samples, data_digest = self._inputs.samples(config)
-        read = self._inputs.network(given, samples)
+        read, names = self._inputs.network(given, samples)
+        parts = part_of("algorithm", config), part_of("compressor", config)
+        config = link_costs.settled(config, given, read, parts[0])
         # A method without a graph still takes its n from the user's.
         config = fitted(config, given, samples, read)
         own = {name: part for name, part in read.items() if name not in config.ignored}
@@ -79,11 +98,12 @@ class Assembly:
         )
         config = model_parts.without_unused(config, model, samples)
         check_graph_fits(config, samples, model.parameters, self._inputs.budget)
-        parts = part_of("algorithm", config), part_of("compressor", config)
-        script = self._script(parts, config, model)
+        links, transport = self._links(config, own, names, parts[0], model)
+        script = self._script(parts, config, model, max(1, links.most_neighbours))
         check_script(script, config)
         fields = script.fields(parts)
-        conditions = self._conditions(config, own, samples, model, script, fields)
+        conditions = self._conditions(config, own, samples, model, script, fields, links, transport)
+        network_checks.check_conditions(script, conditions)
 
         own_parts = {
             role: each
@@ -113,28 +133,62 @@ class Assembly:
             samples,
             model,
             conditions,
+            names.names if names else (),
         )
         if not is_draft:
             digests |= self._digests(run, own, own_parts)
             for name in flags_read(config, script.method) & {"epsilon", "gamma"}:
-                self._warn_if_unstable(name, config.of_parts[name], conditions.links.network)
+                self._warn_if_unstable(name, config.of_parts[name], conditions)
+            if transport and (source := link_costs.source_of_figures(own)):
+                warning = link_costs.warn_of_common_figures
+                self._once.call(warning, source, transport, links, conditions.reach)
             _warn_if_idle(run)
             measures.check(run)
         return run
 
-    def spectrum(self, network: Network) -> Spectrum:
-        return self._once(("spectrum", network), lambda: spectrum(network))
+    def spectral_gap(self, links: Links) -> float | None:
+        """None where one round's W says little of how the nodes mix."""
+        network = links.network
+        is_matching = links.changing and not network.directed and network.degrees.max() == 1
+        if not len(network.edges) or links.repeats or is_matching:
+            return None
+        return self._once.call(gap_of, network)
 
-    def _script(self, parts: Parts, config: Config, model: Model) -> Script:
+    def _script(self, parts: Parts, config: Config, model: Model, slots: int) -> Script:
         reads = tuple(name for name in algorithms.SETTINGS if name in parts[0].reads)
-        context = Context(model.params, config.nodes, config.local_steps, reads)
+        context = Context(model.params, config.nodes, config.local_steps, reads, slots)
         known: list[Script] = self._once(("scripts", model, *map(type, parts), *context[1:3]), list)
         for script in known:
-            if script.fits(parts):
+            if script.fits(parts) and (script.context.slots == slots or not script.uses_slots):
                 return script
         is_users = is_own("algorithm", config.algorithm) or is_own("compressor", config.compressor)
         known.append(traced(parts, context, is_users=is_users))
         return known[-1]
+
+    def _links(
+        self, config: Config, own: dict[str, Any], names: Names | None, method: Method, model: Model
+    ) -> tuple[Links, Transport | None]:
+        files = [*map(own.get, ("topology", "weights", "link_costs", "availability"))]
+        costs = names, model.parameters, _comm_time(config, model)
+        transport = self._once(
+            (
+                "transport",
+                *files,
+                *costs,
+                config.nodes,
+                config.latency,
+                config.uplink,
+                config.server,
+            ),
+            lambda: link_costs.build_transport(config, own, *costs),
+        )
+        key = [getattr(config, name) for name in network_parts.LINK_SETTINGS]
+        key += [method.links, method.mixing_matrix, transport if method.links == "tree" else None]
+        links = self._once(
+            ("links", *files, *key),
+            lambda: network_parts.build_links(config, own, method, transport),
+        )
+        return links, transport
 
     def _conditions(
         self,
@@ -144,13 +198,9 @@ class Assembly:
         model: Model,
         script: Script,
         fields: list[Array],
+        links: Links,
+        transport: Transport | None,
     ) -> Conditions:
-        reach = script.method.links
-        link_key = (getattr(config, name) for name in network_parts.LINK_SETTINGS)
-        links = self._once(
-            ("links", reach == "graph", own.get("topology"), own.get("weights"), *link_key),
-            lambda: network_parts.build_links(config, own, reach == "graph"),
-        )
         speed_key = (getattr(config, name) for name in network_parts.SPEED_SETTINGS)
         speeds = self._once(
             ("pace", own.get("speeds"), *speed_key), lambda: network_parts.build_speeds(config, own)
@@ -164,27 +214,26 @@ class Assembly:
                 ("cycle", script, *fields, *settings.values()),
                 lambda: cycles.cost(script, fields, settings),
             )
-        timing = {
-            name: getattr(config, name) for name in {"comm_time", "bandwidth"} - config.ignored
-        }
         uneven = config.degree_cost > 0 or not script.traits.even_messages
+        by_round = transport or config.overlap or (uneven and config.barrier == "neighbours")
         return Conditions(
             config,
             speeds,
             links,
             model.parameters,
-            pricing.comm_time(timing, model.parameters),
+            _comm_time(config, model),
             deadline,
-            reach,
+            "graph" if uses_graph(script.method) else script.method.links,
             script.traits.sends_differences,
             script.sends_while_absent,
-            retimable=not (script.asynchronous or (uneven and config.barrier == "neighbours")),
+            retimable=not (script.asynchronous or by_round),
             cycle=cycle,
             node_sizes=self._once(
                 ("sizes", samples, *(getattr(config, name) for name in holdings.DEALING_SETTINGS)),
                 lambda: holdings.node_sizes(config, samples),
             ),
             statistics=model.statistics if config.send_statistics else 0,
+            transport=transport,
         )
 
     def _optimizer_id(self, optimizer: Any, model: Model) -> str:
@@ -200,8 +249,10 @@ class Assembly:
     ) -> dict[str, str]:
         config, digests, exact, once = run.config, {}, [], self._once.call
         for name, part in own.items():
-            if isinstance(part, Network | Trace):
+            if isinstance(part, _CONTENTS):
                 digests[name] = once(identity.of_content, part)
+                if isinstance(part, Topology) and part.figures:
+                    digests["link_figures"] = digests[name]
             elif name == "model":
                 digests[name] = str(run.model.digest)
             elif name == "augment":
@@ -224,16 +275,32 @@ class Assembly:
             exact.append(jaxprs.digest(once(identity.of_script, run.script), run.fields))
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
 
-    def _warn_if_unstable(self, name: str, step: float, network: Network) -> None:
+    def _warn_if_unstable(self, name: str, step: float, conditions: Conditions) -> None:
+        network = conditions.links.in_round(0).planned
         # No eigenvalue of W is below −1, so steps below 1 are always stable.
         if step < 1 or not len(network.edges) or (name, step) in self._warned:
             return
-        if step >= (limit := self.spectrum(network).unstable_from) * (1 - 1e-9):
+        if (
+            self.spectral_gap(conditions.links)
+            and network.is_symmetric
+            and not conditions.config.overlap
+        ):
+            limit = spectrum(network).unstable_from
+            reason = f"2/(1 − λ_min(W)) = {limit:.3g}, so the mixing is"
+        else:
+            limit = 1 / network.shares_sent.max()
+            reason = f"1/(1 − min w_ii) = {limit:.3g}, so the mixing may be"
+        if step >= limit * (1 - 1e-9):
             self._warned.add((name, step))
             warn(
-                f"--{name} is {step:.3g}, past 2/(1 − λ_min(W)) = {limit:.3g}, so the mixing is "
-                f"unstable. Lower it{', or raise --steps' * (name == 'epsilon')}.",
+                f"--{name} is {step:.3g}, past {reason} unstable. Lower it"
+                f"{', or raise --steps' * (name == 'epsilon')}.",
             )
+
+
+def _comm_time(config: Config, model: Model) -> float:
+    timing = {name: getattr(config, name) for name in {"comm_time", "bandwidth"} - config.ignored}
+    return pricing.comm_time(timing, model.parameters)
 
 
 def _warn_if_idle(run: Run) -> None:
@@ -258,7 +325,8 @@ def _label(value: Any, part: Any) -> str:
         return os.path.basename(value)
     if isinstance(part, optax.GradientTransformation):
         return "optax"
-    if isinstance(part, Network | Trace):
-        return str(getattr(value, "name", "") or "custom")
+    if isinstance(part, _CONTENTS):
+        name = getattr(value, "name", "")
+        return name if name and isinstance(name, str) else "custom"
     name = getattr(part, "name", getattr(part, "__name__", None))
     return name if isinstance(name, str) else type(part).__name__

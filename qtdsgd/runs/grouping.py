@@ -67,6 +67,7 @@ def computation_of(run: Run, models_kept: int) -> Computation:
         in_bfloat16=config.precision == "bfloat16",
         sends_statistics=bool(conditions.statistics),
         links_vary=conditions.gossips and conditions.links.vary,
-        nodes_drop=config.node_dropout > 0,
+        nodes_drop=conditions.links.nodes_drop,
+        overlaps=bool(config.overlap),
         models_kept=models_kept,
     )

@@ -21,6 +21,8 @@ from qtdsgd.common.part import defines
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Uncompressed
 from qtdsgd.data.prepare import Samples
+from qtdsgd.network.availability import Availability
+from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.adapters import Objective, with_state
 from qtdsgd.problems.problem import Problem
@@ -36,12 +38,20 @@ _SMALL_MODEL = {
 }
 
 
-def of_content(part: Network | Trace) -> str:
+def of_content(part: Network | Trace | Topology | Availability) -> str:
     """Stored runs are found by these very bytes, so they must never change."""
 
     def array(values: np.ndarray) -> list[bytes]:
         return [repr((values.shape, values.dtype.name)).encode(), values.tobytes()]
 
+    if isinstance(part, Availability):
+        return jaxprs.digest(part.table)
+    if isinstance(part, Topology):
+        first, *others = part.rounds
+        if not (others or part.figures or first.directed):
+            return of_content(first)
+        figures = [*map(dataclasses.astuple, part.figures)]
+        return jaxprs.digest([*map(of_content, part.rounds)], first.directed, figures)
     if isinstance(part, Network):
         tokens = [b"tuple", b"%d" % part.nodes, *array(part.edges), *array(part.weights), b"end"]
     else:

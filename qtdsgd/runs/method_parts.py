@@ -32,17 +32,6 @@ def traced(parts: Parts, context: Context, *, is_users: bool) -> Script:
 
 def check_script(script: Script, config: Config) -> None:
     name, calls = name_of(config.algorithm) or script.method.name, script.calls
-    needs_all = script.method.links == "all" or any(call.kind == "all_reduce" for call in calls)
-    if needs_all and (config.link_failure or config.node_dropout):
-        raise QtdsgdError(
-            f"--algorithm={name} needs every node and every link of its ring each round. Drop "
-            "--link_failure and --node_dropout, or use dsgd with --topology=complete."
-        )
-    if script.traits.sends_differences and config.redraw:
-        raise QtdsgdError(
-            f"--algorithm={name} relies on a copy that its neighbours hold from earlier messages, "
-            "and new neighbours hold none. Drop --redraw, or use --link_failure."
-        )
     if script.asynchronous and config.charge == "nominal":
         raise QtdsgdError(
             f"--algorithm={name} is asynchronous, so the charge would change its order of events, "

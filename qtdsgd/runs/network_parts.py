@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.network import graphs, weights
+from qtdsgd.network import graphs, topology, weights
 from qtdsgd.network.weights import Network
+from qtdsgd.runs import network_checks
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.timing import speeds
+from qtdsgd.timing import routing, speeds
 from qtdsgd.timing.links import Links
+from qtdsgd.timing.transport import Transport
 
 LINK_SETTINGS = (
     *("nodes", "seed", "topology", "edge_probability", "degree", "rewire", "redraw", "weights"),
-    *("kappa_offset", "link_failure", "node_dropout", "graph_seed"),
+    *("kappa_offset", "link_failure", "node_dropout", "graph_seed", "outage", "participation"),
 )
 SPEED_SETTINGS = ("nodes", "seed", "speeds", "mean_speed", "spread", "slow_fraction", "slow_factor")
 
@@ -39,41 +42,73 @@ def users_speeds(given: Any) -> speeds.SpeedModel:
     return given
 
 
-def build_links(config: Config, own: dict[str, Any], has_graph: bool) -> Links:
-    """`own` holds the user's graph or matrix, where the run has one."""
-    failures = config.link_failure, config.node_dropout
-    if not has_graph:
-        alone = Network(config.nodes, np.zeros((0, 2), np.int32), np.zeros(0))
-        return Links(alone, config.seed, *failures)
+def build_links(
+    config: Config, own: dict[str, Any], method: Method, transport: Transport | None
+) -> Links:
+    """`own` holds those of the user's files and objects that the run uses."""
+    nodes, trace = config.nodes, own.get("availability")
+    failing = functools.partial(
+        Links,
+        seed=config.seed,
+        link_failure=config.link_failure,
+        node_dropout=config.node_dropout,
+        outage=config.outage,
+        availability=trace and trace.table,
+    )
+    if not uses_graph(method):
+        sampled = max(1, math.floor((config.participation or 1) * nodes + 0.5))
+        alone = Network.unweighed(nodes, np.zeros((0, 2), np.int32))
+        return failing(alone, participants=sampled if method.links == "server" else None)
 
-    def draw(rng: np.random.Generator) -> Network:
-        if "weights" in own:
-            network: Network = own["weights"]
-            return network
-        if "topology" in own:
-            edges = own["topology"].edges
-        else:
-            edges = graphs.draw_edges(
-                config.topology,
-                config.nodes,
-                rng,
-                edge_probability=config.edge_probability,
-                degree=config.degree,
-                rewire=config.rewire,
-            )
-        return weights.weigh(config.nodes, edges, config.weights, config.kappa_offset)
+    kind, graph_seed = name_of(config.topology), config.seed_of("graph")
+    rule = "equal_shares" if splits_equally(method) else config.weights
 
-    first = draw(stream(config.seed_of("graph"), Purpose.GRAPH))
-    if not config.redraw:
-        return Links(first, config.seed, *failures)
-    is_random = name_of(config.topology) in graphs.RANDOM_KINDS and "weights" not in own
-    redraw = draw if is_random else functools.partial(_reseated, first)
-    return Links(first, config.seed, *failures, redraw, config.seed_of("graph"))
+    def weighed(graph: Network) -> Network:
+        if method.links == "tree":
+            wiring, bits = (transport.wiring, transport.bits) if transport else (None, 0)
+            graph = Network.unweighed(nodes, routing.best_tree(wiring, graph, bits))
+        elif "weights" in own:
+            return graph
+        return weights.weigh(graph, "laplacian" if "weights" in own else rule, config.kappa_offset)
+
+    drawn = _graphs(config, own, stream(graph_seed, Purpose.GRAPH))
+    changes = len(drawn) > 1 or config.redraw or kind == "random_matching"
+    network_checks.check_graphs(config, method, drawn, changes=changes)
+    rounds = [*map(weighed, drawn)]
+    if len(rounds) > 1:
+        whole = weighed(topology.union(drawn))
+        return failing(whole, changing=lambda at: rounds[at % len(rounds)], repeats=rounds)
+
+    def redrawn(index: int) -> Network:
+        rng = stream(graph_seed, Purpose.GRAPH, index)
+        if not index:
+            return rounds[0]
+        if kind in graphs.RANDOM_KINDS and "weights" not in own:
+            return weighed(*_graphs(config, own, rng))
+        # A graph of fixed shape is redrawn by seating the nodes on it anew.
+        return rounds[0].renumbered(rng.permutation(nodes))
+
+    return failing(rounds[0], changing=redrawn if changes else None)
 
 
-def _reseated(network: Network, rng: np.random.Generator) -> Network:
-    """A graph of fixed shape is redrawn by seating the nodes on it anew."""
-    return Network(network.nodes, rng.permutation(network.nodes)[network.edges], network.weights)
+def _graphs(config: Config, own: dict[str, Any], rng: np.random.Generator) -> list[Network]:
+    """One for each round, until they repeat."""
+    if "weights" in own:
+        return [own["weights"]]
+    if "topology" in own:
+        return [*own["topology"].rounds]
+    if config.topology in graphs.DIRECTED_KINDS:
+        rounds = graphs.directed_rounds(config.topology, config.nodes)
+        return topology.of_arcs(config.nodes, rounds, directed=True)
+    edges = graphs.draw_edges(
+        config.topology,
+        config.nodes,
+        rng,
+        edge_probability=config.edge_probability,
+        degree=config.degree,
+        rewire=config.rewire,
+    )
+    return [Network.unweighed(config.nodes, edges)]
 
 
 def build_speeds(config: Config, own: dict[str, Any]) -> speeds.Speeds:

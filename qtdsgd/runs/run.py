@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,8 @@ class Run:
     samples: Samples
     model: Model
     conditions: Conditions
+    # Empty, unless the data or a graph names them.
+    node_names: Sequence[str] = ()
     # The user's values, for as long as only training can tell how many rounds the budget buys.
     unsettled: Mapping[str, Any] | None = None
 

@@ -13,6 +13,7 @@ from qtdsgd.timing.speeds import Trace
 
 _USED_SHARE = 0.9
 _LARGE_GRAPH = 100_000
+_SIZED = ("weights", "topology", "link_costs", "availability")
 
 
 def fitted(
@@ -23,7 +24,7 @@ def fitted(
     `weighting` is set exactly where nodes differ in size. A batch is then at most its node's size.
     """
     data = samples.data
-    sizes = {f"--{name}": own[name].nodes for name in ("weights", "topology") if name in own}
+    sizes = {f"--{name}": own[name].nodes for name in _SIZED if name in own}
     if isinstance(own.get("speeds"), Trace):
         sizes["--speeds"] = own["speeds"].table.shape[1]
     if data.node_sizes:

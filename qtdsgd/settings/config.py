@@ -90,12 +90,19 @@ class Config:
         _METHOD, int, 1, "Steps in a synchronous round. Only the last one communicates.",
         low=1, high=10_000, search=(1, 64))
     async_timing: str = _setting(
-        _METHOD, str, "blocking", "Whether an asynchronous node waits for its message or sends it "
-        "in the background.", choices=("blocking", "background"))
+        _METHOD, str, "blocking", "Whether an asynchronous node waits for its message, sends it in "
+        "the background, or does so and a link carries one message at a time.",
+        choices=("blocking", "background", "queued"))
+    overlap: bool | None = _setting(
+        _METHOD, bool, None, "Compute while messages travel. A round takes the longer of the two, "
+        "and mixes the messages of the round before.")
+    participation: float | None = _setting(
+        _METHOD, float, None, "The share of the nodes that a server samples each round. The "
+        "default is all.", high=1, search=(0.05, 1), **_POSITIVE)
     compressor: Any = _setting(
         _METHOD, str, None, "How each tensor is compressed, or your own as MODULE:NAME. The "
         "default is scaled for quantimed, q_dsgd, choco, motef and deep_squeeze, and none for "
-        "diloco. The other methods send exact values.",
+        "diloco, fedavg and scaffold. The other methods send exact values.",
         choices=tuple(compressors.REGISTRY), takes_object=True)
     send_statistics: bool | None = _setting(
         _METHOD, bool, None, "Send a model's state, such as BatchNorm's statistics, with each "
@@ -217,7 +224,10 @@ class Config:
         "or Matrix Market file.",
         takes_path=True, takes_object=True,
         choices=("erdos_renyi", "ring", "torus", "complete", "star", "path", "random_regular",
-                 "small_world", "hypercube"))
+                 "small_world", "hypercube", "binary_tree", "random_matching", "directed_ring",
+                 "exponential", "one_peer_exponential"))
+    directed: bool | None = _setting(
+        _GRAPH, bool, None, "Each row of an edge list is one direction, from source to target.")
     edge_probability: float = _setting(_GRAPH, float, 0.4, "Of erdos_renyi.", **_SHARE)
     degree: int = _setting(_GRAPH, int, 4, "Of random_regular and small_world.", low=1)
     rewire: float = _setting(_GRAPH, float, 0.1, "small_world's rewiring probability.", **_SHARE)
@@ -232,6 +242,12 @@ class Config:
         _GRAPH, float, 0.0, "The probability that a link is down for a round.", **_SHARE)
     node_dropout: float = _setting(
         _GRAPH, float, 0.0, "The probability that a node misses a round.", **_SHARE)
+    outage: float | None = _setting(
+        _GRAPH, float, None, "For how many rounds, on average, a failed link or node stays down. "
+        "--link_failure and --node_dropout are then the shares that are down.", low=1, high=10_000)
+    availability: Any = _setting(
+        _GRAPH, str, None, "A table of which nodes are up in each round, as 1 or 0.",
+        takes_path=True, takes_object=True)
 
     speeds: Any = _setting(
         _TIME, str, "uniform", "The law of V, in gradients a second, or the path of a table of "
@@ -256,6 +272,21 @@ class Config:
     degree_cost: float = _setting(
         _TIME, float, 0.0, "Sending takes 1 + degree_cost·(degree - 1) times as long. At 1, a "
         "node serves its neighbours one by one.", low=0)
+    uplink: float | None = _setting(
+        _TIME, float, None, "The bits a second that a node can send on all its links together.",
+        **_POSITIVE)
+    link_costs: Any = _setting(
+        _TIME, str, None, "A table or graph file with the bandwidth and latency between pairs of "
+        "nodes, in place of those in --topology. none gives all links the common figures.",
+        choices=("none",), takes_path=True, takes_object=True)
+    bandwidth_attribute: str | None = _setting(
+        _TIME, str, None, "The column or attribute with each link's bits a second, if it isn't "
+        "bandwidth. NAME*FACTOR converts the unit, as in mbps*1e6.")
+    latency_attribute: str | None = _setting(
+        _TIME, str, None, "The same for its seconds of latency, as in distance*5e-6.")
+    server: str | None = _setting(
+        _TIME, str, None, "The node at which the server stands, where links have their own costs. "
+        "The default is the best placed.", role="method")
 
     # The values of the settings that the run's rule and compressor declare.
     of_parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -326,6 +357,8 @@ LATER_NAMES = frozenset(
     | {"node_column", "context", "augment", "size_spread", "weighting"}
     | {"norm", "layers", "width", "heads", "precision"}
     | {"global_momentum", "outer_rate", "outer_momentum", "rank"}
+    | {"overlap", "participation", "directed", "outage", "availability", "uplink", "link_costs"}
+    | {"bandwidth_attribute", "latency_attribute", "server"}
 )
 # These change what is recorded, and nothing of a run's path.
 RECORDING_SETTINGS = (
@@ -341,5 +374,11 @@ READING_SETTINGS = (
 # A run that leaves one of these unset has another task than one that sets it.
 UNSET_MATTERS = (
     *READING_SETTINGS, "data_seed", "model_seed", "eval_samples", "test_samples", "augment",
-    "size_spread", "precision",
+    "size_spread", "precision", "availability",
 )
+# The same, among the runs that use the setting that is the key.
+UNSET_MATTERS_BESIDE = {
+    "topology": ("graph_seed", "directed"),
+    "link_costs": ("directed",),
+    "latency": ("outage", "uplink", "link_costs", "bandwidth_attribute", "latency_attribute"),
+}

@@ -56,7 +56,7 @@ _ANIMALS_AND_VEHICLES = "151-268+281-285/407+436+468+511+555+569+609+627+654+656
 _ANIMALS_AND_VEHICLES += "734+751+779+817+864+867+874"
 _CIFAR10 = {"dataset": "cifar10", "classes": "0/1", "grey": True}
 
-_EXACT_METHODS = ("gradient_tracking", "exact_diffusion", "extra", "k_gt", "led")
+_EXACT_METHODS = ("gradient_tracking", "exact_diffusion", "extra", "k_gt", "led", "scaffold")
 
 _MNIST = _paper(0.2, (0.3, 15), (0.3, 15), dataset="mnist", hidden="50")
 _CIFAR10_DEEP = _paper(0.08, (0.8, 9), (0.8, 10), hidden="30x20x20x25", **_CIFAR10)

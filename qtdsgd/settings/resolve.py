@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method
+from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equally, uses_graph
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
@@ -20,13 +20,11 @@ _ROUNDS_OF_A_DRAFT = 64
 _LEAST_RECORDS = 25
 _UNSET_WHEN_OFF = (
     *("warmup", "node_metrics", "optimality_gap", "metrics"),
-    *("augment", "size_spread", "send_statistics"),
+    *("augment", "size_spread", "send_statistics", "overlap", "directed"),
 )
 _CONTEXT = 64
-_RANDOM_GRAPHS = ("erdos_renyi", "random_regular", "small_world")
-_GRAPH_SETTINGS = (
-    "topology edge_probability degree rewire redraw weights kappa_offset degree_cost barrier"
-)
+_RANDOM_GRAPHS = ("erdos_renyi", "random_regular", "small_world", "random_matching")
+_GRAPH_SETTINGS = "topology edge_probability degree rewire redraw weights kappa_offset barrier"
 
 
 def part_of(role: str, config: Config) -> Any:
@@ -60,6 +58,8 @@ def is_off(name: str, value: Any) -> bool:
     """These came after format 1, and are unset when off, so that such a run keeps its identity."""
     if name == "precision":
         return value in (None, "float32")
+    if name == "participation":
+        return value in (None, 1)
     return name in _UNSET_WHEN_OFF and not value
 
 
@@ -160,13 +160,14 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
     model, topology = name_of(config.model), name_of(config.topology)
     named_weights = name_of(config.weights) in SETTINGS["weights"].choices
     speed_law = name_of(config.speeds) in SETTINGS["speeds"].choices
+    has_graph, has_server = uses_graph(method), method.links == "server"
     conditions = {
         "batching local_steps barrier": synchronous,
         "deadline": deadline,
         "batch_size": not (deadline and config.deadline is not None),
         "async_timing": not synchronous and not pairwise,
         "kappa_offset degree_cost": not pairwise,
-        "weights": not (pairwise and named_weights),
+        "weights": not (named_weights and (pairwise or splits_equally(method))),
         "compressor": method.compressor is not None,
         "charge": "bits" in read,
         "alpha_scale alpha_power": config.alpha is None and config.alpha_power > 0,
@@ -182,16 +183,21 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
         "norm": model == "resnet20",
         "layers width heads": model == "transformer",
         "send_statistics": method.links != "none",
-        "graph_seed": method.links == "graph" and (topology in _RANDOM_GRAPHS or config.redraw),
+        "graph_seed": has_graph and (topology in _RANDOM_GRAPHS or config.redraw),
         "init_range": config.init == "uniform",
-        _GRAPH_SETTINGS: method.links == "graph",
-        "comm_time bandwidth latency link_failure": method.links != "none",
+        _GRAPH_SETTINGS: has_graph,
+        "degree_cost": has_graph or has_server,
+        "participation server": has_server,
+        "redraw": topology != "random_matching",
+        "comm_time bandwidth latency link_failure overlap uplink link_costs": method.links
+        != "none",
+        "outage": config.node_dropout > 0 or (config.link_failure > 0 and method.links != "none"),
         "comm_time": config.bandwidth is None,
         "topology edge_probability degree rewire": named_weights,
         "edge_probability": topology == "erdos_renyi",
         "degree": topology in ("random_regular", "small_world"),
         "rewire": topology == "small_world",
-        "kappa_offset": name_of(config.weights) == "laplacian",
+        "kappa_offset": name_of(config.weights) == "laplacian" and not splits_equally(method),
         "mean_speed spread": speed_law,
         "slow_factor": config.slow_fraction > 0,
     }
@@ -211,9 +217,17 @@ def warn_of_unheeded(names: set[str], own: set[str]) -> None:
 
 
 def _check_traits(method: Method) -> None:
-    allowed: dict[str, tuple[Any, ...]] = {"links": ("graph",), "batching": (None, "fixed")}
+    allowed: dict[str, tuple[Any, ...]] = {
+        "links": ("graph",),
+        "batching": (None, "fixed"),
+        "mixing_matrix": ("symmetric",),
+    }
     if isinstance(method, Algorithm):
-        allowed = {"links": ("graph", "all", "none"), "batching": (None, "fixed", "deadline")}
+        allowed = {
+            "links": ("graph", "tree", "all", "server", "none"),
+            "batching": (None, "fixed", "deadline"),
+            "mixing_matrix": ("symmetric", "doubly_stochastic", "column_stochastic"),
+        }
     if not isinstance(method.compressor, Compressor):
         allowed["compressor"] = (None, *compressors.REGISTRY)
     for name, choices in allowed.items():
@@ -237,6 +251,12 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
         raise QtdsgdError(
             f"--send_statistics is for synchronous methods, and not for "
             f"{name_of(config.algorithm) or method.name}. Give it in a --config of the others."
+        )
+    share = max(config.link_failure, config.node_dropout)
+    if config.outage and config.outage * (1 - share) < 1 - 1e-9:
+        raise QtdsgdError(
+            f"--outage={config.outage:g} is shorter than the outages that come by chance when a "
+            f"share of {share:g} is down. It must be at least 1/(1 − {share:g})."
         )
     if config.width % config.heads:
         raise QtdsgdError(f"--heads={config.heads} must divide --width={config.width}.")

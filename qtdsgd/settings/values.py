@@ -99,7 +99,7 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
         return _parse_joined(name, value)
     if name in COLUMN_LISTS:
         return parse_columns(name, value)
-    if name in ("label", "node_column") and type(value) is int:
+    if name in ("label", "node_column", "server") and type(value) is int:
         value = str(value)
     if setting.kind is bool and setting.takes_object and (callable(value) or ":" in str(value)):
         return value

@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
-from qtdsgd.network.mixing import Mixing
+from qtdsgd.network.mixing import Mixing, SparseMixing
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Nodes, Numbers, Private
 from qtdsgd.step.meter import Meter
-from qtdsgd.tracing.calls import Call, Given
+from qtdsgd.step.overlap import InFlight, mix_late
+from qtdsgd.tracing.calls import MIXES, Call, Given
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
 from qtdsgd.tracing.script import Script
@@ -25,6 +28,8 @@ class Books(NamedTuple):
     private: Private
     # The number of the batch that was drawn last in this step.
     batch: Array = 0
+    # With overlap: for each of the rule's mixes, in order.
+    in_flight: list[InFlight] | None = None
 
 
 Reply = tuple[Tensors, Books]
@@ -51,12 +56,17 @@ class Answers:
         if self.silent and program is self.script.step:
             copies = self.script.traits.copies
             stepped = [state[at] if at in copies else new for at, new in enumerate(stepped)]
-        return self.nodes.held_still_if_absent(self.sizes, stepped, state), books
+        held = self.nodes.held_still_if_absent(self.sizes, stepped, state)
+        if self.nodes.computation.nodes_drop and not self.silent:
+            # A node that sits out is later sent the server's values, so its row holds them.
+            for at in self.script.traits.at_server:
+                held[at] = jnp.where(self._count_present() > 0, stepped[at], state[at])
+        return held, books
 
     def __call__(self, call: Call, tensors: Tensors, others: Tensors, books: Books) -> Reply:
         if self.silent and call.kind != "gradient":
-            mixes = call.kind in ("pull", "gossip")
-            return [*map(jnp.zeros_like, tensors)] if mixes else tensors, books
+            zeros = [jnp.zeros(call.reply_shape(each.shape), each.dtype) for each in tensors]
+            return tensors if call.kind in ("send", "all_reduce") else zeros, books
         reply: Reply = getattr(self, call.kind)(call, tensors, others, books)
         return reply
 
@@ -85,13 +95,14 @@ class Answers:
     def send(self, call: Call, x: Tensors, fields: Tensors, books: Books) -> Reply:
         if self.script.method.links == "all" and not call.codecs:
             return x, books  # Exact values go by the all-reduce, which is charged.
-        meter, received = books.meter, []
+        meter, received, width = books.meter, [], self.numbers.nominal_bits
         for number, tensor in enumerate(x):
-            of_each = jax.vmap(functools.partial(compress, call, number, fields))
-            values, bits, clipped = of_each(
-                self.tensor_keys(books.meter.messages[1], number), tensor
-            )
-            size, width = tensor.size // len(tensor), self.numbers.nominal_bits
+            of_node = functools.partial(compress, call, number, fields)
+            if by_slot := call.kind == "exchange":
+                of_node = functools.partial(_on_each_link, of_node)
+            node_keys = self.tensor_keys(books.meter.messages[1], number)
+            values, bits, clipped = jax.vmap(of_node)(node_keys, tensor)
+            size = math.prod(tensor.shape[1 + by_slot :])
             nominal = width * size if call.by_default and width is not None else bits
             meter = meter.plus(bits=bits, nominal_bits=nominal, clipped=clipped, coordinates=size)
             received.append(values)
@@ -99,14 +110,57 @@ class Answers:
 
     def pull(self, call: Call, x: Tensors, heard: Tensors, books: Books) -> Reply:
         split = self.nodes.plan.split
+        if books.in_flight is not None:
+            return self._pull_late(call, x, heard or x, books)
         mix = functools.partial(getattr(self.mixing, call.kind), split=split)
         return split.in_packs(mix, *filter(None, [x, heard])), books
 
     gossip = pull
 
+    def _pull_late(self, call: Call, x: Tensors, heard: Tensors, books: Books) -> Reply:
+        assert self.mixing is not None and books.in_flight is not None
+        at = [each for each in self.script.calls if each.kind in MIXES].index(call)
+        in_flight = list(books.in_flight)
+        pulled, leaving = mix_late(self.mixing, self.nodes.plan.split, x, heard, in_flight[at])
+        in_flight[at] = self.nodes.if_present(self.sizes, leaving, in_flight[at])
+        return pulled, books._replace(in_flight=in_flight)
+
+    @property
+    def _slots(self) -> SparseMixing:
+        assert isinstance(self.mixing, SparseMixing)
+        return self.mixing
+
+    def weights(self, call: Call, x: Tensors, heard: Tensors, books: Books) -> Reply:
+        return [self._slots.weights], books
+
+    def inbox(self, call: Call, known: Tensors, others: Tensors, books: Books) -> Reply:
+        return [self._slots.inbox(each, self.nodes.plan.split) for each in known], books
+
+    def exchange(self, call: Call, x: Tensors, fields: Tensors, books: Books) -> Reply:
+        sent, books = self.send(call, x, fields, books)
+        return [self._slots.exchange(each, self.nodes.plan.split) for each in sent], books
+
+    def mean(self, rows: jax.Array, *, count_absent: bool = False) -> jax.Array:
+        """Over the nodes that take part. Only a server's rounds go on without the others."""
+        split = self.nodes.plan.split
+        if not self.nodes.computation.nodes_drop:
+            return split.mean(rows)
+        total = split.sum(self.nodes.if_present(self.sizes, rows, jnp.zeros_like(rows)))
+        return total / (split.nodes if count_absent else jnp.maximum(self._count_present(), 1))
+
+    def _count_present(self) -> jax.Array:
+        return self.nodes.plan.split.sum(jnp.float32(self.sizes >= 0))
+
     def all_reduce(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:
-        meter, gathered = books.meter, self.script.traits.gathered[call]
+        meter, gathered = books.meter, self.script.traits.gathered.get(call, [False] * len(x))
         for tensor, is_gathered in zip(x, gathered, strict=True):
             meter = meter if is_gathered else meter.plus(reduced=tensor.size // len(tensor))
-        means = [jnp.broadcast_to(self.nodes.plan.split.mean(each), each.shape) for each in x]
+        means = [jnp.broadcast_to(self.mean(a, count_absent=call.count_absent), a.shape) for a in x]
         return means, books._replace(meter=meter.plus(reductions=int(not all(gathered))))
+
+
+def _on_each_link(compressed: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:
+    """A node's messages, with the bits of one. They are equally long."""
+    slot_keys = keys.derive_each(key, jnp.arange(len(by_slot)))
+    values, bits, clipped = jax.vmap(compressed)(slot_keys, by_slot)
+    return values, bits[0], clipped[0]

@@ -16,12 +16,12 @@ from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network.mixing import SparseLayout
 from qtdsgd.network.split import NodeSplit
-from qtdsgd.network.weights import Network
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
+from qtdsgd.timing.links import Links
 from qtdsgd.tracing import products
 from qtdsgd.tracing.calls import Given
 from qtdsgd.tracing.replay import Tensors
@@ -86,6 +86,7 @@ class Computation:
     sends_statistics: bool
     links_vary: bool
     nodes_drop: bool
+    overlaps: bool
     # How many of each node's newest models are kept, for neighbours that lag.
     models_kept: int
 
@@ -160,7 +161,7 @@ class Loop(Protocol):
     def leaf_names(self, state: LoopState) -> list[str]:
         """What a checkpoint calls each of the state's arrays."""
 
-    def fixed_inputs(self, network: Network) -> Any:
+    def fixed_inputs(self, links: Links) -> Any:
         """On the host: the inputs that are the same in every round."""
 
     def pack(self, draws: Any) -> Packed:

@@ -18,7 +18,6 @@ from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
-from qtdsgd.network.weights import Network
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.problems.layout import flipped
 from qtdsgd.problems.shards import Shards
@@ -26,6 +25,7 @@ from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.event_inputs import Inputs, Terms, Turns
 from qtdsgd.timing.event_clock import EventDraws
+from qtdsgd.timing.links import Links
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.replay import Replay, Tensors, compress
@@ -223,7 +223,7 @@ class Events(Nodes):
         lossy = any(call.codecs for call, _ in cycles.fixed_calls(script))
         return state, clipped.at[row].add(here * books.clipped) if lossy else clipped
 
-    def fixed_inputs(self, network: Network) -> None:
+    def fixed_inputs(self, links: Links) -> None:
         return None
 
     def pack(self, draws: list[EventDraws]) -> Packed:

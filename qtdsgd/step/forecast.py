@@ -32,7 +32,15 @@ class _Pretended(Answers):
     def pull(self, call: Call, x: Tensors, heard: Tensors, books: Books) -> Reply:
         return [each + self.given.alpha.astype(each.dtype) for each in x], books
 
-    gossip = pull
+    gossip = weights = pull
+
+    def inbox(self, call: Call, known: Tensors, others: Tensors, books: Books) -> Reply:
+        by_slot = [jnp.repeat(each[:, None], call.slots, axis=1) for each in known]
+        return self.pull(call, by_slot, others, books)
+
+    def exchange(self, call: Call, x: Tensors, fields: Tensors, books: Books) -> Reply:
+        sent, books = self.send(call, x, fields, books)
+        return self.pull(call, sent, [], books)
 
     def gradient(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:
         return self.pull(call, x, others, books._replace(meter=books.meter.plus(batches=1)))

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qtdsgd.algorithms.base import splits_equally, uses_graph
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network import mixing
-from qtdsgd.network.weights import Network
 from qtdsgd.problems.layout import flipped
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import meter
 from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.meter import Meter
+from qtdsgd.step.overlap import InFlight, nothing_in_flight
+from qtdsgd.timing.links import Links, RoundLinks
 from qtdsgd.timing.round_clock import RoundDraws, Spent
 from qtdsgd.tracing.replay import Replay, Tensors
 
@@ -27,6 +29,7 @@ from qtdsgd.tracing.replay import Replay, Tensors
 class State(NamedTuple):
     rule: Tensors
     private: Private
+    in_flight: list[InFlight] | None = None
 
 
 class Inputs(NamedTuple):
@@ -42,7 +45,7 @@ class Rounds(Nodes):
 
     @property
     def _gossips(self) -> bool:
-        return self.computation.script.method.links == "graph"
+        return uses_graph(self.computation.script.method)
 
     def start(self, numbers: Numbers) -> State:
         script, split = self.computation.script, self.plan.split
@@ -51,14 +54,17 @@ class Rounds(Nodes):
         leaves, _ = Replay().run(script.init, [*x, *numbers.fields], None)
         rule = [*map(split.own_rows, flipped(leaves, script.kernels))]
         models = self.as_params([rule[at] for at in script.models])
-        return State(rule, jax.vmap(functools.partial(self.initial_private, numbers))(models))
+        private = jax.vmap(functools.partial(self.initial_private, numbers))(models)
+        in_flight = nothing_in_flight(script, split.local) if self.computation.overlaps else None
+        return State(rule, private, in_flight)
 
     def models(self, state: State) -> Stack:
         return Stack(self.as_params([state.rule[at] for at in self.computation.script.models]))
 
     def leaf_names(self, state: State) -> list[str]:
         rule, private = self._names(state.private)
-        return rule + private
+        paths = (path for path, _ in jax.tree.leaves_with_path(state.in_flight))
+        return rule + private + [f"in_flight{jax.tree_util.keystr(path)}" for path in paths]
 
     def advance(
         self,
@@ -90,11 +96,11 @@ class Rounds(Nodes):
                 silent,
             )
             program = script.local_step if silent else script.step
-            books = Books(Meter.zero(plan.split.local), state.private)
+            books = Books(Meter.zero(plan.split.local), state.private, in_flight=state.in_flight)
             rule, books = (plan.take_step or Answers.take_step)(answers, program, state.rule, books)
             if self.computation.sends_statistics and not silent:
                 books = _with_statistics_sent(answers, books)
-            return State(rule, books.private), books.meter.packed()
+            return State(rule, books.private, books.in_flight), books.meter.packed()
 
         def one_round(at: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             state, meters = carry
@@ -120,10 +126,20 @@ class Rounds(Nodes):
         found: tuple[State, Any] = lax.fori_loop(0, count, one_round, (state, meters))
         return found
 
-    def fixed_inputs(self, network: Network) -> mixing.Mixing | None:
+    def fixed_inputs(self, links: Links) -> mixing.Mixing | None:
         if self.computation.links_vary or not self._gossips:
             return None
-        return mixing.build_mixing(network, self.plan.sparse, self.plan.split)
+        return self._mixing(links.in_round(0), self.plan.sparse)
+
+    def _mixing(self, links: RoundLinks, layout: mixing.SparseLayout | None) -> mixing.Mixing:
+        script, split = self.computation.script, self.plan.split
+        built: mixing.Mixing
+        if script.uses_slots:
+            built = mixing.build_slots(links.planned, links.live, script.context.slots, split)
+        else:
+            built = mixing.build_mixing(links.live, layout, split)
+        pushes = splits_equally(script.method)
+        return mixing.with_surplus(built, links.live, split) if pushes else built
 
     def pack(self, draws: RoundDraws) -> Packed:
         split, segment, sparse = self.plan.split, self.plan.segment, self.plan.sparse
@@ -134,7 +150,7 @@ class Rounds(Nodes):
             if not (self._gossips and self.computation.links_vary):
                 return Inputs(sizes, None)
             layout = sparse and sparse._replace(spilled=room)
-            each = [mixing.build_mixing(links.live, layout, split) for links in draws.links]
+            each = [self._mixing(links, layout) for links in draws.links]
             each += each[-1:] * (segment - len(each))
             return Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
 
@@ -158,7 +174,7 @@ def _with_statistics_sent(answers: Answers, books: Books) -> Books:
     def averaged(leaf: jax.Array) -> jax.Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        after_a_message = mean = split.mean(leaf)
+        after_a_message = mean = answers.mean(leaf)
         if answers.mixing is not None:
             gossip = functools.partial(answers.mixing.gossip, split=split)
             after_a_message = leaf + split.in_packs(gossip, leaf)

@@ -10,6 +10,7 @@ from qtdsgd.settings.config import Config
 from qtdsgd.timing.ledger import Ledger
 from qtdsgd.timing.links import Links, RoundLinks
 from qtdsgd.timing.speeds import Speeds, deadline_batches
+from qtdsgd.timing.transport import Transport
 
 # In place of a batch's size, for a node that misses the round.
 ABSENT = -1
@@ -43,7 +44,7 @@ class Conditions:
     comm_time: float
     # T_d, or None where a round waits for b gradients.
     deadline: float | None
-    # Whom a message is for: the "graph"'s neighbours, "all" nodes, or "none".
+    # Whom a message is for: the "graph"'s neighbours, "all" nodes, a "server", or "none".
     reach: str
     # Whether a message on a failed link must be paid for, since it is needed later.
     resends: bool
@@ -57,6 +58,8 @@ class Conditions:
     node_sizes: np.ndarray
     # How many numbers of the model's state go with a round's messages.
     statistics: int
+    # None where all links cost the same, and no uplink is limited.
+    transport: Transport | None = None
 
     @property
     def gossips(self) -> bool:
@@ -65,6 +68,8 @@ class Conditions:
 
     def receivers(self, links: RoundLinks) -> np.ndarray:
         """On how many links each node's message is paid for."""
+        if self.reach == "server":
+            return links.present.astype(int)
         if not self.resends:
             return links.live.degrees
         return links.planned.degrees * (links.present | self.sends_while_absent)

@@ -39,11 +39,11 @@ class EventClock:
         self._schedule = Schedule(conditions, cycle)
         shown = len(self.ledger.timeline["computing"])
         computing = self._schedule.samples / conditions.speeds.between(0, shown)
-        sending = self._schedule.sending(conditions.links.in_round(0))
+        sending = self._schedule.first_sending
         self.ledger.draw(0, computing=computing, own_sending=np.tile(sending, (shown, 1)))
 
     def models_kept(self) -> int:
-        if self.config.async_timing != "background":
+        if self.config.async_timing == "blocking":
             return 1
         # Rounded up, so that seeds mostly share a compilation.
         return 4 * (self._whole_run().largest_lag // 4 + 1)
@@ -75,6 +75,11 @@ class EventClock:
     def _heard(self, index: int, round: EventRound) -> Reads:
         """The neighbours' terms. Where messages arrive at once, a version is left at 0."""
         nodes, others = round.nodes, round.links.live.others
+        if round.partners:
+            event = np.flatnonzero(np.array(round.partners) >= 0)
+            return Reads(
+                event, np.array(round.partners)[event], 0 * event, np.full(len(event), 0.5)
+            )
         first, counts = others.indptr[nodes], np.diff(others.indptr)[nodes]
         if self.cycle.pairwise:
             picks = stream(self.config.seed, Purpose.PARTNERS, index).random(len(nodes))

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.timing import speeds
+from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.timing import routing, speeds
 from qtdsgd.timing.conditions import Conditions, Cycle
 from qtdsgd.timing.links import RoundLinks, send_factor
+from qtdsgd.timing.mail import Broadcasts, Letters
 
 
 class EventRound(NamedTuple):
@@ -20,56 +22,100 @@ class EventRound(NamedTuple):
     cycles: np.ndarray
     versions: list[np.ndarray]
     end: float
+    # Each event's partner, where that was chosen as its cycle began. −1 stands for none.
+    partners: list[int]
 
 
 class Schedule:
     """The order of events. Equal times go by node number, and a model arriving then counts."""
 
     def __init__(self, run: Conditions, cycle: Cycle) -> None:
-        config = run.config
-        self.run, self.cycle, self.rounds_done, self.largest_lag = run, cycle, 0, 0
-        self.background = config.async_timing == "background"
+        config, links = run.config, run.links.in_round(0)
+        self.run, self.cycle, self.rounds_done = run, cycle, 0
         self.sizes = run.batch_sizes(np.ones(config.nodes))
         self.samples = cycle.gradients * self.sizes
         self._block = functools.lru_cache(4)(lambda at: self.samples / run.speeds.block(at))
         self._computing = self._block(0).T.copy()
         self.cycles_done = [0] * config.nodes
-        self._arrived = np.zeros(config.nodes, int)
-        self._in_flight: list[tuple[float, int, int]] = []
-        first = self._computing[:, 0] + (not self.background) * self.sending(run.links.in_round(0))
+        self._mail = self._new_mail(links)
+        self.first_sending = self._sending(links, 0)
+        # Where links differ, the partner decides how long a cycle takes.
+        self._picks_ahead = bool(cycle.pairwise and run.transport)
+        if self._picks_ahead:
+            self._rng = stream(config.seed, Purpose.PARTNERS_AHEAD)
+            self._partner, swaps = [-1] * config.nodes, self._swaps(links, 0)
+            picked = [self._pick(node, links, swaps) for node in range(config.nodes)]
+            self.first_sending = np.array(picked)
+        first = self._computing[:, 0] + (not self._mail) * self.first_sending
         self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
 
-    def sending(self, links: RoundLinks) -> np.ndarray:
-        config, degrees = self.run.config, links.planned.degrees
-        factor = send_factor(degrees, 0 if self.cycle.pairwise else config.degree_cost)
-        load = self.cycle.bits / (VALUE_BITS * self.run.parameters)
-        delay = config.latency * self.cycle.messages * (degrees > 0)
-        return np.asarray(self.run.comm_time * load * factor + delay)
+    @property
+    def largest_lag(self) -> int:
+        return self._mail.largest_lag if self._mail else 0
+
+    def _new_mail(self, links: RoundLinks) -> Broadcasts | Letters | None:
+        timing, planned = self.run.config.async_timing, links.planned
+        if timing == "blocking":
+            return None
+        if timing == "background" and not self.run.transport:
+            return Broadcasts(planned.nodes)
+        times = self._on_each_arc(RoundLinks(planned, planned, links.present), 0)
+        return Letters(planned, *times, queued=timing == "queued")
+
+    def _on_each_arc(self, links: RoundLinks, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The seconds for a cycle's messages to leave on each, and their latency."""
+        run, cycle, planned = self.run, self.cycle, links.planned
+        factor = send_factor(planned.degrees, run.config.degree_cost)[planned.arcs[:, 0]]
+        if not run.transport:
+            load = cycle.bits / (VALUE_BITS * run.parameters)
+            latency = np.full(len(factor), run.config.latency * cycle.messages)
+            return run.comm_time * load * factor, latency
+        lines = run.transport.lines(planned, index).fastest_unless(links.live_arcs)
+        return factor * lines.crossing(cycle.bits), lines.latency * cycle.messages
+
+    def _sending(self, links: RoundLinks, index: int) -> np.ndarray:
+        """Until each node's message has reached all its neighbours."""
+        seconds = np.zeros(links.planned.nodes)
+        np.maximum.at(seconds, links.planned.arcs[:, 0], np.add(*self._on_each_arc(links, index)))
+        return seconds
+
+    def _swaps(self, links: RoundLinks, index: int) -> np.ndarray:
+        """The seconds of a swap with each live neighbour, in the order of `others`."""
+        assert self.run.transport
+        live, wiring = links.live, self.run.transport.wiring
+        one_way = routing.message_seconds(wiring, live.arcs, self.cycle.bits, index)
+        return np.tile(one_way.reshape(2, -1).max(axis=0), 2)[np.lexsort(live.arcs.T)]
+
+    def _pick(self, node: int, links: RoundLinks, swaps: np.ndarray) -> float:
+        others = links.live.others
+        first, stop = others.indptr[node : node + 2].tolist()
+        place = first + int(self._rng.random() * (stop - first))
+        self._partner[node] = int(others.indices[place]) if stop > first else -1
+        return float(swaps[place]) if stop > first else 0.0
 
     def next_round(self) -> EventRound:
-        links = self.run.links.in_round(self.rounds_done)
-        self.rounds_done += 1
-        sending, others = self.sending(links).tolist(), links.live.others
-        nodes, cycles, versions = [], [], []
+        index, self.rounds_done = self.rounds_done, self.rounds_done + 1
+        links, mail = self.run.links.in_round(index), self._mail
+        others = links.live.others
+        sending = self._swaps(links, index) if self._picks_ahead else self._sending(links, index)
+        nodes, cycles, versions, partners = [], [], [], []
         for _ in range(self.run.config.nodes):
             now, node = self._finishes[0]
             nodes.append(node)
             cycles.append(self.cycles_done[node])
             cycle = self.cycles_done[node] = self.cycles_done[node] + 1
-            if self.background:
-                self._deliver(now)
-                neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
-                versions.append(self._arrived[neighbours])
-                heapq.heappush(self._in_flight, (now + sending[node], node, cycle))
-                self.largest_lag = max(self.largest_lag, cycle - int(self._arrived[node]))
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
             length = self._computing.item(node, cycle % speeds.BLOCK)
-            length += 0 if self.background else sending[node]
+            if mail:
+                neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
+                versions.append(mail.read(now, node, neighbours))
+                mail.post(now, node, cycle, sending.item(node))
+            elif self._picks_ahead:
+                partner = self._partner[node]
+                partners.append(partner if links.present[[node, partner]].all() else -1)
+                length += self._pick(node, links, sending)
+            else:
+                length += sending.item(node)
             heapq.heapreplace(self._finishes, (now + length, node))
-        return EventRound(links, np.array(nodes), np.array(cycles), versions, now)
-
-    def _deliver(self, now: float) -> None:
-        while self._in_flight and self._in_flight[0][0] <= now:
-            _, sender, version = heapq.heappop(self._in_flight)
-            self._arrived[sender] = max(self._arrived[sender], version)
+        return EventRound(links, np.array(nodes), np.array(cycles), versions, now, partners)

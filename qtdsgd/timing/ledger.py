@@ -1,5 +1,7 @@
 """What a run has spent so far, added up on the host in float64."""
 
+import copy
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -29,11 +31,28 @@ class Ledger:
         self.timeline["exchanges"] = np.zeros(rounds)
         self.node_clocks = {charge: np.zeros(nodes) for charge in CHARGES}
         self.records: dict[str, list[float]] = {}
+        # The seconds in which "3" was a round's slowest node, or "3 5" its slowest link. None
+        # after a checkpoint that has no such count.
+        self.waits: dict[str, float] | None = {}
 
     def add(self, **amounts: Any) -> None:
         for name, amount in amounts.items():
             # One at a time, so that the total doesn't depend on where segments end.
             self.totals[name] = np.cumsum(np.append(self.totals[name], amount))[-1]
+
+    def blame(self, ends: Iterable[int], seconds: float) -> None:
+        if self.waits is not None and seconds > 0:
+            name = " ".join(map(str, ends))
+            self.waits[name] = self.waits.get(name, 0.0) + float(seconds)
+
+    def _longest_waits(self) -> np.ndarray:
+        """Rows of sender, receiver and seconds, for one node and one link. A node is both ends."""
+        rows, waits = [], self.waits or {}
+        for is_link in (False, True):
+            if names := [name for name in waits if (" " in name) == is_link]:
+                ends = max(names, key=waits.__getitem__).split()
+                rows.append([int(ends[0]), int(ends[-1]), waits[" ".join(ends)]])
+        return np.array(rows, float)
 
     def draw(self, start: int, **spans: np.ndarray) -> None:
         """Notes those of the rounds from `start` on that the timeline shows."""
@@ -54,17 +73,19 @@ class Ledger:
 
     def arrays(self) -> dict[str, np.ndarray]:
         records = {name: np.array(values) for name, values in self.records.items()}
-        return records | {f"timeline_{name}": spans for name, spans in self.timeline.items()}
+        timeline = {f"timeline_{name}": spans for name, spans in self.timeline.items()}
+        return records | timeline | {"longest_waits": self._longest_waits()}
 
-    def as_json(self) -> dict[str, dict[str, Any]]:
-        return {
+    def as_json(self) -> dict[str, Any]:
+        return {"waits": copy.copy(self.waits)} | {
             part: {
                 name: np.asarray(values).tolist() for name, values in getattr(self, part).items()
             }
             for part in _SAVED
         }
 
-    def restore(self, saved: dict[str, dict[str, Any]]) -> None:
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.waits = copy.copy(saved.get("waits"))
         self.records = {name: list(values) for name, values in saved["records"].items()}
         for part in _SAVED[:-1]:
             own = getattr(self, part)

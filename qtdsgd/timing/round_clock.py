@@ -6,6 +6,7 @@ import numpy as np
 
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network.weights import Network
+from qtdsgd.timing import link_clock
 from qtdsgd.timing.conditions import ABSENT, Conditions, check_bits
 from qtdsgd.timing.ledger import Ledger
 from qtdsgd.timing.links import RoundLinks, send_factor
@@ -62,29 +63,24 @@ class RoundClock:
         else:
             computing = np.broadcast_to(batches * run.deadline, sizes.shape)
         ledger.draw(draws.start, computing=computing)
-
-        planned = np.array([links.planned.degrees for links in draws.links])
-        receivers = np.array([run.receivers(links) for links in draws.links])
-        factor, hops = send_factor(planned, config.degree_cost), planned.any(axis=1)
-        if run.reach == "all":
-            # Compressed messages can't be added up on the way, so each goes round the whole ring.
-            receivers = factor = hops = np.array(nodes - 1)
-        # A ring all-reduce is 2(n − 1) exchanges, in each of which every node sends an n-th of it.
-        exchanges = spent.messages * hops + 2 * (nodes - 1) * spent.reductions
-        ring_bits = 2 * (nodes - 1) * VALUE_BITS * spent.reduced
-        full_message = VALUE_BITS * run.parameters
+        if run.deadline is None and run.reach != "none":
+            for node, each in zip(computing.argmax(axis=1).tolist(), computing, strict=True):
+                # Where all are alike, none is waited for.
+                ledger.blame([node], each[node] * (each[node] > each.min()))
 
         for charge, bits in (("exact", spent.bits), ("nominal", spent.nominal_bits)):
-            loads = (bits * factor + ring_bits[:, None] / nodes) / full_message
-            ledger.add(**{f"{charge}_bits": (bits * receivers).sum(axis=1) + ring_bits})
-            sending = np.zeros_like(computing)
+            total, loads, exchanges = self._traffic(draws, spent, bits)
+            ledger.add(**{f"{charge}_bits": total})
+            sending, until = np.zeros_like(computing), None
             if run.retimable:
                 load = loads.max(axis=1)
                 ledger.add(**{f"{charge}_load": load})
                 ledger.draw(draws.start, exchanges=exchanges, **{f"{charge}_load": load})
+            elif run.transport:
+                sending, until = self._link_by_link(draws, spent, bits, charge)
             else:
                 sending = run.comm_time * loads + config.latency * exchanges[:, None]
-            self._wait(draws, charge, computing, sending, spent.reductions > 0)
+            self._wait(draws, charge, computing, (sending, until), spent.reductions > 0)
         ledger.add(
             exchanges=exchanges * run.retimable,
             gradients=(batches * sizes).sum(axis=1),
@@ -92,10 +88,59 @@ class RoundClock:
             coordinates=nodes * spent.coordinates,
         )
 
+    def _traffic(
+        self, draws: RoundDraws, spent: Spent, bits: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By round: all bits, each node's time in units of T_c, and the latencies in a row."""
+        run, nodes, degree_cost = self.conditions, self.config.nodes, self.config.degree_cost
+        receivers = np.array([run.receivers(links) for links in draws.links])
+        reduced, full_message = VALUE_BITS * spent.reduced, VALUE_BITS * run.parameters
+        if run.reach == "server":
+            taking_part = receivers.sum(axis=1)
+            down = reduced * send_factor(taking_part, degree_cost)
+            return (
+                (bits * receivers).sum(axis=1) + reduced * taking_part,
+                (bits * receivers + down[:, None]) / full_message,
+                (spent.messages + spent.reductions) * (taking_part > 0),
+            )
+        planned = np.array([links.planned.degrees for links in draws.links])
+        factor, hops = send_factor(planned, degree_cost), planned.any(axis=1)
+        if run.reach == "all":
+            # Compressed messages can't be added up on the way, so each goes round the whole ring.
+            receivers = factor = hops = np.array(nodes - 1)
+        # A ring all-reduce is 2(n − 1) exchanges, in each of which every node sends an n-th of it.
+        ring_bits = 2 * (nodes - 1) * reduced
+        return (
+            (bits * receivers).sum(axis=1) + ring_bits,
+            (bits * factor + ring_bits[:, None] / nodes) / full_message,
+            spent.messages * hops + 2 * (nodes - 1) * spent.reductions,
+        )
+
+    def _link_by_link(
+        self, draws: RoundDraws, spent: Spent, bits: np.ndarray, charge: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found: list[link_clock.Sending] = []
+        same = None
+        for at, counts in enumerate(
+            zip(spent.messages, spent.reductions, spent.reduced, strict=True)
+        ):
+            links = draws.links[at % len(draws.links)]
+            before, same = same, (id(links), bits[at].tobytes(), counts)
+            if before != same:
+                timed = link_clock.sending(
+                    self.conditions, draws.start + at, links, bits[at], counts
+                )
+            found.append(timed)
+            for line, seconds in timed.slowest * (charge == self.config.charge):
+                if line is not None:
+                    self.ledger.blame(line.tolist(), seconds)
+        return np.array([each.own for each in found]), np.array([each.until for each in found])
+
     def _with_statistics(self, spent: Spent) -> Spent:
-        """They join the round's all-reduce, or else its message."""
+        """They join the round's all-reduce, or else its message. With a server, they join both."""
         numbers, reduces = self.conditions.statistics, spent.reductions > 0
-        bits = (VALUE_BITS * numbers * ((spent.messages > 0) & ~reduces))[:, None]
+        in_message = (spent.messages > 0) & (~reduces | (self.conditions.reach == "server"))
+        bits = (VALUE_BITS * numbers * in_message)[:, None]
         return spent._replace(
             bits=spent.bits + bits,
             nominal_bits=spent.nominal_bits + bits,
@@ -107,32 +152,40 @@ class RoundClock:
         draws: RoundDraws,
         charge: str,
         computing: np.ndarray,
-        sending: np.ndarray,
+        messages: tuple[np.ndarray, np.ndarray | None],
         reduces: np.ndarray,
     ) -> None:
-        """Moves the clocks past each round's barrier, and past sending that differs by node."""
-        ledger, config = self.ledger, self.config
+        """Moves the clocks past each round's barrier, and past sending that differs by node.
+
+        `messages` has each node's own sending, and where links differ, the wait for the others'.
+        """
+        ledger, config, (sending, until) = self.ledger, self.config, messages
+        in_a_round = np.maximum if config.overlap else np.add
         if config.barrier == "global" and self.conditions.reach != "none":
-            slowest = computing.max(axis=1)
-            ledger.add(**{f"{charge}_wait": slowest})
-            ledger.draw(draws.start, waiting=slowest[:, None] - computing)
-            return
-        clocks = ledger.node_clocks[charge]
-        waiting = np.empty_like(computing)
-        for at in range(len(computing)):
-            # An all-reduce waits for every node, whatever the barrier.
-            near = None if reduces[at] else draws.links[at % len(draws.links)].live
-            ready = clocks + computing[at]
-            clocks = _largest_nearby(ready, near) + _largest_nearby(sending[at], near)
-            waiting[at] = clocks - ready - sending[at]
-        ledger.node_clocks[charge], ledger.totals[f"{charge}_wait"] = clocks, clocks.max()
+            lengths = in_a_round(computing.max(axis=1), sending.max(axis=1))
+            ledger.add(**{f"{charge}_wait": lengths})
+            passed = lengths[:, None]
+        else:
+            clocks, passed = ledger.node_clocks[charge], np.empty_like(computing)
+            for at in range(len(computing)):
+                # An all-reduce waits for every node, whatever the barrier.
+                near = None if reduces[at] else draws.links[at % len(draws.links)].live
+                exchange = _largest_nearby(sending[at], near) if until is None else until[at]
+                exchange = _largest_nearby(exchange, None) if near is None else exchange
+                ready = _largest_nearby(clocks + computing[at], near)
+                sent = _largest_nearby(clocks, near) if config.overlap else ready
+                ends = np.maximum(ready, sent + exchange)
+                clocks, passed[at] = ends, ends - clocks
+            ledger.node_clocks[charge], ledger.totals[f"{charge}_wait"] = clocks, clocks.max()
         if charge == config.charge:
+            waiting = passed - computing - (0 if config.overlap else sending)
             ledger.draw(draws.start, waiting=waiting, own_sending=sending)
 
 
 def _largest_nearby(values: np.ndarray, network: Network | None) -> np.ndarray:
+    """Over each node and those that it hears."""
     if network is None:
         return np.full_like(values, values.max())
     largest = values.copy()
-    np.maximum.at(largest, network.edges.ravel(), values[network.edges[:, ::-1].ravel()])
+    np.maximum.at(largest, network.arcs[:, 1], values[network.arcs[:, 0]])
     return largest

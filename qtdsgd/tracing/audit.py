@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Sequence
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.algorithms.base import AsyncAlgorithm, Method, uses_graph
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.tracing import flows, jaxprs
-from qtdsgd.tracing.calls import Call, calls_in
+from qtdsgd.tracing.calls import BY_SLOT, MIXES, SENDS, Call, calls_in
 from qtdsgd.tracing.flows import LOSSY, MEAN, MESSAGES, PRIVATE, Flow, Sources, origins
 from qtdsgd.tracing.jaxprs import Program
 
@@ -28,6 +28,8 @@ class Traits:
     even_messages: bool
     # For each all-reduce, which of its tensors all nodes already hold as messages.
     gathered: dict[Call, tuple[bool, ...]]
+    # The leaves that a round sets from a server's means alone. They are the server's own.
+    at_server: frozenset[int]
 
 
 def audit(
@@ -56,9 +58,10 @@ def _check_calls(method: Method, step: Program, local_step: Program | None) -> N
                 "number or a field, and lax.cond for what happens only in some steps."
             )
     kinds = {call.kind for call in calls_in(step)}
-    if kinds & {"pull", "gossip"} and method.links != "graph":
+    hears_neighbours = bool(kinds & (MIXES | BY_SLOT))
+    if hears_neighbours and not uses_graph(method):
         raise _Refusal('gossips, so it needs links = "graph".')
-    if "all_reduce" in kinds and method.links != "all" and not kinds & {"pull", "gossip"}:
+    if "all_reduce" in kinds and method.links not in ("all", "server") and not hears_neighbours:
         raise _Refusal('all-reduces, so it needs links = "all".')
     if local_step is not step and local_step is not None:
         for call in calls_in(local_step):
@@ -74,7 +77,7 @@ def _check_calls(method: Method, step: Program, local_step: Program | None) -> N
 def _traits(
     method: Method, step: Program, local_step: Program | None, models: Sequence[int]
 ) -> Traits:
-    has_neighbours = method.links == "graph"
+    has_neighbours = uses_graph(method) or method.links == "server"
     last = flows.of_step(step, has_neighbours=has_neighbours)
     local = None if local_step in (None, step) else flows.of_step(local_step)
     before, after = flows.settle(last, local)
@@ -88,7 +91,12 @@ def _traits(
         _check_links_can_be_off(step, last, copies, models, after, with_local_steps[1])
         before, after = with_local_steps
 
-    sends = [call for call in calls_in(step) if call.kind == "send"]
+    sends = [call for call in calls_in(step) if call.kind in SENDS]
+    if any(_bits_vary(codec) for call in sends if call.kind == "exchange" for codec in call.codecs):
+        raise _Refusal(
+            "sends a message on each link, and they are charged as equally long. Use a compressor "
+            "whose bits don't depend on the values."
+        )
     even = not any(_bits_vary(codec) for call in sends for codec in call.codecs)
     if isinstance(method, AsyncAlgorithm):
         if not even:
@@ -98,7 +106,7 @@ def _traits(
             )
         adds_up = any(last.results[at] & copies for at in copies)
     else:
-        adds_up = bool(copies)
+        adds_up = bool(copies) and method.links != "server"
         if origins(last.deciding, before) - {MEAN}:
             raise _Refusal(
                 "decides from one node's values whether all nodes make a call. Decide from "
@@ -111,6 +119,9 @@ def _traits(
         adds_up or method.sends_differences,
         even,
         _check_mixing(method, last, before, sends),
+        frozenset(
+            at for at, each in enumerate(after) if each <= {MEAN} and method.links == "server"
+        ),
     )
 
 
@@ -137,9 +148,9 @@ def _check_mixing(
     gathered = {}
     for call, tensors in last.mixed.items():
         made_of = [origins(sources, state) for sources in tensors]
-        if call.kind == "all_reduce":
+        if call.kind == "all_reduce" and method.links != "server":
             gathered[call] = tuple(LOSSY in each and PRIVATE not in each for each in made_of)
-            if method.links == "graph":
+            if uses_graph(method):
                 if any(gathered[call]):
                     raise _Refusal(
                         "all-reduces compressed messages, which have only reached its neighbours. "

@@ -18,7 +18,11 @@ from qtdsgd.problems.layout import kernels_of
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
-Kind = Literal["gradient", "send", "pull", "gossip", "all_reduce", "average"]
+Kind = Literal[
+    "gradient", "send", "pull", "gossip", "all_reduce", "average", "inbox", "exchange", "weights"
+]
+MIXES, SENDS = frozenset({"pull", "gossip"}), frozenset({"send", "exchange"})
+BY_SLOT = frozenset({"inbox", "exchange", "weights"})
 _NOT_BITS, _DIVERGED = -(2**31), 1e10
 
 
@@ -40,15 +44,26 @@ class Call:
     same_batch: bool = False
     # Which leaves of the state an average reads.
     leaves: tuple[int, ...] = ()
+    # The length of the axis that an inbox adds.
+    slots: int = 0
+    # Whether a server's mean divides by n.
+    count_absent: bool = False
 
     def identity(self) -> list[Any]:
-        options = self.shaped, self.by_default, self.same_batch
+        options = self.shaped, self.by_default, self.same_batch, *[True] * self.count_absent
         return [self.kind, self.kernels, self.codecs, options, self.leaves]
+
+    def reply_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (shape[0], self.slots, *shape[1:]) if self.slots else shape
+
+
+def _reply_like(*operands: Any, call: Call) -> list[Any]:
+    return [a.update(shape=call.reply_shape(a.shape)) for a in operands[: len(call.kernels)]]
 
 
 CALL = core.Primitive("qtdsgd_call")
 CALL.multiple_results = True
-CALL.def_abstract_eval(lambda *operands, call: operands[: len(call.kernels)])
+CALL.def_abstract_eval(_reply_like)
 
 
 def call_of(equation: Equation) -> Call | None:
@@ -85,6 +100,7 @@ class Recorder:
     _node_axis: tuple[int, ...]
     nodes: int
     local_steps: int
+    _slots: int
 
     index = property(lambda self: self._given.index)
     alpha = property(lambda self: self._given.alpha)
@@ -105,16 +121,36 @@ class Recorder:
         return self._record("gradient", _floats(x), same_batch=same_batch)
 
     def send(self, x: Stack, compressor: Any = None, *, contractive: bool = False) -> Stack:
+        return self._send("send", x, compressor, contractive)
+
+    def exchange(self, by_slot: Stack) -> Stack:
+        leading = (*self._node_axis, self._slots)
+        if any(jnp.shape(tensor)[:2] != leading for tensor in jax.tree.leaves(by_slot)):
+            raise self._refusal(
+                "gives round.exchange an array whose first two axes are not the node and the "
+                "slot, as in round.weights. For one message to all neighbours, use round.send."
+            )
+        return self._send("exchange", by_slot, None, False)
+
+    def inbox(self, known: Stack) -> Stack:
+        return self._record("inbox", known, slots=self._slots)
+
+    @property
+    def weights(self) -> Any:
+        return self._record("weights", jnp.zeros((*self._node_axis, self._slots)))
+
+    def _send(self, kind: Kind, x: Stack, compressor: Any, contractive: bool) -> Stack:
         chosen = self._compressor if compressor is None else compressor
         chosen = Uncompressed() if isinstance(chosen, str) and chosen == "none" else chosen
         if not isinstance(chosen, Compressor):
             raise self._refusal(f'sends with {chosen!r}. Give a qtdsgd.Compressor, or "none".')
         if isinstance(chosen, Uncompressed):
-            return self._record("send", x, by_default=compressor is None)
+            return self._record(kind, x, by_default=compressor is None)
         fields = [leaf for leaf in jax.tree.leaves(chosen) if isinstance(leaf, jax.core.Tracer)]
-        shapes = (jnp.shape(tensor)[len(self._node_axis) :] for tensor in jax.tree.leaves(x))
+        leading = len(self._node_axis) + (kind == "exchange")
+        shapes = (jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x))
         return self._record(
-            "send",
+            kind,
             x,
             *fields,
             codecs=tuple(_codec(chosen, fields, shape, contractive) for shape in shapes),
@@ -134,8 +170,8 @@ class Recorder:
             raise self._refusal("pulls toward something that has other shapes than its own.")
         return self._record("pull", _floats(x), *jax.tree.leaves(_floats(heard)))
 
-    def all_reduce(self, x: Stack) -> Stack:
-        return self._record("all_reduce", _floats(x))
+    def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
+        return self._record("all_reduce", _floats(x), count_absent=count_absent)
 
     def average(self, known: Stack) -> Stack:
         places = {id(leaf): at for at, leaf in enumerate(self._state)}
@@ -150,7 +186,7 @@ class Recorder:
         )
 
     def _record(self, kind: Kind, tree: Tree, *others: Any, **details: Any) -> Stack:
-        if isinstance(self._method, AsyncAlgorithm) and kind in ("pull", "all_reduce"):
+        if isinstance(self._method, AsyncAlgorithm) and kind in ("pull", "all_reduce", *BY_SLOT):
             raise self._refusal(f"is asynchronous, and an event has no {kind}. Use event.average.")
         if kind == "average" and not isinstance(self._method, AsyncAlgorithm):
             raise self._refusal("is synchronous, so write known + round.gossip(known).")
@@ -158,7 +194,10 @@ class Recorder:
         tensors, structure = jax.tree.flatten(tree)
         if any(tensor.shape[: len(self._node_axis)] != self._node_axis for tensor in tensors):
             raise self._refusal(f"gives round.{kind} an array whose first axis is not the node.")
-        call = Call(kind, **{"kernels": kernels_of(tree, len(self._node_axis)), **details})
+        kernels = kernels_of(tree, len(self._node_axis))
+        call = Call(
+            kind, **{"kernels": (False,) * len(kernels) if kind in BY_SLOT else kernels, **details}
+        )
         reply: Stack = jax.tree.unflatten(structure, CALL.bind(*tensors, *others, call=call))
         return reply
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import Call, call_of, calls_in
+from qtdsgd.tracing.calls import SENDS, Call, call_of, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 # A value's sources are numbers of the old state's leaves, and these. With none, all nodes know it.
@@ -78,7 +78,7 @@ class Flow:
 
     def _reply(self, call: Call, operands: list[Sources]) -> list[Sources]:
         count = len(call.kernels)
-        if call.kind not in ("gradient", "send"):
+        if call.kind not in ("gradient", "weights", *SENDS):
             earlier = self.mixed.get(call, [NOTHING] * count)
             self.mixed[call] = [a | b for a, b in zip(earlier, operands[-count:], strict=True)]
         if call.kind == "send":

@@ -84,7 +84,8 @@ def reads_other_rows(program: Program, common: frozenset[int], given: Given, row
 
         def answer(call: Call, tensors: Tensors, others: Tensors, seen: Any) -> tuple[Any, Any]:
             own = call.kind != "all_reduce"
-            reply = [made_up(each, len(leaves) + at, own) for at, each in enumerate(tensors)]
+            shapes = (jax.ShapeDtypeStruct(call.reply_shape(a.shape), a.dtype) for a in tensors)
+            reply = [made_up(each, len(leaves) + at, own) for at, each in enumerate(shapes)]
             fields = 0 if call.kind == "pull" else sum(map(jnp.sum, others))
             return reply, seen + fields + _by_row(tensors + others * (call.kind == "pull"))
 

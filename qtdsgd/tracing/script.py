@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Method
+from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equally
 from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
@@ -18,7 +18,7 @@ from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.layout import kernels_of
 from qtdsgd.tracing import audit, jaxprs, rows
-from qtdsgd.tracing.calls import CALL, Call, Given, Recorder, calls_in, form_of
+from qtdsgd.tracing.calls import BY_SLOT, CALL, Call, Given, Recorder, calls_in, form_of
 from qtdsgd.tracing.jaxprs import Program
 
 Parts = tuple[Method, Compressor]
@@ -36,6 +36,8 @@ class Context(NamedTuple):
     nodes: int
     local_steps: int
     settings: tuple[str, ...]
+    # The most neighbours of any node. Few rules depend on it.
+    slots: int = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,19 +75,36 @@ class Script:
         """Those of a round's last step."""
         return calls_in(self.step)
 
+    @functools.cached_property
+    def kinds(self) -> frozenset[str]:
+        return frozenset(call.kind for call in self.calls)
+
+    @property
+    def keeps_by_slot(self) -> bool:
+        return _keeps_by_slot(self.method)
+
+    @property
+    def uses_slots(self) -> bool:
+        return self.keeps_by_slot or bool(self.kinds & BY_SLOT)
+
+    @property
+    def has_only_models_and_copies(self) -> bool:
+        return len({*self.models, *self.traits.copies}) == len(self.kernels)
+
     @property
     def sends_while_absent(self) -> bool:
         """Whether the neighbours' copies may catch up with a node that has dropped out.
 
         With more state than the models, its message would come from a step that it never takes.
         """
-        return len({*self.models, *self.traits.copies}) == len(self.kernels)
+        return self.has_only_models_and_copies and self.method.links != "server"
 
     @functools.cached_property
     def digest(self) -> str:
         method = self.method
         declared = method.links, self.traits.sends_differences, getattr(method, "pairwise", None)
-        names = [path for path, _ in jax.tree_util.tree_leaves_with_path(self.state)]
+        names: list[Any] = [path for path, _ in jax.tree_util.tree_leaves_with_path(self.state)]
+        names += [method.mixing_matrix] * splits_equally(method)
         return jaxprs.digest(self.init, self.steps, self.models, self.kernels, declared, names)
 
     @functools.cached_property
@@ -191,6 +210,10 @@ def trace(parts: Parts, context: Context) -> Script:
     return script
 
 
+def _keeps_by_slot(method: Method) -> bool:
+    return isinstance(method, Algorithm) and type(method).init_slots is not Algorithm.init_slots
+
+
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(leaf))
     return jax.ShapeDtypeStruct(jnp.shape(leaf), dtype)
@@ -223,7 +246,9 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
     key_kinds: list[Any] = []
 
     def start(x: Stack, fields: Sequence[Array]) -> Any:
-        state = jax.tree.map(jnp.asarray, rebuilt(fields)[0].init(x))
+        rule: Any = rebuilt(fields)[0]
+        state = rule.init_slots(x, context.slots) if _keeps_by_slot(rule) else rule.init(x)
+        state = jax.tree.map(jnp.asarray, state)
         key_kinds[:] = [
             _is_key(leaf) and jax.random.key_impl(leaf) for leaf in jax.tree.leaves(state)
         ]
@@ -241,7 +266,8 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
                 for leaf, kind in zip(stored, key_kinds, strict=True)
             ]
             rule, compressor = rebuilt(given.fields)
-            turn = Recorder(rule, compressor, given, own, kernels, x, node_axis, *context[1:3])
+            sizes = context.nodes, context.local_steps, context.slots
+            turn = Recorder(rule, compressor, given, own, kernels, x, node_axis, *sizes)
             stepped = getattr(rule, name)(jax.tree.unflatten(jax.tree.structure(state), own), turn)
             return _checked_result(f"{method.name}.{name}", stepped, state)
 

@@ -71,11 +71,17 @@ class World:
         links = self.links(self.round)
         network = links.planned if planned else links.live
         w = np.eye(self.n)
-        for (i, j), weight in zip(network.edges, network.weights, strict=True):
-            w[i, j] = w[j, i] = weight
-            w[i, i] -= weight
-            w[j, j] -= weight
+        for ends, weight in zip(network.edges, network.weights, strict=True):
+            for sender, receiver in [ends] if network.directed else [ends, ends[::-1]]:
+                w[receiver, sender] = weight
+                w[sender, sender] -= weight
         return w
+
+    def arcs(self, planned=False):
+        links = self.links(self.round)
+        network = links.planned if planned else links.live
+        forward = [tuple(ends) for ends in network.edges.tolist()]
+        return forward + [ends[::-1] for ends in forward if not network.directed]
 
     def neighbours(self, i, planned=False):
         return [j for j, weight in enumerate(self.matrix(planned)[i]) if j != i and weight > 0]
@@ -324,6 +330,70 @@ def diloco(world):
         world.bits += in_all * bits
         world.time += world.computing() + config.comm_time * in_a_row * bits / (16 * world.p)
         yield
+
+
+def push_sum(world):
+    u, w = np.array(world.x), np.ones((world.n, 1))
+    for nodes in world.rounds():
+        for sub_step in range(world.config.local_steps):
+            u = u - world.alpha * _gradients(world, u / w, sub_step)
+        share = [1 / (1 + sum(sender == i for sender, _ in world.arcs(True))) for i in nodes]
+        p = np.eye(world.n)
+        for sender, receiver in world.arcs():
+            p[receiver, sender] = share[sender]
+            p[sender, sender] -= share[sender]
+        u, w = p @ u, p @ w
+        world.x = u / w
+        world.bits += 16 * (world.p + 1) * len(world.arcs())
+        world.time += world.computing() + world.config.comm_time * (world.p + 1) / world.p
+        yield
+
+
+def relay_sgd(world):
+    start, tree = world.x[0], world.arcs(planned=True)
+    assert len(tree) == 2 * (world.n - 1)
+    m, c = dict.fromkeys(tree, 0), dict.fromkeys(tree, 0)
+
+    def arriving(values, i, apart=None):
+        return sum(values[k, j] for k, j in tree if j == i and k != apart)
+
+    for nodes in world.rounds():
+        y = _after_local_steps(world)
+        m = m | {(i, j): y[i] + arriving(m, i, j) for i, j in world.arcs()}
+        c = c | {(i, j): 1 + arriving(c, i, j) for i, j in world.arcs()}
+        sums = [y[i] + arriving(m, i) + (world.n - 1 - arriving(c, i)) * start for i in nodes]
+        world.x = world.unless_absent(np.array(sums) / world.n, world.x)
+        world.bits += 16 * (world.p + 1) * len(world.arcs())
+        world.time += world.computing() + world.config.comm_time * (world.p + 1) / world.p
+        yield
+
+
+def federated(world, controls=False):
+    """The server has one model, and only the nodes that take part do anything."""
+    config, x, c, own_c = world.config, world.x[0], 0, np.zeros((world.n, world.p))
+    lossy = config.compressor == "scaled"
+    for _ in world.rounds():
+        sampled, changes, c_changes = np.flatnonzero(world.links(world.round).present), [], []
+        for i in sampled:
+            phi = x
+            for sub_step in range(config.local_steps):
+                phi = phi - world.alpha * (world.gradient(i, phi, None, sub_step) - own_c[i] + c)
+            changes.append(world.quantized(i, phi - x) if lossy else phi - x)
+            change = controls * ((x - phi) / (config.local_steps * world.alpha) - c)
+            c_changes.append(world.quantized(i, change, 1, contractive=True) if lossy else change)
+            own_c[i] += c_changes[-1]
+        if len(sampled):
+            x, c = x + np.mean(changes, axis=0), c + np.sum(c_changes, axis=0) / world.n
+        world.x = [x] * world.n
+        up = config.bits * world.p + 4 * 64 if lossy else 16 * world.p
+        bits = (1 + controls) * (up + 16 * world.p)
+        world.bits += len(sampled) * bits
+        world.time += world.computing() + config.comm_time * bits / (16 * world.p) * bool(changes)
+        yield
+
+
+def scaffold(world):
+    return federated(world, controls=True)
 
 
 def all_reduce(world):

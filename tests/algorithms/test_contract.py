@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -39,7 +40,20 @@ TABLE = {
     "k_gt": Contract(reference.k_gt, keeps_the_mean=True),
     "led": Contract(reference.led, keeps_the_mean=True),
     "diloco": Contract(reference.diloco, keeps_the_mean=False, gossips=False),
+    "push_sum": Contract(reference.push_sum, keeps_the_mean=False),
+    "relay_sgd": Contract(reference.relay_sgd, keeps_the_mean=False),
+    "fedavg": Contract(reference.federated, keeps_the_mean=False, gossips=False),
+    "scaffold": Contract(reference.scaffold, keeps_the_mean=False, gossips=False),
 }
+WITH_LOCAL_STEPS = (
+    "qg_momentum",
+    "deep_squeeze",
+    "k_gt",
+    "led",
+    "push_sum",
+    "relay_sgd",
+    "scaffold",
+)
 FAILING = {"link_failure": 0.3, "node_dropout": 0.15}
 BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
 
@@ -87,9 +101,7 @@ def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
 def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
     """Six nodes don't divide over four devices."""
     failing = FAILING if algorithm not in ("all_reduce", "diloco") else {}
-    local = (
-        {"local_steps": 2} if algorithm in ("qg_momentum", "deep_squeeze", "k_gt", "led") else {}
-    )
+    local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
     assert_agrees(algorithm, {"node_devices": 4}, batching="deadline", **failing, **local)
 
 
@@ -105,6 +117,16 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
         ("dsgd", {"optimizer": "adam", "alpha": 0.01, "schedule": "cosine"}),
         ("choco", {"local_steps": 2, "optimizer": "momentum"}),
         ("all_reduce", {"local_steps": 2, "batch_size": 12}),
+        ("dsgd", {"topology": "one_peer_exponential"}),
+        (
+            "push_sum",
+            {
+                "topology": nx.DiGraph([(0, 3), (0, 4), *nx.cycle_graph(6, nx.DiGraph).edges]),
+                "link_failure": 0.3,
+            },
+        ),
+        ("fedavg", {"participation": 0.3, "node_dropout": 0.8, "local_steps": 2}),
+        ("scaffold", {"participation": 0.5, "compressor": "scaled", "bits": 4}),
         ("motef", {"tracking_momentum": 1}),
         ("motef", {"local_steps": 2}),
         ("diloco", {"local_steps": 3, "batching": "deadline", "compressor": "scaled", "bits": 4}),

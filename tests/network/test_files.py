@@ -12,6 +12,7 @@ import scipy.io
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
+from qtdsgd.network import topology
 from qtdsgd.network.graph_files import read_graph, read_weights
 from qtdsgd.network.speed_files import read_speeds
 from tests.helpers import TINY, grid_of
@@ -21,9 +22,17 @@ pytestmark = pytest.mark.quick
 RING = [[0, 1], [0, 3], [1, 2], [2, 3]]
 
 
+def network_of(graph):
+    return topology.of_arcs(len(graph.names.names), [graph.ends], directed=graph.directed)[0]
+
+
+def connected_graph(file):
+    topology.check_connected(topology.interpreted(read_graph(file), None))
+
+
 def named_edges(graph):
     names = graph.names.names
-    return {frozenset((names[u], names[v])) for u, v in graph.network.edges}
+    return {frozenset((names[u], names[v])) for u, v in network_of(graph).edges}
 
 
 def speeds_by_name(file, graph):
@@ -35,7 +44,7 @@ def speeds_by_name(file, graph):
 def test_an_edge_list(saved, form, nodes):
     text = "source,target,km\n{0},{1},2.5\n{2},{1},\n".format(*nodes)
     graph = read_graph(saved(ANY_TABLE[form](text)))
-    assert graph.network.edges.tolist() == [[0, 1], [1, 2]]
+    assert network_of(graph).edges.tolist() == [[0, 1], [1, 2]]
     assert graph.links.iloc[:, 0].fillna(0).to_dict() == {(0, 1): 2.5, (2, 1): 0}
 
 
@@ -45,7 +54,7 @@ def test_an_edge_list_as_networkx_writes_it(saved, form, delimiter):
     ring = nx.cycle_graph(4)
     nx.set_edge_attributes(ring, {e: {"km": np.float64(sum(e)), "to": 'a "b"'} for e in ring.edges})
     graph = read_graph(saved(ANY_TEXT[form]("\n".join(nx.generate_edgelist(ring, delimiter)))))
-    assert graph.network.edges.tolist() == RING
+    assert network_of(graph).edges.tolist() == RING
     assert graph.links.loc[(2, 3)].to_dict() == {"km": 5, "to": 'a "b"'}
 
 
@@ -79,8 +88,8 @@ def test_every_format_gives_the_same_graph(tmp_path):
             assert each.names.names == sorted(graph) and each.links["km"].sum() == 60
             assert named_edges(each) == {*map(frozenset, graph.edges)}
     scipy.io.mmwrite(tmp_path / "graph.mtx", nx.adjacency_matrix(graph, sorted(graph)))
-    edges = read_graph(str(tmp_path / "graph.mtx")).network.edges
-    assert edges.tolist() == each.network.edges.tolist()
+    edges = network_of(read_graph(str(tmp_path / "graph.mtx"))).edges
+    assert edges.tolist() == network_of(each).edges.tolist()
 
 
 def test_gml_with_repeated_edges_and_labels(saved):
@@ -104,7 +113,7 @@ def test_gml_with_repeated_edges_and_labels(saved):
 def test_a_real_network(real_data, name, nodes, links, attribute, figures):
     file = real_data / "networks" / name
     graph = read_graph(str(file))
-    assert (graph.network.nodes, len(graph.network.edges)) == (nodes, links)
+    assert (network_of(graph).nodes, len(network_of(graph).edges)) == (nodes, links)
     assert graph.links[attribute].count() == figures
     if file.suffix == ".csv":
         expected = nx.from_pandas_edgelist(pd.read_csv(file))
@@ -185,7 +194,7 @@ def test_speeds_may_name_a_graph_files_ids_or_a_matrixs_columns(saved):
     graph = read_graph(saved(gml, "graph.gml"))
     assert speeds_by_name(saved("node,speed\n0,5\n1,6\n"), graph) == {"Z": 5, "A": 6}
 
-    matrix = read_weights(saved(",c,a,b\na,.5,.25,.25\nb,0,.25,.75\nc,.5,.5,0\n", "w.csv"))
+    _, names = read_weights(saved(",c,a,b\na,.5,.25,.25\nb,0,.25,.75\nc,.5,.5,0\n", "w.csv"))
     assert named_edges(matrix) == {frozenset("ac"), frozenset("ab")}
     assert speeds_by_name(saved("a,b,c\n5,6,7\n"), matrix) == {"a": 5, "b": 6, "c": 7}
 
@@ -283,7 +292,7 @@ MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         (read_graph, "0,0,1\n1,0,2\n2,1,2\n3,2,3\n4,3,0\n", "may not be the ends"),
         (read_graph, "a -- b\nb -- c\n", "may not be the ends"),
         (read_graph, "New York Rome {}\nRome Oslo {}\nOslo Bern {}\n", "not two nodes and a dict"),
-        (read_graph, "here there\na b\nb c\n", "smallest holds here, there"),
+        (connected_graph, "here there\na b\nb c\n", "smallest holds here, there"),
         (read_graph, f"{MATRIX_MARKET}0 0 0\n", "is 0 × 0"),
         (read_speeds, "seconds_per_step\n0.5\n0.2\n", "seems to hold seconds"),
         (read_speeds, "s/it\n0.5\n0.2\n", "seems to hold seconds"),
@@ -291,10 +300,10 @@ MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         (read_speeds, "2,1,3\n10.5,20.5,30.5\n", "numbers the columns"),
         (read_speeds, "round,node,speed\n1,a,5\n1,a,6\n1,b,7\n2,b,8\n", "line 3.*two rows"),
         (read_graph, "e 1 2\ne 2 3\n", "one edge a row"),
-        (read_graph, f"{MATRIX_MARKET}2 2 1\n1 2\n", "is directed"),
+        (connected_graph, f"{MATRIX_MARKET}2 2 1\n1 2\n", "can't go both to and from 2"),
         (read_graph, f"{MATRIX_MARKET}2 2 2\n1 2\n", "cut off"),
         (read_graph, f"{MATRIX_MARKET}2 2 9999999999\n1 2\n", "past the limit"),
-        (read_graph, f"{MATRIX_MARKET}3 3 2\n1 2\n2 1\n", "disconnected"),
+        (connected_graph, f"{MATRIX_MARKET}3 3 2\n1 2\n2 1\n", "disconnected"),
         (read_weights, ",a,b\na,.5,.5\nc,.5,.5\n", "has c, and only its header has b"),
     ],
 )
@@ -331,14 +340,14 @@ def test_a_dense_graph_past_the_budget_is_refused_before_it_is_drawn(monkeypatch
     ],
 )
 def test_a_ring_as_other_tools_write_it(saved, text):
-    assert read_graph(saved(text)).network.edges.tolist() == RING
+    assert network_of(read_graph(saved(text))).edges.tolist() == RING
 
 
 def test_a_hub_with_a_name_among_numbers(saved):
     star = "\n".join(nx.generate_edgelist(nx.star_graph(["hub", 1, 2, 3])))
-    assert read_graph(saved(star)).network.degrees.tolist() == [1, 1, 1, 3]
+    assert network_of(read_graph(saved(star))).degrees.tolist() == [1, 1, 1, 3]
 
 
 def test_a_matrix_as_r_writes_it(saved):
-    graph = read_weights(saved('"","V1","V2"\n"1",0.5,0.5\n"2",0.5,0.5\n'))
-    assert graph.names.names == ["V1", "V2"] and graph.network.weights.tolist() == [0.5]
+    network, names = read_weights(saved('"","V1","V2"\n"1",0.5,0.5\n"2",0.5,0.5\n'))
+    assert names.names == ["V1", "V2"] and network.weights.tolist() == [0.5]

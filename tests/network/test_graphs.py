@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -5,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qtdsgd import QtdsgdError
-from qtdsgd.network import graphs, weights
-from qtdsgd.network.spectrum import spectrum
+from qtdsgd.network import graphs, trees, weights
+from qtdsgd.network.spectrum import gap_of, spectrum
 from qtdsgd.timing.links import Links
 
 pytestmark = pytest.mark.quick
@@ -14,7 +16,7 @@ pytestmark = pytest.mark.quick
 
 def network_of(kind, nodes, rule="laplacian", seed=0, **shape):
     edges = graphs.draw_edges(kind, nodes, np.random.default_rng(seed), **shape)
-    return weights.weigh(nodes, edges, rule)
+    return weights.weigh(weights.Network.unweighed(nodes, edges), rule)
 
 
 def matrix_of(network):
@@ -23,7 +25,16 @@ def matrix_of(network):
 
 @given(
     st.sampled_from(
-        [*graphs.RANDOM_KINDS, "ring", "torus", "complete", "star", "path", "hypercube"]
+        [
+            *graphs.RANDOM_KINDS[:3],
+            "binary_tree",
+            "ring",
+            "torus",
+            "complete",
+            "star",
+            "path",
+            "hypercube",
+        ]
     ),
     st.sampled_from([1, 8, 16, 32]),
     st.sampled_from(["laplacian", "metropolis"]),
@@ -83,9 +94,48 @@ def test_an_impossible_graph_is_refused(kind, nodes, shape, message):
         network_of(kind, nodes, **shape)
 
 
-def test_a_directed_graph_is_refused():
-    with pytest.raises(QtdsgdError, match="directed"):
-        graphs.edges_of(nx.DiGraph([(0, 1)]))
+def test_a_binary_tree_has_each_node_below_half_its_number():
+    assert network_of("binary_tree", 10).edges.tolist() == [[(i - 1) // 2, i] for i in range(1, 10)]
+
+
+def test_a_random_matching_pairs_all_but_one_and_every_pair_in_time():
+    each = [network_of("random_matching", 7, seed=seed) for seed in range(60)]
+    assert {tuple(sorted(network.degrees)) for network in each} == {(0, 1, 1, 1, 1, 1, 1)}
+    assert {*np.concatenate([network.weights for network in each])} == {0.5}
+    assert len({tuple(edge) for network in each for edge in network.edges}) == 21
+
+
+def test_the_exponential_graphs_gap():
+    """Ying et al. (2021), Proposition 1, for an even n."""
+    (arcs,) = graphs.directed_rounds("exponential", 20)
+    network = weights.weigh(weights.Network.unweighed(20, arcs, directed=True), "laplacian")
+    assert gap_of(network) == pytest.approx(2 / (1 + 5))
+
+
+@given(st.integers(2, 30), st.integers(0, 1000))
+def test_a_spanning_tree_has_the_least_slowest_link_and_a_tour_takes_each_link_both_ways(n, seed):
+    edges = network_of("erdos_renyi", n, seed=seed, edge_probability=0.6).edges
+    seconds = np.random.default_rng(seed).random(len(edges))
+    graph = nx.Graph(
+        [(*ends, {"weight": s}) for ends, s in zip(edges.tolist(), seconds, strict=True)]
+    )
+    tree = graph.edge_subgraph(map(tuple, trees.spanning_tree(n, edges, seconds).tolist()))
+    assert nx.is_tree(tree) and len(tree) == n
+    slowest = [
+        max(s for *_, s in each.edges(data="weight"))
+        for each in (tree, nx.minimum_spanning_tree(graph))
+    ]
+    assert slowest[0] == slowest[1]
+    paths = trees.tour(n, np.array(tree.edges))
+    assert sorted(path[0] for path in paths) == [*range(n)]
+    assert sorted(arc for path in paths for arc in pairwise(path)) == sorted(
+        tree.to_directed().edges
+    )
+
+
+def test_a_complete_graphs_spanning_tree_has_no_hub_and_no_long_branch():
+    tree = nx.Graph(trees.spanning_tree(64, network_of("complete", 64).edges).tolist())
+    assert max(dict(tree.degree).values()) == 6 and nx.diameter(tree) == 11
 
 
 @pytest.mark.parametrize(
@@ -115,3 +165,25 @@ def test_links_and_nodes_fail_as_often_as_asked():
     assert np.mean([each.present for each in rounds]) == pytest.approx(0.9, abs=0.015)
     up = np.mean([len(each.live.edges) / 190 for each in rounds])
     assert up == pytest.approx(0.7 * 0.9**2, abs=0.02)
+
+
+def test_outages_last_as_long_as_asked_and_any_round_can_be_drawn_by_itself():
+    def links():
+        return Links(network_of("ring", 100), 0, link_failure=0.1, node_dropout=0.2, outage=8)
+
+    in_order = links()
+    down = np.array([~in_order.in_round(index).present for index in range(1000)])
+    assert [down[0].mean(), down.mean()] == pytest.approx([0.2, 0.2], abs=0.08)
+    assert down.mean() == pytest.approx(0.2, abs=0.015)
+    assert down.sum() / (down[1:] & ~down[:-1]).sum() == pytest.approx(8, rel=0.06)
+    for index in (700, 3, 702):
+        assert (~links().in_round(index).present == down[index]).all()
+        assert (~in_order.in_round(index).present == down[index]).all()
+
+
+def test_a_server_samples_evenly_among_the_nodes_that_are_up():
+    up = np.array([[1, 1, 1, 1, 0], [0, 0, 1, 0, 0]], bool)
+    links = Links(network_of("ring", 5), 0, availability=up, participants=2)
+    present = np.array([links.in_round(index).present for index in range(1000)])
+    assert (present[1::2] == up[1]).all() and {*present[::2].sum(axis=1)} == {2}
+    assert present[::2].mean(axis=0) == pytest.approx([0.5] * 4 + [0], abs=0.06)

@@ -48,12 +48,14 @@ def must_be_sparse(run: Conditions) -> bool:
 def choose(computation: Computation, load: Load, runs: list[Conditions], vectorize: bool) -> Plan:
     script, like_a_cpu, only_sparse = computation.script, not vectorize, must_be_sparse(runs[0])
     heavy = load.has_convolutions or load.capacity * load.multiply_adds >= _NODE_BY_NODE_WORK
-    is_in_place = heavy and like_a_cpu and in_place.sends_first(script)
+    is_in_place = heavy and like_a_cpu and in_place.sends_first(script) and not computation.overlaps
     mixes_codes = is_in_place and not only_sparse and in_place.sends_codes(script)
     mixes_codes = mixes_codes and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.
     sparse = only_sparse or (like_a_cpu and not (mixes_codes or computation.links_vary))
     layout = _shared_layout(runs) if sparse else None
+    if script.uses_slots:
+        layout = SparseLayout(script.context.slots, 0)
     per_node = load.parameters + load.capacity * load.numbers_per_sample
     has_deadline = any(run.deadline for run in runs)
     all_full = all(run.config.batch_size >= run.node_sizes.max() for run in runs)

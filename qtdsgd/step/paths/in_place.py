@@ -51,6 +51,7 @@ def sends_first(script: Script) -> bool:
 
     only_models = len(jax.tree.leaves(script.state)) == len(script.models)
     plain = not script.asynchronous and script.pointwise and only_models
+    plain = plain and script.method.links != "server"
     return plain and all(map(holds_for, script.steps))
 
 

@@ -1,0 +1,40 @@
+"""SCAFFOLD (Karimireddy et al., 2020), with their option II and a global step size of 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.common.stack import Stack
+
+
+class State(NamedTuple):
+    x: Stack
+    server_x: Stack
+    control: Stack
+    server_control: Stack
+
+
+class Scaffold(Algorithm):
+    """K times Φ ← Φ − α(G − C + c);  C⁺ = C − c + (X − Φ)/(Kα);  X⁺ = mean Φ;  c⁺ = mean C⁺."""
+
+    links = "server"
+
+    def init(self, x: Stack) -> State:
+        return State(x, x, x.zeros_like(), x.zeros_like())
+
+    def local_step(self, state: State, round: Round) -> State:
+        phi, _, own_c, c = state
+        return state._replace(x=phi - round.alpha * (round.gradient(phi) - own_c + c))
+
+    def end_round(self, state: State, round: Round) -> State:
+        phi, x, own_c, c = state
+        per_step = jnp.where(round.alpha > 0, 1 / (round.local_steps * round.alpha), 0)
+        x_change = round.send(phi - x)
+        c_change = round.send(per_step * (x - phi) - c, contractive=True)
+        x = x + round.all_reduce(x_change)
+        return State(x, x, own_c + c_change, c + round.all_reduce(c_change, count_absent=True))
+
+    def objection(self, config: RunSettings) -> str | None:
+        return objections.to_bias_correction(config) or objections.to_error_feedback(config)

@@ -1,0 +1,63 @@
+"""A trace of which nodes are up in each round."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.network.names import Names, order
+from qtdsgd.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+
+_UP = re.compile(r"(is[ _]?)?(available|availability|up|online|present|active|alive)")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Availability:
+    source: str
+    # A row for each round, and a column for each node. The rounds repeat.
+    table: np.ndarray
+
+    @property
+    def nodes(self) -> int:
+        return int(self.table.shape[1])
+
+    def __str__(self) -> str:
+        return (
+            f"{Path(self.source).name}: {self.nodes:,} nodes, {len(self.table):,} rounds, up "
+            f"{self.table.mean():.0%} of the time."
+        )
+
+
+def read_availability(given: Any, nodes: Names | None) -> Availability:
+    if isinstance(given, str):
+        return Availability(given, _from_file(given, nodes))
+    if not (isinstance(given, np.ndarray) and given.ndim == 2 and given.size):
+        raise QtdsgdError("availability must be a file, or an array of (rounds, nodes).")
+    if not np.isin(given, (0, 1)).all():
+        raise QtdsgdError("availability must hold only 1 for up and 0 for down, or booleans.")
+    return Availability("availability", given.astype(bool))
+
+
+def _from_file(path: str, nodes: Names | None) -> np.ndarray:
+    table = read_table(path, nodes, _UP)
+    clocks, indices = headed(table.names, CLOCK), headed(table.names, INDEX)
+    indices += [1] if any(table.names.values()) and table.names.get(1) == "" else []
+    columns = sorted(table.names.keys() - {*clocks, *indices})
+    node, up = headed(table.names, NODE), headed(table.names, _UP)
+    if not columns or ((node or up) and [len(node), len(up), len(columns)] != [1, 1, 2]):
+        raise QtdsgdError(
+            f"{path} needs a column for each node, or just the columns round, node and available. "
+            f"It has: {listing(table.names.values())}."
+        )
+    columns = up or columns
+    values = table.numbers(columns)
+    for column, each in zip(columns, values.T, strict=True):
+        mend = "is neither 1 for up nor 0 for down. If the column counts rounds, head it round."
+        table.refuse_where(column, ~np.isin(each, (0, 1)), mend)
+    names = [table.names[column] for column in columns]
+    if up:
+        values, names = by_node(table, node[0], values[:, 0], clocks)
+    return np.asarray(values.take(order(path, names, nodes), axis=1), bool)

@@ -1,0 +1,78 @@
+"""Tables of a value for each node and round, whatever the value is."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.files.cells import identifier, plain
+from qtdsgd.files.delimited import Sheet
+from qtdsgd.files.headers import Header, find_header, past_units
+from qtdsgd.files.table import Table
+from qtdsgd.files.text import read_utf8
+from qtdsgd.network.names import Names, by_name
+
+_UNIT = r"([ _]?(s|ms|us|ns|sec|seconds|utc|id|no|number)| ?[(\[].*)?"
+CLOCK = re.compile(
+    r"((wall|unix|sim|elapsed|global)[ _]?)*"
+    r"(round|step|t|time( ?stamp)?|ts|date(time)?|iter(ation)?|epoch|tick|clock|seconds?|elapsed)"
+    + _UNIT
+)
+INDEX = re.compile(r"index|id|unnamed: 0")
+NODE = re.compile(
+    r"(device|node|machine|rank|name|(host|worker|client|gpu|server)(?=.))[ _]?(id|name)?"
+)
+
+
+def read_table(path: str, nodes: Names | None, value: re.Pattern[str]) -> Table:
+    """`value` matches the names that a column of the values may have."""
+
+    def is_header(words: list[str], _: set[str]) -> bool:
+        return any(each.fullmatch(word) for word in words for each in (CLOCK, NODE, value))
+
+    sheet = Sheet(path, content := read_utf8(path), has_comments=True)
+    header = past_units(sheet.head, find_header(sheet.head, is_header))
+    # Only the graph can tell a header from a round's values, or from a comment as NumPy writes it.
+    if nodes and not header.names and (rows := sheet.head[header.rows :]):
+        comments = re.findall(r"(?m)^#+ *(.*\S)", content[:100_000].decode(errors="ignore"))
+        if len(rows) > 1 and nodes.are(rows[0]):
+            header = Header(rows[0], header.rows + 1)
+        for cells in (re.split(r"[\s,;|]+", comment) for comment in comments):
+            named = [cell for cell in cells if not CLOCK.fullmatch(plain(cell))]
+            if len(cells) == len(rows[0]) and by_name(named, nodes) is not None:
+                header = Header(cells, header.rows)
+    sheet.refuse_numbered_header(header, in_any_order=True)
+    return sheet.table(header, as_text=headed(dict(enumerate(header.names, 1)), NODE))
+
+
+def headed(names: dict[int, str], kind: re.Pattern[str]) -> list[int]:
+    return [column for column, name in names.items() if kind.fullmatch(plain(name))]
+
+
+def by_node(
+    table: Table, node: int, values: np.ndarray, clocks: list[int]
+) -> tuple[np.ndarray, list[str]]:
+    """A node's rows are its rounds, in the order of their clock, or else in the file's."""
+    table.check_filled(node)
+    codes, names = pd.factorize(table.each(node, identifier).astype(object))
+    counts = np.bincount(codes)
+    if counts.min() < counts.max():
+        raise QtdsgdError(
+            f"{table.path} has {counts.max()} rows for node {names[counts.argmax()]} and "
+            f"{counts.min()} for node {names[counts.argmin()]}. Give each node as many."
+        )
+    keys = [*(_times(table, column) for column in reversed(clocks)), codes]
+    if clocks and counts[0] > 1:
+        table.refuse_where(
+            node, pd.DataFrame(np.column_stack(keys)).duplicated(), "has two rows for one round."
+        )
+    return values[np.lexsort(keys)].reshape(len(names), -1).T, [*names]
+
+
+def _times(table: Table, column: int) -> np.ndarray:
+    """Numbers or ISO dates. Other text stays in the file's order."""
+    if not table.holds_text(column):
+        return table.numbers([column])[:, 0]
+    dates = pd.to_datetime(table.each(column), format="ISO8601", errors="coerce", utc=True)
+    return np.arange(len(dates)) if dates.hasnans else pd.factorize(dates, sort=True)[0]

@@ -1,0 +1,150 @@
+"""What a user's graph means: its links in each round, and what they cost."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qtdsgd.common.errors import QtdsgdError, listing, warn
+from qtdsgd.network import graphs, link_figures
+from qtdsgd.network.graph_files import UsersGraph
+from qtdsgd.network.link_figures import UNITS, Attribute, LinkFigures
+from qtdsgd.network.names import Names
+from qtdsgd.network.weights import Network
+
+_ROUND = Attribute("round")
+_USUAL_UNITS = {"bit/s": ("bit/s", "bits/s", "bps", "b/s"), "s": ("s", "sec", "seconds")}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Topology:
+    source: str
+    names: Names
+    # Not yet weighed. They repeat, so a graph that never changes has one.
+    rounds: Sequence[Network]
+    # One for each of the rounds, or none.
+    figures: Sequence[LinkFigures] = ()
+    # Whether its rows were read as one direction each.
+    is_read_as_directed: bool = False
+    # Remarks on what reading has merged or dropped.
+    tidied: str = ""
+
+    @property
+    def nodes(self) -> int:
+        return self.rounds[0].nodes
+
+    def renumbered(self, places: np.ndarray, names: Names) -> "Topology":
+        nodes = len(names.names)
+        rounds = [dataclasses.replace(each.renumbered(places), nodes=nodes) for each in self.rounds]
+        figures = [each.renumbered(places, nodes) for each in self.figures]
+        return dataclasses.replace(self, names=names, rounds=rounds, figures=figures)
+
+    def __str__(self) -> str:
+        whole = union(self.rounds)
+        return (
+            f"{Path(self.source).name}: {self.nodes:,} nodes "
+            f"({listing(self.names.names, 4)}), {len(whole.edges):,} "
+            f"{'one-way ' * whole.directed}links"
+            + f" over {len(self.rounds):,} rounds" * (len(self.rounds) > 1)
+            + self.tidied
+            + (f", {link_figures.described(self.figures)}." if self.figures else ".")
+        )
+
+
+def union(rounds: Sequence[Network]) -> Network:
+    if len(rounds) == 1:
+        return rounds[0]
+    directed = rounds[0].directed
+    edges = graphs.canonical(np.concatenate([each.edges for each in rounds]), directed=directed)
+    return Network.unweighed(rounds[0].nodes, edges, directed)
+
+
+def of_arcs(nodes: int, rounds: Sequence[np.ndarray], *, directed: bool) -> list[Network]:
+    """Where every link has its reverse, the graph is an undirected one."""
+    directed = directed and any(map(graphs.has_one_way_links, rounds))
+    edges = (graphs.canonical(arcs, directed=directed) for arcs in rounds)
+    return [Network.unweighed(nodes, each, directed) for each in edges]
+
+
+def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> Topology:
+    """`flags` name the attributes with the figures. With None, another source has the figures."""
+    names, source, ends = graph.names.names, graph.names.source, graph.ends
+    rounds = _rows_of_each_round(graph)
+    networks = of_arcs(len(names), [ends[rows] for rows in rounds], directed=graph.directed)
+    attributes = {} if flags is None else {f: Attribute.parsed(f, flags.get(f)) for f in UNITS}
+    _check_attributes(graph, attributes, flags or {})
+
+    figures = []
+    if any(a.among(t.columns) for a in attributes.values() for t in (graph.links, graph.sites)):
+        values = {
+            figure: link_figures.values_of(graph.links, figure, attribute, source, names)
+            for figure, attribute in attributes.items()
+        }
+        table = pd.DataFrame(values, graph.links.index)
+        uplink = link_figures.values_of(graph.sites, "uplink", attributes["uplink"], source, names)
+        figures = [
+            link_figures.gathered(table.iloc[rows], uplink, source, names, directed=graph.directed)
+            for rows in rounds
+        ]
+    figures = [] if all(each.is_empty for each in figures) else figures
+
+    loops = int((ends[:, 0] == ends[:, 1]).sum())
+    merged = len(ends) - loops - sum(len(each.edges) for each in networks)
+    remarks = {"repeated or reversed edge(s) merged": merged, "self-loop(s) dropped": loops}
+    if figures and len(ends) - loops == sum(len(each.arcs) for each in figures):
+        remarks["with figures for each direction"] = remarks.pop(next(iter(remarks)))
+    tidied = "".join(f", {count:,} {what}" for what, count in remarks.items() if count > 0)
+    return Topology(source, graph.names, networks, figures, graph.directed, tidied)
+
+
+def check_connected(topology: Topology) -> None:
+    """Over time, where the graph changes."""
+    whole, names = union(topology.rounds), topology.names
+    graphs.check_connected(whole.nodes, whole.edges, names.source, names.names)
+    if whole.directed:
+        graphs.check_strongly_connected(whole.edges, names.source, names.names)
+
+
+def _rows_of_each_round(graph: UsersGraph) -> list[np.ndarray]:
+    if not (columns := _ROUND.among(graph.links.columns)):
+        return [np.arange(len(graph.links))]
+    numbers = pd.to_numeric(graph.links[columns[0]], errors="coerce").to_numpy(float)
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if distinct[0] not in (0, 1) or (np.diff(distinct) != 1).any():
+        raise QtdsgdError(
+            f"The rounds of {graph.names.source} must count up from 0 or 1, with a number for "
+            f"every link, and they are {listing(f'{each:g}' for each in distinct)}. For a round "
+            "without links, list one from a node to itself."
+        )
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(counts)[:-1])
+
+
+def _check_attributes(
+    graph: UsersGraph, attributes: Mapping[str, Attribute], flags: Mapping[str, str | None]
+) -> None:
+    source, columns = graph.names.source, graph.links.columns
+    for figure, attribute in attributes.items():
+        found = attribute.among(columns)
+        if flags.get(figure) and not found:
+            raise QtdsgdError(
+                f"--{figure}_attribute names {attribute.name}, and the links of {source} have "
+                f"{listing(columns) or 'no attributes'}."
+            )
+        for unit in filter(None, map(graph.units.get, found)):
+            if unit.strip("()[] ") not in _USUAL_UNITS[UNITS[figure]] and attribute.factor == 1:
+                flag = f", or give a factor as in --{figure}_attribute={found[0]}*1e-3"
+                raise QtdsgdError(
+                    f"{source} has {found[0]} in {unit}. Convert it to {UNITS[figure]}"
+                    f"{flag * (figure != 'uplink')}."
+                )
+    used = {column for each in (_ROUND, *attributes.values()) for column in each.among(columns)}
+    if unused := [column for column in columns if column not in used]:
+        mend = (
+            "If one holds a link's cost, name it in --bandwidth_attribute or --latency_attribute."
+        )
+        warn(
+            f"The link attributes of {source} are not used: {listing(unused)}. "
+            f"{mend if attributes else '--link_costs takes their place.'}"
+        )

@@ -1,0 +1,47 @@
+"""Messages that travel while the next round computes, and so are mixed a round late."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qtdsgd.network.mixing import Mixing
+from qtdsgd.network.split import NodeSplit
+from qtdsgd.problems.layout import flipped
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import MIXES, call_of
+from qtdsgd.tracing.replay import Tensors
+from qtdsgd.tracing.script import Script
+
+
+class InFlight(NamedTuple):
+    """What is on its way to each node for one of the rule's mixes, by the W of when it left."""
+
+    # Σ_{j≠i} w_ij·heard_j and Σ_{j≠i} w_ij.
+    sums: Tensors
+    weight: jax.Array
+
+
+def nothing_in_flight(script: Script, rows: int) -> list[InFlight]:
+    found = []
+    for equation in jaxprs.equations(script.step):
+        if (call := call_of(equation)) and call.kind in MIXES:
+            sums = [jnp.zeros((rows, *each.aval.shape[1:])) for each in equation.outvars]
+            found.append(InFlight(flipped(sums, call.kernels), jnp.zeros((rows, 1))))
+    return found
+
+
+def mix_late(
+    mixing: Mixing, split: NodeSplit, x: Tensors, heard: Tensors, arriving: InFlight
+) -> tuple[Tensors, InFlight]:
+    """Each node's pull toward last round's messages, and this round's as they leave."""
+    one = jnp.ones_like(arriving.weight)
+    given_away = -mixing.pull(one, 0 * one, split)
+    sums = split.in_packs(lambda rows: mixing.pull(jnp.zeros_like(rows), rows, split), heard)
+    # Push-sum parts with its shares as it sends them. An average makes room for what arrives.
+    own = arriving.weight if mixing.surplus is None else given_away
+    pulled = [
+        total - own.reshape(-1, *[1] * (tensor.ndim - 1)) * tensor
+        for total, tensor in zip(arriving.sums, x, strict=True)
+    ]
+    return pulled, InFlight(sums, given_away)

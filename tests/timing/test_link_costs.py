@@ -1,0 +1,249 @@
+"""Time on links with their own costs, against counts by hand. Nothing here trains."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import qtdsgd
+from qtdsgd import QtdsgdError, QtdsgdWarning
+from qtdsgd.results import pricing
+from qtdsgd.runs.grouping import computation_of
+from qtdsgd.step.forecast import Forecast
+from qtdsgd.step.meter import Meter
+from qtdsgd.timing.event_order import Schedule
+from tests.helpers import grid_of
+
+# A logistic model of 18 numbers, and a batch that takes 0.1 s.
+BITS = 16 * 18
+TASK = {"model": "logistic", "hidden": None, "epsilon": None, "edge_probability": None}
+TASK |= {"nodes": None, "batch_size": 5, "spread": 0, "algorithm": "dsgd", "steps": 3}
+_forecasts = {}
+
+
+def wired(seconds, kind=nx.Graph, **same):
+    """A graph on whose links an exact message takes these seconds."""
+    return kind([(*ends, {"bandwidth": BITS / each, **same}) for ends, each in seconds.items()])
+
+
+SQUARE = {(0, 1): 1, (1, 2): 2, (2, 3): 8, (0, 3): 4}
+PATH = {(0, 1): 1, (1, 2): 2, (2, 3): 4, (3, 4): 0.5}
+
+
+def run_of(**settings):
+    (run,) = grid_of(**TASK | settings).runs
+    return run
+
+
+def books(**settings):
+    run = run_of(**settings)
+    clock, steps = run.clock(), run.config.steps
+    spent = np.zeros(1)
+    if not run.script.asynchronous:
+        if (key := (run.script.digest, run.config.nodes)) not in _forecasts:
+            _forecasts[key] = Forecast(computation_of(run, 1), Meter._fields, run.numbers)
+        spent = _forecasts[key].spent(run.numbers, 0, steps)
+    clock.account(clock.draw(0, steps), spent)
+    return pricing.costs(clock.ledger.totals, run.settings, 18), clock.ledger
+
+
+def a_round(**settings):
+    costs, _ = books(**settings)
+    return pytest.approx((costs["sim_time"] / 3, costs["bits_sent"] / 3 / BITS))
+
+
+def test_a_round_waits_for_its_slowest_link_and_names_it():
+    graph = wired(SQUARE, latency=0.25)
+    assert a_round(topology=graph) == (0.1 + 8.25, 8)
+    graph.edges[0, 1]["latency"] = 10
+    speeds = np.array([[50, 50, 10, 50]])
+    costs, ledger = books(topology=graph, algorithm="gradient_tracking", speeds=speeds, spread=None)
+    assert costs["sim_time"] == pytest.approx(3 * (0.5 + 2 * 11))
+    np.testing.assert_allclose(ledger.arrays()["longest_waits"], [[2, 2, 1.5], [0, 1, 66]])
+
+
+def test_with_a_barrier_among_neighbours_a_slow_links_delay_spreads_a_hop_each_round():
+    graph = wired({(0, 1): 9, (1, 2): 1, (2, 3): 1, (3, 4): 1})
+    _, ledger = books(topology=graph, barrier="neighbours")
+    assert ledger.node_clocks["exact"] == pytest.approx(0.3 + np.array([27, 27, 19, 11, 3]))
+
+
+def test_a_link_that_is_down_holds_nobody_up():
+    up = np.array([[1, 1, 1, 1], [1, 1, 1, 0], [1, 1, 0, 0]])
+    costs, _ = books(topology=wired(SQUARE), availability=up)
+    assert costs["sim_time"] == pytest.approx(0.3 + 8 + 2 + 1)
+    assert costs["bits_sent"] == (8 + 4 + 2) * BITS
+
+
+def test_a_nodes_links_share_its_uplink():
+    star = {"topology": "star", "nodes": 5, "comm_time": 1}
+    assert a_round(**star, uplink=2 * BITS) == (0.1 + 2, 8)
+    assert a_round(**star, uplink=8 * BITS) == (0.1 + 1, 8)
+    graph = wired(PATH)
+    graph.nodes[1]["uplink"] = BITS / 3
+    assert a_round(topology=graph) == (0.1 + 2 * 3, 8)
+
+
+def test_each_direction_has_its_own_figures():
+    table = pd.DataFrame({"target": [1, 2, 0, 0], "source": [0, 1, 2, 1]})
+    table["bandwidth"] = BITS / np.array([1, 2, 3, 7])
+    message = 19 / 18
+    assert a_round(topology=table, directed=True, algorithm="push_sum") == (
+        0.1 + 7 * message,
+        4 * message,
+    )
+    assert books(topology=table)[1].waits == {"1 0": pytest.approx(21)}
+
+
+def test_a_ring_moves_at_the_pace_of_its_slowest_hop():
+    square = {"topology": wired(SQUARE, latency=0.5)}
+    assert a_round(**square, algorithm="all_reduce") == (0.1 + 6 * (8 / 4 + 0.5), 6)
+    share = (4 * 18 + 2 * 64) / BITS
+    compressed = a_round(**square, algorithm="diloco", compressor="scaled", bits=4)
+    assert compressed == (0.1 + 3 * (8 * share + 0.5), 12 * share)
+    # The last hop goes back along the whole path.
+    assert a_round(topology=wired(PATH, latency=0.5), algorithm="all_reduce") == (
+        0.1 + 8 * (4 / 5 + 2),
+        8,
+    )
+
+
+def test_a_server_stands_where_rounds_are_shortest_and_routes_share_links():
+    path = {"topology": wired(PATH, latency=0.5), "algorithm": "fedavg"}
+    # At node 3, the link from 2 carries three messages. At node 2, it carries two.
+    assert a_round(**path, server=3) == (0.1 + 2 * (3 * 4 + 1.5), 10)
+    assert a_round(**path) == (0.1 + 2 * (2 * 4 + 1), 10)
+    assert run_of(**path).conditions.transport.server.site == 2
+
+
+def test_a_servers_messages_by_hand():
+    common = {"nodes": 5, "comm_time": 2, "latency": 0.5, "participation": 0.6}
+    assert a_round(**common, algorithm="fedavg") == (0.1 + 2 * 2.5, 2 * 3)
+    assert a_round(**common, algorithm="scaffold") == (0.1 + 4 * 2.5, 4 * 3)
+    assert a_round(**common, algorithm="fedavg", degree_cost=1) == (0.1 + 2.5 + 6.5, 6)
+    assert a_round(**common, algorithm="fedavg", uplink=BITS) == (0.1 + 2.5 + 3.5, 6)
+
+
+def test_relay_sgds_tree_leaves_out_the_slowest_link():
+    message = 19 / 18
+    assert a_round(topology=wired(SQUARE), algorithm="relay_sgd") == (
+        0.1 + 4 * message,
+        6 * message,
+    )
+
+
+def test_link_costs_price_a_built_in_graph_and_count_the_links_without_one():
+    one = pd.DataFrame({"source": [2], "target": [3], "bandwidth": [BITS / 7]})
+    with pytest.warns(QtdsgdWarning, match="3 of 4 links have no bandwidth.* 96 bit/s"):
+        assert a_round(topology="ring", nodes=4, link_costs=one) == (7.1, 8)
+    with pytest.warns(QtdsgdWarning, match="not used: bandwidth"):
+        assert a_round(topology=wired(SQUARE), link_costs="none") == (3.1, 8)
+
+
+def test_each_graph_of_a_sequence_has_its_own_links_and_figures():
+    graphs = [wired({(0, 1): 1, (2, 3): 2}), nx.Graph(), wired({(1, 2): 4, (0, 1): 16})]
+    costs, _ = books(topology=qtdsgd.graph_sequence(graphs), steps=4)
+    assert costs["sim_time"] == pytest.approx(0.4 + 2 + 0 + 16 + 2)
+    assert costs["bits_sent"] == 12 * BITS
+
+
+@pytest.mark.parametrize("barrier", ["global", "neighbours"])
+def test_with_overlap_a_round_takes_the_longer_of_computing_and_sending(barrier):
+    ring = {"topology": "ring", "nodes": 4, "overlap": True, "barrier": barrier}
+    assert a_round(**ring, comm_time=0.3) == (0.3, 8)
+    assert a_round(**ring, comm_time=0.03) == (0.1, 8)
+    assert a_round(**ring | {"topology": wired(SQUARE)}) == (8, 8)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"link_failure": 0.5, "node_dropout": 0.2, "barrier": "neighbours", "degree_cost": 0.5},
+        {"algorithm": "gradient_tracking", "degree_cost": 1},
+        {"algorithm": "all_reduce"},
+        {"algorithm": "async_dsgd", "link_failure": 0.5},
+        {"algorithm": "async_dsgd", "async_timing": "background"},
+        {"algorithm": "ad_psgd"},
+    ],
+    ids=str,
+)
+def test_equal_figures_give_the_time_of_the_common_ones(settings):
+    edges, settings = [*SQUARE, (0, 2)], {"spread": 0.8, "steps": 20} | settings
+    plain, _ = books(topology=nx.Graph(edges), comm_time=2, latency=0.25, **settings)
+    assert books(topology=wired(dict.fromkeys(edges, 2), latency=0.25), **settings)[
+        0
+    ] == pytest.approx(plain)
+
+
+def rounds_of(count, **settings):
+    run = run_of(steps=count, **settings)
+    schedule = Schedule(run.conditions, run.conditions.cycle)
+    return [schedule.next_round() for _ in range(count)]
+
+
+def test_an_asynchronous_node_waits_for_its_own_slowest_link():
+    rounds = rounds_of(40, topology=wired(PATH), algorithm="async_dsgd")
+    cycles = np.bincount(np.concatenate([each.nodes for each in rounds]))
+    assert cycles == pytest.approx(rounds[-1].end // (0.1 + np.array([1, 2, 4, 4, 0.5])), abs=1)
+
+
+def test_a_swap_takes_effect_only_after_its_own_links_time():
+    rounds = rounds_of(30, topology=wired(PATH), algorithm="ad_psgd")
+    clocks, seconds = np.zeros(5), PATH | {ends[::-1]: each for ends, each in PATH.items()}
+    for each in rounds:
+        for node, partner in zip(each.nodes.tolist(), each.partners, strict=True):
+            clocks[node] += 0.1 + seconds[node, partner]
+        assert each.end == pytest.approx(clocks[each.nodes[-1]])
+
+
+@pytest.mark.parametrize(("timing", "newest"), [("background", [35, 38]), ("queued", [10, 38])])
+def test_background_messages_arrive_link_by_link_or_queue(timing, newest):
+    """Message k leaves at k/10 s. In a queue, it has crossed the slow link at 0.1 + 0.37·k s."""
+    graph = wired({(0, 1): 0.37, (1, 2): 0.05}, latency=0.11)
+    last = rounds_of(40, topology=graph, algorithm="async_dsgd", async_timing=timing)[-1]
+    assert last.end == pytest.approx(4) and last.versions[1].tolist() == newest
+
+
+LOPSIDED = nx.DiGraph([(0, 1), (1, 2), (2, 0), (0, 2)])
+SEQUENCE = qtdsgd.graph_sequence([wired({(0, 1): 1}), wired({(1, 2): 1})])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"topology": LOPSIDED}, "doubly stochastic.*push_sum"),
+        ({"topology": "directed_ring", "algorithm": "extra"}, "symmetric W.*push_sum"),
+        ({"topology": "exponential", "algorithm": "async_dsgd"}, "symmetric W.*push_sum"),
+        ({"topology": "exponential", "link_failure": 0.1}, "loses when a link.*push_sum"),
+        ({"topology": "exponential", "weights": "metropolis"}, "Drop --weights"),
+        ({"topology": "exponential", "algorithm": "relay_sgd"}, "both ways"),
+        ({"topology": "random_matching", "algorithm": "relay_sgd"}, "one spanning tree"),
+        ({"topology": "random_matching", "algorithm": "choco"}, "never changes"),
+        ({"topology": "one_peer_exponential", "redraw": True}, "Drop --redraw"),
+        ({"topology": "random_matching", "link_failure": 0.1, "outage": 3}, "Drop --outage"),
+        ({"node_dropout": 0.8, "outage": 3}, "at least 1/"),
+        ({"algorithm": "all_reduce", "availability": np.ones((1, 6))}, "every node"),
+        ({"availability": np.ones((1, 5))}, "--availability has 5 nodes"),
+        ({"algorithm": "gradient_tracking", "overlap": True}, "no meaning with --overlap"),
+        ({"algorithm": "fedavg", "overlap": True}, "no meaning with --overlap"),
+        ({"algorithm": "ad_psgd", "overlap": True}, "no rounds to overlap"),
+        ({"topology": wired(SQUARE), "redraw": True}, "figures in --link_costs"),
+        ({"topology": wired(SQUARE), "algorithm": "fedavg", "server": "x"}, "x is no node"),
+        ({"topology": SEQUENCE, "algorithm": "fedavg"}, "links that stay"),
+        (
+            {"topology": SEQUENCE, "algorithm": "async_dsgd", "async_timing": "queued"},
+            "can't change",
+        ),
+        (
+            {
+                "topology": wired({(0, 2): 1, (2, 1): 1, (1, 0): 1}, nx.DiGraph),
+                "algorithm": "all_reduce",
+            },
+            "needs a ring",
+        ),
+    ],
+)
+def test_a_pair_without_meaning_is_refused_by_name(settings, message):
+    size = {"nodes": 6} if isinstance(settings.get("topology", ""), str) else {}
+    with pytest.raises(QtdsgdError, match=message):
+        run_of(**size, **settings)
