@@ -46,7 +46,7 @@ def test_the_examples_of_own_parts_all_learn(tmp_path, monkeypatch):
     "page",
     ["README.md"]
     + [f"docs/{name}.md" for name in ("getting-started", "grids", "races", "tuning")]
-    + ["docs/deep-models.md", "docs/unequal-nodes.md"],
+    + ["docs/deep-models.md", "docs/unequal-nodes.md", "docs/networks.md"],
 )
 def test_a_pages_examples_run(page):
     assert (run_examples(page)["results"].table()["train_loss"] < 1).all()

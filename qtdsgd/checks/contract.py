@@ -24,6 +24,7 @@ _HARDSHIPS: dict[str, dict[str, Any]] = {
     "empty batches": {"batching": "deadline", "deadline": 0.05},
     "failures": {"link_failure": 0.2, "node_dropout": 0.1},
     "redrawn graphs": {"redraw": True},
+    "sampled nodes": {"participation": 0.5},
 }
 # The last loss over the first, and the consensus error over the squared distance moved.
 _MOST_LOSS, _MOST_DISAGREEMENT = 0.7, 0.25

@@ -90,8 +90,11 @@ def test_on_sorted_labels_they_reach_another_solvers_optimum_and_dsgd_stops_shor
         ("extra", 1, 0.2451359, 1.743798e-6),
         ("k_gt", 5, 0.2439050, 1.470795e-4),
         ("led", 5, 0.2438933, 3.106616e-6),
+        ("fedavg", 5, 0.2439351, 0),
+        ("scaffold", 5, 0.2438933, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No run here uses --topology")
 def test_fifty_rounds_on_diabetes_give_the_known_figures(
     algorithm, local_steps, loss, consensus_error
 ):
@@ -103,7 +106,7 @@ def test_fifty_rounds_on_diabetes_give_the_known_figures(
     results = qtdsgd.run(**task, algorithm=algorithm, local_steps=local_steps, alpha=0.05, steps=50)
     last = results.metrics().iloc[-1]
     assert last["train_loss"] == pytest.approx(loss, abs=1e-6)
-    assert last["consensus_error"] == pytest.approx(consensus_error, rel=5e-4)
+    assert last["consensus_error"] == pytest.approx(consensus_error, rel=5e-4, abs=1e-12)
 
 
 @pytest.mark.slow

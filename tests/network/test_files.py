@@ -96,9 +96,8 @@ def test_gml_with_repeated_edges_and_labels(saved):
     nodes = "".join(f'node [ id {n} label "São Paulo" ] ' for n in (10, 2, 7))
     edges = "".join(f"edge [ source {u} target {v} ] " for u, v in ((2, 7), (7, 2), (7, 10)))
     graph = read_graph(saved(f"graph [ {nodes}{edges}]", "zoo.gml"))
-    assert (
-        str(graph) == "zoo.gml: 3 nodes (2, 7, 10), 2 links, 1 repeated or reversed edge(s) merged."
-    )
+    said = str(topology.interpreted(graph, None))
+    assert said == "zoo.gml: 3 nodes (2, 7, 10), 2 links, 1 repeated or reversed edge(s) merged."
 
 
 @pytest.mark.parametrize(
@@ -194,9 +193,9 @@ def test_speeds_may_name_a_graph_files_ids_or_a_matrixs_columns(saved):
     graph = read_graph(saved(gml, "graph.gml"))
     assert speeds_by_name(saved("node,speed\n0,5\n1,6\n"), graph) == {"Z": 5, "A": 6}
 
-    _, names = read_weights(saved(",c,a,b\na,.5,.25,.25\nb,0,.25,.75\nc,.5,.5,0\n", "w.csv"))
-    assert named_edges(matrix) == {frozenset("ac"), frozenset("ab")}
-    assert speeds_by_name(saved("a,b,c\n5,6,7\n"), matrix) == {"a": 5, "b": 6, "c": 7}
+    matrix, names = read_weights(saved(",c,a,b\na,.5,.25,.25\nb,0,.25,.75\nc,.5,.5,0\n", "w.csv"))
+    assert (names.names, matrix.edges.tolist()) == (["a", "b", "c"], [[0, 1], [0, 2]])
+    assert read_speeds(saved("c,a,b\n7,5,6\n"), names).speeds.tolist() == [[5, 6, 7]]
 
 
 @pytest.mark.parametrize(("edges", "speeds"), [("b a\n", "5,6\n"), ("0 1\n", "b,a\n5,6\n")])
