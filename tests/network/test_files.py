@@ -194,8 +194,8 @@ def test_speeds_may_name_a_graph_files_ids_or_a_matrixs_columns(saved):
     assert speeds_by_name(saved("node,speed\n0,5\n1,6\n"), graph) == {"Z": 5, "A": 6}
 
     matrix, names = read_weights(saved(",c,a,b\na,.5,.25,.25\nb,0,.25,.75\nc,.5,.5,0\n", "w.csv"))
-    assert (names.names, matrix.edges.tolist()) == (["a", "b", "c"], [[0, 1], [0, 2]])
-    assert read_speeds(saved("c,a,b\n7,5,6\n"), names).speeds.tolist() == [[5, 6, 7]]
+    assert (names.names, matrix.edges.tolist()) == (["c", "a", "b"], [[0, 1], [1, 2]])
+    assert read_speeds(saved("a,b,c\n5,6,7\n"), names).speeds.tolist() == [[7, 5, 6]]
 
 
 @pytest.mark.parametrize(("edges", "speeds"), [("b a\n", "5,6\n"), ("0 1\n", "b,a\n5,6\n")])
