@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from absl import app, flags
@@ -134,12 +135,21 @@ def _many_nodes(graph: str, nodes: int) -> Case:
     return dataclasses.replace(_SMALL, nodes=nodes, steps=10**6 // nodes).but(topology=graph)
 
 
+def _with_link_costs(nodes: int) -> Case:
+    rng, graph = np.random.default_rng(0), nx.random_regular_graph(4, nodes, seed=0)
+    links = nx.to_pandas_edgelist(graph).assign(
+        bandwidth=rng.uniform(1e6, 1e9, 2 * nodes), latency=rng.uniform(0, 0.1, 2 * nodes)
+    )
+    return _many_nodes("ring", nodes).but(topology=links)
+
+
 # In each pair, the second case is ten times the first.
 _GROWTH = [
     *(
         {f"{graph}, n = {nodes:,}": _many_nodes(graph, nodes) for nodes in (1_000, 10_000)}
         for graph in ("ring", "random_regular")
     ),
+    {f"link costs, n = {nodes:,}": _with_link_costs(nodes) for nodes in (1_000, 10_000)},
     {f"{width} hidden units": Case(hidden=width, steps=20_000 // width) for width in (126, 1260)},
     {f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=100) for runs in (100, 1000)},
     {f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import qtdsgd
-from tests.helpers import ROOT
+from tests.algorithms import reference
+from tests.algorithms.test_contract import models, scatter_the_models
+from tests.helpers import ROOT, chunk_of
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -50,6 +52,22 @@ def test_the_examples_of_own_parts_all_learn(tmp_path, monkeypatch):
 )
 def test_a_pages_examples_run(page):
     assert (run_examples(page)["results"].table()["train_loss"] < 1).all()
+
+
+def test_the_manuals_trimmed_mean_counts_only_what_has_arrived():
+    (example,) = [each for each in examples(ROOT / "docs/own-parts.md") if "TrimmedMean" in each]
+    exec(example.partition("print(")[0], names := {"qtdsgd": qtdsgd})
+    chunk = chunk_of(algorithm=names["TrimmedMean"], epsilon=None, link_failure=0.4)
+    world, counts = reference.World(chunk.runs[0], scatter_the_models(chunk)), set()
+    for world.round in range(3):
+        x = world.x
+        held = [np.sort([x[j] for j in (i, *world.neighbours(i))], axis=0) for i in range(6)]
+        means = [(each[1:-1] if len(each) > 2 else each).mean(axis=0) for each in held]
+        world.x = [means[i] - world.alpha * world.gradient(i, x[i]) for i in range(6)]
+        counts |= {*map(len, held)}
+        chunk.advance(world.round + 1)
+        np.testing.assert_allclose(models(chunk), world.x, atol=3e-5)
+    assert counts >= {2, 3, 4}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -31,8 +31,9 @@ def find_header(
         below, filled = rows[at + 1 :], [cell for cell in cells if cell]
         words = [plain(cell) for cell in cells if not is_number(cell)]
         later = {plain(cell) for cell in set().union(*below) if cell and not is_number(cell)}
-        # pandas heads its index with nothing, and numbers the other columns.
-        is_numbered = not cells[0] and are_numbered(cells[1:])
+        # pandas heads its index with nothing, and numbers the other columns. Below a header, such
+        # a row is data with a gap.
+        is_numbered = not (cells[0] or names) and are_numbered(cells[1:])
         if is_numbered or (2 * len(filled) > width and is_header and is_header(words, later)):
             return Header(cells, at + 1)
         full, numbers = len(cells) >= width, len(cells) - len(words)

@@ -39,8 +39,13 @@ def stop_midway(monkeypatch, number=signal.SIGINT, **settings):
     [
         {},
         {"seed": range(7), "vectorize": True},
-        {"algorithm": "choco", "optimizer": "adam", "barrier": "neighbours", "link_failure": 0.2},
+        {"algorithm": "choco", "optimizer": "adam", "barrier": "neighbours", "link_failure": 0.2}
+        | {"overlap": True, "outage": 3, "uplink": 500},
         {"algorithm": "async_dsgd", "async_timing": "background", "comm_time": 0.2},
+        pytest.param(
+            {"algorithm": "async_dsgd", "async_timing": "queued", "comm_time": 0.2},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, scans, settings):

@@ -101,6 +101,7 @@ def test_an_availability_trace(saved, form, text):
     [
         ("a,b\n1,0.5\n", "line 2, column 2.*neither 1"),
         ("a,b\n1,\n1,1\n", "missing"),
+        ("a,b,c\n,0,1\n1,1,1\n", "line 2, column 1.*missing"),
         ("node,start,end\na,0,5\n", "needs a column for each node"),
     ],
 )

@@ -2,6 +2,7 @@ import csv
 import html.parser
 import shutil
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,3 +124,17 @@ def test_any_metric_is_drawn_against_any_cost_on_the_users_axes():
     for wrong, message in (({"x": "bit"}, "'bits'"), ({"y": "node_train_loss"}, "--node_metrics")):
         with pytest.raises(qtdsgd.QtdsgdError, match=message):
             results.plot(**wrong)
+
+
+@pytest.mark.slow
+def test_the_report_draws_link_costs_and_names_what_rounds_waited_for(tmp_path):
+    lab = nx.cycle_graph(["a", "b", "c", "d", "e", HOSTILE])
+    nx.set_edge_attributes(lab, 1e6, "bandwidth")
+    lab.edges["b", "c"]["bandwidth"] = 16 * 39 / 2  # Two seconds for the 39 parameters.
+    speeds = np.array([[40, 40, 40, 40, 8, 40]])  # d comes fifth in sorted order.
+    task = {"topology": lab, "speeds": speeds, "edge_probability": None, "epsilon": None}
+    tiny(algorithm=["dsgd", "all_reduce", "fedavg"], **task, out=tmp_path, report=True)
+    texts = Page((tmp_path / "report.html").read_text()).texts
+    assert "d: 3 s" in texts and "b → c: 12 s" in texts
+    assert (tmp_path / "figures/link_costs.png").exists()
+    assert texts.count("Comparison") == 1  # One scenario holds all three.
