@@ -48,9 +48,9 @@ class DenseMixing(struct.PyTreeNode):
 
     def gossip(self, known: jax.Array, split: NodeSplit) -> jax.Array:
         # Rounding then scales with the disagreement, and methods that add it up stay exact.
-        mean = split.mean(known)
-        pulled = self.pull(known - mean, known - mean, split)
-        return pulled if self.surplus is None else pulled + self.surplus[:, None] * mean
+        # Push-sum's weights may be far smaller than their mean, and would be rounded away.
+        centred = known - split.mean(known) if self.surplus is None else known
+        return self.pull(centred, centred, split)
 
 
 class SparseMixing(struct.PyTreeNode):

@@ -30,6 +30,11 @@ def declared(name: str, run: StoredRun) -> Setting:
     return SETTINGS.get(name, Setting(str))
 
 
+def source_of_figures(run: StoredRun) -> str:
+    """The setting that gave the links their costs, if they have any."""
+    return "link_costs" if "link_costs" in run.settings else "topology"
+
+
 def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
     """In a stable order, with different files or objects of one name told apart by digest."""
     runs = outdated.marked(stored)
@@ -40,10 +45,11 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
     clashing = {key[:2] for key, found in digests.items() if len(found) > 1}
 
     def renamed(run: StoredRun) -> StoredRun:
-        names = {}
+        names, shown_as = {}, {"computation": "algorithm", "speed_draws": "speeds"}
+        shown_as["link_figures"] = source_of_figures(run)
         for (name, value, *_), digest in _digests(run):
             if (name, value) in clashing or (run.facts.get("left_out") and name in CODE_PARTS):
-                name = {"computation": "algorithm", "speed_draws": "speeds"}.get(name, name)
+                name = shown_as.get(name, name)
                 names[name] = f"{run.settings[name]} #{str(digest)[:6]}" if digest else value
         return dataclasses.replace(run, settings=run.settings | names)
 
@@ -68,13 +74,19 @@ def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
         "metrics": [json.dumps(run.settings | {"seed": None}, sort_keys=True)],
         "speeds": [run.settings["nodes"]],
         "topology": [*map(run.settings.get, _READING_A_GRAPH), "link_costs" in run.settings],
-        "link_costs": [*map(run.settings.get, (*_READING_A_GRAPH, "nodes", "topology"))],
+        "link_costs": [*map(run.settings.get, (*_READING_A_GRAPH, "nodes"))],
+        "server": [run.digests.get("link_figures")],
     }
     for name, value in run.settings.items():
         yield (name, value, *context.get(name, ())), run.digests.get(name)
+    if "link_figures" in run.digests:
+        source = run.settings[source_of_figures(run)]
+        yield ("link_figures", source, *context["link_costs"]), run.digests["link_figures"]
     # These show an edit that only the run's own problem brings out.
     editions = {name: each for name, each in run.digests.items() if name in run.settings}
     for name, apart in (("computation", {"seed": None}), ("speed_draws", {})):
         if name in run.digests:
-            same = json.dumps([run.settings | apart, editions], sort_keys=True)
+            # A program with slots differs with the degrees of its seed's graph.
+            slots = run.network.get("slots")
+            same = json.dumps([run.settings | apart, editions, slots], sort_keys=True)
             yield (name, same), run.digests[name]

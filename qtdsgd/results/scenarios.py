@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from qtdsgd.results import winners
-from qtdsgd.results.naming import declared, setting_names
+from qtdsgd.results.naming import declared, setting_names, source_of_figures
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.settings.config import (
     DEFAULTS,
@@ -150,10 +150,11 @@ def _keys(runs: Sequence[StoredRun], swept: Collection[str]) -> list[_Key]:
         settings = {n: v for n, v in run.settings.items() if declared(n, run).role == "scenario"}
         if "link_figures" in run.digests:
             # Without this, a method that has no graph would seem to have run on these links too.
-            settings["link_costs"] = settings.get("link_costs") or settings["topology"]
+            settings["link_costs"] = settings[source_of_figures(run)]
         beside = (names for key, names in UNSET_MATTERS_BESIDE.items() if key in settings)
         open_ended = [*UNSET_MATTERS, *itertools.chain(*beside)]
         open_ended += ["samples_per_node"] * some_take_all
+        open_ended += ["outage"] * bool(settings.get("node_dropout"))
         found: dict[str, Any] = {name: str(settings.get(name, "")) for name in open_ended}
         for name, value in settings.items():
             if name in ("comm_time", "bandwidth"):

@@ -266,6 +266,9 @@ class Assembly:
                 digests["speed_draws"] = once(
                     identity.of_speeds, part, config.nodes, config.seed, rounds
                 )
+        if (transport := run.conditions.transport) and transport.server_site is not None:
+            # A graph's digest holds no names, so a name alone doesn't say where the server is.
+            digests["server"] = str(transport.server_site)
         if config.metrics:
             key = "metrics", config.metrics, run.model, run.samples
             digests["metrics"] = self._once(key, lambda: measures.digest(run))

@@ -1,5 +1,6 @@
 """Refuses a method on a network where it has no meaning, or would be charged wrongly."""
 
+import math
 from collections.abc import Sequence
 
 from qtdsgd.algorithms.base import Method, splits_equally
@@ -9,7 +10,7 @@ from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
 from qtdsgd.timing.conditions import Conditions
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import MIXES, calls_in
+from qtdsgd.tracing.calls import MIXES, call_of, calls_in
 from qtdsgd.tracing.script import Script
 
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
@@ -77,10 +78,26 @@ def _against_links(script: Script, run: Conditions) -> str | None:
             f"hold none. {'Drop --redraw' if config.redraw else 'Use a graph that never changes'}, "
             "or use --link_failure."
         )
+    if run.reach == "server" and run.links.fail and _downloads(script) < run.parameters:
+        return (
+            "downloads fewer numbers than a model has, so a node that has sat out a round can't "
+            "catch up. Drop --participation, --link_failure, --node_dropout and --availability."
+        )
     if config.send_statistics and (splits_equally(script.method) or config.overlap):
         when = "with --overlap" if config.overlap else "by a W that isn't doubly stochastic"
         return f"can't average a model's state {when}. Drop --send_statistics."
     return None
+
+
+def _downloads(script: Script) -> int:
+    """The numbers that a node gets in a round, at most."""
+    replies = (
+        each.aval
+        for equation in jaxprs.equations(script.step)
+        if (call := call_of(equation)) and call.kind == "all_reduce"
+        for each in equation.outvars
+    )
+    return sum(math.prod(reply.shape[1:]) for reply in replies)
 
 
 def _needs_a_ring(script: Script, run: Conditions) -> bool:

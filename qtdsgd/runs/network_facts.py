@@ -16,6 +16,8 @@ def pictured(run: Run, waits: np.ndarray) -> tuple[dict[str, np.ndarray], dict[s
     arrays, named = {"edges": _some(links.network.edges)}, {*waits[..., :2].astype(int).flat}
     facts: dict[str, Any] = {"directed": links.network.directed, "rounds": len(links.repeats)}
     facts["is_drawn_anew"] = bool(links.changing and not links.repeats)
+    if run.script.uses_slots:
+        facts["slots"] = run.script.context.slots
     if transport:
         each = [graph.arcs for graph in links.repeats or [links.network]]
         if run.conditions.reach == "server":

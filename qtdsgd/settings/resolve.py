@@ -11,6 +11,7 @@ from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.data.reading import SHAKESPEARE, may_be_text
+from qtdsgd.network.graphs import RANDOM_KINDS
 from qtdsgd.settings.config import BUDGETS, DEFAULTS, RUN_SETTINGS, SETTINGS, STEP_RULES, Config
 from qtdsgd.settings.parts import OwnPart, built_in
 from qtdsgd.settings.presets import PRESETS
@@ -23,7 +24,6 @@ _UNSET_WHEN_OFF = (
     *("augment", "size_spread", "send_statistics", "overlap", "directed"),
 )
 _CONTEXT = 64
-_RANDOM_GRAPHS = ("erdos_renyi", "random_regular", "small_world", "random_matching")
 _GRAPH_SETTINGS = "topology edge_probability degree rewire redraw weights kappa_offset barrier"
 
 
@@ -161,13 +161,14 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
     named_weights = name_of(config.weights) in SETTINGS["weights"].choices
     speed_law = name_of(config.speeds) in SETTINGS["speeds"].choices
     has_graph, has_server = uses_graph(method), method.links == "server"
+    has_own_weights = pairwise or splits_equally(method) or method.links == "tree"
     conditions = {
         "batching local_steps barrier": synchronous,
         "deadline": deadline,
         "batch_size": not (deadline and config.deadline is not None),
         "async_timing": not synchronous and not pairwise,
-        "kappa_offset degree_cost": not pairwise,
-        "weights": not (named_weights and (pairwise or splits_equally(method))),
+        "degree_cost": (has_graph or has_server) and not pairwise,
+        "weights": not (named_weights and has_own_weights),
         "compressor": method.compressor is not None,
         "charge": "bits" in read,
         "alpha_scale alpha_power": config.alpha is None and config.alpha_power > 0,
@@ -183,10 +184,9 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
         "norm": model == "resnet20",
         "layers width heads": model == "transformer",
         "send_statistics": method.links != "none",
-        "graph_seed": has_graph and (topology in _RANDOM_GRAPHS or config.redraw),
+        "graph_seed": has_graph and (topology in RANDOM_KINDS or config.redraw),
         "init_range": config.init == "uniform",
         _GRAPH_SETTINGS: has_graph,
-        "degree_cost": has_graph or has_server,
         "participation server": has_server,
         "redraw": topology != "random_matching",
         "comm_time bandwidth latency link_failure overlap uplink link_costs": method.links
@@ -197,7 +197,7 @@ def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -
         "edge_probability": topology == "erdos_renyi",
         "degree": topology in ("random_regular", "small_world"),
         "rewire": topology == "small_world",
-        "kappa_offset": name_of(config.weights) == "laplacian" and not splits_equally(method),
+        "kappa_offset": name_of(config.weights) == "laplacian" and not has_own_weights,
         "mean_speed spread": speed_law,
         "slow_factor": config.slow_fraction > 0,
     }

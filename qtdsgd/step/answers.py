@@ -60,7 +60,7 @@ class Answers:
         if self.nodes.computation.nodes_drop and not self.silent:
             # A node that sits out is later sent the server's values, so its row holds them.
             for at in self.script.traits.at_server:
-                held[at] = jnp.where(self._count_present() > 0, stepped[at], state[at])
+                held[at] = jnp.where(self.count_present() > 0, stepped[at], state[at])
         return held, books
 
     def __call__(self, call: Call, tensors: Tensors, others: Tensors, books: Books) -> Reply:
@@ -146,9 +146,9 @@ class Answers:
         if not self.nodes.computation.nodes_drop:
             return split.mean(rows)
         total = split.sum(self.nodes.if_present(self.sizes, rows, jnp.zeros_like(rows)))
-        return total / (split.nodes if count_absent else jnp.maximum(self._count_present(), 1))
+        return total / (split.nodes if count_absent else jnp.maximum(self.count_present(), 1))
 
-    def _count_present(self) -> jax.Array:
+    def count_present(self) -> jax.Array:
         return self.nodes.plan.split.sum(jnp.float32(self.sizes >= 0))
 
     def all_reduce(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:

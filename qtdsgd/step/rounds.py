@@ -170,6 +170,8 @@ def _with_statistics_sent(answers: Answers, books: Books) -> Books:
     """They go the way that the round's messages went. The clock charges them by the same rule."""
     split = answers.nodes.plan.split
     sent, reduced = books.meter.messages[1], books.meter.reductions[1]
+    if answers.script.method.links == "server":
+        sent, reduced = (count * answers.count_present() for count in (sent, reduced))
 
     def averaged(leaf: jax.Array) -> jax.Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):

@@ -44,8 +44,9 @@ class Schedule:
         if self._picks_ahead:
             self._rng = stream(config.seed, Purpose.PARTNERS_AHEAD)
             self._partner, swaps = [-1] * config.nodes, self._swaps(links, 0)
-            picked = [self._pick(node, links, swaps) for node in range(config.nodes)]
-            self.first_sending = np.array(picked)
+            for node in range(config.nodes):
+                if (seconds := self._pick(node, links, swaps)) is not None:
+                    self.first_sending[node] = seconds
         first = self._computing[:, 0] + (not self._mail) * self.first_sending
         self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
 
@@ -86,18 +87,27 @@ class Schedule:
         one_way = routing.message_seconds(wiring, live.arcs, self.cycle.bits, index)
         return np.tile(one_way.reshape(2, -1).max(axis=0), 2)[np.lexsort(live.arcs.T)]
 
-    def _pick(self, node: int, links: RoundLinks, swaps: np.ndarray) -> float:
+    def _pick(self, node: int, links: RoundLinks, swaps: np.ndarray) -> float | None:
+        """Returns the swap's seconds, if the node has a neighbour."""
         others = links.live.others
         first, stop = others.indptr[node : node + 2].tolist()
         place = first + int(self._rng.random() * (stop - first))
         self._partner[node] = int(others.indices[place]) if stop > first else -1
-        return float(swaps[place]) if stop > first else 0.0
+        return float(swaps[place]) if stop > first else None
+
+    def _partner_now(self, node: int, links: RoundLinks, swaps: np.ndarray) -> int:
+        """If the link to the one that it picked has gone since, it takes another."""
+        others = links.live.others
+        if self._partner[node] not in others.indices[others.indptr[node] : others.indptr[node + 1]]:
+            self._pick(node, links, swaps)
+        return self._partner[node]
 
     def next_round(self) -> EventRound:
         index, self.rounds_done = self.rounds_done, self.rounds_done + 1
         links, mail = self.run.links.in_round(index), self._mail
         others = links.live.others
-        sending = self._swaps(links, index) if self._picks_ahead else self._sending(links, index)
+        sending = self._sending(links, index)
+        swaps = self._swaps(links, index) if self._picks_ahead else sending
         nodes, cycles, versions, partners = [], [], [], []
         for _ in range(self.run.config.nodes):
             now, node = self._finishes[0]
@@ -112,9 +122,9 @@ class Schedule:
                 versions.append(mail.read(now, node, neighbours))
                 mail.post(now, node, cycle, sending.item(node))
             elif self._picks_ahead:
-                partner = self._partner[node]
-                partners.append(partner if links.present[[node, partner]].all() else -1)
-                length += self._pick(node, links, sending)
+                partners.append(self._partner_now(node, links, swaps))
+                seconds = self._pick(node, links, swaps)
+                length += sending.item(node) if seconds is None else seconds
             else:
                 length += sending.item(node)
             heapq.heapreplace(self._finishes, (now + length, node))

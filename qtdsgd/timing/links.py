@@ -41,7 +41,9 @@ class Links:
     availability: np.ndarray | None = None
     # How many nodes a server takes each round. A node then has one link, to the server.
     participants: int | None = None
-    _last_down: dict[int, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+    _last_down: dict[int, tuple[int, np.ndarray]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     @property
     def nodes_drop(self) -> bool:
@@ -67,34 +69,42 @@ class Links:
         if not self.fail:
             return RoundLinks(planned, planned, np.ones(planned.nodes, bool))
         links = planned.nodes if self.participants else len(planned.edges)
-        shares = np.repeat([self.node_dropout, self.link_failure], [planned.nodes, links])
-        present, up = np.split(~self._down(index, shares), [planned.nodes])
+        present, up = (~down for down in self._down(index, planned.nodes, links))
         if self.availability is not None:
             present &= self.availability[index % len(self.availability)]
         if self.participants:
             return RoundLinks(planned, planned, self._sampled(index, present & up))
         return RoundLinks(planned, planned.keeping(up & present[planned.edges].all(1)), present)
 
-    def _down(self, index: int, shares: np.ndarray) -> np.ndarray:
-        """With lasting outages, each state is drawn anew only in some rounds, and else kept.
+    def _down(self, index: int, nodes: int, links: int) -> list[np.ndarray]:
+        if self.outage:
+            kinds = enumerate([(self.node_dropout, nodes), (self.link_failure, links)])
+            return [self._in_outage(index, kind, *each) for kind, each in kinds]
+        shares = np.repeat([self.node_dropout, self.link_failure], [nodes, links])
+        chances = stream(self.seed, Purpose.FAILURES, index).random(nodes + links)
+        return np.split(chances < shares, [nodes])
 
-        That is a Markov chain whose state in any round is found by looking back.
+    def _in_outage(self, index: int, kind: int, share: float, count: int) -> np.ndarray:
+        """Each state is drawn anew only in some rounds, and else kept.
+
+        That is a Markov chain whose state in any round is found by looking back. Nodes and links
+        have draws of their own, so that all methods meet the same outages of nodes.
         """
-        if not self.outage:
-            return stream(self.seed, Purpose.FAILURES, index).random(len(shares)) < shares
-        down, unknown = np.zeros(len(shares), bool), shares > 0
+        assert self.outage
+        down, unknown = np.zeros(count, bool), np.full(count, share > 0)
+        last, was_down = self._last_down.get(kind, (None, down))
         for at in range(index, -1, -1):
-            if at in self._last_down:
-                down |= unknown & self._last_down[at]
-                break
-            chances, renewals = stream(self.seed, Purpose.FAILURES, at).random((2, len(shares)))
-            renewed = unknown & ((renewals * self.outage * (1 - shares) < 1) | (at == 0))
-            down |= renewed & (chances < shares)
-            unknown &= ~renewed
             if not unknown.any():
                 break
-        self._last_down.clear()
-        self._last_down[index] = down
+            if at == last:
+                down |= unknown & was_down
+                break
+            rng = stream(self.seed, Purpose.FAILURES, 2 * at + kind)
+            chances, renewals = rng.random((2, count))
+            renewed = unknown & ((renewals * self.outage * (1 - share) < 1) | (at == 0))
+            down |= renewed & (chances < share)
+            unknown &= ~renewed
+        self._last_down[kind] = index, down
         return down
 
     def _sampled(self, index: int, reachable: np.ndarray) -> np.ndarray:

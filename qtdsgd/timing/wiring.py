@@ -22,13 +22,13 @@ class Lines(NamedTuple):
     def crossing(self, bits: np.ndarray | float) -> np.ndarray:
         """The seconds for each line to carry its bits, all at once, latency apart."""
         senders, bits = self.arcs[:, 0], np.broadcast_to(bits, len(self.arcs))
-        leaving = np.bincount(senders, bits)[senders]
-        return np.asarray(np.maximum(bits * self.per_bit, leaving * self.uplink_per_bit))
+        on_uplink = np.bincount(senders, bits * self.uplink_per_bit)[senders]
+        return np.asarray(np.maximum(bits * self.per_bit, on_uplink))
 
     def fastest_unless(self, live: np.ndarray) -> "Lines":
         """A link that is down holds nobody up, so it counts as the fastest one."""
         per_bit, latency = (np.where(live, a, a.min(initial=np.inf)) for a in self[1:3])
-        return self._replace(per_bit=per_bit, latency=latency)
+        return Lines(self.arcs, per_bit, latency, self.uplink_per_bit * live)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -119,10 +119,24 @@ def _traits(
         adds_up or method.sends_differences,
         even,
         _check_mixing(method, last, before, sends),
-        frozenset(
-            at for at, each in enumerate(after) if each <= {MEAN} and method.links == "server"
-        ),
+        _at_server(last, after) if method.links == "server" else frozenset(),
     )
+
+
+def _at_server(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
+    """A leaf of no source, such as a counter, is the server's if the server's values read it."""
+    found = {at for at, each in enumerate(state) if each == {MEAN}}
+    while (
+        more := {
+            at
+            for leaf in found
+            for at in last.results[leaf]
+            if isinstance(at, int) and not state[at]
+        }
+        - found
+    ):
+        found |= more
+    return frozenset(found)
 
 
 def _copies(last: Flow, state: Sequence[Sources]) -> frozenset[int]:

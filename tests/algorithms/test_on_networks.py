@@ -43,6 +43,17 @@ def test_push_sum_reaches_the_true_mean_on_an_unbalanced_directed_graph(options,
     assert np.abs(models(chunk) - mean).max() < 1e-5
 
 
+def test_push_sum_keeps_the_tiny_weight_of_a_node_that_hears_nobody():
+    """For 60 rounds node 0 only sends, which leaves it a weight of 2⁻⁶⁰."""
+    rounds = [nx.DiGraph([(0, 1), (1, 2), (2, 1)])] * 60 + [nx.cycle_graph(3, nx.DiGraph)]
+    task = {"topology": qtdsgd.graph_sequence(rounds), "nodes": 3, "alpha": 0, "steps": 60}
+    chunk = chunk_of({"vectorize": True}, algorithm="push_sum", **task, **NO_GRAPH)
+    before = scatter_the_models(chunk)
+    while chunk.step < 60:
+        chunk.advance(60)
+    np.testing.assert_allclose(models(chunk)[0], before[0], rtol=1e-5)
+
+
 def test_relay_sgds_limit_is_the_optimum_however_skewed_the_data_is():
     """Node i fits a constant c_i. Delays give some nodes more say only while the models move."""
 
@@ -144,6 +155,37 @@ class NeverUploads(qtdsgd.Algorithm):
         return round.all_reduce(x - round.gradient(x))
 
 
+class Sketches(qtdsgd.Algorithm):
+    links = "server"
+
+    def step(self, x, round):
+        slopes = round.gradient(x).map(lambda a: a.reshape(len(a), -1).mean(axis=1, keepdims=True))
+        mean = round.all_reduce(round.send(slopes))
+        return x.map(lambda a, slope: a - slope.reshape(-1, *[1] * (a.ndim - 1)), mean)
+
+
+class Counts(NamedTuple):
+    x: qtdsgd.Stack
+    own_steps: jnp.ndarray
+    server_steps: jnp.ndarray
+
+
+class Counting(qtdsgd.Algorithm):
+    links = "server"
+
+    def init(self, x):
+        return Counts(x, jnp.ones((6, 1)), jnp.ones((6, 1)))
+
+    def step(self, state, round):
+        mean = round.all_reduce(round.send(round.gradient(state.x) / state.own_steps))
+        return Counts(state.x - mean / state.server_steps, state[1] + 1, state[2] + 1)
+
+
+def test_a_counter_is_the_servers_only_if_the_server_reads_it():
+    (run,) = grid_of(algorithm=Counting, participation=0.5, **NO_GRAPH).runs
+    assert run.script.traits.at_server == {*run.script.models, len(run.script.models) + 1}
+
+
 class Heavy(NamedTuple):
     x: qtdsgd.Stack
     velocity: qtdsgd.Stack
@@ -163,6 +205,7 @@ class HeavyBall(qtdsgd.Algorithm):
     [
         ({"algorithm": Peeks}, "never sends"),
         ({"algorithm": NeverUploads}, "never sends"),
+        ({"algorithm": Sketches, "participation": 0.5}, "can't catch up"),
         ({"algorithm": OneForAll}, "first two axes"),
         ({"algorithm": Shares, "compressor": "decimal"}, "equally long"),
         ({"algorithm": Shares, "topology": "random_matching"}, "never changes"),

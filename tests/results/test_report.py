@@ -11,6 +11,9 @@ from matplotlib.figure import Figure
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.algorithms.quantimed import QuanTimed
+from qtdsgd.results.naming import tidy
+from qtdsgd.results.scenarios import split_into_scenarios
+from tests.algorithms.test_on_networks import Highest
 from tests.helpers import TINY, blobs, tiny
 
 HOSTILE = r"=1+1 <script>x</script> $\bad{$ 50% & _"
@@ -138,3 +141,32 @@ def test_the_report_draws_link_costs_and_names_what_rounds_waited_for(tmp_path):
     assert "d: 3 s" in texts and "b → c: 12 s" in texts
     assert (tmp_path / "figures/link_costs.png").exists()
     assert texts.count("Comparison") == 1  # One scenario holds all three.
+
+
+@pytest.mark.slow
+def test_runs_race_only_on_the_same_costs_and_outages():
+    def lab(bandwidth):
+        return nx.Graph([(at, (at + 1) % 6, {"bandwidth": bandwidth}) for at in range(6)])
+
+    slow, fast, lasting = lab(1e3), lab(1e7), {"node_dropout": 0.3, "outage": 10}
+    configs = [
+        {"algorithm": "all_reduce", "link_costs": slow},
+        {"algorithm": "dsgd", "topology": "ring", "link_costs": fast},
+        {"algorithm": "dsgd", "topology": slow, "link_costs": lab(1e5)},
+        {"algorithm": "dsgd", "topology": slow},
+    ]
+    for each in configs, [{"algorithm": "local_only", "node_dropout": 0.3}, lasting]:
+        for scenario in split_into_scenarios(tidy(stored_runs(configs=each))):
+            assert len({run.digests.get("link_figures") for run in scenario.runs}) == 1
+            assert len({run.settings.get("outage") for run in scenario.runs}) == 1
+
+
+@pytest.mark.slow
+def test_a_rule_with_slots_stays_one_method_on_graphs_of_other_degrees():
+    runs = tidy(stored_runs(algorithm=Highest, seed=range(3)))
+    assert len({run.network["slots"] for run in runs}) > 1
+    assert {run.settings["algorithm"] for run in runs} == {"Highest"}
+
+
+def stored_runs(**settings):
+    return tiny(**{"edge_probability": None, "epsilon": None, "steps": 1} | settings)._stored

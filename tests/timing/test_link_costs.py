@@ -84,6 +84,25 @@ def test_a_nodes_links_share_its_uplink():
     assert a_round(topology=graph) == (0.1 + 2 * 3, 8)
 
 
+def test_a_node_that_is_down_holds_nobody_up_by_its_uplink():
+    graph = wired(SQUARE)
+    graph.nodes[3]["uplink"] = BITS / 100
+    assert a_round(topology=graph, availability=np.array([[1, 1, 1, 0]])) == (2.1, 4)
+
+
+def test_all_graphs_meet_the_same_outages_of_nodes():
+    task = {"nodes": 8, "node_dropout": 0.3, "outage": 4}
+    graphs = {"topology": "path", "link_failure": 0.2}, {"redraw": True}, {"algorithm": "fedavg"}
+    each = [run_of(**task, **own).conditions.links for own in graphs]
+    present = np.array([[links.in_round(at).present for at in range(30)] for links in each])
+    assert (present == present[0]).all() and 0.5 < present.mean() < 0.9
+
+
+def test_a_servers_place_is_in_the_identity_and_not_only_its_name():
+    paths = (nx.relabel_nodes(wired(PATH), dict(enumerate(names))) for names in ("abcde", "cdefg"))
+    assert len({run_of(topology=g, algorithm="fedavg", server="c").run_id for g in paths}) == 2
+
+
 def test_each_direction_has_its_own_figures():
     table = pd.DataFrame({"target": [1, 2, 0, 0], "source": [0, 1, 2, 1]})
     table["bandwidth"] = BITS / np.array([1, 2, 3, 7])
@@ -164,6 +183,7 @@ def test_with_overlap_a_round_takes_the_longer_of_computing_and_sending(barrier)
         {"algorithm": "async_dsgd", "link_failure": 0.5},
         {"algorithm": "async_dsgd", "async_timing": "background"},
         {"algorithm": "ad_psgd"},
+        {"algorithm": "ad_psgd", "node_dropout": 0.3, "link_failure": 0.3},
     ],
     ids=str,
 )

@@ -148,6 +148,13 @@ def test_sent_statistics_are_mixed_and_charged_as_counted_by_hand(algorithm):
     assert last["sim_time"] == pytest.approx(6 * (12 / 50 + 3 * in_a_row * numbers / 15))
 
 
+@pytest.mark.slow
+def test_a_servers_round_without_nodes_leaves_the_statistics_as_they_are():
+    nobody_last = {"availability": np.repeat([[1], [0]], 6, axis=1), "send_statistics": True}
+    results = tiny(**WITH_STATE, **FULL_BATCHES, algorithm="fedavg", **nobody_last)
+    np.testing.assert_allclose(states(results, "mean")[0], node_means().mean(axis=0), atol=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["linen", pytest.param("nnx", marks=pytest.mark.slow)])
 def test_dropout_changes_training_and_not_evaluation(kind):
     def model(rate):
