@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.files.cells import plain
+from qtdsgd.files.table import Table
 from qtdsgd.network.names import Names, order
 from qtdsgd.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
 
@@ -57,7 +59,23 @@ def _from_file(path: str, nodes: Names | None) -> np.ndarray:
     for column, each in zip(columns, values.T, strict=True):
         mend = "is neither 1 for up nor 0 for down. If the column counts rounds, head it round."
         table.refuse_where(column, ~np.isin(each, (0, 1)), mend)
+    for clock in clocks:
+        _check_no_round_is_skipped(table, clock)
     names = [table.names[column] for column in columns]
     if up:
         values, names = by_node(table, node[0], values[:, 0], clocks)
     return np.asarray(values.take(order(path, names, nodes), axis=1), bool)
+
+
+def _check_no_round_is_skipped(table: Table, clock: int) -> None:
+    """A log of changes would be replayed as if each state lasted one round."""
+    if table.holds_text(clock) or len(times := np.unique(table.numbers([clock]))) < 2:
+        return
+    gaps = np.diff(times)
+    usual = 1 if plain(table.names[clock]) == "round" else gaps.min()
+    if gaps[at := gaps.argmax()] > 1.9 * usual:
+        raise QtdsgdError(
+            f"{table.path} goes from {table.names[clock]} {times[at]:.12g} to "
+            f"{times[at + 1]:.12g}, and it is replayed row by row. List every round, and not only "
+            "the changes."
+        )

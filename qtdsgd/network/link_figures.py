@@ -35,6 +35,12 @@ class LinkFigures:
         places = pd.Index(self.arcs @ key).get_indexer(pd.Index(arcs @ key))
         return np.append(self.bandwidth, np.nan)[places], np.append(self.latency, np.nan)[places]
 
+    def among(self, kept: np.ndarray, places: np.ndarray) -> "LinkFigures":
+        """`places` has each node's new number, or −1."""
+        rows = (places[self.arcs] >= 0).all(axis=1)
+        figures = self.bandwidth[rows], self.latency[rows], self.uplink[kept]
+        return LinkFigures(places[self.arcs[rows]], *figures)
+
     def renumbered(self, places: np.ndarray, nodes: int) -> "LinkFigures":
         uplink = np.full(nodes, np.nan)
         uplink[places] = self.uplink
@@ -93,7 +99,7 @@ def gathered(
     ends = rows.index.to_frame().to_numpy()
     by_sender = rows["uplink"].groupby(level=0)
     for node in np.flatnonzero(by_sender.nunique().reindex(range(len(names))) > 1)[:1]:
-        raise QtdsgdError(f"{source} gives {names[node]} several uplinks. Give a source one.")
+        raise QtdsgdError(f"{source} gives the source {names[node]!r} several uplinks. Keep one.")
     uplink = np.fmin(uplink, by_sender.first().reindex(range(len(names))).to_numpy())
 
     by_arc = rows.loc[ends[:, 0] != ends[:, 1], ["bandwidth", "latency"]].groupby(level=[0, 1])
@@ -105,7 +111,8 @@ def gathered(
         )
     best = by_arc.agg({"bandwidth": "max", "latency": "min"}).rename_axis([None, None])
     if not directed:
-        best = best.combine_first(best.swaplevel())
+        both_ways = pd.concat([best, best.swaplevel()])
+        best = both_ways[~both_ways.index.duplicated()].sort_index()
     arcs = best.index.to_frame().to_numpy(np.int64).reshape(-1, 2)
     bandwidth, latency = best[["bandwidth", "latency"]].to_numpy(float).T
     return LinkFigures(arcs, bandwidth, latency, uplink)

@@ -88,6 +88,13 @@ def _mismatch(source: str, given: Sequence[str], nodes: Names) -> QtdsgdError:
     )
 
 
+def found_among(nodes: Names, more: Names) -> np.ndarray | None:
+    """Where each of the run's nodes stands in a file that names them all, and others too."""
+    number = {identifier(name): at for at, name in enumerate(more.names)}
+    places = [number.get(identifier(name), -1) for name in nodes.names]
+    return np.array(places) if -1 not in places and len(places) < len(number) else None
+
+
 def places_among(some: Names, nodes: Names) -> np.ndarray:
     """For each node of a file that may leave some out, its number in the run."""
     if (found := by_name(some.names, nodes)) is not None:
@@ -99,5 +106,6 @@ def places_among(some: Names, nodes: Names) -> np.ndarray:
     known = {*map(identifier, nodes.names)}
     raise QtdsgdError(
         f"{some.source} names {listing(n for n in some.names if identifier(n) not in known)}, and "
-        f"the nodes of {nodes.source} are {listing(nodes.names)}. Correct the names."
+        f"the nodes of {nodes.source} are {listing(nodes.names)}. "
+        f"{'Drop that flag' if nodes.source.startswith('--') else 'Correct the names'}."
     )

@@ -41,6 +41,16 @@ class Topology:
         figures = [each.renumbered(places, nodes) for each in self.figures]
         return dataclasses.replace(self, names=names, rounds=rounds, figures=figures)
 
+    def among(self, kept: np.ndarray) -> "Topology":
+        """What is left with only these nodes, in this order."""
+        places = np.full(self.nodes, -1)
+        places[kept] = np.arange(len(kept))
+        inside = (places[each.arcs] for each in self.rounds)
+        rounds = of_arcs(len(kept), [a[(a >= 0).all(axis=1)] for a in inside], directed=True)
+        figures = [each.among(kept, places) for each in self.figures]
+        names = Names(self.names.source, [self.names.names[at] for at in kept])
+        return dataclasses.replace(self, names=names, rounds=rounds, figures=figures)
+
     def __str__(self) -> str:
         whole = union(self.rounds)
         return (
@@ -130,7 +140,12 @@ def _check_attributes(
         if flags.get(figure) and not found:
             raise QtdsgdError(
                 f"--{figure}_attribute names {attribute.name}, and the links of {source} have "
-                f"{listing(columns) or 'no attributes'}."
+                f"{listing(columns) or 'no attributes'}. A factor is written as NAME*FACTOR."
+            )
+        if figure != "uplink" and (misplaced := attribute.among(graph.sites.columns)):
+            warn(
+                f"The nodes' attribute {misplaced[0]} in {source} is not used. A link has a "
+                "bandwidth and a latency, and a node an uplink."
             )
         for unit in filter(None, map(graph.units.get, found)):
             if unit.strip("()[] ") not in _USUAL_UNITS[UNITS[figure]] and attribute.factor == 1:

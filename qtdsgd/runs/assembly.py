@@ -140,8 +140,8 @@ class Assembly:
             for name in flags_read(config, script.method) & {"epsilon", "gamma"}:
                 self._warn_if_unstable(name, config.of_parts[name], conditions)
             if transport and (source := link_costs.source_of_figures(own)):
-                warning = link_costs.warn_of_common_figures
-                self._once.call(warning, source, transport, links, conditions.reach)
+                context = transport, links, conditions.reach, link_costs.common_figures_set(config)
+                self._once.call(link_costs.warn_of_common_figures, source, *context)
             _warn_if_idle(run)
             measures.check(run)
         return run
@@ -183,7 +183,8 @@ class Assembly:
             lambda: link_costs.build_transport(config, own, *costs),
         )
         key = [getattr(config, name) for name in network_parts.LINK_SETTINGS]
-        key += [method.links, method.mixing_matrix, transport if method.links == "tree" else None]
+        is_routed = method.links in ("tree", "server")
+        key += [method.links, method.mixing_matrix, transport if is_routed else None]
         links = self._once(
             ("links", *files, *key),
             lambda: network_parts.build_links(config, own, method, transport),

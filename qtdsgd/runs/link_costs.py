@@ -15,7 +15,7 @@ from qtdsgd.network import graphs, topology
 from qtdsgd.network.link_figures import UNITS
 from qtdsgd.network.names import Names
 from qtdsgd.network.topology import Topology
-from qtdsgd.settings.config import Config
+from qtdsgd.settings.config import DEFAULTS, Config
 from qtdsgd.timing.links import Links
 from qtdsgd.timing.transport import Transport
 from qtdsgd.timing.wiring import Wiring
@@ -50,11 +50,12 @@ def build_transport(
     if not (source or config.uplink):
         return None
     per_bit = comm_time / bits, config.latency, 1 / (config.uplink or math.inf)
-    only = topology.union(source.rounds) if source and "link_costs" not in own else None
+    only, is_apart = topology.union(source.rounds) if source else None, "link_costs" in own
+    if only and is_apart and (only.directed or graphs.count_components(only.nodes, only.edges) > 1):
+        only = None
     site = _site(config.server, names) if config.server and names else None
-    return Transport(
-        Wiring(source.figures if source else (), *per_bit), config.nodes, only, bits, site
-    )
+    wiring = Wiring(source.figures if source else (), *per_bit)
+    return Transport(wiring, config.nodes, only, is_apart, bits, site)
 
 
 def _site(server: str, names: Names) -> int:
@@ -64,11 +65,16 @@ def _site(server: str, names: Names) -> int:
     raise QtdsgdError(f"--server={server} is no node of {names.source}: {listing(names.names)}.")
 
 
+def common_figures_set(config: Config) -> tuple[str, ...]:
+    flags = {"bandwidth": "bandwidth", "comm_time": "bandwidth", "latency": "latency"}
+    return tuple(name for flag, name in flags.items() if getattr(config, flag) != DEFAULTS[flag])
+
+
 def warn_of_common_figures(
-    source: Topology, transport: Transport, links: Links, reach: str
+    source: Topology, transport: Transport, links: Links, reach: str, given: tuple[str, ...]
 ) -> None:
-    """Says how many of the links lack a figure that others have."""
-    if transport.only is not None:
+    """Says how many of the links lack a figure. `given` are the common ones that the user set."""
+    if not transport.is_for_any_graph:
         each = [graph.arcs for graph in source.rounds]
     elif links.changing and not links.repeats:
         each = [source.figures[0].arcs]
@@ -84,7 +90,7 @@ def warn_of_common_figures(
         return len(graphs.canonical(arcs, directed=directed))
 
     total = used = sum(map(count, each))
-    if transport.only is None and links.changing and not links.repeats:
+    if transport.is_for_any_graph and links.changing and not links.repeats:
         total = source.nodes * (source.nodes - 1) // (1 if directed else 2)
     common = {"bandwidth": 1 / wiring.per_bit if wiring.per_bit else math.inf}
     for at, (name, value) in enumerate((common | {"latency": wiring.latency}).items()):
@@ -92,8 +98,13 @@ def warn_of_common_figures(
         lacking = total - used + sum(count(a[np.isnan(own.of(a)[at])]) for own, a in pairs)
         if lacking and not all(np.isnan(getattr(own, name)).all() for own in source.figures):
             warn(
-                f"{lacking:,} of {total:,} links have no {name} in {source.source}, and take the "
-                f"common one, {value:.4g} {UNITS[name]}. --{name} sets it."
+                f"{lacking:,} of the run's {total:,} links have no {name} in {source.source}, and "
+                f"take the common one, {value:.4g} {UNITS[name]}. --{name} sets it."
+            )
+        elif not lacking and name in given:
+            warn(
+                f"All {total:,} links have their own {name} in {source.source}, so the common one "
+                "has no effect."
             )
         elif lacking and name == "bandwidth":
             warn(

@@ -126,7 +126,7 @@ def _against_costs(script: Script, run: Conditions) -> str | None:
         )
     if transport is None:
         return None
-    if transport.only is not None and config.redraw:
+    if transport.wiring.figures and not transport.is_for_any_graph and config.redraw:
         return (
             "with --redraw would link nodes for which --topology has no figures. Give the "
             "figures in --link_costs."

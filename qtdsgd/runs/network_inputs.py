@@ -8,7 +8,7 @@ from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.network import topology
 from qtdsgd.network.availability import Availability, read_availability
 from qtdsgd.network.graph_files import read_graph, read_weights
-from qtdsgd.network.names import Names, order, places_among
+from qtdsgd.network.names import Names, found_among, order, places_among
 from qtdsgd.network.speed_files import read_speeds
 from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
@@ -97,6 +97,9 @@ class NetworkInputs:
             )
         if len(found.rounds) > 1:
             raise QtdsgdError(f"{source} has rounds, so give it as --topology, not --link_costs.")
+        if names and (kept := found_among(names, found.names)) is not None:
+            self._tell(f"{len(kept):,} of those nodes, as {names.source} has no others.")
+            found = found.among(kept)
         if names is None and nodes not in (None, found.nodes):
             names = Names(f"--nodes={nodes}", [*map(str, range(nodes or 0))])
         return found if names is None else found.renumbered(places_among(found.names, names), names)

@@ -58,7 +58,10 @@ def build_links(
     if not uses_graph(method):
         sampled = max(1, math.floor((config.participation or 1) * nodes + 0.5))
         alone = Network.unweighed(nodes, np.zeros((0, 2), np.int32))
-        return failing(alone, participants=sampled if method.links == "server" else None)
+        if method.links != "server":
+            return failing(alone)
+        paths = transport.server_paths() if transport else None
+        return failing(alone, participants=sampled, paths=paths)
 
     kind, graph_seed = name_of(config.topology), config.seed_of("graph")
     rule = "equal_shares" if splits_equally(method) else config.weights

@@ -69,7 +69,8 @@ class Conditions:
     def receivers(self, links: RoundLinks) -> np.ndarray:
         """On how many links each node's message is paid for."""
         if self.reach == "server":
-            return links.present.astype(int)
+            site = self.transport.server.site if self.transport else -1
+            return np.asarray(links.present & (np.arange(len(links.present)) != site), int)
         if not self.resends:
             return links.live.degrees
         return links.planned.degrees * (links.present | self.sends_while_absent)

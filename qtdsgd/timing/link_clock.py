@@ -37,7 +37,7 @@ def sending(
         np.maximum.at(until, receivers[live], seconds[live])
         slowest.append((lines.arcs[seconds.argmax()], seconds.max()))
     if run.reach == "server":
-        present, server = links.present, transport.server
+        present, server = run.receivers(links), transport.server
         factor = send_factor(present.sum(), run.config.degree_cost)
         together.append(server.up.slowest(bits * present, messages * present))
         down = VALUE_BITS * reduced * present
@@ -52,4 +52,4 @@ def sending(
                 together.append((turns * seconds, line))
     shared = sum(seconds for seconds, _ in together)
     slowest += [(line, seconds) for seconds, line in together]
-    return Sending(own + shared, np.maximum(own, until) + shared, slowest)
+    return Sending(own + shared * links.present, np.maximum(own, until) + shared, slowest)

@@ -24,6 +24,20 @@ class RoundLinks(NamedTuple):
         return np.isin(self.planned.arcs @ key, self.live.arcs @ key)
 
 
+class ServerPaths(NamedTuple):
+    """How the nodes reach a server that stands at one of them."""
+
+    links: int
+    # For each crossing of a link: whose path it is on, that link's number, and its two ends.
+    node: np.ndarray
+    link: np.ndarray
+    ends: np.ndarray
+
+    def are_open(self, present: np.ndarray, up: np.ndarray) -> np.ndarray:
+        broken = ~(up[self.link] & present[self.ends].all(axis=1))
+        return np.asarray(np.bincount(self.node, broken, len(present)) == 0)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Links:
     # Of a graph that changes, all links of its sequence, or its first draw.
@@ -39,8 +53,10 @@ class Links:
     outage: float | None = None
     # Rounds by nodes, which repeat.
     availability: np.ndarray | None = None
-    # How many nodes a server takes each round. A node then has one link, to the server.
+    # How many nodes a server takes each round.
     participants: int | None = None
+    # Without these, each node has a link of its own to the server.
+    paths: ServerPaths | None = None
     _last_down: dict[int, tuple[int, np.ndarray]] = dataclasses.field(
         default_factory=dict, init=False
     )
@@ -68,12 +84,15 @@ class Links:
         planned = self.changing(index) if self.changing else self.network
         if not self.fail:
             return RoundLinks(planned, planned, np.ones(planned.nodes, bool))
-        links = planned.nodes if self.participants else len(planned.edges)
+        links = len(planned.edges)
+        if self.participants:
+            links = self.paths.links if self.paths else planned.nodes
         present, up = (~down for down in self._down(index, planned.nodes, links))
         if self.availability is not None:
             present &= self.availability[index % len(self.availability)]
         if self.participants:
-            return RoundLinks(planned, planned, self._sampled(index, present & up))
+            is_open = self.paths.are_open(present, up) if self.paths else up
+            return RoundLinks(planned, planned, self._sampled(index, present & is_open))
         return RoundLinks(planned, planned.keeping(up & present[planned.edges].all(1)), present)
 
     def _down(self, index: int, nodes: int, links: int) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ def figures_of(found):
 @pytest.mark.parametrize("form", ANY_TABLE)
 def test_a_tables_figures(saved, form):
     text = "source,target,bandwidth,latency\na,b,2.5e6,0.25\nb,a,1e6,\nc,b,,0.5\n"
-    expected = {"ab": (2.5e6, 0.25), "ba": (1e6, 0.25), "bc": (-1, 0.5), "cb": (-1, 0.5)}
+    expected = {"ab": (2.5e6, 0.25), "ba": (1e6, -1), "bc": (-1, 0.5), "cb": (-1, 0.5)}
     assert figures_of(read(saved(ANY_TABLE[form](text)))) == expected
 
 
@@ -63,7 +63,7 @@ def test_a_column_of_rounds_makes_a_sequence_that_is_connected_only_over_time(sa
         ("source,target,latency\na,b,-1\n", {}, "latency -1"),
         ("source,target,km\na,b,1\n", {"latency": "miles"}, "names miles.* have km"),
         ("source,target,km\na,b,1\n", {"latency": "km*x"}, "positive factor"),
-        ("source,target,uplink\na,b,1\na,c,2\n", {}, "gives a several uplinks"),
+        ("source,target,uplink\na,b,1\na,c,2\n", {}, "'a' several uplinks"),
         ("source,target,round\na,b,0\nb,c,10\n", {}, "count up.*0, 10"),
         ("source,target\na,b\nb,a\nb,c\n", {"directed": True}, "both to and from c"),
     ],
@@ -102,6 +102,8 @@ def test_an_availability_trace(saved, form, text):
         ("a,b\n1,0.5\n", "line 2, column 2.*neither 1"),
         ("a,b\n1,\n1,1\n", "missing"),
         ("a,b,c\n,0,1\n1,1,1\n", "line 2, column 1.*missing"),
+        ("round,node,available\n0,a,0\n9,a,1\n", "from round 0 to 9"),
+        ("time,a\n0,0\n5,1\n65,0\n", "not only the changes"),
         ("node,start,end\na,0,5\n", "needs a column for each node"),
     ],
 )

@@ -130,9 +130,36 @@ def test_a_ring_moves_at_the_pace_of_its_slowest_hop():
 def test_a_server_stands_where_rounds_are_shortest_and_routes_share_links():
     path = {"topology": wired(PATH, latency=0.5), "algorithm": "fedavg"}
     # At node 3, the link from 2 carries three messages. At node 2, it carries two.
-    assert a_round(**path, server=3) == (0.1 + 2 * (3 * 4 + 1.5), 10)
-    assert a_round(**path) == (0.1 + 2 * (2 * 4 + 1), 10)
+    assert a_round(**path, server=3) == (0.1 + 2 * (3 * 4 + 1.5), 8)
+    assert a_round(**path) == (0.1 + 2 * (2 * 4 + 1), 8)
     assert run_of(**path).conditions.transport.server.site == 2
+
+
+def test_a_node_misses_the_round_if_its_path_to_the_server_is_broken():
+    task = {"topology": wired(PATH), "algorithm": "fedavg", "server": 1}
+    trace = np.array([[1, 1, 1, 0, 1], [1, 0, 1, 1, 1]])
+    links = run_of(**task, availability=trace).conditions.links
+    assert [links.in_round(at).present.tolist() for at in (0, 1)] == [[1, 1, 1, 0, 0], [0] * 5]
+    served = run_of(**task, link_failure=0.3).conditions.links
+    gossiped = run_of(topology=wired(PATH), link_failure=0.3).conditions.links
+    for at in range(20):
+        graph = nx.Graph([(1, 1), *gossiped.in_round(at).live.edges.tolist()])
+        assert {*np.flatnonzero(served.in_round(at).present)} == nx.descendants(graph, 1) | {1}
+
+
+@pytest.mark.parametrize("algorithm", ["all_reduce", "fedavg"])
+def test_a_network_costs_the_same_as_a_graph_and_as_a_table_of_costs(algorithm):
+    apart = a_round(topology="path", link_costs=wired(PATH), algorithm=algorithm)
+    assert apart.expected == a_round(topology=wired(PATH), algorithm=algorithm)
+
+
+def test_a_table_of_costs_may_hold_other_machines_too():
+    assert a_round(topology=nx.path_graph([1, 2]), link_costs=wired(PATH)) == (2.1, 2)
+
+
+def test_a_common_figure_that_no_link_takes_is_warned_of():
+    with pytest.warns(QtdsgdWarning, match="All 4 links have their own bandwidth"):
+        run_of(topology=wired(SQUARE), bandwidth=5)
 
 
 def test_a_servers_messages_by_hand():
@@ -153,7 +180,7 @@ def test_relay_sgds_tree_leaves_out_the_slowest_link():
 
 def test_link_costs_price_a_built_in_graph_and_count_the_links_without_one():
     one = pd.DataFrame({"source": [2], "target": [3], "bandwidth": [BITS / 7]})
-    with pytest.warns(QtdsgdWarning, match="3 of 4 links have no bandwidth.* 96 bit/s"):
+    with pytest.warns(QtdsgdWarning, match="3 of the run's 4 links have no bandwidth.* 96 bit/s"):
         assert a_round(topology="ring", nodes=4, link_costs=one) == (7.1, 8)
     with pytest.warns(QtdsgdWarning, match="not used: bandwidth"):
         assert a_round(topology=wired(SQUARE), link_costs="none") == (3.1, 8)
