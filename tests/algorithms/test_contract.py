@@ -80,8 +80,17 @@ def assert_agrees(algorithm, options=None, **settings):
     return chunk, world
 
 
+ONE_OF_EACH_KIND = ("quantimed", "ad_psgd", "diloco", "relay_sgd", "scaffold")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", TABLE)
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name not in ONE_OF_EACH_KIND))
+        for name in TABLE
+    ],
+)
 def test_it_passes_the_public_contract_test(algorithm):
     found = qtdsgd.check_algorithm(algorithm)
     assert found["passed"].value_counts()[True] >= 6
@@ -208,6 +217,7 @@ def scatter_the_models(chunk):
     return models(chunk)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [name for name in TABLE if TABLE[name].keeps_the_mean])
 def test_the_mean_is_preserved_while_links_fail(algorithm):
     failing = FAILING if TABLE[algorithm].gossips else {}
@@ -224,6 +234,7 @@ def test_the_mean_is_preserved_while_links_fail(algorithm):
     assert (models(chunk).std(0).max() < 0.05) == (algorithm != "local_only")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressor", ["scaled", "qsgd", "top_k", "random_k", "sign"])
 def test_chocos_gossip_reaches_the_exact_mean(compressor):
     chunk = chunk_of(algorithm="choco", compressor=compressor, fraction=0.4, gamma=0.3, alpha=0)

@@ -15,6 +15,7 @@ from tests.helpers import blobs, grid_of, tiny
 LARGE = {"dataset": blobs(features=1000), "nodes": 30, "samples_per_node": 4, "hidden": 300}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -38,9 +38,9 @@ class Drift(qtdsgd.Algorithm):
     [
         {},
         {"algorithm": "choco", "local_steps": 2, "barrier": "neighbours", "link_failure": 0.3},
-        {"algorithm": "async_dsgd"},
-        {"algorithm": EveryThird()},
-        {"compressor": "decimal", "bits": 2},
+        pytest.param({"algorithm": "async_dsgd"}, marks=pytest.mark.slow),
+        pytest.param({"algorithm": EveryThird()}, marks=pytest.mark.slow),
+        pytest.param({"compressor": "decimal", "bits": 2}, marks=pytest.mark.slow),
     ],
     ids=lambda settings: str(next(iter(settings.values()), "")),
 )
@@ -55,6 +55,7 @@ def test_a_run_ends_with_the_last_round_that_fits(settings):
         pd.testing.assert_frame_equal(ends[PATH], expected[PATH], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_built_in_method_needs_trial_runs():
     runs = grid_of(algorithm=list(REGISTRY), steps=None, time_budget=20).runs
     assert len(runs) == len(REGISTRY) and not any(run.unsettled for run in runs)

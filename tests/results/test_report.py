@@ -93,6 +93,7 @@ def test_users_methods_never_share_a_look():
         assert len({look["color"] for look in looks}) == min(len(among), 6)
 
 
+@pytest.mark.slow
 def test_a_page_is_marked_once_the_runs_have_changed(folder, tmp_path):
     out = shutil.copytree(folder, tmp_path / "copy")
     for seed, marks in ((0, 0), (2, 1), (3, 1)):

@@ -30,6 +30,7 @@ MEANS = {
 LABELS = np.arange(10_000) % 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
