@@ -1,5 +1,6 @@
 """Running a grid, or asking what it would take."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ from qtdsgd.api.results import Results
 from qtdsgd.execution import hosts
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.summary import summarise
+from qtdsgd.runs.run import Run
+
+_ROUNDS_SAMPLED = 4096
 
 
 def run(
@@ -80,7 +84,8 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
         untrained, on_disk = set(grid.untrained(folder, mend=False)), set(folder.run_ids())
     trained: dict[str, dict[str, Any]] = {}
     programs: dict[Any, int] = {}
-    for group in grid.groups(untrained):
+    sampled = [_with_fewer_rounds(runs[0]) for runs in grid.trainings.values() if untrained]
+    for group in grid.placed(sampled, untrained):
         program = group.loop, group.run_devices, group.runs_per_device
         placing = {
             "action": "train",
@@ -105,3 +110,9 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
     ]
     placed = ["action", "compilation", "chunk_size", "node_devices", "memory_gb"]
     return pd.DataFrame(rows, columns=["run_id", *axes, *placed]).convert_dtypes()
+
+
+def _with_fewer_rounds(run: Run) -> Run:
+    """Finding the largest batch and lag draws every round. For an estimate, the first ones do."""
+    config = dataclasses.replace(run.config, steps=min(run.config.steps, _ROUNDS_SAMPLED))
+    return dataclasses.replace(run, conditions=dataclasses.replace(run.conditions, config=config))

@@ -48,6 +48,11 @@ def random_words(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return _hash(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), words[0], words[1])
 
 
+def words_at(key: jax.Array, positions: jax.Array) -> jax.Array:
+    """Those of `random_words` at these positions."""
+    return _hash(positions.astype(jnp.uint32), *jax.random.key_data(key))
+
+
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Float32 draws in [0, 1) with 24 random bits."""
     return (random_words(key, shape) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

@@ -13,6 +13,7 @@ from qtdsgd.compressors import FRACTION
 from qtdsgd.compressors.base import Compressor, Message
 
 _HIGH_HALF = np.uint32(0xFFFF0000)
+_FOLDS, _FOLDED_FROM = 8, 1024
 
 
 def _to_bfloat16(values: jax.Array, offset: jax.Array | np.uint32) -> jax.Array:
@@ -29,20 +30,29 @@ def _largest_where(holds: Callable[[jax.Array], jax.Array], bits: jax.Array | in
     return jnp.asarray(lax.fori_loop(0, bits, try_bit, jnp.int32(0)))
 
 
+def _count(mask: jax.Array) -> jax.Array:
+    """Adds parts of the mask first. A CPU vectorizes that with the comparison, and not a sum."""
+    if mask.size < _FOLDED_FROM:
+        return jnp.sum(mask)
+    length = mask.size // _FOLDS
+    parts = [mask[at * length : (at + 1) * length].astype(jnp.int32) for at in range(_FOLDS)]
+    return jnp.sum(sum(parts[1:], parts[0])) + jnp.sum(mask[_FOLDS * length :])
+
+
 def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
     """Exactly `kept` of the largest non-negative int32 scores, the earlier ones among equals.
 
     Bisection needs no sort, and lets `kept` be a traced number.
     """
-    threshold = _largest_where(lambda score: jnp.sum(scores >= score) >= kept, 31)
+    threshold = _largest_where(lambda score: _count(scores >= score) >= kept, 31)
     position = jnp.arange(scores.size)
 
     def chosen(end: jax.Array) -> jax.Array:
         return scores >= threshold + (position >= end)
 
     # Ties at the threshold are rare, and without any the second search takes no pass.
-    tied = jnp.sum(scores >= threshold) > kept
-    end = _largest_where(lambda end: jnp.sum(chosen(end)) <= kept, tied * scores.size.bit_length())
+    tied = _count(scores >= threshold) > kept
+    end = _largest_where(lambda end: _count(chosen(end)) <= kept, tied * scores.size.bit_length())
     return chosen(jnp.where(tied, end, scores.size))
 
 

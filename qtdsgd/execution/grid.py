@@ -35,7 +35,6 @@ from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
 from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
@@ -239,7 +238,7 @@ class Grid:
             "deadline_seconds": run.conditions.deadline,
             "links": len(network.edges),
             "spectral_gap": self.assembly.spectral_gap(run.conditions.links),
-            "numerics": numerics_version(run.settings, run.digests),
+            "numerics": run.numerics,
         }
         if config.derived:
             facts["derived"] = json.dumps(

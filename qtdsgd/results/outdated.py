@@ -16,7 +16,10 @@ _UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
 
 def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
     """Such a run gets the fact `outdated`, and is `left_out` of rankings beside newer runs."""
-    concerning = {run.run_id: numerics.corrections(run.settings, run.digests) for run in runs}
+    concerning = {
+        run.run_id: numerics.corrections(run.settings, run.digests, run.facts["training_samples"])
+        for run in runs
+    }
     missed = {
         run.run_id: [each for each in concerning[run.run_id] if each.version > _numerics(run)]
         for run in runs

@@ -115,10 +115,13 @@ class Run:
         """Under a budget of time or bits, the timing decides where a run ends."""
         return self.conditions.retimable and self.config.budgets.keys() <= {"epochs"}
 
+    @property
+    def numerics(self) -> int:
+        return numerics_version(self.settings, self.digests, self.all_samples)
+
     @functools.cached_property
     def training_id(self) -> str:
-        version = numerics_version(self.settings, self.digests)
-        return pricing.training_id(version, self.settings, self.digests, self.retimable)
+        return pricing.training_id(self.numerics, self.settings, self.digests, self.retimable)
 
     @functools.cached_property
     def path_id(self) -> str:
@@ -126,8 +129,7 @@ class Run:
         ends = {"steps", "eval_every", *self.config.budgets}
         settings = {name: value for name, value in self.settings.items() if name not in ends}
         digests = {name: each for name, each in self.digests.items() if name != "speed_draws"}
-        version = numerics_version(self.settings, self.digests)
-        return pricing.training_id(version, settings, digests, self.conditions.retimable)
+        return pricing.training_id(self.numerics, settings, digests, self.conditions.retimable)
 
     @functools.cached_property
     def run_id(self) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from qtdsgd.common.limits import EXACT_DRAWS
+
 # A user's part of these kinds is identified by its traced program.
 CODE_PARTS = ("algorithm", "compressor", "optimizer", "model")
 _OWN_STATE = ("gradient_tracking", "exact_diffusion", "motef")
@@ -12,8 +14,20 @@ class Correction(NamedTuple):
     version: int
     # Completes "These runs were stored before …".
     what: str
-    # Takes a run's settings, and the digests of its data and the user's parts.
+    # Takes a run's settings with `training_samples`, and the digests of its data and user's parts.
     concerns: Callable[[Mapping[str, Any], Mapping[str, str]], bool]
+
+
+def _may_draw_large_batches(run: Mapping[str, Any]) -> bool:
+    """From bounds, since a stored run doesn't say how large its batches came out."""
+    bounds = [run["training_samples"] // (1 if "weighting" in run else run["nodes"])]
+    if run.get("batching") != "deadline":
+        bounds.append(run["batch_size"])
+    elif run["speeds"] == "uniform" and "spread" in run:
+        slowing = run.get("slow_factor", 1) if run["slow_fraction"] else 1
+        usual = run["deadline"] * run["mean_speed"] if "deadline" in run else run["batch_size"]
+        bounds.append(usual * slowing * (1 + run["spread"]))
+    return not run["replacement"] and bool(min(bounds) > EXACT_DRAWS)
 
 
 CORRECTIONS = (
@@ -43,13 +57,24 @@ CORRECTIONS = (
         "users' parts were audited and identified by their traced program",
         lambda _, digests: any(name in digests for name in CODE_PARTS),
     ),
+    Correction(
+        6,
+        f"batches of over {EXACT_DRAWS} samples were drawn another way",
+        lambda run, _: _may_draw_large_batches(run),
+    ),
 )
 
 
-def corrections(settings: Mapping[str, Any], digests: Mapping[str, str]) -> list[Correction]:
-    return [each for each in CORRECTIONS if each.concerns(settings, digests)]
+def corrections(
+    settings: Mapping[str, Any], digests: Mapping[str, str], training_samples: int
+) -> list[Correction]:
+    run = {**settings, "training_samples": training_samples}
+    return [each for each in CORRECTIONS if each.concerns(run, digests)]
 
 
-def numerics_version(settings: Mapping[str, Any], digests: Mapping[str, str]) -> int:
+def numerics_version(
+    settings: Mapping[str, Any], digests: Mapping[str, str], training_samples: int
+) -> int:
     """The newest correction that concerns a run, so that other stored runs stay in use."""
-    return max((each.version for each in corrections(settings, digests)), default=1)
+    concerning = corrections(settings, digests, training_samples)
+    return max((each.version for each in concerning), default=1)

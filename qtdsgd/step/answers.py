@@ -17,7 +17,7 @@ from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Nodes, Numbers, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.overlap import InFlight, mix_late
-from qtdsgd.tracing.calls import MIXES, Call, Given
+from qtdsgd.tracing.calls import MIXES, SENDS, Call, Given
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
 from qtdsgd.tracing.script import Script
@@ -53,15 +53,19 @@ class Answers:
 
     def take_step(self, program: Program, state: Tensors, books: Books) -> Reply:
         stepped, books = Replay(self).step(program, state, self.script.kernels, self.given, books)
+        return self.settled(program, state, stepped, self.sizes), books
+
+    def settled(self, program: Program, state: Tensors, stepped: Tensors, sizes: Array) -> Tensors:
+        """The new state of the nodes with these batch sizes, less what they couldn't do."""
         if self.silent and program is self.script.step:
             copies = self.script.traits.copies
             stepped = [state[at] if at in copies else new for at, new in enumerate(stepped)]
-        held = self.nodes.held_still_if_absent(self.sizes, stepped, state)
+        held = self.nodes.held_still_if_absent(sizes, stepped, state)
         if self.nodes.computation.nodes_drop and not self.silent:
             # A node that sits out is later sent the server's values, so its row holds them.
             for at in self.script.traits.at_server:
                 held[at] = jnp.where(self.count_present() > 0, stepped[at], state[at])
-        return held, books
+        return held
 
     def __call__(self, call: Call, tensors: Tensors, others: Tensors, books: Books) -> Reply:
         if self.silent and call.kind != "gradient":
@@ -87,22 +91,29 @@ class Answers:
         directions, optimizer = of_each(gradients, params, batches, books.private.optimizer)
         return directions, books._replace(private=Private(optimizer, states))
 
-    def tensor_keys(self, message: Array, tensor: int) -> jax.Array:
-        """Each node's key for one tensor of one of this round's messages."""
-        key = keys.derive(keys.derive(self.message_key, message), tensor)
-        return keys.derive_each(key, self.nodes.plan.split.ids())
+    def message_keys(self, message: Array, tensors: int) -> Tensors:
+        """For each tensor of one of this round's messages, each node's key."""
+        key, ids = keys.derive(self.message_key, message), self.nodes.plan.split.ids()
+        return [keys.derive_each(keys.derive(key, tensor), ids) for tensor in range(tensors)]
+
+    def is_message(self, call: Call) -> bool:
+        """Exact values for all nodes go by the all-reduce, which is charged."""
+        return call.kind in SENDS and bool(self.script.method.links != "all" or call.codecs)
 
     def send(self, call: Call, x: Tensors, fields: Tensors, books: Books) -> Reply:
-        if self.script.method.links == "all" and not call.codecs:
-            return x, books  # Exact values go by the all-reduce, which is charged.
+        if not self.is_message(call):
+            return x, books
+        return self.sent(call, x, fields, books, self.message_keys(books.meter.messages[1], len(x)))
+
+    def sent(self, call: Call, x: Tensors, fields: Tensors, books: Books, keys: Tensors) -> Reply:
+        """Takes all of the device's nodes, or one node's tensors and keys."""
         meter, received, width = books.meter, [], self.numbers.nominal_bits
-        for number, tensor in enumerate(x):
-            of_node = functools.partial(compress, call, number, fields)
+        for number, (key, tensor) in enumerate(zip(keys, x, strict=True)):
+            of_node: Callable[..., Any] = functools.partial(compress, call, number, fields)
             if by_slot := call.kind == "exchange":
                 of_node = functools.partial(_on_each_link, of_node)
-            node_keys = self.tensor_keys(books.meter.messages[1], number)
-            values, bits, clipped = jax.vmap(of_node)(node_keys, tensor)
-            size = math.prod(tensor.shape[1 + by_slot :])
+            values, bits, clipped = (jax.vmap(of_node) if key.ndim else of_node)(key, tensor)
+            size = math.prod(tensor.shape[key.ndim + by_slot :])
             nominal = width * size if call.by_default and width is not None else bits
             meter = meter.plus(bits=bits, nominal_bits=nominal, clipped=clipped, coordinates=size)
             received.append(values)

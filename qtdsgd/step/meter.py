@@ -39,6 +39,15 @@ class Meter(NamedTuple):
             }
         )
 
+    def plus_rows(self, rows: jax.Array) -> "Meter":
+        """Takes each node's own meter, with its halves side by side."""
+        halves, tree = jax.tree.flatten(self)
+        added = [
+            half + (own if np.ndim(half) else own[0])
+            for half, own in zip(halves, rows.T, strict=True)
+        ]
+        return Meter(*jax.tree.unflatten(tree, added))
+
     def packed(self) -> tuple[jax.Array, jax.Array]:
         """A row for each node, and one row for the counts that all nodes share."""
         by_node, shared = jax.tree.leaves(self[:_BY_NODE]), jax.tree.leaves(self[_BY_NODE:])

@@ -21,8 +21,11 @@ from qtdsgd.tracing.jaxprs import Equation, Program
 
 Books = TypeVar("Books")
 Tensors = list[jax.Array]
+# The values of a program's variables. Each is a tree of one array.
+Known = dict[Any, Any]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Transposed:
     """A kernel as it is stored. It is turned only if the rule does more than elementwise work."""
@@ -39,13 +42,31 @@ def _wrapped(tensors: Sequence[Array], kernels: Sequence[bool]) -> list[Any]:
 
 
 def _as_stored(values: Sequence[Array], kernels: Sequence[bool]) -> Tensors:
-    def stored(value: Any, flip: bool) -> jax.Array:
+    def turned(value: Any, flip: bool) -> jax.Array:
         if flip and isinstance(value, _Transposed):
             return value.stored
         seen = jnp.asarray(_as_seen(value))
         return seen.swapaxes(-1, -2) if flip else seen
 
-    return [stored(*pair) for pair in zip(values, kernels, strict=True)]
+    return [turned(*pair) for pair in zip(values, kernels, strict=True)]
+
+
+def _bound(program: Program, inputs: Sequence[Array]) -> Known:
+    jaxpr = program.jaxpr
+    return dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+
+
+def _read(atoms: Sequence[Any], known: Known) -> list[Any]:
+    return [atom.val if jaxprs.is_literal(atom) else known[atom] for atom in atoms]
+
+
+def at_start(program: Program, state: Tensors, kernels: Sequence[bool], given: Any) -> Known:
+    return _bound(program, [*_wrapped(state, kernels), *jax.tree.leaves(given)])
+
+
+def stored(atoms: Sequence[Any], known: Known, kernels: Sequence[bool]) -> Tensors:
+    """The values of these variables, in the stored layout."""
+    return _as_stored(_read(atoms, known), kernels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,9 +80,9 @@ class Replay:
         self, program: Program, state: Tensors, kernels: Sequence[bool], given: Any, books: Books
     ) -> tuple[Tensors, Books]:
         """From a state's leaves to the next, both in the stored layout."""
-        inputs = [*_wrapped(state, kernels), *jax.tree.leaves(given)]
-        outputs, books = self._values(program, inputs, books)
-        return _as_stored(outputs, kernels), books
+        known = at_start(program, state, kernels, given)
+        books = self.through(program.jaxpr.eqns, known, books)
+        return stored(program.jaxpr.outvars, known, kernels), books
 
     def run(self, program: Program, inputs: Sequence[Array], books: Books) -> tuple[Tensors, Books]:
         outputs, books = self._values(program, inputs, books)
@@ -70,18 +91,17 @@ class Replay:
     def _values(
         self, program: Program, inputs: Sequence[Array], books: Books
     ) -> tuple[list[Array], Books]:
-        jaxpr = program.jaxpr
-        known = dict(zip(jaxpr.constvars, program.consts, strict=True))
-        known |= zip(jaxpr.invars, inputs, strict=True)
+        known = _bound(program, inputs)
+        books = self.through(program.jaxpr.eqns, known, books)
+        return _read(program.jaxpr.outvars, known), books
 
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [atom.val if jaxprs.is_literal(atom) else known[atom] for atom in atoms]
-
-        for equation in jaxpr.eqns:
+    def through(self, equations: Sequence[Equation], known: Known, books: Books) -> Books:
+        """Adds their results to `known`."""
+        for equation in equations:
             apply = self.instead.get(equation.primitive.name, Replay.apply)
-            results, books = apply(self, equation, read(equation.invars), books)
+            results, books = apply(self, equation, _read(equation.invars, known), books)
             known |= zip(equation.outvars, results, strict=True)
-        return read(jaxpr.outvars), books
+        return books
 
     def apply(
         self, equation: Equation, operands: list[Array], books: Books
@@ -104,8 +124,8 @@ class Replay:
             return self._scan(equation, operands, books)
         arrays = [each for each in operands if isinstance(each, _Transposed) or jnp.ndim(each)]
         if name in jaxprs.ELEMENTWISE and {*map(type, arrays)} == {_Transposed}:
-            stored = [getattr(each, "stored", each) for each in operands]
-            return [_Transposed(*jaxprs.bind(equation, stored))], books
+            unturned = [getattr(each, "stored", each) for each in operands]
+            return [_Transposed(*jaxprs.bind(equation, unturned))], books
         return jaxprs.bind(equation, [*map(_as_seen, operands)]), books
 
     def _scan(

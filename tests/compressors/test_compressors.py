@@ -169,6 +169,14 @@ def test_top_k_agrees_with_a_sort(tensor, kept):
     np.testing.assert_allclose(send(TopK(kept / SIZE), tensor).values, expected, rtol=2**-8)
 
 
+@pytest.mark.parametrize("levels", [5, 10**6])
+def test_top_k_of_a_long_tensor_agrees_with_a_sort(levels):
+    tensor = np.random.default_rng(0).integers(1, levels, 2053).astype(np.float32)
+    tensor[-3:] = levels
+    kept = np.flatnonzero(send(TopK(0.1), tensor).values)
+    np.testing.assert_array_equal(kept, np.sort(np.argsort(-tensor, kind="stable")[:205]))
+
+
 @pytest.mark.parametrize("compressor", [ScaledQuantizer(1), Qsgd(2), RandomK(0.1)])
 def test_dividing_by_one_plus_omega_makes_a_contraction(compressor):
     sent, energy = send_many(compressor), (TENSOR**2).sum()

@@ -117,7 +117,7 @@ def test_real_networks_have_the_figures_of_their_files(real_data):
     task |= {"epsilon": None, "edge_probability": None}
     file = str(real_data / "networks/geantdistance.gml")
     names = {"bandwidth_attribute": "capacity", "latency_attribute": "distance*5e-6"}
-    with pytest.warns(QtdsgdWarning, match="22 of 61 links have no bandwidth"):
+    with pytest.warns(QtdsgdWarning, match="22 of the run.s 61 links have no bandwidth"):
         (run,) = grid_of(**task, **names, topology=file, bandwidth=1e9).runs
     graph = nx.read_gml(file)
     lines = run.conditions.transport.lines(run.conditions.links.network, 0)

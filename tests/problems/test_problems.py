@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from qtdsgd.problems import adapters, layout, models, softmax
-from qtdsgd.problems.batches import draw_batches, remainder
+from qtdsgd.problems.batches import draw_batches, remainder, shuffled
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
 from qtdsgd.problems.problem import losses_of
 from qtdsgd.problems.shards import Shards
@@ -51,6 +51,28 @@ def test_a_batch_does_not_depend_on_the_capacity():
     assert (np.sort(whole) == np.arange(50)).all()
     for capacity in (1, 35):
         np.testing.assert_array_equal(draw(KEYS[:9], 50, capacity, False), whole[:, :capacity])
+
+
+def test_a_large_batch_goes_on_from_a_small_one_and_repeats_no_sample():
+    whole = np.asarray(draw(KEYS[:9], 700, 700, False))
+    assert (np.sort(whole) == np.arange(700)).all()
+    for capacity in (256, 257):
+        np.testing.assert_array_equal(draw(KEYS[:9], 700, capacity, False), whole[:, :capacity])
+    sizes = np.array([3, 256, 257, 300, 5000])
+    for size, row in zip(sizes, draw_batches(KEYS[:5], jnp.array(sizes), 300, False), strict=True):
+        usable = np.asarray(row)[:size]
+        assert len({*usable}) == len(usable) and 0 <= usable.min() <= usable.max() < size
+
+
+def test_the_shuffle_is_uniform_and_its_batches_have_a_subsets_variance():
+    shuffle = jax.jit(jax.vmap(shuffled, (0, None, None)), static_argnums=2)
+    counts = np.unique(shuffle(KEYS, 5, 5), axis=0, return_counts=True)[1]
+    assert len(counts) == 120 and stats.chisquare(counts).pvalue > 1e-3
+    # Data is often sorted, so neighbours that were drawn together would show in a mean of ranks.
+    m, b = 3001, 1000
+    means = np.asarray(shuffle(KEYS[:4000], m, b)).mean(axis=1)
+    spread = np.sqrt((m + 1) * (m - b) / (12 * b))
+    assert stats.kstest(means, "norm", ((m - 1) / 2, spread)).pvalue > 1e-3
 
 
 class Mixed(nn.Module):

@@ -9,10 +9,11 @@ import qtdsgd
 from qtdsgd.results import comparison, pricing, summary
 from qtdsgd.results.folder import ResultFolder
 from tests.api.test_identity import LateChange
-from tests.helpers import grid_of, tiny
+from tests.helpers import blobs, grid_of, tiny
 from tests.tracing.rules import dsgd, rule
 
 DROPPING = {"algorithm": "dsgd", "node_dropout": 0.2, "optimizer": "momentum"}
+LARGE = {"dataset": blobs(1800), "samples_per_node": 300}
 
 
 def rewrite(out, version=1, **changes):
@@ -41,6 +42,14 @@ def ranking(out):
         ({"compressor": "decimal", "barrier": "neighbours"}, True),
         ({"topology": "random_regular", "degree": 3}, False),
         ({"topology": "random_regular", "degree": 4}, True),
+        (LARGE | {"batch_size": 142}, False),
+        (LARGE | {"batch_size": 143}, True),
+        (LARGE | {"batch_size": 143, "samples_per_node": 256}, False),
+        (LARGE | {"batch_size": 256, "batching": "fixed"}, False),
+        (LARGE | {"batch_size": 257, "batching": "fixed"}, True),
+        (LARGE | {"batch_size": 257, "replacement": True}, False),
+        (LARGE | {"batch_size": 100, "slow_fraction": 0.5}, True),
+        (LARGE | {"speeds": "lognormal"}, True),
     ],
 )
 def test_only_the_runs_that_a_correction_concerns_get_a_new_identity(settings, corrected):

@@ -1,17 +1,21 @@
 """The paths that a CPU takes for large models, against the reference loop and the plain path."""
 
+import runpy
+
 import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 from flax import nnx
 
+import qtdsgd
+from qtdsgd.algorithms import REGISTRY
 from qtdsgd.network import mixing, split
 from qtdsgd.problems import gradients
 from qtdsgd.step.computation import Plan
-from qtdsgd.step.paths import choice
-from tests.algorithms.test_contract import FAILING, assert_agrees
-from tests.helpers import chunk_of, tiny
+from qtdsgd.step.paths import choice, loops, stages
+from tests.algorithms.test_contract import FAILING, assert_agrees, models
+from tests.helpers import ROOT, chunk_of, grid_of, tiny
 
 SPARSE = {"topology": "ring"}
 # A hub's 20 neighbours take three blocks, and 21 nodes don't divide over four devices.
@@ -79,8 +83,83 @@ def test_tensors_agree_when_only_some_travel_together(monkeypatch):
 
 
 def test_other_rules_agree_node_by_node():
-    chunk, _ = assert_agrees("choco", nodes=4, samples_per_node=30, batch_size=15)
+    chunk, _ = assert_agrees("fedavg", nodes=4, samples_per_node=30, batch_size=15)
     assert chunk.loop.plan.node_by_node and not chunk.loop.plan.take_step
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "devices", "settings"),
+    [
+        pytest.param("choco", 4, FAILING | {"local_steps": 2}, marks=pytest.mark.quick),
+        ("motef", 1, {"node_dropout": 0.2}),
+        *(
+            pytest.param(name, 4, {}, marks=[pytest.mark.slow, pytest.mark.long])
+            for name in (
+                "gradient_tracking",
+                "exact_diffusion",
+                "extra",
+                "deep_squeeze",
+                "all_reduce",
+            )
+        ),
+    ],
+)
+def test_rules_with_more_state_agree_in_place_and_in_blocks(
+    monkeypatch, algorithm, devices, settings
+):
+    monkeypatch.setattr(loops, "_MIXED_AT_ONCE", 14)
+    chunk, _ = assert_agrees(algorithm, {"node_devices": devices}, **settings)
+    assert chunk.loop.plan.take_step
+
+
+class Tangled(qtdsgd.Algorithm):
+    """Its first message needs a gradient and its second doesn't, so the stages swap them."""
+
+    compressor = "scaled"
+
+    def step(self, x, round):
+        g = round.gradient(x)
+        g += round.gradient(x - 0.1 * g, same_batch=True)
+        late = round.gossip(round.send(g))
+        return x + 0.5 * round.pull(x, round.send(x)) - round.alpha * (g + late) / 2
+
+
+class Relayed(qtdsgd.Algorithm):
+    def step(self, x, round):
+        ahead = x - round.gossip(round.send(round.gradient(x)))
+        return x - round.alpha * round.gradient(ahead)
+
+
+def test_stages_keep_each_messages_draws():
+    chunks = [chunk_of({"vectorize": each}, algorithm=Tangled()) for each in (False, True)]
+    for chunk in chunks:
+        chunk.advance(4)
+    fast, plain = chunks
+    assert fast.loop.plan.take_step and not plain.loop.plan.take_step
+    np.testing.assert_allclose(models(fast), models(plain), atol=1e-5)
+    assert fast.ledgers[0].totals == plain.ledgers[0].totals
+
+
+def test_a_gradient_that_waits_for_a_mixed_one_has_no_stages():
+    assert not stages.has_stages(grid_of(algorithm=Relayed()).runs[0].script)
+
+
+@pytest.mark.parametrize("name", ["quantimed", "choco"])
+def test_a_users_copy_of_a_rule_gets_the_built_in_ones_plan(name):
+    module, _, rule = REGISTRY[name].partition(":")
+    copy = runpy.run_path(str(ROOT / f"qtdsgd/algorithms/{module}.py"))[rule]
+    grids = [grid_of(algorithm=each, **SPARSE) for each in (name, copy())]
+    own, copied = (grid.groups(grid.trainings)[0].loop.plan for grid in grids)
+    assert own.take_step and own == copied
+
+
+@pytest.mark.slow
+def test_gradient_tracking_holds_two_stacks_beside_its_state():
+    task = {"nodes": 30, "samples_per_node": 4, "hidden": 100_000, "batch_size": 1}
+    chunk = chunk_of({"node_devices": 1}, algorithm="gradient_tracking", **task)
+    compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
+    stack_bytes = 4 * 30 * chunk.runs[0].model.parameters
+    assert compiled.memory_analysis().temp_size_in_bytes < 3 * stack_bytes
 
 
 class Gated(nn.Module):

@@ -9,7 +9,7 @@ import numpy as np
 from qtdsgd.network.mixing import SparseLayout, choose_layout
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.step.computation import Computation, Plan
-from qtdsgd.step.paths import coded, in_place
+from qtdsgd.step.paths import coded, in_place, stages
 from qtdsgd.timing.conditions import Conditions
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.
@@ -48,7 +48,7 @@ def must_be_sparse(run: Conditions) -> bool:
 def choose(computation: Computation, load: Load, runs: list[Conditions], vectorize: bool) -> Plan:
     script, like_a_cpu, only_sparse = computation.script, not vectorize, must_be_sparse(runs[0])
     heavy = load.has_convolutions or load.capacity * load.multiply_adds >= _NODE_BY_NODE_WORK
-    is_in_place = heavy and like_a_cpu and in_place.sends_first(script) and not computation.overlaps
+    is_in_place = heavy and like_a_cpu and stages.has_stages(script) and not computation.overlaps
     mixes_codes = is_in_place and not only_sparse and in_place.sends_codes(script)
     mixes_codes = mixes_codes and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.
