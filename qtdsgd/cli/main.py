@@ -1,6 +1,8 @@
 """The `qtdsgd` program. JAX is imported only once the flags have passed their checks."""
 
+import atexit
 import functools
+import gc
 import io
 import math
 import os
@@ -27,6 +29,8 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        _collect_garbage_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
     try:
@@ -50,6 +54,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         if _joined():
             _leave_the_other_hosts(traceback.format_exc())
         raise
+
+
+def _collect_garbage_seldom() -> None:
+    """Imports and tracing make a million lasting objects, which Python would keep searching."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _joined() -> bool:

@@ -1,6 +1,7 @@
 """Finds the reader for a `dataset` setting."""
 
 import dataclasses
+import importlib.metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from qtdsgd.data import characters, publishers, user_files
 from qtdsgd.data.dataset import Data, Source, checked
 from qtdsgd.data.reading import SHAKESPEARE, Reading, may_be_text
 from qtdsgd.files.paths import looks_like_path
+
+_DIGITS = "sklearn/datasets/data/digits.csv.gz"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,10 +102,10 @@ def _tfds_store(name: str) -> Any:
 
 
 def _digits() -> Source:
-    from sklearn.datasets import load_digits
-
-    digits = load_digits()
-    images, labels = digits.images.astype(np.uint8), digits.target
+    # The file of `sklearn.datasets.load_digits`, whose import would take a tenth of a short run.
+    file = importlib.metadata.distribution("scikit-learn").locate_file(_DIGITS)
+    table = np.loadtxt(str(file), delimiter=",")
+    images, labels = table[:, :-1].reshape(-1, 8, 8).astype(np.uint8), table[:, -1].astype(int)
     test = np.arange(len(labels)) % 5 == 4
     data = Data(images[~test], labels[~test], images[test], labels[test], "digits")
     return Source(data, "unit", has_classes=True, white=16.0)

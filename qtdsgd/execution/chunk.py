@@ -18,7 +18,7 @@ from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
 from qtdsgd.problems.layout import flip_kernels
 from qtdsgd.runs.measures import measure
 from qtdsgd.runs.run import Run
-from qtdsgd.step.evaluation import Variables
+from qtdsgd.step.evaluation import Metrics, Variables
 from qtdsgd.timing.ledger import Ledger
 
 # Hears of a run's books after each of its records.
@@ -58,13 +58,19 @@ class Chunk:
         data = [self._shards, self._test, self._sparse]
         held = [self._state, self._numbers, data, self._fixed, self._inputs]
         for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
-            if not array.is_deleted():
+            if isinstance(array, jax.Array) and not array.is_deleted():
                 array.delete()
 
     def draw(self, stop: int) -> tuple[dict[int, Any], tuple[Any, ...]]:
         """The draws for the rounds up to `stop`, and the arguments of `program.advance`."""
         drawn, inputs = self._draws.draw(self.step, stop)
-        self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
+        if hosts.several():
+            self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
+        else:
+            # The compiled call moves these itself, which costs a short scan far less.
+            sources = [self._draws.source[at] for at in self._slots.values()]
+            built = {source: inputs(source) for source in set(sources)}
+            self._inputs = jax.tree.map(lambda *each: np.array(each), *map(built.get, sources))
         span = np.int32(self.step), np.int32(stop - self.step)
         held = self._state, self._numbers, self._shards, self._fixed
         return drawn, (*held, self._inputs, *span, self._sparse)
@@ -85,13 +91,13 @@ class Chunk:
         configs = {at: run.config for at, run in due.items()}
         scored = {at for at, each in configs.items() if each.node_metrics or step == each.steps}
         measured = {at for at, each in configs.items() if each.metrics or each.optimality_gap}
-        held = self._state, self._numbers, self._shards, self._test
+        held = self.program.variables(self._state), self._numbers.decay, self._shards, self._test
         metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._sparse)
 
-        def record(fetched: tuple[dict[str, np.ndarray], Variables]) -> None:
+        def record(fetched: tuple[Metrics, Variables]) -> None:
             metrics, means = fetched
             for at, run in due.items():
-                own = {name: row[at] for name, row in metrics.items()}
+                own = dict(zip(metrics.names, metrics.values[at], strict=True))
                 if at not in scored:
                     own = {name: own[name] for name in own if not name.startswith("node_")}
                 if at in measured:

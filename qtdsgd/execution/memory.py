@@ -102,13 +102,14 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     fixed = shapes(loop.fixed_inputs(run.conditions.links), BY_NODE)
     drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
     state, span = program.start.eval_shape(numbers), (np.int32(0), np.int32(1))
+    models = program.variables(state) if loop.all_at_once else program.variables.eval_shape(state)
 
     _, advance, evaluate = programs = [
         lowered.compile().memory_analysis()
         for lowered in (
             program.start.lower(numbers),
             program.advance.lower(state, numbers, shards, fixed, drawn, *span, sparse),
-            program.evaluate.lower(state, numbers, shards, test, np.True_, sparse),
+            program.evaluate.lower(models, numbers.decay, shards, test, np.True_, sparse),
         )
     ]
     if None in programs:
@@ -117,6 +118,7 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     meters = advance.output_size_in_bytes - advance.alias_size_in_bytes
     held = advance.argument_size_in_bytes + _on_each_device((test, drawn))
     held += 2 * (meters + evaluate.output_size_in_bytes)
+    held += 0 if loop.all_at_once else _on_each_device(models)
     code = sum(each.generated_code_size_in_bytes for each in programs)
     return int(held + code + max(each.temp_size_in_bytes for each in programs))
 

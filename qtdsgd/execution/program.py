@@ -1,4 +1,4 @@
-"""The three compiled functions of a group of runs, spread over a mesh of (runs, nodes)."""
+"""The compiled functions of a group of runs, spread over a mesh of (runs, nodes)."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from qtdsgd.execution.devices import RUN_AXIS, compiler_options
 from qtdsgd.network.split import NODE_AXIS
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Loop
-from qtdsgd.step.evaluation import evaluate
+from qtdsgd.step.evaluation import Scorer, evaluate, variables_of
 
 BY_NODE, BY_RUN, SHARED = Spec(RUN_AXIS, NODE_AXIS), Spec(RUN_AXIS), Spec()
 
@@ -24,6 +24,8 @@ class Compiled:
 
     start: Any
     advance: Any
+    # From a state to the nodes' models, which `evaluate` takes.
+    variables: Any
     evaluate: Any
     inputs_spec: Spec
 
@@ -31,33 +33,44 @@ class Compiled:
 @functools.lru_cache(maxsize=32)
 def build_program(loop: Loop, mesh: Mesh) -> Compiled:
     inputs_spec = BY_NODE if loop.all_at_once else BY_RUN
-    options = compiler_options(mesh, save_memory=loop.all_at_once)
-
-    def compiled(
-        one_run: Callable[..., Any],
-        specs: tuple[Spec, ...],
-        out: Spec,
-        donate: tuple[int, ...] = (),
-    ) -> Any:
-        spread = jax.shard_map(
-            _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False
-        )
-        # Stated, so that compiling from shapes and calling with arrays share one executable.
-        return jax.jit(
-            spread,
-            in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
-            out_shardings=NamedSharding(mesh, out),
-            donate_argnums=donate,
-            compiler_options=options,
-        )
-
+    compiled = functools.partial(_compiled, mesh, save_memory=loop.all_at_once)
     step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
-    record_specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
+    variables = functools.partial(variables_of, loop)
     return Compiled(
         compiled(loop.start, (BY_RUN,), BY_NODE),
         compiled(_with_sparse_rows(loop.advance), step_specs, BY_NODE, donate=(0,)),
-        compiled(_with_sparse_rows(functools.partial(evaluate, loop)), record_specs, BY_RUN),
+        # A round's state holds them as they are. An event's has each node's in a ring.
+        variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
+        _build_evaluation(Scorer.of(loop), mesh),
         inputs_spec,
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _build_evaluation(scorer: Scorer, mesh: Mesh) -> Any:
+    specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
+    return _compiled(mesh, _with_sparse_rows(functools.partial(evaluate, scorer)), specs, BY_RUN)
+
+
+def _compiled(
+    mesh: Mesh,
+    one_run: Callable[..., Any],
+    specs: tuple[Spec, ...],
+    out: Spec,
+    donate: tuple[int, ...] = (),
+    *,
+    save_memory: bool = True,
+) -> Any:
+    spread = jax.shard_map(
+        _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False
+    )
+    # Stated, so that compiling from shapes and calling with arrays share one executable.
+    return jax.jit(
+        spread,
+        in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
+        out_shardings=NamedSharding(mesh, out),
+        donate_argnums=donate,
+        compiler_options=compiler_options(mesh, save_memory=save_memory),
     )
 
 

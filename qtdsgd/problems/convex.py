@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 import scipy.special
 
@@ -33,7 +32,9 @@ class LinearObjective:
 
     @functools.cached_property
     def minimum(self) -> float:
-        solved = scipy.optimize.minimize(
+        from scipy.optimize import minimize  # Few runs need it, and it is slow to import.
+
+        solved = minimize(
             self._value_and_slope,
             self._first_guess().ravel(),
             jac=True,

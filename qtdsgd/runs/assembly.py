@@ -74,8 +74,9 @@ class Assembly:
         forecast, conditions = None, draft.conditions
         if not draft.script.asynchronous:
             computation, counts = computation_of(draft, 1), budgets.counts_needed(draft)
+            run_kind = repr((computation.signature, computation.model_signature))
             forecast = self._once(
-                ("forecast", draft.script, repr(computation.signature), *counts),
+                ("forecast", draft.script, run_kind, *counts),
                 lambda: Forecast(computation, counts, draft.numbers),
             )
             if forecast.needs_training:

@@ -48,12 +48,13 @@ def group_runs(runs: Sequence[Run], vectorize: bool) -> Iterator[tuple[Loop, lis
 def computation_of(run: Run, models_kept: int) -> Computation:
     config, conditions = run.config, run.conditions
     leaves, tree = jax.tree.flatten(run.numbers)
-    code = config.weighting is None, run.model.signature, run.script.digest, run.optimizer_id
+    code = config.weighting is None, run.script.digest, run.optimizer_id
     return Computation(
         run.script,
         run.model.problem,
         config.optimizer,
         signature=(*code, tree, *map(np.shape, leaves)),
+        model_signature=run.model.signature,
         nodes=config.nodes,
         samples=run.most_samples,
         all_samples=run.all_samples,

@@ -65,11 +65,12 @@ class Scoring(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Computation:
-    # These don't compare by value, so `signature` holds their digests.
+    # These don't compare by value, so the signatures hold their digests.
     script: Script = dataclasses.field(compare=False)
     problem: Problem = dataclasses.field(compare=False)
     optimizer: str | optax.GradientTransformation = dataclasses.field(compare=False)
     signature: tuple[Any, ...]
+    model_signature: tuple[Any, ...]
     nodes: int
     # m, or a bound on it where nodes differ.
     samples: int

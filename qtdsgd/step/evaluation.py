@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import lax
 
 from qtdsgd.common.aliases import Array, LoopState, ModelState, Params, Tree
-from qtdsgd.problems.gradients import recorded_decay
-from qtdsgd.problems.problem import are_classes, squared_norm, weights_only
+from qtdsgd.network.split import NodeSplit
+from qtdsgd.problems.gradients import Decay, recorded_decay
+from qtdsgd.problems.problem import Problem, are_classes, squared_norm, weights_only
 from qtdsgd.problems.shards import Holdings, Shards
-from qtdsgd.step.computation import Loop, Numbers
+from qtdsgd.step.computation import Loop, Scoring
 from qtdsgd.tracing import products
 
 # These are also taken at each node's own model, as node_….
@@ -25,23 +27,54 @@ class Variables(NamedTuple):
     state: ModelState
 
 
+class Metrics(struct.PyTreeNode):
+    """In one array, since each costs a transfer."""
+
+    names: tuple[str, ...] = struct.field(pytree_node=False)
+    values: jax.Array
+
+
 # From a model, a block of samples and their weights to something that adds up over blocks.
 _Sum = Callable[[Variables, Shards, jax.Array], Any]
 
 
+@dataclasses.dataclass(frozen=True)
+class Scorer:
+    """All that a record depends on. The rule is no part of it, so a race compiles one."""
+
+    problem: Problem = dataclasses.field(compare=False)
+    model_signature: tuple[Any, ...]
+    split: NodeSplit
+    scoring: Scoring
+    samples: int
+    all_samples: int
+    weighs_nodes: bool
+    worst_node: bool
+    has_convolutions: bool
+
+    @classmethod
+    def of(cls, loop: Loop) -> "Scorer":
+        names = (field.name for field in dataclasses.fields(cls) if field.name != "split")
+        return cls(
+            split=loop.plan.split, **{each: getattr(loop.computation, each) for each in names}
+        )
+
+
+def variables_of(loop: Loop, state: LoopState) -> Variables:
+    return Variables(loop.models(state).tensors, state.private.model_state)
+
+
 def evaluate(
-    loop: Loop,
-    state: LoopState,
-    numbers: Numbers,
+    scorer: Scorer,
+    stacks: Variables,
+    decays: Decay,
     shards: Shards,
     test: Shards | None,
     scores_nodes: jax.Array,
-) -> tuple[dict[str, jax.Array], Variables]:
+) -> tuple[Metrics, Variables]:
     """The metrics, and the mean model. Those of the nodes are NaN without `scores_nodes`."""
-    computation, split = loop.computation, loop.plan.split
-    problem, scoring, blocks = computation.problem, computation.scoring, _Blocks(loop)
-    stacks = Variables(loop.models(state).tensors, state.private.model_state)
-    decay = recorded_decay(numbers.decay, computation.all_samples)
+    problem, scoring, split, blocks = scorer.problem, scorer.scoring, scorer.split, _Blocks(scorer)
+    decay = recorded_decay(decays, scorer.all_samples)
 
     def penalty(params: Params) -> jax.Array:
         return decay / 2 * squared_norm(weights_only(params))
@@ -102,27 +135,28 @@ def evaluate(
         metrics |= blocks.test_mean(on_test, mean, test, scoring.test)
 
     nodes = jnp.arange(split.nodes)
-    if computation.worst_node:
+    if scorer.worst_node:
         each = lax.map(lambda node: objective(model_of(node), scoring.training), nodes)
         metrics["worst_node_loss"] = each.max()
     unscored = {f"node_{name}": jnp.float32(jnp.nan) for name in OF_NODES if name in metrics}
     scores = lax.cond(
         scores_nodes, lambda: jax.tree.map(jnp.mean, lax.map(scores_of, nodes)), lambda: unscored
     )
-    return metrics | scores, mean
+    names, values = zip(*sorted((metrics | scores).items()), strict=True)
+    return Metrics(names, jnp.stack(values)), mean
 
 
 @dataclasses.dataclass(frozen=True)
 class _Blocks:
     """Means over all samples, or over `most` of them. Each device takes its own part."""
 
-    loop: Loop
+    scorer: Scorer
 
     def training_mean(
         self, function: _Sum, model: Variables, shards: Shards, most: int | None, shift: Array = 0
     ) -> Any:
-        computation, split, held = self.loop.computation, self.loop.plan.split, shards.holdings
-        total = computation.all_samples
+        scorer, split, held = self.scorer, self.scorer.split, shards.holdings
+        total = scorer.all_samples
         offset: Array = 0
         count: Array = total
         if split.devices > 1 and held is None:
@@ -132,14 +166,14 @@ class _Blocks:
             offset, count = held.starts[0], held.counts.sum()
 
         def shares(rows: jax.Array) -> Array:
-            if not (held and computation.weighs_nodes):
+            if not (held and scorer.weighs_nodes):
                 return 1 / total
             owner = jnp.searchsorted(held.starts - offset, rows, side="right") - 1
             return 1 / split.nodes / jnp.maximum(held.counts[owner], 1)
 
         if most is None or most >= total:
             return self._sum(function, model, shards, None, (0, count), total, shares)
-        if held and computation.weighs_nodes:
+        if held and scorer.weighs_nodes:
             rows = self._sample_by_node(held, most, shift)
         else:
             rows = _sample(total, most, shift) - offset
@@ -148,9 +182,9 @@ class _Blocks:
 
     def _sample_by_node(self, held: Holdings, most: int, shift: Array) -> jax.Array:
         """Equally many rows of each node. Those of other devices lie outside this one's."""
-        split = self.loop.plan.split
+        split = self.scorer.split
         places = 2**30 // split.nodes
-        stride = places // self.loop.computation.samples
+        stride = places // self.scorer.samples
         node, place = jnp.divmod(_sample(places * split.nodes, most, shift * stride), places)
         local = node - split.device * split.local
         starts, counts = held.starts[local] - held.starts[0], held.counts[local]
@@ -160,7 +194,7 @@ class _Blocks:
     def test_mean(
         self, function: _Sum, model: Variables, test: Shards, most: int | None, shift: Array = 0
     ) -> Any:
-        split, total = self.loop.plan.split, len(test.labels)
+        split, total = self.scorer.split, len(test.labels)
         rows = _sample(total, most, shift) if most and most < total else None
         scored = len(test.labels if rows is None else rows)
         part = -(-scored // split.devices)
@@ -180,12 +214,12 @@ class _Blocks:
         weights: Callable[[jax.Array], Array],
     ) -> Any:
         """Over this device's `span` of `rows`, or of all. `scored` counts those of all devices."""
-        computation, split = self.loop.computation, self.loop.plan.split
-        if computation.has_convolutions:
+        scorer, split = self.scorer, self.scorer.split
+        if scorer.has_convolutions:
             function = products.rewritten(function)
         (first, stop), part = span, -(-scored // split.devices)
         listed = len(samples.labels if rows is None else rows)
-        size = min(-(-part // -(-part // computation.scoring.at_once)), listed)
+        size = min(-(-part // -(-part // scorer.scoring.at_once)), listed)
 
         def of_block(number: Array) -> Any:
             begin = first + number * size

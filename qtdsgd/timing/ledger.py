@@ -1,6 +1,8 @@
 """What a run has spent so far, added up on the host in float64."""
 
 import copy
+import functools
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -38,7 +40,10 @@ class Ledger:
     def add(self, **amounts: Any) -> None:
         for name, amount in amounts.items():
             # One at a time, so that the total doesn't depend on where segments end.
-            self.totals[name] = np.cumsum(np.append(self.totals[name], amount))[-1]
+            each = np.asarray(amount).ravel().tolist()
+            self.totals[name] = np.float64(
+                functools.reduce(operator.add, each, float(self.totals[name]))
+            )
 
     def blame(self, ends: Iterable[int], seconds: float) -> None:
         if self.waits is not None and seconds > 0:
@@ -56,7 +61,7 @@ class Ledger:
 
     def draw(self, start: int, **spans: np.ndarray) -> None:
         """Notes those of the rounds from `start` on that the timeline shows."""
-        for name, values in spans.items():
+        for name, values in spans.items() if start < TIMELINE_ROUNDS else ():
             shown = self.timeline[name][start : start + len(values)]
             shown[...] = values[tuple(map(slice, shown.shape))]
 

@@ -10,6 +10,7 @@ from qtdsgd.timing import link_clock
 from qtdsgd.timing.conditions import ABSENT, Conditions, check_bits
 from qtdsgd.timing.ledger import Ledger
 from qtdsgd.timing.links import RoundLinks, send_factor
+from qtdsgd.timing.speeds import BLOCK
 
 
 class RoundDraws(NamedTuple):
@@ -39,6 +40,7 @@ class RoundClock:
     def __init__(self, conditions: Conditions) -> None:
         self.conditions, self.config = conditions, conditions.config
         self.ledger = Ledger(self.config.steps, self.config.nodes)
+        self._drawn = 0, np.empty(0)
 
     def models_kept(self) -> int:
         return 1
@@ -48,7 +50,11 @@ class RoundClock:
 
     def draw(self, start: int, stop: int) -> RoundDraws:
         run = self.conditions
-        speeds = run.speeds.between(start, stop)
+        first, speeds = self._drawn
+        if not first <= start < stop <= first + len(speeds):
+            # To its block's end, which frequent records would otherwise draw again and again.
+            first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
+        speeds = speeds[start - first : stop - first]
         links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
         sizes = np.where([each.present for each in links], run.batch_sizes(speeds), ABSENT)
         return RoundDraws(start, speeds, sizes, links)
