@@ -68,7 +68,8 @@ def fetch(tree: Tree, slot: int | None = None) -> Tree:
             hole = whole[(*index[slot is not None :], ...)]
             holes[device.process_index].append(hole)
             if device in own:
-                hole[...] = own[device] if slot is None else _row(own[device], slots.index(slot))
+                is_all = slot is None or len(slots) == 1
+                hole[...] = own[device] if is_all else _row(own[device], slots.index(slot))
     if hosts.several():
         sent = b"".join(hole.tobytes() for hole in holes[jax.process_index()])
         for theirs, received in zip(holes, hosts.every_hosts_bytes(sent), strict=True):

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 
 from qtdsgd.common.aliases import Params, Tree
 
+# From here, turning the kernel costs less than turning the batch.
+_MANY_ROWS = 256
+
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
     """The last name on a leaf's path, past the `.value` that NNX wraps it in."""
@@ -38,6 +41,8 @@ def flip_kernels(params: Params, leading_axes: int = 0) -> Params:
 
 @jax.custom_vjp
 def _product(x: jax.Array, stored: jax.Array) -> jax.Array:
+    if len(x) >= _MANY_ROWS:
+        return x @ jax.lax.optimization_barrier(stored.T)
     # Here and below, the barrier keeps XLA from folding a small transpose into a slower product.
     return jax.lax.optimization_barrier(jnp.einsum("oi,bi->ob", stored, x)).T
 
@@ -46,6 +51,9 @@ def _product_backward(
     saved: tuple[jax.Array, jax.Array], cotangent: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     x, stored = saved
+    if len(x) >= _MANY_ROWS and x.shape[1] < cotangent.shape[1]:
+        turned = jax.lax.optimization_barrier(jax.lax.optimization_barrier(x.T) @ cotangent)
+        return cotangent @ stored, turned.T
     return cotangent @ stored, jax.lax.optimization_barrier(cotangent.T) @ x
 
 

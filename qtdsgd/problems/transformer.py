@@ -23,7 +23,8 @@ class Transformer(nn.Module):
         x = (x + self.param("positions", _START, (length, width))).reshape(-1, width)
         for _ in range(self.layers):
             projected = _dense(3 * width, nn.LayerNorm()(x))
-            by_head = projected.reshape(batch, length, 3, self.heads, -1).transpose(2, 0, 3, 1, 4)
+            parts = jnp.split(projected, 3, axis=1)
+            by_head = (part.reshape(batch, length, self.heads, -1).swapaxes(1, 2) for part in parts)
             x += _dense(width, _attention(*by_head).swapaxes(1, 2).reshape(-1, width))
             x += _dense(width, nn.gelu(_dense(4 * width, nn.LayerNorm()(x))))
         return _dense(self.outputs, nn.LayerNorm()(x)).reshape(batch, length, -1)

@@ -118,6 +118,7 @@ def write_run(path: Path, run: StoredRun) -> None:
             file.createVariable(name, "i" if name == "edges" else "d", dimensions)[:] = array
         file.flush()
         write_file(path, buffer.getvalue())
+        buffer.close()  # SciPy would write it all again on leaving.
 
 
 def read_run(path: Path) -> StoredRun:
