@@ -20,6 +20,7 @@ import pandas as pd
 from absl import app, flags
 
 import qtdsgd
+from experiments.benchmark_commands import commands
 from experiments.benchmark_files import sparse, tables
 from experiments.measuring import Row, apart, host_peak_bytes, timed
 
@@ -102,6 +103,15 @@ class Tokens(Case):
         return text[:, :-1], text[:, 1:]
 
 
+class OwnQuanTimed(qtdsgd.Algorithm):
+    """The built-in rule, as a user would write it."""
+
+    batching, compressor = "deadline", "scaled"
+
+    def step(self, x: qtdsgd.Stack, round: qtdsgd.Round) -> qtdsgd.Stack:
+        return x + _EPSILON * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
+
+
 _SMALL = Case(features=64, hidden=0, samples=28, batch=10, steps=500)
 _WORKLOADS = {
     "single": Case(),
@@ -112,12 +122,14 @@ _PAPER = Case(batch=20, steps=200)
 _METHODS = {
     "dsgd": _PAPER.but(algorithm="dsgd"),
     "quantimed": _PAPER,
+    "a user's copy of quantimed": _PAPER.but(algorithm=OwnQuanTimed()),
     "local_only": _PAPER.but(algorithm="local_only"),
     "async_dsgd": _PAPER.but(algorithm="async_dsgd"),
     "async_dsgd, background": _PAPER.but(algorithm="async_dsgd", async_timing="background"),
     "ad_psgd": _PAPER.but(algorithm="ad_psgd"),
     "choco": _PAPER.but(algorithm="choco"),
     "choco, top_k": _PAPER.but(algorithm="choco", compressor="top_k"),
+    "gradient_tracking": _PAPER.but(algorithm="gradient_tracking"),
 }
 _RING = {"algorithm": "dsgd", "topology": "ring", "hidden": None}
 _DEEP = {
@@ -154,9 +166,10 @@ _GROWTH = [
     {f"{runs:,} runs": dataclasses.replace(_SMALL, runs=runs, steps=100) for runs in (100, 1000)},
     {f"T = {steps:,}": dataclasses.replace(_SMALL, steps=steps) for steps in (2_000, 20_000)},
 ]
+_STACKS_OF_STATE = {"choco": 2, "gradient_tracking": 3, "motef": 5}
 _MILLION = {
     name: Case(hidden=1260, batch=20, steps=10).but(algorithm=name)
-    for name in ("quantimed", "dsgd", "async_dsgd", "choco", "gradient_tracking", "motef")
+    for name in ("quantimed", "dsgd", "async_dsgd", *_STACKS_OF_STATE)
 }
 
 
@@ -314,6 +327,19 @@ def methods(repeats: int) -> Iterator[Row]:
         yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
 
 
+def batches(repeats: int) -> Iterator[Row]:
+    for size in (100, 1_000, 10_000):
+        case = dataclasses.replace(_SMALL, samples=2 * size, batch=size, steps=200_000 // size)
+        pair = [case.but(algorithm="dsgd", replacement=each) for each in (False, True)]
+        without, with_it = (row[_STEP] for row in apart(measure, pair, repeats)[0])
+        yield {
+            "b": size,
+            _STEP: without,
+            "With replacement (ms)": with_it,
+            "Ratio": without / with_it,
+        }
+
+
 def records(repeats: int, presets: dict[str, tuple[Case, int]] = _PRESETS) -> Iterator[Row]:
     """Records come five times as often as in the preset, so that their time stands out."""
     for name, (case, stride) in presets.items():
@@ -334,11 +360,14 @@ def growth(repeats: int) -> Iterator[Row]:
 def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
     for name, case in cases.items():
         row: Row = {"Case": name} | _alone(case, repeats)
-        yield row | {"Over the stacked models (×)": row[_BEYOND] / case.stacked_mb}
+        state = _STACKS_OF_STATE.get(name, 1)
+        beside = row[_BEYOND] / case.stacked_mb - state
+        yield row | {"State (stacks)": state, "Beside the state (stacks)": beside}
 
 
+_OF_STEPS = (ratios, deep, methods, batches, records, growth, memory)
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
-    part.__name__: part for part in (ratios, deep, methods, records, growth, memory, tables, sparse)
+    part.__name__: part for part in (*_OF_STEPS, commands, tables, sparse)
 }
 
 
@@ -360,6 +389,7 @@ def main(arguments: Sequence[str]) -> None:
     if chosen.quick:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)
         parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
+        parts["commands"] = commands(1, {"A dry run": "--dry_run"})
         parts["memory"] = memory(1, {"tiny": tiny})
         parts |= {"tables": tables(1, [(1000, 4, True)]), "sparse": sparse(1, (64, 100), 2)}
     folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
