@@ -22,7 +22,7 @@ from qtdsgd.results.scenarios import by_algorithm, show
 from qtdsgd.results.stored import StoredRun
 from qtdsgd.results.targets import Target
 
-_ILLUSTRATED_SCENARIOS = 6
+_ILLUSTRATED_SCENARIOS, _DPI = 6, 200
 _NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 _OUR_FIGURES = re.compile(
     r"((loss|target)_vs_time|curves|timeline|graph|link_costs|holdings|heat_map)(_\d+)?\.(png|pdf)"
@@ -116,11 +116,12 @@ def _save(figure: Figure, stem: Path) -> str:
     # Publishers ask for TrueType rather than Type 3 fonts.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         # With any engine set, each file would cost a second drawing and a layout of its own.
+        figure.set_dpi(_DPI)
         if engine := figure.get_layout_engine():
             engine.execute(figure)
         with matplotlib.rc_context(_NO_LAYOUT):
             figure.set_layout_engine(None)
-        figure.savefig(png, format="png", dpi=200)
+        figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 4})
         figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
     write_file(stem.with_suffix(".png"), png.getvalue())
     write_file(stem.with_suffix(".pdf"), pdf.getvalue())
