@@ -1,5 +1,7 @@
 """The form of a convolution that XLA's CPU computes fastest."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ from qtdsgd.tracing.jaxprs import Equation
 
 # With this many output channels, XLA takes a kernel of half the speed.
 _NARROW = 16
+# A kernel's gradient takes as many images at a time as have about this many numbers.
+_CACHED_NUMBERS = 2**15
 
 
 def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.Array:
@@ -17,7 +21,7 @@ def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
     numbers, rank = equation.params["dimension_numbers"], images.ndim
     (batch, features, *pixels), (outputs, inputs, *taps) = numbers.lhs_spec, numbers.rhs_spec
     order = numbers.out_spec[0], *numbers.out_spec[2:], numbers.out_spec[1]
-    middle = range(1, rank - 1)
+    middle, result = range(1, rank - 1), equation.outvars[0].aval
     usual = lax.ConvDimensionNumbers(
         (0, rank - 1, *middle), (rank - 1, rank - 2, *range(rank - 2)), (0, rank - 1, *middle)
     )
@@ -28,25 +32,68 @@ def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
         return array if axes == sorted(axes) else lax.optimization_barrier(array.transpose(axes))
 
     def convolved(images: jax.Array, kernel: jax.Array) -> jax.Array:
+        if _is_a_3x3_kernels_gradient(equation):
+            layers = (
+                images.transpose(features, *pixels, batch),
+                kernel.transpose(inputs, *taps, outputs),
+            )
+            return _as_products(*layers, result.dtype).transpose(np.argsort(order).tolist())
         images, kernel = (
             apart(images, [batch, *pixels, features]),
             apart(kernel, [*taps, inputs, outputs]),
         )
-        if _gains_from_pairs(changed, kernel, equation.outvars[0].aval.shape[order[-2]]):
-            result = _in_pairs(changed, images, kernel)
+        if _gains_from_pairs(changed, kernel, result.shape[order[-2]]):
+            found = _in_pairs(changed, images, kernel)
         else:
-            (result,) = jaxprs.bind(changed, [images, kernel])
+            (found,) = jaxprs.bind(changed, [images, kernel])
         if [*order] == sorted(order):
-            return result
-        return jnp.transpose(lax.optimization_barrier(result), np.argsort(order).tolist())
+            return found
+        return jnp.transpose(lax.optimization_barrier(found), np.argsort(order).tolist())
 
     if features == rank - 1:
         return convolved(images, kernel)
     # XLA would compute all that leads to the images again, inside their transpose's scalar loop.
     # It fuses through a barrier, but not into a branch.
-    result = equation.outvars[0].aval
     never = lambda *_: jnp.zeros(result.shape, result.dtype)  # noqa: E731
     return jnp.asarray(lax.cond(lax.optimization_barrier(True), convolved, never, images, kernel))
+
+
+def _is_a_3x3_kernels_gradient(equation: Equation) -> bool:
+    """Of a plain layer that keeps its size. Autodiff writes it with the slopes as the kernel."""
+    params, (images, kernel) = equation.params, (each.aval.shape for each in equation.invars)
+    numbers, groups = params["dimension_numbers"], ("feature_group_count", "batch_group_count")
+    steps = (*params["window_strides"], *params["lhs_dilation"], *params["rhs_dilation"])
+    return (
+        {*steps, *(params[name] for name in groups)} == {1}
+        and [images[at] for at in numbers.lhs_spec[2:]]
+        == [kernel[at] for at in numbers.rhs_spec[2:]]
+        and [*map(tuple, params["padding"])] == [(1, 1), (1, 1)]
+        and numbers.lhs_spec[1] != len(images) - 1
+    )
+
+
+def _as_products(inputs: jax.Array, slopes: jax.Array, dtype: Any) -> jax.Array:
+    """From NHWC arrays to (inputs' channels, 3, 3, slopes' channels).
+
+    As a convolution, its products have three rows. Here the inputs are shifted up and down and the
+    slopes sideways, so one product of three times the channels gives all nine taps.
+    """
+    samples, height, width, channels = inputs.shape
+    most = max(1, _CACHED_NUMBERS // (height * width * channels))
+    block = max(each for each in range(1, most + 1) if samples % each == 0)
+
+    def add(total: jax.Array, pair: list[jax.Array]) -> tuple[jax.Array, None]:
+        turned = lax.optimization_barrier(pair[0].transpose(3, 0, 1, 2))
+        border = [(0, 0), (0, 0), (1, 1), (0, 0)]
+        x, dy = lax.optimization_barrier((jnp.pad(turned, border), jnp.pad(pair[1], border)))
+        rows = jnp.concatenate([x[:, :, at : at + height] for at in (0, 1, 2)])
+        columns = jnp.concatenate([dy[:, :, at : at + width] for at in (2, 1, 0)], axis=-1)
+        matrices = rows.reshape(len(rows), -1), columns.reshape(-1, columns.shape[-1])
+        return total + jnp.dot(*matrices, preferred_element_type=dtype), None
+
+    blocks = [each.reshape(-1, block, *each.shape[1:]) for each in (inputs, slopes)]
+    total, _ = lax.scan(add, jnp.zeros((3 * channels, 3 * slopes.shape[-1]), dtype), blocks)
+    return jnp.swapaxes(total.reshape(3, channels, 3, -1), 0, 1)
 
 
 def _gains_from_pairs(equation: Equation, kernel: jax.Array, width: int) -> bool:

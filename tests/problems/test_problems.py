@@ -75,6 +75,20 @@ def test_the_shuffle_is_uniform_and_its_batches_have_a_subsets_variance():
     assert stats.kstest(means, "norm", ((m - 1) / 2, spread)).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("outputs", [3, 9])
+def test_a_dense_layer_has_flaxs_gradients_on_a_large_batch(outputs):
+    layer, x = nn.Dense(outputs), np.random.default_rng(0).normal(size=(300, 5)).astype(np.float32)
+    params = jax.jit(layer.init)(jax.random.key(0), x)
+
+    def gradients():
+        return jax.jit(jax.grad(lambda *a: jnp.sin(layer.apply(*a)).sum(), (0, 1)))(params, x)
+
+    with layout.fast_dense_layers():
+        found = gradients()
+    for own, right in zip(*map(jax.tree.leaves, (found, gradients())), strict=True):
+        np.testing.assert_allclose(own, right, atol=1e-4)
+
+
 class Mixed(nn.Module):
     """Dense layers that the fast path takes, beside layers that it must leave alone."""
 

@@ -19,7 +19,7 @@ from qtdsgd.problems.resnet import ResNet20
 from qtdsgd.problems.transformer import Transformer
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
-from qtdsgd.tracing import products
+from qtdsgd.tracing import convolutions, products
 from tests.helpers import chunk_of, grid_of, tiny
 
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
@@ -101,8 +101,9 @@ def test_it_lowers_for_accelerators_with_gradients_in_bfloat16_and_mixing_in_flo
     ],
     ids=["same", "strided", "grouped", "one axis", "transposed"],
 )
-def test_a_rewritten_convolution_has_autodiffs_gradients(layer):
-    """Sixteen channels are computed in pairs of pixels."""
+def test_a_rewritten_convolution_has_autodiffs_gradients(layer, monkeypatch):
+    """Sixteen channels are computed in pairs of pixels, and a 3 × 3 kernel's gradient in blocks."""
+    monkeypatch.setattr(convolutions, "_CACHED_NUMBERS", 120)
     x = np.random.default_rng(0).normal(size=(2, 3, 5, 6, 2)).astype(np.float32)
     params = jax.jit(layer.init)(jax.random.key(0), x[0])
     plain = jax.grad(lambda params, x: jnp.sin(layer.apply(params, x)).sum(), (0, 1))
