@@ -41,13 +41,13 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
         compiled(_with_sparse_rows(loop.advance), step_specs, BY_NODE, donate=(0,)),
         # A round's state holds them as they are. An event's has each node's in a ring.
         variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
-        _build_evaluation(Scorer.of(loop), mesh),
+        build_evaluation(Scorer.of(loop), mesh),
         inputs_spec,
     )
 
 
 @functools.lru_cache(maxsize=32)
-def _build_evaluation(scorer: Scorer, mesh: Mesh) -> Any:
+def build_evaluation(scorer: Scorer, mesh: Mesh) -> Any:
     specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
     return _compiled(mesh, _with_sparse_rows(functools.partial(evaluate, scorer)), specs, BY_RUN)
 

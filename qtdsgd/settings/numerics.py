@@ -21,11 +21,12 @@ class Correction(NamedTuple):
 def _may_draw_large_batches(run: Mapping[str, Any]) -> bool:
     """From bounds, since a stored run doesn't say how large its batches came out."""
     bounds = [run["training_samples"] // (1 if "weighting" in run else run["nodes"])]
+    batch = run.get("batch_size", 0)  # A run that is still to be tuned has none.
     if run.get("batching") != "deadline":
-        bounds.append(run["batch_size"])
+        bounds.append(batch)
     elif run["speeds"] == "uniform" and "spread" in run:
         slowing = run.get("slow_factor", 1) if run["slow_fraction"] else 1
-        usual = run["deadline"] * run["mean_speed"] if "deadline" in run else run["batch_size"]
+        usual = run["deadline"] * run["mean_speed"] if "deadline" in run else batch
         bounds.append(usual * slowing * (1 + run["spread"]))
     return not run["replacement"] and bool(min(bounds) > EXACT_DRAWS)
 

@@ -89,11 +89,13 @@ def _as_products(inputs: jax.Array, slopes: jax.Array, dtype: Any) -> jax.Array:
         rows = jnp.concatenate([x[:, :, at : at + height] for at in (0, 1, 2)])
         columns = jnp.concatenate([dy[:, :, at : at + width] for at in (2, 1, 0)], axis=-1)
         matrices = rows.reshape(len(rows), -1), columns.reshape(-1, columns.shape[-1])
-        return total + jnp.dot(*matrices, preferred_element_type=dtype), None
+        return total + jnp.dot(*matrices, preferred_element_type=total.dtype), None
 
     blocks = [each.reshape(-1, block, *each.shape[1:]) for each in (inputs, slopes)]
-    total, _ = lax.scan(add, jnp.zeros((3 * channels, 3 * slopes.shape[-1]), dtype), blocks)
-    return jnp.swapaxes(total.reshape(3, channels, 3, -1), 0, 1)
+    # A total in bfloat16 would be rounded after every block.
+    zero = jnp.zeros((3 * channels, 3 * slopes.shape[-1]), jnp.promote_types(dtype, jnp.float32))
+    total, _ = lax.scan(add, zero, blocks)
+    return jnp.swapaxes(total.reshape(3, channels, 3, -1), 0, 1).astype(dtype)
 
 
 def _gains_from_pairs(equation: Equation, kernel: jax.Array, width: int) -> bool:

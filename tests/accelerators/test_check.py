@@ -52,8 +52,10 @@ def only(monkeypatch):
         monkeypatch.setattr(qtdsgd, "setup", lambda **_: None)
 
     program.build_program.cache_clear()
+    program.build_evaluation.cache_clear()
     yield narrow
     program.build_program.cache_clear()
+    program.build_evaluation.cache_clear()
 
 
 @pytest.mark.slow

@@ -113,10 +113,11 @@ def test_a_real_failed_allocation_is_known_for_one():
 @pytest.mark.parametrize("algorithm", ["dsgd", "async_dsgd"])
 def test_asking_the_compiler_costs_no_second_compilation(caplog, algorithm):
     program.build_program.cache_clear()
+    program.build_evaluation.cache_clear()
     with jax.log_compiles():
         tiny(algorithm=algorithm)
     compiled = [line for line in caplog.messages if "Finished XLA compilation" in line]
-    assert sum("on_device" in line for line in compiled) == 3
+    assert sum("on_device" in line for line in compiled) == 3 + (algorithm == "async_dsgd")
 
 
 def test_a_small_host_limits_the_chunk_of_a_large_device():

@@ -115,6 +115,14 @@ def test_a_rewritten_convolution_has_autodiffs_gradients(layer, monkeypatch):
         np.testing.assert_allclose(own, right, rtol=1e-4, atol=1e-4)
 
 
+def test_a_bfloat16_kernels_gradient_is_rounded_only_once(monkeypatch):
+    monkeypatch.setattr(convolutions, "_CACHED_NUMBERS", 1)
+    layer = nn.Conv(1, (3, 3), use_bias=False, dtype=jnp.bfloat16)
+    x, params = np.ones((1024, 2, 2, 1), np.float32), {"kernel": np.ones((3, 3, 1, 1), np.float32)}
+    gradient = jax.grad(lambda own: jnp.float32(layer.apply({"params": own}, x)).sum())
+    assert jax.jit(products.rewritten(gradient))(params)["kernel"][1, 1].item() == 4096
+
+
 @pytest.mark.slow
 def test_bfloat16_rounds_the_operands_of_products_and_nothing_else():
     a, b = np.random.default_rng(0).normal(size=(2, 20, 20)).astype(np.float32)
