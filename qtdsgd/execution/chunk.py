@@ -58,19 +58,13 @@ class Chunk:
         data = [self._shards, self._test, self._sparse]
         held = [self._state, self._numbers, data, self._fixed, self._inputs]
         for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
-            if isinstance(array, jax.Array) and not array.is_deleted():
+            if not array.is_deleted():
                 array.delete()
 
     def draw(self, stop: int) -> tuple[dict[int, Any], tuple[Any, ...]]:
         """The draws for the rounds up to `stop`, and the arguments of `program.advance`."""
         drawn, inputs = self._draws.draw(self.step, stop)
-        if hosts.several():
-            self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
-        else:
-            # The compiled call moves these itself, which costs a short scan far less.
-            sources = [self._draws.source[at] for at in self._slots.values()]
-            built = {source: inputs(source) for source in set(sources)}
-            self._inputs = jax.tree.map(lambda *each: np.array(each), *map(built.get, sources))
+        self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
         span = np.int32(self.step), np.int32(stop - self.step)
         held = self._state, self._numbers, self._shards, self._fixed
         return drawn, (*held, self._inputs, *span, self._sparse)
