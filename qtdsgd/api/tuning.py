@@ -34,6 +34,7 @@ from qtdsgd.tuning.ranges import parse_searched
 
 _FRESH_SEEDS, _FIRST_TUNING_SEED = (0, 1, 2), 1000
 _COUNT = Setting(int, low=1, high=100_000)
+_SAMPLER = Setting(str, choices=("tpe", "pattern"))
 
 
 class TunedResults(Results):
@@ -65,7 +66,8 @@ def tune(
     tune: str | Sequence[str] | Mapping[str, tuple[float, float] | None] | None = None,
     trials: int = 48,
     tuning_seeds: Any = None,
-    trials_at_once: int = 3,
+    trials_at_once: int | None = None,
+    sampler: str = "tpe",
     configs: Configs = (),
     out: str | Path | None = None,
     report: bool = False,
@@ -82,7 +84,9 @@ def tune(
             that declare `search`, except those that you give one value.
         trials: How many settings each method tries, in each scenario.
         tuning_seeds: The seeds that each trial runs on. The default is two that `seed` lacks.
-        trials_at_once: How many trials share a compilation and run together.
+        trials_at_once: How many trials share a compilation and run together. The default is 3.
+        sampler: "tpe" samples the whole of each range. "pattern" moves from the best setting so
+            far, one trial at a time, and may leave a range that you didn't give.
         configs: As for `run`.
         out: The result folder. The same call on it resumes.
         report: As for `run`.
@@ -106,10 +110,29 @@ def tune(
     keywords = settings | {"target": target, "target_loss": target_loss, "callback": callback}
     fresh, seeds = _seeds(keywords, configs, tuning_seeds)
     count = parse_value("trials", _COUNT, trials)
-    at_once = parse_value("trials_at_once", _COUNT, trials_at_once)
-    request, grid, scenarios = prepared(tune, configs, out, keywords | {"seed": seeds[0]})
+    sampler = parse_value("sampler", _SAMPLER, sampler)
+    at_once = parse_value("trials_at_once", _COUNT, 3 if trials_at_once is None else trials_at_once)
+    if sampler == "pattern" and trials_at_once is not None and at_once > 1:
+        raise QtdsgdError("--sampler=pattern runs one trial at a time. Drop --trials_at_once.")
+    effort = Effort(count, at_once, seeds, sampler)
+    return tuned(tune, configs, out, keywords, effort, fresh, report=report)
+
+
+def tuned(
+    searched: Any,
+    configs: Configs,
+    out: str | Path | None,
+    settings: Mapping[str, Any],
+    effort: Effort,
+    fresh: list[int],
+    *,
+    report: bool,
+) -> TunedResults:
+    request, grid, scenarios = prepared(
+        searched, configs, out, {**settings, "seed": effort.seeds[0]}
+    )
     folder, scratch = folder_for(out, report=report)
-    asked, effort = request.target or Target(), Effort(count, at_once, seeds)
+    asked = request.target or Target()
     with folder.claimed("shard-0-of-1"):
         winners = [w for each in scenarios for w in race.race(each, asked, effort, grid, folder)]
 
@@ -120,7 +143,7 @@ def tune(
     scoring.execute(folder, request.callback)
     with quietly():
         run_ids = [[grid.assembly.run(given).run_id for given in own] for own in values]
-    scores = _marked_and_scored(folder, winners, run_ids, count)
+    scores = _marked_and_scored(folder, winners, run_ids, effort.trials)
 
     # Where the target was left open, each scenario's runs know their own.
     common = asked if asked.value is not None else None

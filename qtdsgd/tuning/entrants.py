@@ -68,7 +68,8 @@ def entrants(values: Sequence[Given], asked: Searched | None, assembly: Assembly
     searched = dict.fromkeys(by_default) if asked is None else asked
     for name in searched.keys() - {*_SEARCHABLE, *own}:
         if name in SETTINGS:
-            mend = f"Search {name.partition('_')[0]}" if name in STEP_RULES else "Make it an axis"
+            mend = f"To tune at each of its values, list them as --{name}=A,B"
+            mend = f"Search {name.partition('_')[0]}" if name in STEP_RULES else mend
             raise QtdsgdError(f"--tune searches a method's own choices, and not {name}. {mend}.")
         raise unknown_name("setting in --tune:", name, [*_SEARCHABLE, *own])
 
@@ -131,7 +132,7 @@ def _entrant(
         if not setting:
             continue
         if not all(isinstance(value, (*SCALARS, type(None))) for value in named):
-            raise QtdsgdError(f"--tune can't search over your own {name}. Make it an axis.")
+            raise QtdsgdError(f"--tune can't search over your own {name}. Drop it from --tune.")
         plain = setting.default if name in own else _untuned_value(name, untuned)
         choices = list(dict.fromkeys(plain if value is None else value for value in named))
         is_given = named[0] is not None or any(f"{name}_{n}" in given for n in ("scale", "power"))

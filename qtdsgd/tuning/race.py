@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -16,14 +16,16 @@ from qtdsgd.results.scenarios import Scenario, show, split_into_scenarios
 from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
 from qtdsgd.tuning.entrants import Entrant, Given, quietly
+from qtdsgd.tuning.pattern import pattern_search
 from qtdsgd.tuning.search import Trial, Values, search
 from qtdsgd.tuning.terms import Terms, rounded_up, terms_of
 from qtdsgd.tuning.trials import REFUSED, Bench, Outcome
 
 # A winner is scored with about this many records before the target, and at most so many in all.
 _RECORDS_TO_THE_TARGET, _MOST_RECORDS = 20, 250
-# Unless the user gave a budget, scoring lasts this many times the slowest winner's time.
+# Unless the user gave a length, scoring lasts this many times the slowest winner's time.
 _SCORING_TIME = 3
+_SIDES = ("smaller", "larger")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,10 @@ class Effort:
     trials: int
     at_once: int
     seeds: Sequence[int]
+    # "tpe" or "pattern".
+    sampler: str
+    # Whether scoring may end before a time budget that was given.
+    scores_briefly: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +61,8 @@ class Winner:
     values: Values
     # Of its scoring runs, but for the seed.
     given: Given
+    # Whether the search could leave the ranges that the user didn't give.
+    roamed: bool
 
     @property
     def reached(self) -> bool:
@@ -69,10 +77,18 @@ class Winner:
             )
             return
         for setting, value in self.values.items():
-            if side := ranges[setting].edge(value):
+            best, own = f"{name}'s best {setting}, {show(value)},", ranges[setting]
+            if self.roamed and own.is_ordered and not own.is_binding:
+                tried = [each.values[setting] for each in self.trials]
+                for side, end, limit in zip(
+                    _SIDES, (min(tried), max(tried)), own.limits, strict=True
+                ):
+                    if value == end != limit:
+                        yield f"{best} was not compared with a {side} one. Raise --trials."
+            elif beyond := own.edge(value):
                 yield (
-                    f"{name}'s best {setting}, {show(value)}, is at its range's edge. Allow {side} "
-                    f"values with --tune={setting}:LOW:HIGH."
+                    f"{best} is at its range's edge. Allow {beyond} values with "
+                    f"--tune={setting}:LOW:HIGH."
                 )
 
 
@@ -112,9 +128,13 @@ def race(
             unit=" trials",
             disable=not grid.options.progress,
         ) as bar:
-            evaluate = functools.partial(_evaluate, lane.entrant, terms, effort, grid, bench, bar)
+            on_seeds = functools.partial(_evaluate, lane.entrant, terms, grid, bench)
+            evaluate = functools.partial(_on_every_seed, on_seeds, effort, bar)
             ranges, seed = lane.entrant.ranges, effort.seeds[0]
-            searches.append(search(ranges, evaluate, effort.trials, effort.at_once, seed))
+            if effort.sampler == "pattern":
+                searches.append(pattern_search(ranges, evaluate, effort.trials))
+            else:
+                searches.append(search(ranges, evaluate, effort.trials, effort.at_once, seed))
 
     best = [min(trials, key=Trial.rank) for trials in searches]
 
@@ -125,17 +145,20 @@ def race(
 
     runs = runs_of_the_best(terms)
     all_reached = all(trial.outcome.status == "reached" for trial in best)
-    if terms.time_budget and all_reached and not any(run.config.paced_by_steps for run in runs):
+    budget = runs[0].config.time_budget if effort.scores_briefly else terms.time_budget
+    if budget and all_reached and not any(run.config.paced_by_steps for run in runs):
         enough = rounded_up(_SCORING_TIME * max(trial.outcome.seconds for trial in best))
-        terms = Terms(terms.target, min(terms.time_budget, enough))
+        terms = Terms(terms.target, min(budget, enough), overrides=effort.scores_briefly)
         runs = runs_of_the_best(terms)
     return [
-        _winner(lane, terms, trials, run, grid)
+        _winner(lane, terms, trials, run, grid, effort)
         for lane, trials, run in zip(lanes, searches, runs, strict=True)
     ]
 
 
-def _winner(lane: Lane, terms: Terms, trials: list[Trial], run: Run, grid: Grid) -> Winner:
+def _winner(
+    lane: Lane, terms: Terms, trials: list[Trial], run: Run, grid: Grid, effort: Effort
+) -> Winner:
     best, used = min(trials, key=Trial.rank), run.config.used()
     given = terms.given(lane.entrant, best.values, run.config.seed)
     # For a shorter command. An ignored setting may still count, as a graph does by its size.
@@ -148,23 +171,42 @@ def _winner(lane: Lane, terms: Terms, trials: list[Trial], run: Run, grid: Grid)
     values = {name: value for name, value in best.values.items() if name in used}
     del given["seed"]
     given.setdefault("eval_every", stride)
-    return Winner(lane, terms.target, trials, values, given)
+    return Winner(lane, terms.target, trials, values, given, roamed=effort.sampler == "pattern")
+
+
+def _on_every_seed(
+    evaluate: Callable[[Sequence[int], Sequence[Values], float], list[Outcome]],
+    effort: Effort,
+    bar: Any,
+    batch: Sequence[Values],
+    best: float,
+) -> list[Outcome]:
+    if effort.sampler == "pattern":
+        # Most of its trials lose on their first seed, and then need no other.
+        found: list[Outcome] = []
+        for seed in effort.seeds:
+            if all(each.status == "reached" for each in found):
+                found += evaluate([seed], batch, best)
+        outcomes = [max(found, key=Outcome.rank)]
+    else:
+        outcomes = evaluate(effort.seeds, batch, best)
+    bar.update(len(batch))
+    return outcomes
 
 
 def _evaluate(
     entrant: Entrant,
     terms: Terms,
-    effort: Effort,
     grid: Grid,
     bench: Bench,
-    bar: Any,
+    seeds: Sequence[int],
     batch: Sequence[Values],
     best: float,
 ) -> list[Outcome]:
     runs: dict[int, list[Run]] = {}
     with quietly():
         for at, values in enumerate(batch):
-            each = (terms.given(entrant, values, seed) for seed in effort.seeds)
+            each = (terms.given(entrant, values, seed) for seed in seeds)
             try:
                 runs[at] = [grid.assembly.run(given) for given in each]
             except QtdsgdError:
@@ -174,7 +216,6 @@ def _evaluate(
         outcomes = dict(zip(flat, bench.outcomes(flat, terms.target, best), strict=True))
     if any(each.status == "reached" and not each.rounds for each in outcomes.values()):
         raise QtdsgdError(f"The untrained model meets --target={terms.target}. Set a harder one.")
-    bar.update(len(batch))
     return [
         max((outcomes[run] for run in runs.get(at, ())), key=Outcome.rank, default=REFUSED)
         for at in range(len(batch))

@@ -17,6 +17,8 @@ _EVERY_INTEGER_UP_TO = 8
 # A field without a range is searched this far to either side of its value.
 _FACTOR = 30
 _EDGE_SHARE = 0.05
+# On an interval that isn't logarithmic, a "doubling" moves by this share of its width.
+_LINEAR_STEP = 1 / 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Range:
     is_interval: bool
     # The least and the largest value that the setting can have at all.
     limits: Ends = (-math.inf, math.inf)
+    # The user gave its ends or its values, so no search may leave it.
+    is_binding: bool = False
 
     @property
     def is_ordered(self) -> bool:
@@ -51,6 +55,30 @@ class Range:
         if scale(value) >= high - margin and self.values[-1] < self.limits[1]:
             return "larger"
         return None
+
+    def moved(self, value: Any, doublings: float) -> Any:
+        """`value` after a move, which may leave a range that isn't binding."""
+        low, high = self.values[0], self.values[-1]
+        least, most = (low, high) if self.is_binding else self.limits
+        if self.is_interval:
+            shift = doublings * _LINEAR_STEP * (high - low)
+            value = value * 2**doublings if self.is_logarithmic else value + shift
+            return min(max(self.rounded(value), least), most)
+        for _ in range(max(1, round(abs(doublings)))):
+            reach = max(abs(value), 1 if isinstance(value, int) else 0)
+            if doublings > 0:
+                value = min((v for v in self.values if v > value), default=value + reach)
+            else:
+                half = value / 2 if isinstance(value, float) else value // 2
+                beyond = half if value > 0 else value - reach
+                value = max((v for v in self.values if v < value), default=beyond)
+        return type(low)(min(max(value, least), most))
+
+    def rounded(self, value: float) -> float:
+        """To few digits, for the command that is printed. A narrow interval needs more of them."""
+        low, high = self.values
+        digits = 3 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low))))
+        return float(f"{value:.{digits}g}")
 
 
 def parse_searched(given: Any) -> dict[str, Ends | None]:
@@ -78,7 +106,7 @@ def _as_words(ends: Any) -> Sequence[Any]:
 
 def listed(setting: Setting, values: Sequence[Any]) -> Range:
     ordered = sorted(values) if setting.kind in (int, float) else values
-    return Range(values[0], tuple(ordered), False, (setting.low, setting.high))
+    return Range(values[0], tuple(ordered), False, (setting.low, setting.high), is_binding=True)
 
 
 def declared(name: str, setting: Setting, asked: Ends | None, untuned: Any) -> Range:
@@ -102,8 +130,9 @@ def declared(name: str, setting: Setting, asked: Ends | None, untuned: Any) -> R
     first = min(max(low if untuned is None else untuned, low), high)
     limits = setting.low, setting.high
     if setting.kind is float and name not in COMPILED:
-        return Range(first, (low, high), True, limits)
-    return Range(first, tuple(sorted({first, *_ladder(name, low, high)})), False, limits)
+        return Range(first, (low, high), True, limits, is_binding=bool(asked))
+    values = tuple(sorted({first, *_ladder(name, low, high)}))
+    return Range(first, values, False, limits, is_binding=bool(asked))
 
 
 def _around(name: str, setting: Setting, value: Any) -> Ends:

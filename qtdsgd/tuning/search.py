@@ -30,6 +30,11 @@ class Trial:
         return self.outcome.rank()
 
 
+def time_to_beat(done: Sequence[Trial]) -> float:
+    reached = (each.outcome.seconds for each in done if each.outcome.status == "reached")
+    return min(reached, default=math.inf)
+
+
 def search(
     ranges: Mapping[str, Range], evaluate: Evaluate, trials: int, at_once: int, seed: int
 ) -> list[Trial]:
@@ -54,8 +59,7 @@ def search(
                 study.enqueue_trial({name: asked[0].params[name] for name in shared})
                 asked.append(study.ask(space))
         batch = [{n: _decoded(r, each.params[n]) for n, r in ranges.items()} for each in asked]
-        reached = (each.outcome.seconds for each in done if each.outcome.status == "reached")
-        outcomes = evaluate(batch, min(reached, default=math.inf))
+        outcomes = evaluate(batch, time_to_beat(done))
         with _silenced():
             for trial, values, outcome in zip(asked, batch, outcomes, strict=True):
                 study.tell(trial, math.log1p(outcome.seconds))
@@ -99,10 +103,8 @@ def _encoded(each: Range, value: Any) -> Any:
 def _decoded(each: Range, value: Any) -> Any:
     if not each.is_interval:
         return each.values[value]
-    # Few digits, for the command that is printed. A narrow range needs more of them.
     low, high = each.values
-    digits = 3 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low))))
-    return value if value == each.first else min(max(float(f"{value:.{digits}g}"), low), high)
+    return value if value == each.first else min(max(each.rounded(value), low), high)
 
 
 @contextlib.contextmanager

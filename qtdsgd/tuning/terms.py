@@ -28,9 +28,12 @@ class Terms:
     target: Target
     # For the methods whose runs the user gave no end.
     time_budget: float | None
+    # Whether it is for the others too.
+    overrides: bool = False
 
     def given(self, entrant: Entrant, values: dict[str, Any], seed: int) -> Given:
-        budget = {} if entrant.has_length else {"time_budget": self.time_budget}
+        keeps_own = entrant.has_length and not self.overrides
+        budget = {} if keeps_own else {"time_budget": self.time_budget}
         return given_at(entrant.given, values) | budget | {"seed": seed}
 
 
@@ -55,8 +58,8 @@ def terms_of(field: Sequence[Entrant], asked: Target, grid: Grid, scouting: Resu
         target = common_target(methods, {0}, target, _SLACK)
     if math.isnan(target.aim):
         raise QtdsgdError(
-            "Every untuned run diverged or idled, so they set no target. Give --target with a "
-            "value, or a smaller --alpha to start from."
+            "Every untuned run diverged or computed no gradient, so they set no target. Give "
+            "--target with a value, or a smaller --alpha to start from."
         )
     longest = max(each[0].arrays["sim_time"][-1] for each in runs)
     return Terms(target, rounded_up(_ROOM * longest))

@@ -40,6 +40,10 @@ class Outcome(NamedTuple):
     def rank(self) -> tuple[bool, float]:
         return self.status != "reached", self.seconds
 
+    @property
+    def is_hopeless(self) -> bool:
+        return self.seconds >= _HOPELESS
+
 
 REFUSED = Outcome("refused", _HOPELESS, 0)
 

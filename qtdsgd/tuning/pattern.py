@@ -1,0 +1,96 @@
+"""One method's search, by moving from the best setting so far for as long as that helps."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+
+from qtdsgd.tuning.ranges import Range
+from qtdsgd.tuning.search import Evaluate, Trial, Values, time_to_beat
+
+# How many doublings each setting moves in one step. A move applies if its first one is searched.
+Move = Mapping[str, float]
+# Good settings lie along ridges, which a move of one setting alone would fall off.
+_MOVES: tuple[Move, ...] = (
+    {"alpha": 0.5},
+    {"local_steps": 1},
+    {"batch_size": 1, "local_steps": -1, "alpha": 0.75},  # A round of the same length.
+    {"deadline": 1, "local_steps": -1, "alpha": 0.75},
+    {"bits": 0.5},
+    {"epsilon": 0.35, "alpha": -0.35},  # The same gradient step, which is α·ε.
+)
+# These are tried after every other setting has had a move of its own.
+_LATER_MOVES: tuple[Move, ...] = (
+    {"local_steps": 1, "alpha": -0.5},
+    {"batch_size": 1, "alpha": 0.5},
+    {"deadline": 1, "alpha": 0.5},
+)
+_OTHER_SETTING = 0.4
+# The length of a step in each sweep over the moves. Later sweeps probe between earlier points.
+_STEPS = (2, 1, 0.5, 1.5, 0.75, 0.25, 3, 1.25)
+_RETREATS = 4
+
+
+def pattern_search(ranges: Mapping[str, Range], evaluate: Evaluate, trials: int) -> list[Trial]:
+    """The first trial is the untuned setting. More trials repeat these, and then go on."""
+    done: list[Trial] = []
+    for values in _proposals(ranges, lambda: min(done, key=Trial.rank)):
+        if all(values != each.values for each in done):
+            done.append(Trial(values, *evaluate([values], time_to_beat(done))))
+        if len(done) == trials:
+            break
+    return done
+
+
+def _proposals(ranges: Mapping[str, Range], best: Callable[[], Trial]) -> Iterator[Values]:
+    """Each is tried before the next is asked for. They end when no move leads anywhere new."""
+    moved = functools.partial(_moved, ranges)
+    first = {name: each.first for name, each in ranges.items()}
+    yield first
+    # A start that diverges gives no direction, and smaller steps are the usual cure.
+    step_sizes = {name: -1.0 for name, each in ranges.items() if each.is_logarithmic}
+    for retreat in range(1, _RETREATS + 1):
+        if best().outcome.is_hopeless:
+            yield moved(first, step_sizes, 2 * retreat)
+
+    for lap in itertools.count():
+        before = best()
+        for step in _STEPS:
+            for move in _moves(ranges):
+                yield from _along(move, step / (1 + lap / 10), moved, best)
+            for name, each in ranges.items():
+                for choice in () if each.is_ordered else each.values:
+                    yield best().values | {name: choice}
+        if best() is before and (lap > 100 or not any(r.is_interval for r in ranges.values())):
+            return
+
+
+def _along(
+    move: Move,
+    step: float,
+    moved: Callable[[Values, Move, float], Values],
+    best: Callable[[], Trial],
+) -> Iterator[Values]:
+    """Forward while that helps. If the first step doesn't, backward in the same way."""
+    start = best()
+    for length in (step, -step):
+        last = None
+        while best() is not last:
+            last = best()
+            yield moved(last.values, move, length)
+        if best() is not start:
+            return
+
+
+def _moves(ranges: Mapping[str, Range]) -> list[Move]:
+    ordered = [name for name, each in ranges.items() if each.is_ordered]
+    leading = {next(iter(move)) for move in _MOVES}
+    others = [{name: _OTHER_SETTING} for name in ordered if name not in leading]
+    return [move for move in (*_MOVES, *others, *_LATER_MOVES) if next(iter(move)) in ordered]
+
+
+def _moved(ranges: Mapping[str, Range], values: Values, move: Move, length: float) -> Values:
+    return values | {
+        name: ranges[name].moved(values[name], length * doublings)
+        for name, doublings in move.items()
+        if name in ranges and ranges[name].is_ordered
+    }
