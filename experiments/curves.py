@@ -64,7 +64,9 @@ def curve_of(results: qtdsgd.Results, settings: Settings, *, final_losses: bool 
     def values(table: Any) -> np.ndarray:
         if final_losses:
             return np.asarray(table.values[np.arange(len(records)), records - 1].reshape(seeds, -1))
-        return np.asarray(table.values[:, : records[0]])
+        # Under a budget, seeds differ in length. A shorter one repeats its last record.
+        places = np.minimum(np.arange(records.max()), records[:, None] - 1)
+        return np.take_along_axis(table.values, places, axis=1)
 
     losses = runs["train_loss"].where(runs["status"] == "ok", math.inf)
     return Curve(settings, *map(values, (losses, runs["sim_time"], runs["true_sim_time"])))

@@ -93,32 +93,45 @@ def three_methods(study: Study, task: str, batch_size: int) -> Outcome:
         for name, method in methods.items()
     }
     contenders = {name: contender(study, task, algorithm=name) for name in methods}
-    title = f"{TASKS[task].title}, b = {batch_size}"
-    if task == "imagenet" and "dataset" in study.task(task):
-        title = title.replace("ImageNet", "ImageNet stand-in")
+    title = title_of(study, task, batch_size)
     return Outcome(title, authors, tuned(study, task, contenders, batch_size=batch_size))
 
 
+def title_of(study: Study, task: str, batch_size: int) -> str:
+    stands_in = task == "imagenet" and "dataset" in study.task(task)
+    return f"{TASKS[task].title}{' stand-in' * stands_in}, b = {batch_size}"
+
+
+def claim_name(title: str, against: Sequence[str]) -> str:
+    return f"{title}: over {' and '.join(against)}"
+
+
 def claim(outcome: Outcome, against: Sequence[str], figure: float | None) -> dict[str, str]:
-    """A row on QuanTimed's speed-up over the better of `against`. The paper gives `figure`."""
-
-    def cell(field: Mapping[str, Curve], target: float | None = None) -> str:
-        ours, baselines = field["quantimed"], [field[name] for name in against]
-        if target is None:
-            target = curves.common_loss([ours, min(baselines, key=lambda curve: curve.lowest)])
-        if all(baseline.lowest > target for baseline in baselines) and ours.lowest <= target:
-            return "no ratio: the baseline diverged"
-        gain, peak = (each(baselines, ours, target) for each in (curves.gain, curves.peak_gain))
-        return f"{curves.describe(gain)}: {verdict(gain, peak, figure)}"
-
     at_true_bits = {name: curve.at_true_bits() for name, curve in outcome.authors.items()}
+    tuned = outcome.tuned
     return {
-        "Claim": f"{outcome.title}: over {' and '.join(against)}",
+        "Claim": claim_name(outcome.title, against),
         "Paper": f"{figure:g}×" if figure else "faster",
-        "Authors' protocol and charge": cell(outcome.authors),
-        "The same runs at true bits": cell(at_true_bits),
-        "True s bits, equal tuning": cell(outcome.tuned.curves, outcome.tuned.target),
+        "Authors' protocol and charge": judged(outcome.authors, against, figure),
+        "The same runs at true bits": judged(at_true_bits, against, figure),
+        "True s bits, equal tuning": judged(tuned.curves, against, figure, tuned.target),
     }
+
+
+def judged(
+    field: Mapping[str, Curve],
+    against: Sequence[str],
+    figure: float | None,
+    target: float | None = None,
+) -> str:
+    """QuanTimed's speed-up over the better of `against`, and a verdict on the paper's `figure`."""
+    ours, baselines = field["quantimed"], [field[name] for name in against]
+    if target is None:
+        target = curves.common_loss([ours, min(baselines, key=lambda curve: curve.lowest)])
+    if all(baseline.lowest > target for baseline in baselines) and ours.lowest <= target:
+        return "no ratio: the baseline diverged"
+    gain, peak = (each(baselines, ours, target) for each in (curves.gain, curves.peak_gain))
+    return f"{curves.describe(gain)}: {verdict(gain, peak, figure)}"
 
 
 def verdict(gain: Interval, peak: Interval, figure: float | None) -> str:

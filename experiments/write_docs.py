@@ -1,7 +1,8 @@
 """Rewrites the docs' tables and figures from the studies' stored findings.
 
 A table stands between `<!-- findings: STUDY/NAME ... -->` and `<!-- end -->`, and a figure is
-linked as `figures/STUDY-NAME.png`. Whatever has no stored finding is left as it is.
+linked as `figures/STUDY-NAME.png`. A finding after a `+` adds one column, to the rows that begin as
+its own do. Whatever has no stored finding is left as it is.
 """
 
 import csv
@@ -12,8 +13,10 @@ from pathlib import Path
 
 from absl import app, flags
 
-_TABLE = re.compile(r"(<!-- findings: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
-_FIGURE = re.compile(r"\(figures/((\w+)-(\w+)\.png)\)")
+Rows = list[list[str]]
+
+_TABLE = re.compile(r"(<!-- findings: (.+?) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+_FIGURE = re.compile(r"\(((?:\.\./|docs/)?figures/(\w+)-(\w+)\.png)\)")
 
 
 def rewrite(page: Path, results: Path) -> list[str]:
@@ -26,26 +29,43 @@ def rewrite(page: Path, results: Path) -> list[str]:
             missing.append(f"{study}/{file}")
         return path if path.exists() else None
 
-    def table(match: re.Match[str]) -> str:
-        files = [finding(*f"{name}.csv".split("/")) for name in match[2].split()]
-        if None in files:
-            return match[0]
+    def rows_of(names: str) -> Rows:
+        files = [finding(*f"{name}.csv".split("/")) for name in names.split()]
         parts = [list(csv.reader(file.read_text("utf-8").splitlines())) for file in files if file]
-        header = parts[0][0]
-        rows = [header, ["---"] * len(header), *(row for part in parts for row in part[1:])]
-        return match[1] + "".join(f"| {' | '.join(row)} |\n" for row in rows) + match[3]
+        is_whole = parts and None not in files
+        return [parts[0][0], *(row for part in parts for row in part[1:])] if is_whole else []
+
+    def table(match: re.Match[str]) -> str:
+        names, _, column = match[2].partition(" + ")
+        old = [line[2:-2].split(" | ") for line in match[3].splitlines() if line[:5] != "| ---"]
+        rows, added = rows_of(names), rows_of(column)
+        if not rows and not added:
+            return match[0]
+        if column:
+            rows = _with_column(rows or old, added or [[row[0], row[-1]] for row in old], old)
+        lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+        return match[1] + "".join(f"| {' | '.join(row)} |\n" for row in lines) + match[4]
 
     text = page.read_text("utf-8")
-    for file, study, name in _FIGURE.findall(text):
+    for link, study, name in _FIGURE.findall(text):
         if source := finding(study, f"{name}.png"):
-            (page.parent / "figures").mkdir(exist_ok=True)
-            shutil.copyfile(source, page.parent / "figures" / file)
+            (page.parent / link).parent.mkdir(exist_ok=True)
+            shutil.copyfile(source, page.parent / link)
     page.write_text(_TABLE.sub(table, text), "utf-8")
     return missing
 
 
+def _with_column(rows: Rows, column: Rows, old: Rows) -> Rows:
+    """A row that `column` lacks keeps the cell that the page had."""
+    heading = column[0][1]
+    cells = {row[0]: row[-1] for row in old} if old and old[0][-1] == heading else {}
+    cells |= {row[0]: row[1] for row in column}
+    width = len(rows[0]) - (rows[0][-1] == heading)
+    return [[*row[:width], cells.get(row[0], "not run")] for row in rows]
+
+
 def main(arguments: Sequence[str]) -> None:
-    for page in sorted(Path(flags.FLAGS.docs).glob("*.md")):
+    for page in sorted(Path(flags.FLAGS.docs).rglob("*.md")):
         if missing := rewrite(page, Path(flags.FLAGS.out)):
             print(f"{page}: kept as they were, for lack of results: {', '.join(missing)}")
 

@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Event, Round
     from qtdsgd.api.checking import check, check_algorithm
     from qtdsgd.api.grids import plan, run
+    from qtdsgd.api.leaderboard import leaderboard
     from qtdsgd.api.loading import load, report
     from qtdsgd.api.reopening import load_results
     from qtdsgd.api.results import Results
+    from qtdsgd.api.standings import Leaderboard
     from qtdsgd.api.tuning import TunedResults, tune
     from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
     from qtdsgd.common.setting import setting
@@ -31,6 +33,7 @@ __all__ = [
     "Compressor",
     "Data",
     "Event",
+    "Leaderboard",
     "Message",
     "Objective",
     "QtdsgdError",
@@ -42,6 +45,7 @@ __all__ = [
     "check",
     "check_algorithm",
     "graph_sequence",
+    "leaderboard",
     "load",
     "load_results",
     "method_style",
@@ -60,9 +64,11 @@ _HOMES = {
     "algorithms.base": ("Algorithm", "AsyncAlgorithm", "Event", "Round"),
     "api.checking": ("check", "check_algorithm"),
     "api.grids": ("plan", "run"),
+    "api.leaderboard": ("leaderboard",),
     "api.loading": ("load", "report"),
     "api.reopening": ("load_results",),
     "api.results": ("Results",),
+    "api.standings": ("Leaderboard",),
     "api.tuning": ("TunedResults", "tune"),
     "compressors.base": ("Compressor", "Message"),
     "data.dataset": ("Data",),

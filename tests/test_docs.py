@@ -1,17 +1,22 @@
 import doctest
 import inspect
 import re
+import shlex
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qtdsgd
+from experiments import api_page
+from qtdsgd.api import leaderboard
+from qtdsgd.cli import flags
+from qtdsgd.cli.main import main
 from tests.algorithms import reference
 from tests.algorithms.test_contract import models, scatter_the_models
 from tests.helpers import ROOT, chunk_of
 
-PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -31,31 +36,63 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_examples_of_own_parts_all_learn(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("page", "least"), [("own-algorithm", 5), ("own-parts", 7)])
+def test_the_examples_of_own_parts_all_learn(page, least, tmp_path, monkeypatch):
     each, run = [], qtdsgd.run
     monkeypatch.setattr(qtdsgd, "run", lambda **given: each.append(run(**given)) or each[-1])
-    run_examples("docs/own-parts.md")
-    assert len(each) >= 12
+    run_examples(f"docs/{page}.md")
+    assert len(each) >= least
     for results in each:
         losses = results.dataset["train_loss"].values
         assert (losses[:, -1] < 0.5 * losses[:, 0]).all()
-    page = (tmp_path / "sign_results/report.html").read_text()
-    assert "SignDsgd" in page and "quantimed" in page
+    if page == "own-algorithm":
+        report = (tmp_path / "sign_results/report.html").read_text()
+        assert "SignDsgd" in report and "quantimed" in report
+
+
+# The tutorial's code runs as a study, in tests/experiments.
+RUN_ELSEWHERE = ("own-algorithm.md", "own-parts.md", "tutorial.md", "leaderboard.md")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    ["README.md"]
-    + [f"docs/{name}.md" for name in ("getting-started", "grids", "races", "tuning")]
-    + ["docs/deep-models.md", "docs/unequal-nodes.md", "docs/networks.md"],
+    "page", [p for p in PAGES if examples(p) and p.name not in RUN_ELSEWHERE], ids=lambda p: p.name
 )
 def test_a_pages_examples_run(page):
     assert (run_examples(page)["results"].table()["train_loss"] < 1).all()
 
 
+@pytest.mark.slow
+def test_the_leaderboards_examples_run(monkeypatch):
+    monkeypatch.setattr(leaderboard, "STANDARD", leaderboard.STANDARD._replace(trials=1))
+    assert "yours" in run_examples("docs/leaderboard.md")["board"].table()["kind"].tolist()
+
+
+def commands(page):
+    script = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
+    lines = re.findall(r"^ *qtdsgd (.*)", script.replace("\\\n", " "), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
+def test_a_pages_commands_pass_a_dry_run(page, capsys):
+    """One that needs the reader's files, a download or other hosts has only its flags looked up."""
+    outside = r"\.(csv|gml|txt|npz|flags)|a9a|my_|--preset=|\$|--coordinator"
+    for words in commands(page):
+        if words[0] in ("run", "tune") and not re.search(outside, " ".join(words)):
+            main([*words, "--dry_run", "--seed=0"])
+            assert re.search(r"to train|alpha: ", capsys.readouterr().out)
+        elif "my_" not in " ".join(words):
+            names = {word[2:].partition("=")[0] for word in words if word.startswith("--")}
+            known = {*flags.define(for_leaderboard=words[0] == "leaderboard"), "flagfile"}
+            assert {name for name in names if name.removeprefix("no") not in known} <= known
+
+
 def test_the_manuals_trimmed_mean_counts_only_what_has_arrived():
-    (example,) = [each for each in examples(ROOT / "docs/own-parts.md") if "TrimmedMean" in each]
+    (example,) = [
+        each for each in examples(ROOT / "docs/own-algorithm.md") if "TrimmedMean" in each
+    ]
     exec(example.partition("print(")[0], names := {"qtdsgd": qtdsgd})
     chunk = chunk_of(algorithm=names["TrimmedMean"], epsilon=None, link_failure=0.4)
     world, counts = reference.World(chunk.runs[0], scatter_the_models(chunk)), set()
@@ -72,8 +109,32 @@ def test_the_manuals_trimmed_mean_counts_only_what_has_arrived():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", PAGES[2:], ids=lambda page: page.name)
+def test_a_page_names_the_command_of_each_table_and_figure(page):
+    text = page.read_text()
+    tables = " ".join(re.findall(r"<!-- findings: (.*?) -->", text))
+    for study in re.findall(r"(\w+)/", tables) + re.findall(r"figures/(\w+)-", text):
+        assert f"python -m experiments.{study}" in text
+    assert re.findall(r"!\[.*?\]\((?!(?:\.\./)?figures/\w+-\w+\.png)", text) == []
+
+
+def test_every_page_and_figure_can_be_reached():
+    text = "".join(page.read_text() for page in PAGES)
+    files = [each for each in ROOT.glob("docs/**/*") if each.is_file()]
+    assert [each.name for each in files if not re.search(rf"[(/]{each.name}[)#]", text)] == []
+
+
+def test_the_api_page_is_up_to_date_and_has_every_public_name():
+    assert sorted(name for names in api_page.GROUPS.values() for name in names) == qtdsgd.__all__
+    assert (ROOT / "docs/api.md").read_text() == api_page.page(), "Run make docs."
 
 
 @pytest.fixture(scope="module")

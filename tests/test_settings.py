@@ -135,7 +135,7 @@ def test_configs_are_a_list_and_not_a_product():
         ({"model": "cnn"}, "needs images"),
         ({"hidden": 10**8}, "past the limit"),
         ({"spread": 1}, "zero or less"),
-        ({"comm_time": 1, "bandwidth": 1}, "both give T_c"),
+        ({"comm_time": 1, "bandwidth": 1}, "both set the links' speed"),
         ({"algorithm": "motef", "optimizer": "adam"}, "its own momentum"),
         ({"algorithm": "gradient_tracking", "optimizer": "adam"}, "linear in the gradients"),
         ({"algorithm": "exact_diffusion", "local_steps": 2}, "no form with local steps"),

@@ -28,7 +28,7 @@ REGISTRY = {
 
 EPSILON = setting(
     None,
-    "The averaging step size of quantimed and q_dsgd, in place of its rule.",
+    "The averaging step size of quantimed and q_dsgd. Without it, see --epsilon_scale.",
     above=0,
     search=(0.05, 2),
 )
@@ -42,7 +42,9 @@ TRACKING_MOMENTUM = setting(
     high=1,
     search=(0.01, 1),
 )
-GLOBAL_MOMENTUM = setting(0.9, "qg_momentum's beta.", low=0, high=0.9999, search=(0.3, 0.99))
+GLOBAL_MOMENTUM = setting(
+    0.9, "The momentum coefficient of qg_momentum.", low=0, high=0.9999, search=(0.3, 0.99)
+)
 OUTER_RATE = setting(0.7, "diloco's outer step size.", above=0, search=(0.1, 2))
 OUTER_MOMENTUM = setting(
     0.9, "diloco's outer Nesterov momentum.", low=0, high=0.9999, search=(0.3, 0.99)

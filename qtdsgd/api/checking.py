@@ -25,7 +25,7 @@ _WORDS = {True: "ok", False: "FAILED", None: "skipped"}
 def check() -> pd.DataFrame:
     """Tests this machine's devices against its CPU, and prints each finding as it comes.
 
-    It runs every method briefly, resumes checkpoints, and holds planned against measured memory.
+    It runs every method briefly, resumes checkpoints, and compares planned with measured memory.
     It needs no data or network. With several hosts, all must call it.
 
     Returns:

@@ -30,14 +30,14 @@ def run(
     """Trains every combination of the settings that `out` doesn't hold yet.
 
     Args:
-        configs: Configurations that aren't a product. Each is laid over `settings`.
+        configs: Dicts of settings, one for each group of runs. Each overrides `settings`.
         out: The result folder. Without one, the results last as long as the returned object.
         report: Whether to write figures and report.html into `out`.
         target: What methods race to, as "test_accuracy:0.9". The default is the lowest training
             loss that they all reach.
         target_loss: Short for the target "train_loss:VALUE".
         callback: Gets each record as it is made, as a dict like a row of metrics.csv.
-        **settings: Any flag of `qtdsgd run`. A list makes it an axis. A field of your own rule or
+        **settings: Any flag of `qtdsgd run`. A list runs each value. A field of your own rule or
             compressor is a setting too.
 
     Returns:

@@ -40,7 +40,9 @@ def load(
     given = {"comm_time": comm_time, "bandwidth": bandwidth, "latency": latency, "charge": charge}
     axes = {name: parse_axis(name, value) for name, value in given.items() if value is not None}
     if any(len(values) > 1 for values in axes.values()) or {"comm_time", "bandwidth"} <= set(axes):
-        raise QtdsgdError("load takes one value for each timing, and comm_time or bandwidth.")
+        raise QtdsgdError(
+            "load takes one value for each keyword, and not both comm_time and bandwidth."
+        )
     timing = {name: values[0] for name, values in axes.items()}
     return dataset.to_xarray(naming.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
 

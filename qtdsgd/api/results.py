@@ -137,7 +137,7 @@ class Results:
         for name, runs in by_algorithm(self._held()).items():
             if algorithm in (None, name) and (figure := heat_map(runs, self._comparisons)):
                 return figure
-        raise QtdsgdError("A heat map needs a method whose runs lie along two axes, seeds apart.")
+        raise QtdsgdError("A heat map needs a grid over two settings besides the seed.")
 
     def model(self, node: int | str | None = None, **which: Any) -> TrainedModel:
         """Gives one run's final model.

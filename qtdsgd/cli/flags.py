@@ -22,9 +22,9 @@ class Entry(NamedTuple):
 
 # fmt: off
 COMMAND = (
-    Entry("out", str, "qtdsgd_results", "The result folder. The same command on it resumes."),
-    Entry("config", list, None, "One configuration of a list that isn't a product, as "
-          "'algorithm=dsgd alpha=0.1,0.2'. Repeat it. Each is laid over the other flags."),
+    Entry("out", str, "qtdsgd_results", "The result folder. Repeat a command to resume it."),
+    Entry("config", list, None, "Settings for only some of the runs, as 'algorithm=dsgd "
+          "alpha=0.1,0.2'. Repeat it for each group of runs. It overrides the other flags."),
     Entry("report", bool, True, "Write figures and report.html. --noreport skips them."),
     Entry("target", str, None, "The metric and the value that methods race to, as "
           "test_accuracy:0.9. Without a value, it is the best that they all reach. The default is "
@@ -41,12 +41,28 @@ TUNING = (
     Entry("trials", str, "48", "How many settings each method tries, in each scenario."),
     Entry("tuning_seeds", str, None, "The seeds that each trial runs on. The default is 1000 and "
           "1001. Winners are scored on --seed, by default 0 to 2."),
-    Entry("trials_at_once", str, "3", "How many trials share a compilation and run together. More "
-          "fill an accelerator, and fewer learn more from each trial."),
+    Entry("trials_at_once", str, None, "How many trials share a compilation and run together. The "
+          "default is 3. More fill an accelerator, and fewer learn more from each trial."),
+    Entry("sampler", str, "tpe", "How trials are chosen. tpe samples the whole of each range. "
+          "pattern moves from the best setting so far, one trial at a time, and may leave a range "
+          "that you didn't give."),
+)
+# Defined for that command alone, since for `run` they may be a user's own fields.
+LEADERBOARD = (
+    Entry("scenarios", str, None, "The scenarios to race in, from paper, calm, stragglers, "
+          "slow_links, skewed, harsh, ring and cloud. The default is all."),
+    Entry("name", str, None, "What the tables call the method that --algorithm enters."),
+    Entry("cloud_regions", str, None, "Your copy of cloud_regions.csv. Without it, nothing is "
+          "trained in the scenario cloud."),
+    Entry("retrain", bool, False, "Tune and score the built-in methods too, in place of using the "
+          "times that ship with qtdsgd. It takes hours on a CPU."),
+    Entry("full", bool, False, "Use the larger size, which is meant for an accelerator. It "
+          "implies --retrain."),
 )
 OPTIONS = tuple(Entry(name, o.kind, o.default, o.help) for name, o in options.OPTIONS.items())
 DEVICES = (
-    Entry("cpu_devices", int, None, "How many devices a CPU is. The default is one a core."),
+    Entry("cpu_devices", int, None, "How many JAX devices to split the CPU into. The default is "
+          "one for each core."),
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
           "user's cache folder, and an empty value keeps none."),
     Entry("coordinator", str, None,
@@ -64,7 +80,7 @@ _DEFINERS: dict[type, Any] = {
 }
 
 
-def define() -> flags.FlagValues:
+def define(*, for_leaderboard: bool = False) -> flags.FlagValues:
     """A registry of its own, so that no name clashes with another library's."""
     values = flags.FlagValues()
     for name, setting in SETTINGS.items():
@@ -72,7 +88,7 @@ def define() -> flags.FlagValues:
         parser: flags.ArgumentParser[str] = flags.ArgumentParser()
         flag = flags.Flag(parser, None, name, None, setting.help, boolean=setting.kind is bool)
         flags.DEFINE_flag(flag, values)
-    for entry in (*COMMAND, *TUNING, *OPTIONS, *DEVICES):
+    for entry in (*COMMAND, *TUNING, *OPTIONS, *DEVICES, *LEADERBOARD * for_leaderboard):
         _DEFINERS[entry.kind](entry.name, entry.default, entry.help, flag_values=values)
     return values
 
@@ -97,9 +113,10 @@ def _entry(name: str, setting: Setting) -> Entry:
 def _sections() -> Iterator[tuple[str, list[Entry]]]:
     for section in SECTIONS:
         yield section, [_entry(*each) for each in SETTINGS.items() if each[1].section == section]
-    yield "The command (not axes)", [*COMMAND, *OPTIONS]
-    yield "Of tune alone", list(TUNING)
-    yield "Devices and hosts (not axes)", list(DEVICES)
+    yield "The command (one value each)", [*COMMAND, *OPTIONS]
+    yield "Only for tune", list(TUNING)
+    yield "Only for leaderboard", list(LEADERBOARD)
+    yield "Devices and hosts (one value each)", list(DEVICES)
 
 
 def _default(entry: Entry) -> str:
@@ -109,10 +126,11 @@ def _default(entry: Entry) -> str:
 
 
 _AXES = (
-    "A setting becomes a grid axis with a comma list (2,4,8), a span (0..9) or a range "
-    "(log:0.01:1:5, lin:0:1:5). A flag overrides the preset, and the preset overrides the default "
-    "shown here: digits sets its own steps, batch size and three seeds, also for your own "
-    "data. Without --algorithm, the paper's four methods run."
+    "Give a setting several values to run every combination: a comma list (2,4,8), a span (0..9), "
+    "or a range with its count (log:0.01:1:5, lin:0:1:5). A flag overrides the preset, and the "
+    "preset overrides the default shown here. The default preset, digits, sets --steps=400, "
+    "--batch_size=10 and three seeds, also when you give your own data. Without --algorithm, the "
+    "paper's four methods run."
 )
 
 
@@ -128,8 +146,9 @@ def _own_sections(named: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[
 def help_text(own_parts: Iterable[tuple[str, str]] = ()) -> str:
     """`own_parts` are pairs such as ("algorithm", "MODULE:NAME"), whose fields are listed last."""
     lines = [
-        "qtdsgd run [flags]                     One run or a grid",
+        "qtdsgd run [flags]                     Train one run, or a grid of them",
         "qtdsgd tune [flags]                    Tune every method alike, and race the winners",
+        "qtdsgd leaderboard [--algorithm=YOURS] Rank your method against the built-in ones",
         "qtdsgd report DIR [--target=METRIC:V]  Rebuild tables and figures from stored runs",
         "qtdsgd check [device and host flags]   Test this machine's devices against the CPU",
         "",

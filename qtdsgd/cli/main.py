@@ -24,6 +24,7 @@ from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import Options
 
 _HELP = {"-h", "-?", "-help", "--help", "--helpfull", "--helpshort"}
+_COMMANDS = ("run", "tune", "leaderboard", "report", "check")
 _INTERRUPTED = 130
 
 
@@ -90,7 +91,8 @@ def _own_parts(arguments: list[str]) -> list[tuple[str, str]]:
 
 
 def _dispatch(arguments: list[str]) -> None:
-    values, places = flags.define(), dict[str, str]()
+    values = flags.define(for_leaderboard=arguments[0] == "leaderboard")
+    places: dict[str, str] = {}
     arguments = list(flagfiles.expand(arguments, values, places))
     own_parts = _own_parts(arguments)
     # Any other flag may be a field of the user's own part, which `run` checks.
@@ -126,12 +128,19 @@ def _dispatch(arguments: list[str]) -> None:
             _run(values, _keywords(values, own_names + tuning, loads_code=bool(own_parts)))
         case ["tune"]:
             _tune(values, _keywords(values, own_names, loads_code=bool(own_parts)))
+        case ["leaderboard"]:
+            _leaderboard(values, own_names)
         case ["report", folder]:
             _report(folder, values)
         case ["check"]:
             _check(values)
         case ["check", extra, *_]:
             raise QtdsgdError(f"check takes only flags for devices and hosts, not {extra!r}.")
+        case ["leaderboard", extra, *_]:
+            raise QtdsgdError(
+                f"leaderboard takes only flags, not {extra!r}. Name your method as "
+                "--algorithm=FILE.py:NAME."
+            )
         case ["run" | "tune" as command, extra, *_]:
             raise QtdsgdError(
                 f"{command} takes only flags, not {extra!r}. Name a file as --dataset=FILE, and "
@@ -140,7 +149,7 @@ def _dispatch(arguments: list[str]) -> None:
         case ["report", *_]:
             raise QtdsgdError("report takes one result folder: qtdsgd report DIR.")
         case _:
-            raise unknown_name("command", " ".join(words), ["run", "tune", "report", "check"])
+            raise unknown_name("command", " ".join(words), _COMMANDS)
 
 
 def _set_up(values: absl_flags.FlagValues) -> None:
@@ -201,6 +210,22 @@ def _tune(values: absl_flags.FlagValues, keywords: dict[str, Any]) -> None:
         effort: dict[str, Any] = {entry.name: values[entry.name].value for entry in flags.TUNING}
         results = qtdsgd.tune(report=values.report, **effort, **keywords)
         _print_results(results, ["best.csv"], has_page=values.report)
+
+
+def _leaderboard(values: absl_flags.FlagValues, own_names: list[str]) -> None:
+    for name in ("config", "report", "dry_run"):
+        if values[name].present:
+            raise QtdsgdError(f"leaderboard takes no --{name}. That belongs to run and tune.")
+    entries = (*flags.COMMAND, *flags.TUNING, *flags.OPTIONS, *flags.LEADERBOARD)
+    names = (*SETTINGS, *own_names, *(entry.name for entry in entries))
+    present = (name for name in names if name in values and values[name].present)
+    given: dict[str, Any] = {name: values[name].value for name in present}
+    if given.get("algorithm") or given.get("retrain") or given.get("full"):
+        given.setdefault("out", "qtdsgd_leaderboard")
+    _set_up(values)
+    print(qtdsgd.leaderboard(**given))
+    if "out" in given:
+        print(f"\nWrote leaderboard.csv, profile.png and heat_map.png in {given['out']}")
 
 
 def _print_results(results: "qtdsgd.Results", files: list[str], *, has_page: bool) -> None:

@@ -9,7 +9,7 @@ _SYNONYMS |= {"rounds": "steps", "method": "algorithm", "graph": "topology"}
 
 
 class QtdsgdError(Exception):
-    """Bad input, or a result folder that can't be used. The message names cause and mend.
+    """Bad input, or a result folder that can't be used. The message says why, and what to do.
 
     Example:
         >>> try:

@@ -15,9 +15,13 @@ REGISTRY = {
 }
 
 BITS = setting(
-    4, "s, the bits a coordinate. For the decimal grid, its digits.", low=1, high=16, search=(1, 8)
+    4,
+    "The bits of each quantized number, s. For --compressor=decimal, its decimal digits.",
+    low=1,
+    high=16,
+    search=(1, 8),
 )
-ETA = setting(0.02, "The fixed quantizer's spacing.", above=0, search=(0.001, 1))
+ETA = setting(0.02, "The spacing of the levels of --compressor=fixed.", above=0, search=(0.001, 1))
 FRACTION = setting(
     0.1,
     "The share of each tensor that top_k and random_k keep.",

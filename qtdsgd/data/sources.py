@@ -45,7 +45,7 @@ def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) ->
     else:
         if folders.raw_dir is not None:
             raise QtdsgdError(
-                f"--raw_dir serves {', '.join(publishers.PUBLISHED)}, not --dataset={dataset}. "
+                f"--raw_dir is for {', '.join(publishers.PUBLISHED)}, not --dataset={dataset}. "
                 "Drop it, and prepare the set with TFDS."
             )
         store = _tfds_store(dataset)

@@ -82,7 +82,7 @@ def estimated(loop: Loop, runs: list[Run], machine: Machine, options: Options) -
     if not run.script.splittable:
         if 1 not in splits:
             raise QtdsgdError(
-                f"{run.settings['algorithm']} depends on a row's number or on the number of rows, "
+                f"{run.settings['algorithm']} uses a node's row index or the number of rows, "
                 "so its nodes can't be split over devices. Drop --node_devices. For n, use "
                 "round.nodes."
             )

@@ -19,7 +19,7 @@ def setup(
     hosts: int | None = None,
     host_id: int | None = None,
 ) -> None:
-    """Prepares JAX as the binary does. Call it before anything else computes.
+    """Prepares JAX as the command line does. Call it before anything else computes.
 
     Args:
         cpu_devices: How many devices a CPU is split into. The default is one for each core.

@@ -15,7 +15,7 @@ PARTIAL_SUFFIX = ".partial"
 def cannot_write(path: Path, error: Exception) -> QtdsgdError:
     return QtdsgdError(
         f"{path} can't be written: {getattr(error, 'strerror', None) or error}. Finished runs "
-        "are safe. Free some space or mend the folder's permissions, then run the same command."
+        "are safe. Free some space or fix the folder's permissions, then run the same command."
     )
 
 

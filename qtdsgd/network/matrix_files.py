@@ -26,7 +26,7 @@ def read_matrix_market(path: str, content: bytes) -> scipy.sparse.coo_array:
         # SciPy allocates whatever the header claims.
         limits.check_unpacked_size(path, 16 * max(entries, rows))
         if rows != columns or not rows:
-            raise QtdsgdError(f"{path} is {rows} × {columns}. It needs a row and a column a node.")
+            raise QtdsgdError(f"{path} is {rows} × {columns}. It must be square.")
         matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(content)))
     except (ValueError, OverflowError) as error:
         raise QtdsgdError(f"{path} is cut off, or is not valid Matrix Market: {error}") from error

@@ -47,8 +47,8 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
             found[priced.run_id] = priced
         else:
             warn(
-                f"The runs of {run.settings['algorithm']} are left out: their path, waiting or "
-                "budget depends on the timing, so they must be run again."
+                f"The runs of {run.settings['algorithm']} are left out. Their models, waiting or "
+                "length depend on the links' speed, so they must be trained again."
             )
     if not found:
         raise QtdsgdError("None of these runs can be re-timed. Run them with the new timing.")

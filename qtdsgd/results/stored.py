@@ -1,4 +1,4 @@
-"""One finished run as a netCDF file. docs/results.md describes the format."""
+"""One finished run as a netCDF file. docs/storage.md describes the format."""
 
 import dataclasses
 import functools

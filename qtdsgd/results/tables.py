@@ -127,7 +127,9 @@ def caption(comparison: Comparison) -> str:
     target, baseline = comparison.target, comparison.baseline
     name = "loss" if target.metric == "train_loss" else target.metric
     if math.isnan(target.aim):
-        return f"Every setting diverged or idled on some seed, so there is no target {name}."
+        return (
+            f"Every setting diverged or never trained on some seed, so there is no target {name}."
+        )
     side = "" if name == "loss" else " or more" if target.rising else " or less"
     against = f" Speed-ups are over {baseline.variant.algorithm}." if baseline else ""
     return f"The target {name} is {target.aim:.6g}{side}.{against}"

@@ -67,7 +67,7 @@ def _refuse_if_stalled(run: Run, spent: dict[int, float], rounds: int, ledger: L
     if share in spent.values():
         raise QtdsgdError(
             f"{run.settings['algorithm']} spends none of --{next(iter(run.config.budgets))} from "
-            f"round {max(spent):,} to {rounds:,}, so that may never end it. Add --time_budget."
+            f"round {max(spent):,} to {rounds:,}, so it may never stop. Add --time_budget."
         )
     spent[rounds] = share
 

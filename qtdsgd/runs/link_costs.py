@@ -99,15 +99,15 @@ def warn_of_common_figures(
         if lacking and not all(np.isnan(getattr(own, name)).all() for own in source.figures):
             warn(
                 f"{lacking:,} of the run's {total:,} links have no {name} in {source.source}, and "
-                f"take the common one, {value:.4g} {UNITS[name]}. --{name} sets it."
+                f"take the default, {value:.4g} {UNITS[name]}. --{name} sets it."
             )
         elif not lacking and name in given:
             warn(
-                f"All {total:,} links have their own {name} in {source.source}, so the common one "
-                "has no effect."
+                f"All {total:,} links have their own {name} in {source.source}, so --{name} has "
+                "no effect."
             )
         elif lacking and name == "bandwidth":
             warn(
-                f"{source.source} gives no bandwidth, so all {total:,} links take the common one, "
+                f"{source.source} gives no bandwidth, so all {total:,} links take the default, "
                 f"{value:.4g} bit/s. --bandwidth sets it."
             )

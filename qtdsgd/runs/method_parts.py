@@ -34,8 +34,8 @@ def check_script(script: Script, config: Config) -> None:
     name, calls = name_of(config.algorithm) or script.method.name, script.calls
     if script.asynchronous and config.charge == "nominal":
         raise QtdsgdError(
-            f"--algorithm={name} is asynchronous, so the charge would change its order of events, "
-            "and no true cost could stand beside it. Use --charge=exact."
+            f"--algorithm={name} is asynchronous, so --charge=nominal would change the order of "
+            "its events, and its true cost could not be shown. Use --charge=exact."
         )
     if script.method.links != "none" and all(call.kind == "gradient" for call in calls):
         warn(

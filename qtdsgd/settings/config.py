@@ -27,42 +27,44 @@ class Config:
     """One run. A default of None is settled by the algorithm, the data or another setting."""
 
     preset: str = _setting(
-        _RUN, str, "digits", "Defaults for one task.", choices=tuple(PRESETS), role="bookkeeping")
+        _RUN, str, "digits", "A set of defaults for one task: its data, model, sizes and step "
+        "sizes.", choices=tuple(PRESETS), role="bookkeeping")
     seed: int = _setting(
-        _RUN, int, 0, "Decides the graph, shards, initial model, speeds, batches and rounding.",
-        role="bookkeeping", **_SEED)
+        _RUN, int, 0, "The random seed. It decides the graph, the split of the data, the initial "
+        "model, the speeds, the batches and the random rounding.", role="bookkeeping", **_SEED)
     data_seed: int | None = _setting(
-        _RUN, int, None, "Decides which node holds which sample, in place of --seed.", **_SEED)
+        _RUN, int, None, "A separate seed for which node holds which sample.", **_SEED)
     graph_seed: int | None = _setting(
-        _RUN, int, None, "Decides the graph, in place of --seed.", **_SEED)
+        _RUN, int, None, "A separate seed for the graph.", **_SEED)
     model_seed: int | None = _setting(
-        _RUN, int, None, "Decides the initial model, in place of --seed.", **_SEED)
+        _RUN, int, None, "A separate seed for the initial model.", **_SEED)
     steps: int = _setting(
-        _RUN, int, 300, "T, the number of rounds. n asynchronous updates count as one.",
-        low=1, high=10**9, role="method")
+        _RUN, int, 300, "The number of rounds, T. For an asynchronous method, one update for each "
+        "node counts as a round.", low=1, high=10**9, role="method")
     time_budget: float | None = _setting(
-        _RUN, float, None, "In place of --steps: T is the last round that ends within this many "
-        "simulated seconds. Of several budgets, the first to run out ends the run.",
-        role="method", **_POSITIVE)
+        _RUN, float, None, "In place of --steps: train for this many simulated seconds. If you "
+        "give several budgets, the first to run out ends the run.", role="method", **_POSITIVE)
     bits_budget: float | None = _setting(
-        _RUN, float, None, "In place of --steps: the most bits, summed over all links.",
-        role="method", **_POSITIVE)
+        _RUN, float, None, "In place of --steps: train until this many bits have been sent, over "
+        "all links together.", role="method", **_POSITIVE)
     epochs: float | None = _setting(
-        _RUN, float, None, "In place of --steps: the most gradients, in passes over all n·m "
+        _RUN, float, None, "In place of --steps: train for this many passes over all the nodes' "
         "samples.", role="method", **_POSITIVE)
     eval_every: int = _setting(
-        _RUN, int, 25, "The stride of records. Steps 0 and T are always recorded. Under a budget, "
-        "the default spreads 25 to 50 records over it.", low=1, role="method")
+        _RUN, int, 25, "How many rounds lie between two records of the metrics. The start and the "
+        "last round are always recorded. Under a budget, the default gives 25 to 50 records.",
+        low=1, role="method")
     eval_samples: int | None = _setting(
-        _RUN, int, None, "The most training samples that a record's loss and gradient are taken "
-        "on. The default is all.", low=1)
-    test_samples: int | None = _setting(_RUN, int, None, "The same for the test set.", low=1)
+        _RUN, int, None, "Measure the training loss and gradient on at most this many samples. The "
+        "default is all.", low=1)
+    test_samples: int | None = _setting(
+        _RUN, int, None, "Measure the test metrics on at most this many samples.", low=1)
     worst_node: bool = _setting(
-        _RUN, bool, False, "Also record the largest objective at any node's model. It costs n "
-        "evaluations a record.", role="method")
+        _RUN, bool, False, "Also record the highest training loss of any node's own model. Each "
+        "record then evaluates every node.", role="method")
     node_metrics: bool | None = _setting(
-        _RUN, bool, None, "Record node_train_loss and node_test_accuracy every time, and not only "
-        "at the end. They score each node's own model, and take the mean.", role="method")
+        _RUN, bool, None, "Record node_train_loss and node_test_accuracy throughout, and not only "
+        "at the end. They score each node's own model, and average the scores.", role="method")
     node_samples: int | None = _setting(
         _RUN, int, None, "The most training samples, and test samples, that each node's model is "
         "scored on. The default is all, unless that takes more than about a second.",
@@ -71,28 +73,31 @@ class Config:
         _RUN, bool, None, "Also record the training loss minus its minimum, for least_squares, or "
         "logistic with --l2.", role="method")
     metrics: Any = _setting(
-        _RUN, str, None, "Your own functions of the mean model to record, as MODULE:NAME. Their "
-        "comma list is one value, not an axis.", role="method", takes_object=True)
+        _RUN, str, None, "Your own metrics to record, as MODULE:NAME. Each is a function of the "
+        "mean model. A comma list records them all in every run.", role="method", takes_object=True)
 
     algorithm: Any = _setting(
         _METHOD, str, "quantimed", "The update rule, or your own as MODULE:NAME.",
         choices=tuple(algorithms.REGISTRY), takes_object=True)
     batch_size: int = _setting(
-        _METHOD, int, 20, "b. A deadline method takes T_d = b / E[V].", low=1, role="scenario")
+        _METHOD, int, 20, "The samples in one node's batch, b. For a deadline method it sets the "
+        "deadline: the time that a node of the mean speed needs for b samples.", low=1,
+        role="scenario")
     batching: str | None = _setting(
-        _METHOD, str, None, "Whether a synchronous round waits for b gradients or stops at T_d. "
-        "The default is deadline for quantimed, and fixed for the others.",
-        choices=("fixed", "deadline"))
+        _METHOD, str, None, "With fixed, a round waits until every node has finished its batch. "
+        "With deadline, each node uses the samples that it finishes in time. The default is "
+        "deadline for quantimed, and fixed for the others.", choices=("fixed", "deadline"))
     deadline: float | None = _setting(
-        _METHOD, float, None, "T_d in seconds, in place of b / E[V].", **_POSITIVE)
+        _METHOD, float, None, "The deadline T_d for one batch, in seconds. The default is "
+        "--batch_size over the mean speed.", **_POSITIVE)
     replacement: bool = _setting(_METHOD, bool, False, "Draw batches with replacement.")
     local_steps: int = _setting(
-        _METHOD, int, 1, "Steps in a synchronous round. Only the last one communicates.",
-        low=1, high=10_000, search=(1, 64))
+        _METHOD, int, 1, "The gradient steps in each synchronous round. Nodes communicate only in "
+        "the last one.", low=1, high=10_000, search=(1, 64))
     async_timing: str = _setting(
-        _METHOD, str, "blocking", "Whether an asynchronous node waits for its message, sends it in "
-        "the background, or does so and a link carries one message at a time.",
-        choices=("blocking", "background", "queued"))
+        _METHOD, str, "blocking", "With blocking, an asynchronous node waits until its message is "
+        "sent. With background, it computes meanwhile. queued is the same, but a link carries one "
+        "message at a time.", choices=("blocking", "background", "queued"))
     overlap: bool | None = _setting(
         _METHOD, bool, None, "Compute while messages travel. A round takes the longer of the two, "
         "and mixes the messages of the round before.")
@@ -108,36 +113,40 @@ class Config:
         _METHOD, bool, None, "Send a model's state, such as BatchNorm's statistics, with each "
         "round's messages, at 16 bits a number. By default it stays on its node.")
     charge: str = _setting(
-        _METHOD, str, "exact", "Charge a quantized message its true bits, or s a coordinate as "
-        "the paper does.", choices=("exact", "nominal"), role="scenario")
+        _METHOD, str, "exact", "exact charges every bit of a quantized message. nominal charges "
+        "only --bits for each number, as the paper does.", choices=("exact", "nominal"),
+        role="scenario")
 
     alpha: float | None = _setting(
-        _STEP, float, None, "The gradient step size, in place of its rule.", low=0,
-        search=(0.001, 10))
+        _STEP, float, None, "The gradient step size, or learning rate. The default comes from "
+        "--alpha_scale and --alpha_power.", low=0, search=(0.001, 10))
     alpha_scale: float = _setting(
-        _STEP, float, 0.1, "c in the rule alpha = c / T^k.", low=0)
-    alpha_power: float = _setting(_STEP, float, 0.0, "k in the rule for alpha.", low=0, high=2)
+        _STEP, float, 0.1, "Without --alpha, the step size is alpha_scale / T^alpha_power, for a "
+        "run of T rounds.", low=0)
+    alpha_power: float = _setting(
+        _STEP, float, 0.0, "See --alpha_scale.", low=0, high=2)
     epsilon_scale: float = _setting(
-        _STEP, float, 1.0, "c in the rule epsilon = c / T^k.", **_POSITIVE)
-    epsilon_power: float = _setting(_STEP, float, 0.0, "k in the rule for epsilon.", low=0, high=2)
+        _STEP, float, 1.0, "Without --epsilon, it is epsilon_scale / T^epsilon_power.", **_POSITIVE)
+    epsilon_power: float = _setting(
+        _STEP, float, 0.0, "See --epsilon_scale.", low=0, high=2)
     optimizer: Any = _setting(
-        _STEP, str, "sgd", "Turns each node's gradient into its direction.",
+        _STEP, str, "sgd", "The local optimizer, which each node applies to its own gradients.",
         choices=("sgd", "momentum", "nesterov", "adam"), takes_object=True)
     momentum: float = _setting(
-        _STEP, float, 0.9, "The decay of momentum, nesterov and adam.", low=0, high=0.9999,
-        search=(0.3, 0.99))
+        _STEP, float, 0.9, "The momentum coefficient of the optimizers momentum, nesterov and "
+        "adam.", low=0, high=0.9999, search=(0.3, 0.99))
     schedule: str = _setting(
-        _STEP, str, "constant", "How alpha falls over the T rounds: linear and cosine to zero, "
-        "and step by --decay_factor at each of --decay_at.",
+        _STEP, str, "constant", "How alpha changes during a run. linear and cosine decay it to "
+        "zero, and step multiplies it by --decay_factor at each point in --decay_at.",
         choices=("constant", "linear", "cosine", "step"))
     decay_at: str = _setting(
-        _STEP, str, "0.5x0.75", "When the step schedule drops: shares of T below 1, or whole "
-        "rounds, joined by x.")
+        _STEP, str, "0.5x0.75", "When the step schedule lowers alpha: fractions of the run or "
+        "numbers of rounds, joined by x.")
     decay_factor: float = _setting(
         _STEP, float, 0.1, "What each drop multiplies alpha by.", high=1, **_POSITIVE)
     warmup: float | None = _setting(
-        _STEP, float, None, "alpha first rises linearly, for this share of T if below 1, or else "
-        "for this many rounds.", low=0)
+        _STEP, float, None, "Raise alpha linearly at the start: for this fraction of the run if "
+        "below 1, and otherwise for this many rounds.", low=0)
 
     dataset: Any = _setting(
         _DATA, str, "digits", "digits, a TFDS name, or a CSV, TSV, LIBSVM, Parquet, .npz or text "
@@ -147,13 +156,14 @@ class Config:
         _DATA, str, None, "A file with the test split, in the format of --dataset.",
         takes_path=True)
     drop_columns: str | None = _setting(
-        _DATA, str, None, "Columns of a table to leave out, by name or number. Their comma list "
-        "is one value, not an axis.")
+        _DATA, str, None, "The columns of a table to leave out, by name or number. A comma list "
+        "leaves them all out of every run.")
     categorical_columns: str | None = _setting(
-        _DATA, str, None, "Columns of a table whose numbers are codes, listed in the same way. "
-        "Columns of text are found without this.")
+        _DATA, str, None, "The columns of a table whose numbers stand for categories, by name or "
+        "number. Columns of text are taken as categories anyway.")
     node_column: str | None = _setting(
-        _DATA, str, None, "The column of a table that says which node holds each row. It sets n.")
+        _DATA, str, None, "The column of a table that says which node holds each row. It sets "
+        "--nodes.")
     context: int | None = _setting(
         _DATA, int, None, "Reads --dataset as text, in windows of this many characters. The "
         "transformer's default is 64.", low=1, high=100_000)
@@ -161,7 +171,8 @@ class Config:
         _DATA, float, 0.0, "The share held out as a test set, for data that has none.",
         low=0, high=0.9)
     classes: str | None = _setting(
-        _DATA, str, None, "Classes to keep, in groups: 0/1, or 151-268+281/404+407.")
+        _DATA, str, None, "The classes to keep. / separates the new classes, - gives a span and + "
+        "joins, as in 0/1 or 0-4+7/8+9.")
     grey: bool = _setting(_DATA, bool, False, "Turn colour images grey.")
     image_size: int | None = _setting(
         _DATA, int, None, "Resize a prepared TFDS set's images to this side.", low=1, high=1024)
@@ -172,16 +183,19 @@ class Config:
     augment: Any = _setting(
         _DATA, bool, None, "Crop and flip training images at random, or change each sample by your "
         "own function, as MODULE:NAME.", takes_object=True)
-    nodes: int = _setting(_DATA, int, 50, "n.", low=1, high=1_000_000)
+    nodes: int = _setting(
+        _DATA, int, 50, "The number of nodes, n.", low=1, high=1_000_000)
     samples_per_node: int | None = _setting(
-        _DATA, int, None, "m, or its mean where nodes differ. The default is as many as the data "
-        "allows.", low=1)
+        _DATA, int, None, "The training samples that each node holds, m, or their mean where nodes "
+        "differ. The default is as many as the data allows.", low=1)
     partition: str = _setting(
-        _DATA, str, "iid", "How the n·m samples are dealt to the nodes. dirichlet draws each "
-        "node's shares of the classes, and dirichlet_unequal each class's shares of the nodes.",
+        _DATA, str, "iid", "How the samples are split among the nodes. sorted splits them by "
+        "label. dirichlet draws each node's mix of classes, at equal sizes. dirichlet_unequal "
+        "shares out each class among the nodes, so their sizes differ too.",
         choices=("iid", "sorted", "dirichlet", "dirichlet_unequal"))
     concentration: float = _setting(
-        _DATA, float, 0.5, "Dirichlet's concentration. Smaller is more uneven.", **_POSITIVE)
+        _DATA, float, 0.5, "The concentration of the Dirichlet partitions. A smaller one gives "
+        "more skewed data.", **_POSITIVE)
     size_spread: float | None = _setting(
         _DATA, float, None, "Gives the nodes log-normal numbers of samples, whose logarithm has "
         "this standard deviation.", low=0, high=10)
@@ -190,34 +204,41 @@ class Config:
         "(the default), or the mean of the nodes' means.", choices=("samples", "nodes"))
 
     model: Any = _setting(
-        _MODEL, str, "mlp", "logistic is softmax regression, and least_squares linear regression.",
+        _MODEL, str, "mlp", "The model. logistic is softmax regression, and least_squares is "
+        "linear regression.",
         choices=("mlp", "logistic", "least_squares", "cnn", "resnet20", "transformer"),
         takes_object=True)
     hidden: str = _setting(
         _MODEL, str, "32", "The widths of an mlp, or the channels of a cnn, as 30x20x20x25.")
     activation: str = _setting(
-        _MODEL, str, "relu", "Of the hidden layers.", choices=("relu", "sigmoid", "tanh"))
+        _MODEL, str, "relu", "The activation of the hidden layers.",
+        choices=("relu", "sigmoid", "tanh"))
     norm: str = _setting(
         _MODEL, str, "batch", "resnet20's normalization.", choices=("batch", "group"))
-    layers: int = _setting(_MODEL, int, 2, "The transformer's blocks.", low=1, high=1000)
+    layers: int = _setting(
+        _MODEL, int, 2, "The transformer's number of blocks.", low=1, high=1000)
     width: int = _setting(_MODEL, int, 128, "The transformer's width.", low=1)
-    heads: int = _setting(_MODEL, int, 4, "Its attention heads, which divide the width.", low=1)
+    heads: int = _setting(
+        _MODEL, int, 4, "The transformer's number of attention heads. It must divide --width.",
+        low=1)
     precision: str | None = _setting(
         _MODEL, str, None, "bfloat16 rounds the operands of a gradient's products, which is faster "
         "on an accelerator. All else stays float32.", choices=("float32", "bfloat16"))
     loss: str = _setting(
-        _MODEL, str, "softmax", "For a network or your own module. sigmoid sums binary "
-        "cross-entropies over the classes.", choices=("softmax", "sigmoid", "squared"))
+        _MODEL, str, "softmax", "The loss of a neural network or of your own module. sigmoid sums "
+        "binary cross-entropies over the classes.", choices=("softmax", "sigmoid", "squared"))
     init: str = _setting(
-        _MODEL, str, "lecun", "The initial model, shared by all nodes.",
+        _MODEL, str, "lecun", "How the model is initialised. All nodes start from the same one.",
         choices=("lecun", "uniform", "zeros"))
     init_range: str = _setting(
-        _MODEL, str, "0.5", "The bound of a uniform start: one, or one a layer as 0.5x1x2.")
+        _MODEL, str, "0.5", "For --init=uniform, the largest size of a weight: one number, or one "
+        "for each layer as in 0.5x1x2.")
     l2: float = _setting(
-        _MODEL, float, 0.0, "Adds l2/2 times the weights' squared norm, biases apart.", low=0)
+        _MODEL, float, 0.0, "Adds l2/2 times the squared norm of the weights to the loss. Biases "
+        "are left out.", low=0)
     batch_decay: float = _setting(
-        _MODEL, float, 0.0, "The authors' decay c: gradients add c·weights / batch size, while "
-        "the recorded loss adds c·|weights|² / (2nm).", low=0)
+        _MODEL, float, 0.0, "The weight decay c of the paper's scripts: gradients add c·weights / "
+        "batch size, while the recorded loss adds c·|weights|² / (2nm).", low=0)
 
     topology: Any = _setting(
         _GRAPH, str, "erdos_renyi", "The graph, or the path of an edge list or of a GML, GraphML "
@@ -228,16 +249,20 @@ class Config:
                  "exponential", "one_peer_exponential"))
     directed: bool | None = _setting(
         _GRAPH, bool, None, "Each row of an edge list is one direction, from source to target.")
-    edge_probability: float = _setting(_GRAPH, float, 0.4, "Of erdos_renyi.", **_SHARE)
-    degree: int = _setting(_GRAPH, int, 4, "Of random_regular and small_world.", low=1)
+    edge_probability: float = _setting(
+        _GRAPH, float, 0.4, "The probability of each link in erdos_renyi.", **_SHARE)
+    degree: int = _setting(
+        _GRAPH, int, 4, "Each node's number of neighbours in random_regular and small_world.",
+        low=1)
     rewire: float = _setting(_GRAPH, float, 0.1, "small_world's rewiring probability.", **_SHARE)
     redraw: bool = _setting(_GRAPH, bool, False, "Draw a new graph of the same kind each round.")
     weights: Any = _setting(
-        _GRAPH, str, "laplacian", "W = I - L/kappa, Metropolis weights, or the path of a matrix, "
-        "which then also gives the graph.", choices=("laplacian", "metropolis"),
-        takes_path=True, takes_object=True)
+        _GRAPH, str, "laplacian", "The mixing matrix W. laplacian is I - L/kappa, for the graph's "
+        "Laplacian L. The path of a matrix gives both W and the graph.",
+        choices=("laplacian", "metropolis"), takes_path=True, takes_object=True)
     kappa_offset: float = _setting(
-        _GRAPH, float, 1.0, "kappa is the largest degree plus this.", **_POSITIVE)
+        _GRAPH, float, 1.0, "In the laplacian weights, kappa is the largest degree plus this.",
+        **_POSITIVE)
     link_failure: float = _setting(
         _GRAPH, float, 0.0, "The probability that a link is down for a round.", **_SHARE)
     node_dropout: float = _setting(
@@ -250,24 +275,28 @@ class Config:
         takes_path=True, takes_object=True)
 
     speeds: Any = _setting(
-        _TIME, str, "uniform", "The law of V, in gradients a second, or the path of a table of "
-        "measured speeds.",
-        choices=("uniform", "shifted_exponential", "lognormal", "pareto"),
-        takes_path=True, takes_object=True)
-    mean_speed: float = _setting(_TIME, float, 50.0, "E[V], slow nodes apart.", **_POSITIVE)
+        _TIME, str, "uniform", "The distribution of a node's speed V, in sample gradients a "
+        "second, or the path of a table of measured speeds. Each round draws new speeds.",
+        choices=("uniform", "shifted_exponential", "lognormal", "pareto"), takes_path=True,
+        takes_object=True)
+    mean_speed: float = _setting(
+        _TIME, float, 50.0, "The mean speed E[V] of a node, before --slow_factor applies.",
+        **_POSITIVE)
     spread: float = _setting(
-        _TIME, float, 0.8, "How severe stragglers are; 0 has none. Uniform speeds lie within "
-        "E[V]·(1 ± spread).", low=0, high=10)
+        _TIME, float, 0.8, "How much speeds vary, and so how severe stragglers are. 0 makes all "
+        "nodes equal. Uniform speeds lie within mean_speed·(1 ± spread).", low=0, high=10)
     slow_fraction: float = _setting(
         _TIME, float, 0.0, "The share of nodes that are always slow.", **_SHARE)
-    slow_factor: float = _setting(_TIME, float, 5.0, "How many times slower they are.", low=1)
+    slow_factor: float = _setting(
+        _TIME, float, 5.0, "How many times slower the nodes of --slow_fraction are.", low=1)
     barrier: str = _setting(
-        _TIME, str, "global", "Whom a node waits for in a synchronous round.",
-        choices=("global", "neighbours"))
+        _TIME, str, "global", "Whom a node waits for in a synchronous round: all nodes, or only "
+        "its neighbours.", choices=("global", "neighbours"))
     comm_time: float = _setting(
-        _TIME, float, 3.0, "T_c, the seconds to send p numbers at 16 bits.", low=0)
+        _TIME, float, 3.0, "The seconds that a link takes to send one uncompressed model, T_c. "
+        "That is 16 bits for each parameter.", low=0)
     bandwidth: float | None = _setting(
-        _TIME, float, None, "A link's bits a second, in place of T_c.", **_POSITIVE)
+        _TIME, float, None, "A link's bits a second, in place of --comm_time.", **_POSITIVE)
     latency: float = _setting(_TIME, float, 0.0, "Seconds added to each message.", low=0)
     degree_cost: float = _setting(
         _TIME, float, 0.0, "Sending takes 1 + degree_cost·(degree - 1) times as long. At 1, a "
@@ -277,16 +306,17 @@ class Config:
         **_POSITIVE)
     link_costs: Any = _setting(
         _TIME, str, None, "A table or graph file with the bandwidth and latency between pairs of "
-        "nodes, in place of those in --topology. none gives all links the common figures.",
+        "nodes, in place of those in --topology. none ignores those, and makes all links alike.",
         choices=("none",), takes_path=True, takes_object=True)
     bandwidth_attribute: str | None = _setting(
         _TIME, str, None, "The column or attribute with each link's bits a second, if it isn't "
         "bandwidth. NAME*FACTOR converts the unit, as in mbps*1e6.")
     latency_attribute: str | None = _setting(
-        _TIME, str, None, "The same for its seconds of latency, as in distance*5e-6.")
+        _TIME, str, None, "The column or attribute with each link's latency in seconds, if it "
+        "isn't latency. It takes a factor too, as in distance*5e-6.")
     server: str | None = _setting(
-        _TIME, str, None, "The node at which the server stands, where links have their own costs. "
-        "The default is the best placed.", role="method")
+        _TIME, str, None, "The node that hosts the server, where links have their own costs. The "
+        "default is the one that makes rounds shortest.", role="method")
 
     # The values of the settings that the run's rule and compressor declare.
     of_parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)

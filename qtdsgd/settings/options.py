@@ -21,21 +21,22 @@ def _option(kind: type, default: Any, help: str, **rules: Any) -> Any:
 # fmt: off
 @dataclasses.dataclass(frozen=True)
 class Options:
-    data_dir: str | Path | None = _option(str, None, "TFDS's folder.")
+    data_dir: str | Path | None = _option(str, None, "The folder in which TFDS keeps its data.")
     raw_dir: str | Path | None = _option(
         str, None, "A folder with the publisher's original files, so that nothing is downloaded.")
     shard: str = _option(
-        str, "0/1", "i/k does every k-th training, from number i. Shards may share one folder.")
+        str, "0/1", "i/k trains only every k-th run of a grid, from number i. Commands with "
+        "different shards may share one --out.")
     memory_gb: float | None = _option(
-        float, None, "The GiB that a chunk may use on each device. The default is 85% of what JAX "
-        "has of an accelerator, or 70% of the memory that a CPU's job may use.",
+        float, None, "The memory to use on each device, in GiB. The default is 85% of what JAX "
+        "holds on an accelerator, or 70% of the memory that a job on a CPU may use.",
         low=0, above_low=True)
     node_devices: int | None = _option(
         int, None, "Split each run's nodes over this many devices. The default splits a run that "
         "is too big for one, or that would leave devices idle.", low=1)
     vectorize: bool | None = _option(
-        bool, None, "Stack many runs on each device, with every batch padded and no path that is "
-        "meant for a CPU. The default is yes on an accelerator and no on a CPU.")
+        bool, None, "Train many runs at once on each device, and skip the optimizations for CPUs. "
+        "The default is yes on an accelerator and no on a CPU.")
     checkpoint_seconds: float = _option(
         float, 60.0, "The time between a long run's checkpoints.", low=0)
     keep_nodes: bool = _option(bool, False, "Store every node's final model, beside their mean.")
@@ -50,7 +51,7 @@ class Options:
         for name, setting in OPTIONS.items():
             if setting.kind is not str and (value := getattr(self, name)) is not None:
                 if is_axis(name, value):
-                    raise QtdsgdError(f"--{name}={value} must be one value. It can't be an axis.")
+                    raise QtdsgdError(f"--{name}={value} must be one value, and not a list.")
                 if name != "checkpoint_seconds" or value not in (math.inf, "inf"):
                     value = parse_value(name, setting, value)
                 object.__setattr__(self, name, setting.kind(value))

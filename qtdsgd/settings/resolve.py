@@ -75,7 +75,9 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     derived = _settled_by_budget(given, rounds)
     values |= derived
     if "bandwidth" in given and "comm_time" in given:
-        raise QtdsgdError("--bandwidth and --comm_time both give T_c. Give one of them.")
+        raise QtdsgdError(
+            "--bandwidth and --comm_time both set the links' speed. Give one of them."
+        )
     method = part_of("algorithm", Config(algorithm=values.get("algorithm", DEFAULTS["algorithm"])))
     _check_traits(method)
     values = {"batching": method.batching, "compressor": method.compressor, **values}
@@ -213,7 +215,7 @@ def warn_of_unheeded(names: set[str], own: set[str]) -> None:
         hint += " Your own object keeps the values that it was given." * bool(names & own)
         for name in sorted(name for name in own if name.partition(".")[2] in names):
             hint += f" Your own field is --{name}."
-        warn(f"No run here uses {' or '.join(flags)}. Check the other flags.{hint}")
+        warn(f"No run here uses {' or '.join(flags)}, so it has no effect.{hint}")
 
 
 def _check_traits(method: Method) -> None:

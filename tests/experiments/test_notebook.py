@@ -68,6 +68,7 @@ def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch):
     install = install.replace("/content/qtdsgd", str(ROOT)).replace("DRIVE = False", "DRIVE = True")
     install = install.replace("/content/drive", str(tmp_path / "drive"))
     code = [each.replace('preset="mnist"', 'preset="mnist", steps=2, epsilon=1') for each in code]
+    code = [each.replace("trials=24", "trials=1") for each in code]
     sources = [FAKE_DRIVE, install, install, FAKE_PUBLISHER, *(c for c in code for _ in range(2))]
     notebook.cells = list(map(nbformat.v4.new_code_cell, sources))
     nbclient.execute(notebook, cwd=tmp_path, timeout=900, kernel_name="colab")
@@ -75,9 +76,9 @@ def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch):
     shown = [output.data for cell in notebook.cells for output in cell.outputs if "data" in output]
     assert "CpuDevice(id=3)" in shown[0]["text/plain"]
     assert sum("image/png" in each for each in shown) == 2 * 3
-    assert "SignDsgd" in [each["text/html"] for each in shown if "text/html" in each][-1]
+    assert "SignDsgd" in [each["text/html"] for each in shown if "text/html" in each][-3]
     results = tmp_path / "drive/MyDrive/qtdsgd_results"
-    assert [len(list(results.glob(f"{name}/runs/*.nc"))) for name in ("mnist", "mine")] == [4, 6]
+    assert [len(list(results.glob(f"{name}/runs/*.nc"))) for name in ("mnist", "race")] == [4, 9]
     # A kernel has loaded protobuf, NumPy and others already, and changing one needs a restart.
     assert {re.split("[=@]", each)[0].replace("_", "-") for each in before - installed(python)} == {
         "tensorflow-metadata"

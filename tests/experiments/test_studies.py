@@ -11,10 +11,11 @@ from qtdsgd.algorithms import REGISTRY
 from tests.helpers import ROOT, finish, start
 
 STUDIES = [
-    pytest.param(name, marks=pytest.mark.long) for name in ("asynchronous", "deep_and_imagenet")
+    pytest.param(name, marks=pytest.mark.long)
+    for name in ("asynchronous", "deep_and_imagenet", "local_steps")
 ]
 STUDIES += ["synchronous", "theorems", "ablation"]
-STUDIES += ["which_method", "tune_digits", "tune_against_grid", "benchmark"]
+STUDIES += ["leaderboard", "tutorial", "tune_digits", "tune_against_grid", "benchmark"]
 
 
 def line(seconds, floor):
@@ -61,12 +62,32 @@ def test_a_pages_tables_come_from_stored_findings(tmp_path):
     assert page.read_text() == f"<!-- findings: a/t a/t -->\n{table}<!-- end -->\n{kept}"
 
 
+def test_one_study_adds_its_column_to_anothers_table(tmp_path):
+    def rewritten(file, content):
+        (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / file).write_text(content)
+        write_docs.rewrite(page, tmp_path)
+        (tmp_path / file).unlink()
+        return [line for line in page.read_text().splitlines()[1:-1] if "---" not in line]
+
+    page = tmp_path / "page.md"
+    page.write_text(
+        "<!-- findings: a/t + b/t -->\n| x | y |\n| --- | --- |\n| 1 | 2 |\n| 3 | 4 |\n<!-- end -->"
+    )
+    assert rewritten("b/findings/t.csv", "x,z\n3,c\n")[1:] == [
+        "| 1 | 2 | not run |",
+        "| 3 | 4 | c |",
+    ]
+    assert rewritten("b/findings/t.csv", "x,z\n1,a\n")[1:] == ["| 1 | 2 | a |", "| 3 | 4 | c |"]
+    assert rewritten("a/findings/t.csv", "x,y\n3,5\n") == ["| x | y | z |", "| 3 | 5 | c |"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path, compiled_quickly):
     finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}"))
     made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
-    pages = " ".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    pages = " ".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
     shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))
-    beyond_the_quick_size = {"deep", "methods", "growth", "seconds_iid"}
+    beyond_the_quick_size = {"deep", "methods", "growth"}
     assert shown and shown - beyond_the_quick_size <= made

@@ -1,0 +1,122 @@
+"""What `leaderboard` returns."""
+
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from qtdsgd.common.errors import unknown_name
+from qtdsgd.files.atomic import write_file
+from qtdsgd.results import statistics, tables
+from qtdsgd.standings import ranking
+from qtdsgd.standings.heats import Heat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Leaderboard:
+    """Every method's tuned time in each scenario. It prints and displays as a ranking.
+
+    Attributes:
+        scenarios: Their names.
+        about: For each scenario, the keywords of `run` that all methods shared (`terms`), the
+            `seeds`, and the `size`, `versions` and `command` with which the built-in methods ran.
+
+    Example:
+        >>> board = qtdsgd.leaderboard()
+        >>> board.about["ring"]["terms"]["topology"]
+        'ring'
+        >>> board.speedup("quantimed", over="dsgd").columns.tolist()
+        ['scenario', 'speedup', 'speedup_low', 'speedup_high']
+    """
+
+    def __init__(self, heats: Sequence[Heat]) -> None:
+        self._heats = list(heats)
+        self.scenarios = [heat.scenario for heat in heats]
+        facts = ("terms", "seeds", "size", "versions", "command")
+        self.about: dict[str, dict[str, Any]] = {
+            heat.scenario: {name: getattr(heat, name) for name in facts} for heat in heats
+        }
+
+    def table(self, *, in_words: bool = False) -> pd.DataFrame:
+        """Ranks the methods in each scenario, as leaderboard.csv does.
+
+        Args:
+            in_words: Gives only the ranks, times and ratios, as the text that is printed.
+
+        Returns:
+            A row for each scenario and method. `seconds` is the geometric mean of its times to the
+            target, and `slowdown` is that over the fastest method's. Both have 95% intervals, and
+            are NaN if any seed missed. `settings` holds the winning ones.
+        """
+        table = ranking.by_scenario(self._heats)
+        return table[["scenario"]].join(ranking.in_words(table)) if in_words else table
+
+    def overall(self) -> pd.DataFrame:
+        """Ranks the methods over all scenarios.
+
+        Returns:
+            A row for each method, with the number of scenarios that it `finished` and in which it
+            was `fastest`. `slowdown` is its geometric mean, and NaN unless it finished them all.
+        """
+        return ranking.overall(self.table())
+
+    def speedup(self, method: str, *, over: str) -> pd.DataFrame:
+        """Compares two methods, seed by seed.
+
+        Args:
+            method: Its name in `table`.
+            over: The baseline's name.
+
+        Returns:
+            A row for each scenario, with what `qtdsgd.speedup` gives there.
+        """
+        rows = []
+        for heat in self._heats:
+            times = {each.method: each.times for each in heat.finishes}
+            for name in {method, over} - times.keys():
+                raise unknown_name("method", name, times)
+            rows.append((heat.scenario, *statistics.speedup(times[over], times[method])))
+        return pd.DataFrame(rows, columns=["scenario", "speedup", "speedup_low", "speedup_high"])
+
+    def plot(self) -> "Figure":
+        """Draws the performance profile: how often each method is within a factor of the fastest.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        from qtdsgd.standings import pictures
+
+        return pictures.profile(self.table())
+
+    def heat_map(self) -> "Figure":
+        """Draws each method's time over the fastest method's, in each scenario.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        from qtdsgd.standings import pictures
+
+        return pictures.heat_map(self.table())
+
+    def _saved_in(self, folder: Path | None) -> Self:
+        if folder is not None:
+            table = self.table()
+            table["settings"] = table["settings"].map(json.dumps)
+            write_file(folder / "leaderboard.csv", tables.to_csv(table))
+            for name, figure in {"profile": self.plot(), "heat_map": self.heat_map()}.items():
+                for kind in ("png", "pdf"):
+                    figure.savefig(drawn := io.BytesIO(), format=kind, dpi=150)
+                    write_file(folder / f"{name}.{kind}", drawn.getvalue())
+        return self
+
+    def __repr__(self) -> str:
+        return ranking.summary(self._heats)
+
+    def _repr_html_(self) -> str:
+        shown = ranking.leaders(self.table()).index
+        return str(self.table(in_words=True).loc[shown].to_html(index=False))

@@ -1,0 +1,67 @@
+"""The leaderboard's two figures."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from qtdsgd.results.style import literal, method_style, new_figure
+from qtdsgd.standings import ranking
+
+_TICKS = (1, 1.5, 2, 3, 5, 10, 20, 30)
+_NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd", "quantimed, one step", "dsgd, one step")
+
+
+def profile(table: pd.DataFrame) -> Figure:
+    """Dolan and Moré's performance profile. A miss never counts, at any factor."""
+    ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
+    wanted = {*ratios.index[:_NAMED_LEADERS], *_ALWAYS_NAMED, *yours}
+    named = [method for method in ratios.index if method in wanted]
+    figure = new_figure(8.5, 4.2)
+    axes, count = figure.subplots(), len(ratios.columns)
+    for method, own in ratios.iterrows():
+        steps = np.sort(own[own <= _TICKS[-1]].to_numpy(float))
+        x, y = [1, *steps, _TICKS[-1]], np.array([0, *range(1, len(steps) + 1), len(steps)], float)
+        look: dict[str, Any] = {"color": "0.85", "linewidth": 0.8, "zorder": 1}
+        if method in wanted:
+            # A small offset keeps lines apart where they run along the same count.
+            y += 0.008 * count * (len(named) / 2 - named.index(method))
+            look = method_style(method, named) | {
+                "label": literal(method, 36),
+                "markevery": [*range(1, len(x) - 1)],
+            }
+            look |= {"linewidth": 3 if method in yours else 1.6, "clip_on": False}
+        axes.step(x, y, where="post", **look)
+    axes.plot([], [], color="0.85", label="the others")
+    axes.set(xscale="log", xlim=(1, _TICKS[-1]), yticks=range(count + 1))
+    axes.set_xticks(_TICKS, [f"{tick:g}×" for tick in _TICKS])
+    axes.minorticks_off()
+    axes.set_xlabel("time to target, over the fastest method's in the same scenario")
+    axes.set_ylabel(f"scenarios finished within that factor, of {count}")
+    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    return figure
+
+
+def heat_map(table: pd.DataFrame) -> Figure:
+    ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
+    central = set(table["method"][~table["gossips"]])
+    figure = new_figure(4.2 + 0.65 * len(ratios.columns), 1.3 + 0.24 * len(ratios))
+    axes, scale = figure.subplots(), LogNorm(1, _TICKS[-1])
+    image = axes.imshow(ratios.to_numpy(float), cmap="cividis_r", norm=scale, aspect="auto")
+    for (row, column), ratio in np.ndenumerate(ratios.to_numpy(float)):
+        text = "missed" if math.isnan(ratio) else f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}"
+        colour, weight = "white" if ratio > 4.5 else "black", "bold" if ratio == 1 else "normal"
+        axes.text(column, row, text, ha="center", va="center", size=8, c=colour, weight=weight)
+    axes.set_facecolor("0.93")
+    axes.set_xticks(range(len(ratios.columns)), ratios.columns, fontsize=8)
+    labels = [literal(method, 44) + " †" * (method in central) for method in ratios.index]
+    axes.set_yticks(range(len(ratios)), labels, fontsize=9)
+    for label, method in zip(axes.get_yticklabels(), ratios.index, strict=True):
+        label.set_fontweight("bold" if method in yours else "normal")
+    axes.set_title("Time to target, over the fastest method's", fontsize=10)
+    axes.set_xlabel("† doesn't gossip over the scenario's graph", fontsize=8)
+    figure.colorbar(image, ticks=[1, 3, 10, 30], format="%g×", extend="max", aspect=40)
+    return figure

@@ -1,0 +1,99 @@
+"""From stored times to ranks and ratios, as numbers and in words."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from qtdsgd.results.statistics import Speedup, speedup
+from qtdsgd.results.tables import describe_speedup
+from qtdsgd.standings.heats import Finish, Heat
+
+_SHOWN_PLACES = 5
+
+
+def typical_time(finish: Finish) -> Speedup:
+    """The geometric mean and its interval, so that two times divide to their paired speed-up."""
+    return speedup(finish.times, np.ones(len(finish.times)))
+
+
+def by_scenario(heats: Sequence[Heat]) -> pd.DataFrame:
+    """A method that missed the target on any seed has no time and no rank."""
+    rows = []
+    for heat in heats:
+        times = {each.method: typical_time(each) for each in heat.finishes}
+        ordered = sorted(heat.finishes, key=lambda f: np.nan_to_num(times[f.method][0], nan=np.inf))
+        for finish in ordered:
+            own, behind = times[finish.method], speedup(finish.times, ordered[0].times)
+            rank = 1 + sum(each.value < own.value for each in times.values())
+            rows.append(
+                {"scenario": heat.scenario, "rank": None if math.isnan(own.value) else rank}
+                | {"method": finish.method, "kind": finish.kind, "gossips": finish.gossips}
+                | dict(zip(("seconds", "seconds_low", "seconds_high"), own, strict=True))
+                | dict(zip(("slowdown", "slowdown_low", "slowdown_high"), behind, strict=True))
+                | {"seeds": len(finish.times), "reached": int(np.isfinite(finish.times).sum())}
+                | {"rounds": np.array(finish.rounds, float).mean(), "trials": finish.trials}
+                | {"settings": finish.settings, "notes": " ".join(finish.notes)}
+            )
+    return pd.DataFrame(rows).astype({"rank": "Int64"})
+
+
+def slowdowns(table: pd.DataFrame) -> pd.DataFrame:
+    """Methods by scenarios. Those that finished the most come first, and then the fastest."""
+    found = table.pivot(index="method", columns="scenario", values="slowdown")
+    found = found[table["scenario"].unique()]
+    order = pd.DataFrame({"missed": found.isna().sum(axis=1), "mean": np.log(found).mean(axis=1)})
+    return found.loc[order.sort_values(["missed", "mean"]).index]
+
+
+def overall(table: pd.DataFrame) -> pd.DataFrame:
+    ratios = slowdowns(table)
+    columns = {
+        "kind": table.groupby("method")["kind"].first()[ratios.index],
+        "finished": ratios.notna().sum(axis=1),
+        "fastest": (ratios == 1).sum(axis=1),
+        "slowdown": np.exp(np.log(ratios).mean(axis=1, skipna=False)),
+    }
+    return pd.DataFrame(columns).rename_axis("method").reset_index()
+
+
+def in_words(table: pd.DataFrame) -> pd.DataFrame:
+    def row(own: pd.Series) -> dict[str, str]:
+        behind = Speedup(own["slowdown"], own["slowdown_low"], own["slowdown_high"])
+        ends = (
+            f"{float(f'{own[name]:.3g}'):g}" for name in ("seconds", "seconds_low", "seconds_high")
+        )
+        missed = f"missed on {own['seeds'] - own['reached']} of {own['seeds']} seeds"
+        return {
+            "rank": "–" if pd.isna(own["rank"]) else str(own["rank"]),
+            "method": own["method"] + " (yours)" * (own["kind"] == "yours"),
+            "seconds": missed if pd.isna(own["rank"]) else "{} [{}, {}]".format(*ends),
+            "time over the fastest": "fastest" if behind.value == 1 else describe_speedup(behind),
+        }
+
+    return pd.DataFrame([row(own) for _, own in table.iterrows()])
+
+
+def leaders(table: pd.DataFrame) -> pd.DataFrame:
+    """The first few of each scenario, and the user's own wherever it stands."""
+    place = table.groupby("scenario").cumcount()
+    return table[(place < _SHOWN_PLACES) | (table["kind"] == "yours")]
+
+
+def summary(heats: Sequence[Heat]) -> str:
+    """What the terminal shows."""
+    table, blocks = by_scenario(heats), []
+    for heat in heats:
+        own = leaders(table[table["scenario"] == heat.scenario])
+        title = f"{heat.scenario}: {len(heat.finishes)} methods race to {heat.terms['target']}"
+        notes = own["notes"][(own["kind"] == "yours") & (own["notes"] != "")]
+        blocks.append("\n".join([title, in_words(own).to_string(index=False), *notes]))
+    if len(heats) > 1:
+        shown = overall(table).round(2).astype(object).fillna("–").to_string(index=False)
+        blocks.append(f"Over all {len(heats)} scenarios:\n{shown}")
+    blocks.append(
+        f"Times are simulated, at the {heats[0].size} size. Brackets hold 95% intervals over "
+        f"{len(heats[0].seeds)} seeds, which leave out the luck of tuning."
+    )
+    return "\n\n".join(blocks)

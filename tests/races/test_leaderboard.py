@@ -1,0 +1,177 @@
+import dataclasses
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qtdsgd
+from qtdsgd.api import entering
+from qtdsgd.api import leaderboard as api
+from qtdsgd.cli import flags
+from qtdsgd.cli.main import main
+from qtdsgd.standings import heats
+from qtdsgd.standings.entries import ENTRIES
+from qtdsgd.standings.heats import Finish
+from qtdsgd.standings.scenarios import FULL, SCENARIOS, STANDARD, terms
+
+
+class CopyOfDsgd(qtdsgd.Algorithm):
+    compressor = None
+
+    def step(self, x, round):
+        return x + round.pull(x, round.send(x)) - round.alpha * round.gradient(x)
+
+
+@pytest.fixture
+def one_trial(monkeypatch):
+    monkeypatch.setattr(api, "STANDARD", STANDARD._replace(trials=1, tuning_seeds=(1000,)))
+
+
+def board_of(**scenarios):
+    def heat(name, times):
+        finishes = [Finish(m, "published", True, {}, 9, t, [1, 1], []) for m, t in times.items()]
+        return dataclasses.replace(heats.published("calm"), scenario=name, finishes=finishes)
+
+    return qtdsgd.Leaderboard([heat(*each) for each in scenarios.items()])
+
+
+def plain_times(board, scenario, method, file=None, **settings):
+    """When each seed's records, one in every round, first show the target."""
+    given = board.about[scenario]["terms"] | ({"topology": str(file)} if file else {})
+    row = board.table().set_index(["scenario", "method"]).loc[scenario, method]
+    given |= row["settings"] | settings | {"time_budget": 2 * row["seconds"], "eval_every": 1}
+    records = qtdsgd.run(**given, seed=board.about[scenario]["seeds"], progress=False).metrics()
+    reached = records[records["node_train_loss"] <= float(given["target"].partition(":")[2])]
+    return row["seconds"], math.exp(np.log(reached.groupby("seed")["sim_time"].min()).mean())
+
+
+def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
+    board = board_of(
+        wet={"dsgd": [4, 16], "quantimed": [1, 4], "flaky": [0.1, None]},
+        dry={"dsgd": [3, 3], "quantimed": [6, 6], "flaky": [3, 3]},
+    )
+    table = board.table()
+    assert table["method"].tolist()[:3] == ["quantimed", "dsgd", "flaky"]
+    assert table["rank"].fillna(0).tolist() == [1, 2, 0, 1, 1, 3]
+    np.testing.assert_allclose(table["seconds"], [2, 8, np.nan, 3, 3, 6])
+    np.testing.assert_allclose(table["slowdown_high"], [1, 4, np.nan, 1, 1, 2])
+    overall = board.overall().set_index("method")
+    np.testing.assert_allclose(overall["slowdown"], [2**0.5, 2, np.nan])
+    assert overall.loc["flaky", ["finished", "fastest"]].tolist() == [1, 1]
+    assert board.speedup("quantimed", over="dsgd")["speedup"].tolist() == pytest.approx([4, 0.5])
+    assert "missed on 1 of 2 seeds" in repr(board)
+
+    (line,) = [each for each in board.plot().axes[0].lines if each.get_label() == "dsgd"]
+    np.testing.assert_allclose(line.get_xydata().round(), [[1, 0], [1, 1], [4, 2], [30, 2]])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
+    heat = heats.published(scenario)
+    assert heat.terms == terms(scenario, STANDARD, "cloud_regions.csv")
+    assert heat.numerics == heats.NUMERICS, "Remake them if the correction concerns their runs."
+    assert [each.method for each in heat.finishes] == list(ENTRIES)
+    assert {(each.trials, len(each.seconds)) for each in heat.finishes} == {(32, 5)}
+    assert not set(heat.seeds) & set(STANDARD.tuning_seeds)
+    assert scenario in flags.LEADERBOARD[0].help
+    if not SCENARIOS[scenario].needs_cloud_regions:
+        assert entering.Track(heat.terms, STANDARD, {}).digests() == heat.digests
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "method"),
+    [("paper", "quantimed"), ("ring", "choco + deadline"), ("cloud", "fedavg")]
+    + [
+        pytest.param("calm", name, marks=pytest.mark.long)
+        for name in ENTRIES
+        if "local" not in name
+    ],
+)
+def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
+    file = None
+    if scenario == "cloud":
+        file = request.getfixturevalue("real_data") / "networks/cloud_regions.csv"
+    board = qtdsgd.leaderboard(scenarios=scenario)
+    shipped, plain = plain_times(board, scenario, method, file)
+    # Another processor rounds another way, and may need a round more or less on a seed.
+    assert shipped == pytest.approx(plain, rel=0.15)
+
+
+def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
+    board = qtdsgd.leaderboard(CopyOfDsgd, scenarios="calm", out=tmp_path, progress=False)
+    assert [each.name for each in (tmp_path / "calm").iterdir()] == ["yours-CopyOfDsgd"]
+    table = pd.read_csv(tmp_path / "leaderboard.csv")
+    (own,) = table[table["kind"] == "yours"].itertuples()
+    assert json.loads(own.settings) == {"alpha": 0.2, "local_steps": 4, "batch_size": 4}
+    assert own.rank == 1 + (table["seconds"] < own.seconds).sum() and len(table) == len(ENTRIES) + 1
+    entered, plain = plain_times(board, "calm", "CopyOfDsgd", algorithm="dsgd")
+    assert entered == pytest.approx(plain, rel=0.02)
+    assert "CopyOfDsgd (yours)" in repr(board) and (tmp_path / "profile.pdf").exists()
+    assert len(qtdsgd.leaderboard(scenarios="calm").table()) == len(ENTRIES)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_copy_of_a_published_method_gets_its_time():
+    board = qtdsgd.leaderboard(CopyOfDsgd, scenarios="calm", progress=False)
+    assert board.speedup("CopyOfDsgd", over="dsgd")["speedup"].item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_trial, capsys, scans):
+    monkeypatch.setattr(api, "ENTRIES", {name: ENTRIES[name] for name in ("all_reduce", "ad_psgd")})
+    command = ["leaderboard", "--retrain", "--scenarios=calm", f"--out={tmp_path}", "--noprogress"]
+    main(command)
+    first, stored = capsys.readouterr().out, json.loads((tmp_path / "calm.json").read_text())
+    assert stored.keys() == dataclasses.asdict(heats.published("calm")).keys()
+    assert [each["gossips"] for each in stored["finishes"]] == [False, True]
+    scans.clear()
+    main(command)
+    assert not scans and capsys.readouterr().out == first and "2 methods" in first
+
+
+def test_the_users_names_are_searched_beside_the_usual_ones():
+    def searched(**settings):
+        track = entering.Track(terms("calm", STANDARD, None), STANDARD, {})
+        found = track.entrant(api._entry("dsgd", None, settings | {"local_steps": 1}))
+        return {name: each.values for name, each in found.ranges.items()}
+
+    assert searched(batch_size=8) == {"alpha": (0.001, 10)}
+    found = searched(batch_size=8, tune="optimizer", optimizer=["sgd", "adam"])
+    assert found == {"alpha": (0.001, 10), "optimizer": ("sgd", "adam")}
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_full_size_can_be_built(real_data):
+    for scenario in SCENARIOS:
+        given = terms(scenario, FULL, str(real_data / "networks/cloud_regions.csv"))
+        planned = qtdsgd.plan(**given, algorithm="dsgd", raw_dir=real_data / "mnist", seed=0)
+        assert planned["action"].tolist() == ["train"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--scenarios=rign", "Did you mean 'ring'"),
+        ("--bits=2", "--bits is for a method of your own"),
+        ("--algorithm=dsgd --comm_time=0", "--comm_time is the same for every method"),
+        ("--algorithm=dsgd --charge=nominal", "--charge is the same"),
+        ("--algorithm=dsgd --trials=500", "--trials is the same"),
+        ("--algorithm=dsgd --scenarios=cloud", "needs --cloud_regions"),
+        ("--algorithm=dsgd --scenarios=cloud --cloud_regions=other.csv", "can't be compared"),
+        ("--algorithm=dsgd --scenarios=calm --name=choco", "on the leaderboard already"),
+        ("--algorithm=dsgd,ad_psgd --scenarios=calm", "make 2 methods"),
+        ("--dry_run", "takes no --dry_run"),
+    ],
+)
+def test_an_entry_that_would_be_unfair_is_refused(arguments, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "other.csv").write_text("source,target,bandwidth,latency\na,b,9e5,0\nb,a,9e5,0\n")
+    with pytest.raises(SystemExit, match=message):
+        main(["leaderboard", *arguments.split()])
+    assert not (tmp_path / "qtdsgd_leaderboard").exists()
