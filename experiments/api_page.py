@@ -74,7 +74,7 @@ def _entry(name: str) -> Iterator[str]:
 
 def page() -> str:
     contents = (
-        f"- {title}: {', '.join(f'[{name}](#{name.lower()})' for name in names)}"
+        f"- [{title}](#{title.lower().replace(' ', '-')}): `{'`, `'.join(names)}`"
         for title, names in GROUPS.items()
     )
     blocks = [

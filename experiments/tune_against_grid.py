@@ -54,7 +54,7 @@ def _row(study: Study, label: str, grid: Mapping[str, list[Any]]) -> dict[str, A
         "Grid's settings": size,
         "Trials": int(_SHARE * size),
         "Grid's best (s)": f"{best:.0f}",
-        "tune's best over the grid's": ", ".join(f"{each / best:.2f}×" for each in found),
+        "tune's time ÷ the grid's": ", ".join(f"{each / best:.2f}×" for each in found),
     }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,14 @@ _PAGE = Path(__file__).resolve().parents[1] / "docs" / "tutorial.md"
 
 
 def conduct(study: Study) -> None:
-    code = "\n".join(re.findall(r"```python\n(.*?)```", _PAGE.read_text("utf-8"), re.DOTALL))
+    method, *blocks = re.findall(r"```python\n(.*?)```", _PAGE.read_text("utf-8"), re.DOTALL)
+    code = "\n".join(blocks)
     if study.quick:
         code = re.sub(r"trials=\d+", "trials=2", code)
-    names: dict[str, Any] = {"__name__": "__main__"}
     study.folder.mkdir(parents=True, exist_ok=True)
+    (study.folder / "my_method.py").write_text(method, "utf-8")
+    sys.path.append(str(study.folder.resolve()))
+    names: dict[str, Any] = {"__name__": "__main__"}
     with contextlib.chdir(study.folder):
         exec(code, names)
     tuned = names["tuned"]

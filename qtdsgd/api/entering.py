@@ -1,7 +1,6 @@
 """Tunes and scores one method in one of the leaderboard's scenarios."""
 
 import dataclasses
-import json
 import math
 import warnings
 from collections.abc import Mapping
@@ -13,17 +12,17 @@ import numpy as np
 from qtdsgd.api import tuning
 from qtdsgd.api.request import requested
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.common.setting import SCALARS
-from qtdsgd.files.atomic import write_file
+from qtdsgd.execution.grid import Grid
 from qtdsgd.results.scores import Score
 from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.config import LENGTHS, RECORDING_SETTINGS, SETTINGS
 from qtdsgd.settings.options import OPTIONS
 from qtdsgd.settings.parts import OwnPart
+from qtdsgd.standings import heats
 from qtdsgd.standings.entries import Entry
-from qtdsgd.standings.heats import NUMERICS, Finish
+from qtdsgd.standings.heats import NUMERICS, Finish, Heat
 from qtdsgd.standings.scenarios import START, Size
-from qtdsgd.tuning.entrants import Entrant
+from qtdsgd.tuning.entrants import Entrant, Searched, given_at, quietly
 from qtdsgd.tuning.race import Effort
 from qtdsgd.tuning.ranges import parse_searched
 
@@ -49,32 +48,70 @@ class Track:
         keywords = {**self.terms, **self.options, "algorithm": "dsgd", "alpha": 1, "seed": 0}
         return dict(requested("leaderboard", (), None, keywords).grid().runs[0].digests)
 
-    def entrant(self, entry: Entry) -> Entrant:
+    def entered(self, entry: Entry) -> "Entered":
         keywords = {**self.terms, **self.options, **entry.settings, "seed": 0}
         asked = parse_searched(keywords.pop("tune")) if "tune" in keywords else {}
 
-        def searching(names: Any) -> Entrant:
-            lanes = [
-                lane for each in tuning.prepared(names, (), None, keywords)[2] for lane in each
-            ]
-            if len(lanes) > 1:
+        def searching(names: Any) -> tuple[Entrant, Grid]:
+            _, grid, scenarios = tuning.prepared(names, (), None, keywords)
+            if len(lanes := [lane for each in scenarios for lane in each]) > 1:
                 raise QtdsgdError(
-                    f"These settings make {len(lanes)} methods, and the leaderboard takes one in "
-                    "each call. Give each setting one value, or name it in --tune."
+                    f"These settings make {len(lanes)} methods, and the leaderboard takes one at a "
+                    "time. Enter each with the same --out, or name a list's setting in --tune."
                 )
-            return lanes[0].entrant
+            return lanes[0].entrant, grid
 
-        if not asked:
-            return searching(None)
         # The user's names come on top of the usual ones, so lists for those are set aside first.
         held = {name: keywords.pop(name) for name in asked.keys() & keywords.keys()}
-        usual = dict.fromkeys(searching(None).ranges)
-        keywords |= held
-        return searching(usual | asked)
+        entrant, grid = searching(None)
+        if asked:
+            keywords |= held
+            entrant, grid = searching(dict.fromkeys(entrant.ranges) | asked)
+        return Entered(self, entry, entrant, grid, dict.fromkeys(entrant.ranges) | asked)
 
-    def finish(self, name: str, entry: Entry, out: Path | None) -> Finish:
-        entrant, settings = self.entrant(entry), dict(entry.settings)
-        asked = parse_searched(settings.pop("tune")) if "tune" in settings else {}
+
+@dataclasses.dataclass(frozen=True)
+class Entered:
+    """One method on one track."""
+
+    track: Track
+    entry: Entry
+    entrant: Entrant
+    grid: Grid
+    searched: Searched
+
+    @property
+    def key(self) -> str:
+        """It changes with the method's code, its ranges and the terms, but not with its name."""
+        ranges, size = repr(self.entrant.ranges), repr(self.track.size)
+        return short_hash([NUMERICS, self.entrant.untuned.run_id, ranges, size, START], 10)
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The given settings that are used and not searched, as the runs have them."""
+        used = self.entrant.untuned.settings
+        names = (name for name in self.entry.settings if name not in self.searched)
+        return {name: used[name] for name in names if name in used}
+
+    def finish(self, name: str, heat: Heat, out: Path | None) -> Finish:
+        """A finished search is read back, since replaying it would take almost as long."""
+        stored = heats.stored_finish(out) if out else None
+        is_current = stored and stored.fingerprint == self._fingerprint(stored.finish)
+        finish = stored.finish if stored and is_current else self._raced(out)
+        finish = dataclasses.replace(finish, method=name)
+        if out:
+            heats.store_finish(out, finish, self._fingerprint(finish), heat.conditions)
+        return finish
+
+    def _fingerprint(self, finish: Finish) -> str:
+        """With the winner's own identity, since an edit may touch only some values of a field."""
+        values = {name: each for name, each in finish.settings.items() if name in self.searched}
+        with quietly():
+            return self.key + self.grid.assembly.run(given_at(self.entrant.given, values)).run_id
+
+    def _raced(self, out: Path | None) -> Finish:
+        track, size, entrant = self.track, self.track.size, self.entrant
+        settings = {name: each for name, each in self.entry.settings.items() if name != "tune"}
         parts = (each for each in entrant.given.values() if isinstance(each, OwnPart))
         taken = {*settings, *(column for part in parts for column in part.settings)}
         start = {
@@ -83,49 +120,36 @@ class Track:
             if (own := entrant.ranges.get(setting)) and setting not in taken
             if own.values[0] <= value <= own.values[-1]
         }
-        keywords = {"extendable": False, **self.options, **self.terms, **start, **settings}
-        searched, fresh = dict.fromkeys(entrant.ranges) | asked or None, list(self.size.seeds)
-        effort = Effort(self.size.trials, 1, self.size.tuning_seeds, "pattern", scores_briefly=True)
+        keywords = {"extendable": False, **track.options, **track.terms, **start, **settings}
+        effort = Effort(size.trials, 1, size.tuning_seeds, "pattern", scores_briefly=True)
         with warnings.catch_warnings():
-            # These are kept as notes, and the leaderboard's own table shows a miss.
-            warnings.filterwarnings("ignore", ".*(Raise --trials|--tuning_seeds|a guess)")
-            tuned = tuning.tuned(searched, (), out, keywords, effort, fresh, report=False)
+            # Their advice is for `tune`. The leaderboard's own table shows a miss or a note.
+            warnings.filterwarnings("ignore", ".*(Raise --trials|--tuning_seeds|a guess|a larger one)")
+            tuned = tuning.tuned(
+                self.searched or None, (), out, keywords, effort, list(size.seeds), report=False
+            )
         (score,) = tuned._comparisons[0].best.values()
         first = score.runs[0]
         chosen = {name: first.settings[name] for name in first.tuning["searched"]}
-        held = {name: each for name, each in settings.items() if isinstance(each, SCALARS)}
-        seconds, rounds = to_the_end_of_a_round(score)
         gossips = entrant.untuned.conditions.reach == "graph"
-        notes = first.tuning["notes"]
-        return Finish(
-            name, entry.kind, gossips, held | chosen, len(tuned.trials), seconds, rounds, notes
-        )
-
-    def remembered_finish(
-        self, name: str, entry: Entry, out: Path, digests: Mapping[str, str]
-    ) -> Finish:
-        """For a built-in method, whose name says what it computes. A user's code may be edited."""
-        key = [NUMERICS, repr(self.size), repr(self.terms), repr(entry), repr(START), repr(digests)]
-        file = out / f"finish-{short_hash(key, 16)}.json"
-        if not file.exists():
-            with warnings.catch_warnings():
-                # A scenario's settings go to every method, whether it uses them or not.
-                warnings.filterwarnings("ignore", "No run here uses")
-                finish = self.finish(name, entry, out)
-            write_file(file, json.dumps(dataclasses.asdict(finish)))
-        return Finish(**json.loads(file.read_text("utf-8")))
+        notes = [*map(without_advice, first.tuning["notes"])]
+        finish = to_the_end_of_a_round(score, track.terms["time_budget"])
+        facts = self.entry.kind, gossips, self.held | chosen, len(tuned.trials)
+        return Finish(entrant.name, *facts, *finish, notes)
 
 
-def to_the_end_of_a_round(score: Score) -> tuple[list[float | None], list[int | None]]:
-    """Each seed's seconds and rounds. Counting part of a round would flatter long rounds."""
-    rounds = [None if math.isnan(each) else math.ceil(each) for each in score.costs("step")]
-    seconds = [
-        None
-        if at is None
-        else float(f"{np.interp(at, run.arrays['step'], run.arrays['sim_time']):.5g}")
-        for at, run in zip(rounds, score.runs, strict=True)
-    ]
-    return seconds, rounds
+def without_advice(note: str) -> str:
+    """What follows a note's first sentence names flags that the leaderboard doesn't take."""
+    return note.partition(". ")[0] + "."
+
+
+def to_the_end_of_a_round(score: Score, budget: float) -> tuple[list[Any], list[Any]]:
+    """Each seed's seconds and rounds, or None. Part of a round would flatter long rounds."""
+    found: list[tuple[Any, Any]] = []
+    for rounds, run in zip(np.ceil(score.costs("step")), score.runs, strict=True):
+        seconds = np.interp(rounds, run.arrays["step"], run.arrays["sim_time"])
+        found.append((float(f"{seconds:.5g}"), int(rounds)) if seconds <= budget else (None, None))
+    return [seconds for seconds, _ in found], [rounds for _, rounds in found]
 
 
 def options_among(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The leaderboard: reading it, entering a method, and training it all again."""
 
-import dataclasses
+import inspect
 import os
 import re
 import sys
@@ -9,18 +9,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qtdsgd.api.entering import FIXED, Track, options_among
+from qtdsgd.api.entering import FIXED, Entered, Track, options_among
 from qtdsgd.api.standings import Leaderboard
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name, warn
-from qtdsgd.common.setting import SCALARS
+from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, listing, unknown_name, warn
 from qtdsgd.execution.grid import versions
 from qtdsgd.files.atomic import write_file
 from qtdsgd.files.paths import local_path
 from qtdsgd.settings.axes import taken_by_own_fields
+from qtdsgd.settings.config import SETTINGS
 from qtdsgd.standings import heats
 from qtdsgd.standings.entries import ENTRIES, Entry
-from qtdsgd.standings.heats import NUMERICS, Heat
+from qtdsgd.standings.heats import NUMERICS, Finish, Heat
 from qtdsgd.standings.scenarios import FULL, SCENARIOS, STANDARD, terms
+from qtdsgd.tuning.ranges import parse_searched
 
 
 def leaderboard(
@@ -47,7 +48,8 @@ def leaderboard(
         retrain: Tunes and scores the built-in methods too, which takes hours on a CPU.
         full: Uses the larger size, which is meant for an accelerator. No times ship for it, so it
             implies `retrain`.
-        out: A folder for the runs, tables and figures. The same call on it resumes.
+        out: A folder for the runs, tables and figures. The same call on it resumes, and the
+            entries that it already holds are ranked too.
         **settings: Your method's own choices, such as `batching="deadline"`, and options such as
             `progress`. A setting with one value is not searched. `tune` names settings to search
             besides the usual ones, in the form that `qtdsgd.tune` takes.
@@ -64,58 +66,85 @@ def leaderboard(
     entry = _entry(algorithm, name, {n: each for n, each in settings.items() if n not in options})
     if out == "":
         raise QtdsgdError("--out is empty. Name a folder.")
-    folder = None if out is None else local_path(out, "--out")
+    if options.get("shard", "0/1") != "0/1":
+        raise QtdsgdError("leaderboard takes no --shard. Give each command its own --scenarios.")
+    folder, names = None if out is None else local_path(out, "--out"), _names(scenarios)
     if retrain and folder is None:
         raise QtdsgdError("Retraining takes hours. Give out, so that it can resume.")
     if not (entry or retrain):
         if cloud_regions:
             warn("--cloud_regions is not used, since nothing is trained without --algorithm.")
-        return Leaderboard([*map(heats.published, _names(scenarios))])._saved_in(folder)
+        shipped = [*map(heats.published, names)]
+        if folder and scenarios is None:
+            shipped = [each for each in shipped if heats.users_finishes(folder, each)] or shipped
+        return _with_earlier_entries(shipped, folder)
 
     file = None if cloud_regions is None else str(cloud_regions)
-    names = _that_can_run(_names(scenarios), file, are_named=scenarios is not None)
+    names = _that_can_run(names, file, are_named=scenarios is not None)
     tracks = {each: Track(terms(each, size, file), size, options) for each in names}
     # Every input is checked before hours are spent.
     found = {each: _heat(each, track, retrain=retrain) for each, track in tracks.items()}
-    if entry:
-        own_names = [track.entrant(entry).name for track in tracks.values()]
-        name = _name(name, entry, own_names[0])
+    yours = {each: track.entered(entry) for each, track in tracks.items()} if entry else {}
+    name = _name(name, yours[names[0]]) if yours else ""
 
-    for scenario, track in tracks.items():
-        finishes = found[scenario].finishes
+    for scenario, heat in found.items():
         if retrain and folder:
-            for method, each in ENTRIES.items():
-                _announce(method, scenario, options)
-                place = folder / scenario / _as_folder(method)
-                finishes.append(
-                    track.remembered_finish(method, each, place, found[scenario].digests)
-                )
-            write_file(folder / f"{scenario}.json", found[scenario].as_json())
-        if entry and name:
+            heat.finishes.extend(_retrained(tracks[scenario], heat, folder / scenario))
+            write_file(folder / f"{scenario}.json", heat.as_json())
+        if own := yours.get(scenario):
             _announce(name, scenario, options)
-            place_of_own = folder and folder / scenario / f"yours-{_as_folder(name)}"
-            finishes.append(track.finish(name, entry, place_of_own))
-    return Leaderboard([*found.values()])._saved_in(folder)
+            place = f"{scenario}/{heats.USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
+            heat.finishes.append(own.finish(name, heat, folder and folder / place))
+    return _with_earlier_entries([*found.values()], folder)
+
+
+def _retrained(track: Track, heat: Heat, folder: Path) -> list[Finish]:
+    finishes = []
+    for method, entry in ENTRIES.items():
+        _announce(method, folder.name, track.options)
+        with warnings.catch_warnings():
+            # A scenario's settings go to every method, whether it uses them or not.
+            warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
+            finishes.append(track.entered(entry).finish(method, heat, folder / _as_folder(method)))
+    return finishes
+
+
+def _with_earlier_entries(found: Sequence[Heat], folder: Path | None) -> Leaderboard:
+    """One that lacks a scenario is left out, since it would look as if it had missed there."""
+    stored = [heats.users_finishes(folder, heat) if folder else {} for heat in found]
+    listed = {each.method for each in found[0].finishes}
+    for name in sorted({name for each in stored for name in each} - listed):
+        if lacking := [h.scenario for h, own in zip(found, stored, strict=True) if name not in own]:
+            warn(f"Your entry {name} is not shown, as it hasn't raced in {listing(lacking)}.")
+        else:
+            for heat, own in zip(found, stored, strict=True):
+                heat.finishes.append(own[name])
+    return Leaderboard(found)._saved_in(folder)
 
 
 def _entry(algorithm: Any, name: str | None, settings: Mapping[str, Any]) -> Entry | None:
-    if algorithm is None:
-        for given in [*["name"] * (name is not None), *settings]:
-            raise QtdsgdError(f"--{given} is for a method of your own. Give one with --algorithm.")
-        return None
-    settings = {"algorithm": algorithm, **settings}
-    for fixed in sorted(FIXED & settings.keys() - taken_by_own_fields(settings)):
+    settings = settings if algorithm is None else {"algorithm": algorithm, **settings}
+    searched = parse_searched(settings["tune"]) if "tune" in settings else {}
+    for fixed in sorted((FIXED & {*settings, *searched}) - taken_by_own_fields(settings)):
         raise QtdsgdError(
             f"--{fixed} is the same for every method on the leaderboard, so it can't be set. To "
             "race on your own terms, use qtdsgd tune."
         )
-    return Entry("yours", settings)
+    for other in sorted(settings.keys() & {"dry_run", "report", "config"}):
+        raise QtdsgdError(f"leaderboard takes no --{other}. That belongs to run and tune.")
+    if algorithm is not None:
+        return Entry("yours", settings)
+    for given in [*["name"] * (name is not None), *settings]:
+        if given not in {*SETTINGS, "name", "tune"}:
+            raise unknown_name("argument", given, inspect.signature(leaderboard).parameters)
+        raise QtdsgdError(f"--{given} is for a method of your own. Give one with --algorithm.")
+    return None
 
 
 def _names(scenarios: str | Sequence[str] | None) -> list[str]:
     if scenarios is None:
         return list(SCENARIOS)
-    words = scenarios.split(",") if isinstance(scenarios, str) else scenarios
+    words = scenarios if isinstance(scenarios, list | tuple) else str(scenarios).split(",")
     names = list(dict.fromkeys(str(word).strip() for word in words)) or [""]
     for name in names:
         if name not in SCENARIOS:
@@ -160,23 +189,19 @@ def _heat(scenario: str, track: Track, *, retrain: bool) -> Heat:
             f"In the scenario {scenario}, {part} is not what the shipped times were measured on, "
             "so they can't be compared. Add --retrain to race every method on yours."
         )
-    return dataclasses.replace(shipped, finishes=[*shipped.finishes])
+    return shipped
 
 
-def _name(given: str | None, entry: Entry, own_name: str) -> str:
-    if given is not None:
-        if not str(given).strip() or given in ENTRIES:
-            raise QtdsgdError(
-                f"--name={given} is empty, or on the leaderboard already. Pick another."
-            )
-        return str(given)
-    chosen = [
-        f"{name}={each if isinstance(each, SCALARS) else getattr(each, '__name__', 'yours')}"
-        for name, each in entry.settings.items()
-        if name not in ("algorithm", "tune") and not isinstance(each, list | tuple)
-    ]
-    name = ", ".join([own_name, *chosen])
-    return f"{name}, again" if name in ENTRIES else name
+def _name(given: str | None, entered: Entered) -> str:
+    if given is None:
+        held = (f"{name}={each}" for name, each in entered.held.items() if name != "algorithm")
+        name = ", ".join([entered.entrant.name, *held])
+        return f"{name}, again" if name in ENTRIES else name
+    if not str(given).strip():
+        raise QtdsgdError("--name is empty. Give a name, or drop the flag.")
+    if given in ENTRIES:
+        raise QtdsgdError(f"--name={given} is on the leaderboard already. Pick another.")
+    return str(given)
 
 
 def _as_folder(name: str) -> str:

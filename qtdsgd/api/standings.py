@@ -50,8 +50,10 @@ class Leaderboard:
 
         Returns:
             A row for each scenario and method. `seconds` is the geometric mean of its times to the
-            target, and `slowdown` is that over the fastest method's. Both have 95% intervals, and
-            are NaN if any seed missed. `settings` holds the winning ones.
+            target, and `slowdown` is that divided by the fastest method's. Both have 95% intervals,
+            and are NaN if any seed missed. `kind` is published, mix, ablation or yours. `gossips`
+            is false for a method that doesn't use the scenario's graph. `settings` holds the
+            winning ones, and `notes` says if the search may have stopped short.
         """
         table = ranking.by_scenario(self._heats)
         return table[["scenario"]].join(ranking.in_words(table)) if in_words else table
@@ -61,7 +63,8 @@ class Leaderboard:
 
         Returns:
             A row for each method, with the number of scenarios that it `finished` and in which it
-            was `fastest`. `slowdown` is its geometric mean, and NaN unless it finished them all.
+            was `fastest`. `slowdown` is the geometric mean of its slowdowns over the scenarios, and
+            NaN unless it finished them all.
         """
         return ranking.overall(self.table())
 

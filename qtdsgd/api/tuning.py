@@ -14,7 +14,7 @@ import pandas as pd
 
 from qtdsgd.api.request import Configs, Request, folder_for, requested
 from qtdsgd.api.results import Results
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, warn
+from qtdsgd.common.errors import NoRoundError, QtdsgdError, QtdsgdWarning, warn
 from qtdsgd.common.setting import Setting
 from qtdsgd.execution import hosts
 from qtdsgd.execution.grid import Grid
@@ -25,7 +25,7 @@ from qtdsgd.results.scenarios import Variant, describe
 from qtdsgd.results.scores import Score
 from qtdsgd.results.summary import summarise
 from qtdsgd.results.targets import Target
-from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.config import BUDGETS, SETTINGS
 from qtdsgd.settings.values import parse_axis, parse_value
 from qtdsgd.tuning import commands, race
 from qtdsgd.tuning.entrants import entrants, quietly
@@ -80,13 +80,13 @@ def tune(
 
     Args:
         tune: The settings to search, as "alpha,local_steps" or {"alpha": (0.01, 3), "bits": None}.
-            The default is alpha, epsilon, gamma, local_steps, batch_size, bits and your own fields
-            that declare `search`, except those that you give one value.
+            The default is alpha, epsilon, gamma, outer_rate, local_steps, batch_size, bits and your
+            own fields that declare `search`, except those that you give one value.
         trials: How many settings each method tries, in each scenario.
         tuning_seeds: The seeds that each trial runs on. The default is two that `seed` lacks.
         trials_at_once: How many trials share a compilation and run together. The default is 3.
         sampler: "tpe" samples the whole of each range. "pattern" moves from the best setting so
-            far, one trial at a time, and may leave a range that you didn't give.
+            far, one trial at a time, and may leave any range that isn't given in `tune`.
         configs: As for `run`.
         out: The result folder. The same call on it resumes.
         report: As for `run`.
@@ -136,6 +136,7 @@ def tuned(
     with folder.claimed("shard-0-of-1"):
         winners = [w for each in scenarios for w in race.race(each, asked, effort, grid, folder)]
 
+    winners = [_with_a_round_on_every_seed(winner, fresh, grid) for winner in winners]
     values = [[winner.given | {"seed": seed} for seed in fresh] for winner in winners]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
@@ -162,6 +163,25 @@ def tuned(
     write_file(folder.path / "best.csv", tables.to_csv(results.best))
     write_file(folder.path / "tuning" / "trials.csv", tables.to_csv(results.trials))
     return results
+
+
+def _with_a_round_on_every_seed(winner: Winner, seeds: Sequence[int], grid: Grid) -> Winner:
+    """A straggler on a fresh seed may make one long round outlast the budget."""
+    given = winner.given
+    for seed in seeds:
+        while True:
+            try:
+                with quietly():
+                    grid.assembly.run(given | {"seed": seed})
+                break
+            except NoRoundError:
+                given = given | {name: 2 * given[name] for name in BUDGETS if given.get(name)}
+    if given is not winner.given:
+        warn(
+            f"One round of {winner.lane.which['algorithm']}'s winner takes more than its budget on "
+            "a fresh seed, so it is scored with a larger one."
+        )
+    return dataclasses.replace(winner, given=given)
 
 
 def prepared(

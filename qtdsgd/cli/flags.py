@@ -45,7 +45,7 @@ TUNING = (
           "default is 3. More fill an accelerator, and fewer learn more from each trial."),
     Entry("sampler", str, "tpe", "How trials are chosen. tpe samples the whole of each range. "
           "pattern moves from the best setting so far, one trial at a time, and may leave a range "
-          "that you didn't give."),
+          "that isn't given in --tune."),
 )
 # Defined for that command alone, since for `run` they may be a user's own fields.
 LEADERBOARD = (
@@ -106,6 +106,7 @@ def parse_config(text: str) -> dict[str, str]:
 
 def _entry(name: str, setting: Setting) -> Entry:
     allowed = f"One of: {', '.join(setting.choices)}" if setting.choices else setting.valid_range
+    allowed = "" if len(setting.choices) == 1 else allowed  # Its help explains that one.
     help = f"{setting.help} {allowed[0].upper()}{allowed[1:]}." if allowed else setting.help
     return Entry(name, setting.kind, setting.default, help.strip())
 
@@ -114,8 +115,8 @@ def _sections() -> Iterator[tuple[str, list[Entry]]]:
     for section in SECTIONS:
         yield section, [_entry(*each) for each in SETTINGS.items() if each[1].section == section]
     yield "The command (one value each)", [*COMMAND, *OPTIONS]
-    yield "Only for tune", list(TUNING)
-    yield "Only for leaderboard", list(LEADERBOARD)
+    yield "For tune", list(TUNING)
+    yield "For leaderboard, which also takes --tune", list(LEADERBOARD)
     yield "Devices and hosts (one value each)", list(DEVICES)
 
 
@@ -155,15 +156,32 @@ def help_text(own_parts: Iterable[tuple[str, str]] = ()) -> str:
         textwrap.fill(f"{_AXES} --flagfile=FILE reads flags from a file.", 100),
     ]
     for title, entries in (*_sections(), *_own_sections(own_parts)):
-        lines += ["", f"{title}:"]
-        for entry in entries:
-            head = f"  --{entry.name}={_default(entry)}".removesuffix("=").ljust(27) + " "
-            lines.append(
-                textwrap.fill(
-                    entry.help or "–", 100, initial_indent=head, subsequent_indent=" " * 28
-                )
-            )
+        lines += ["", f"{title}:", *map(_help_line, entries)]
     return "\n".join(lines)
+
+
+def leaderboard_help() -> str:
+    own = (
+        Entry("algorithm", str, None, "The method to enter: yours as FILE.py:NAME, or a built-in "
+              "one. Without it, the standings are printed and nothing is trained."),
+        Entry("out", str, "qtdsgd_leaderboard", "The folder for your entries' runs, the table and "
+              "the figures. Repeat a command to resume it."),
+        Entry("tune", str, None, "Settings to search besides the usual ones, each as NAME or "
+              "NAME:LOW:HIGH."),
+    )  # fmt: skip
+    others = (
+        "It also takes your method's own fields, the flags that qtdsgd --help lists under Method "
+        "and Step sizes, and those for devices. A setting with one value is not searched."
+    )
+    head = "qtdsgd leaderboard [flags]    Rank your method against the built-in ones"
+    return "\n".join(
+        [head, "", *map(_help_line, (*own, *LEADERBOARD)), "", textwrap.fill(others, 100)]
+    )
+
+
+def _help_line(entry: Entry) -> str:
+    head = f"  --{entry.name}={_default(entry)}".removesuffix("=").ljust(27) + " "
+    return textwrap.fill(entry.help or "–", 100, initial_indent=head, subsequent_indent=" " * 28)
 
 
 def reference_page() -> str:

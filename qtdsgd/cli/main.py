@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
     try:
         if not arguments or _HELP & set(arguments) or arguments == ["help"]:
-            print(flags.help_text(_own_parts(arguments)))
+            is_brief = arguments[:1] == ["leaderboard"]
+            print(flags.leaderboard_help() if is_brief else flags.help_text(_own_parts(arguments)))
             return
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -213,9 +214,6 @@ def _tune(values: absl_flags.FlagValues, keywords: dict[str, Any]) -> None:
 
 
 def _leaderboard(values: absl_flags.FlagValues, own_names: list[str]) -> None:
-    for name in ("config", "report", "dry_run"):
-        if values[name].present:
-            raise QtdsgdError(f"leaderboard takes no --{name}. That belongs to run and tune.")
     entries = (*flags.COMMAND, *flags.TUNING, *flags.OPTIONS, *flags.LEADERBOARD)
     names = (*SETTINGS, *own_names, *(entry.name for entry in entries))
     present = (name for name in names if name in values and values[name].present)

@@ -24,6 +24,10 @@ class OneHostError(QtdsgdError):
     """One of several hosts failed at a point where it can't tell the others."""
 
 
+class NoRoundError(QtdsgdError):
+    """A run's budget ends before its first round does."""
+
+
 class QtdsgdWarning(UserWarning):
     """Something that may make a result mean less than it seems to.
 

@@ -58,8 +58,8 @@ def setting(
         high: The largest allowed value.
         above: In place of `low`, a bound that values must exceed.
         choices: The allowed values of a text field.
-        search: The least and the largest value that `tune` tries. With it, the field is searched
-            by default.
+        search: The range in which `tune` looks. With it, the field is searched by default. A
+            pattern search, as on the leaderboard, may leave it, but never `low` to `high`.
 
     Returns:
         The default of an annotated field.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, warn
+from qtdsgd.common.errors import NoRoundError, QtdsgdError, warn
 from qtdsgd.results import pricing
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS
@@ -47,7 +47,7 @@ def fits(run: Run, ledger: Ledger, rounds: int) -> bool:
     limit, share = run.config.budgets[name], shares[name]
     budget, method = f"--{name}={limit:g}", run.settings["algorithm"]
     if share > _FULL and rounds == 1:
-        raise QtdsgdError(
+        raise NoRoundError(
             f"{budget} pays for no round of {method}, whose first takes {share * limit:,.4g} "
             f"{_UNITS[name]} with --seed={run.config.seed}. Raise it."
         )

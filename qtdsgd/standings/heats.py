@@ -3,14 +3,19 @@
 import dataclasses
 import importlib.resources
 import json
-from typing import Any
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtdsgd.files.atomic import write_file
+from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.numerics import CORRECTIONS
 
 # It grows whenever what a run computes is corrected.
 NUMERICS = CORRECTIONS[-1].version
+USERS_PREFIX, _FINISH = "yours-", "finish.json"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +53,12 @@ class Heat:
     command: str
     finishes: list[Finish]
 
+    @property
+    def conditions(self) -> str:
+        """Times can be compared where this is equal. A file counts by its digest, not its name."""
+        terms = {name: each for name, each in self.terms.items() if name != "topology"}
+        return short_hash([self.size, terms, self.seeds, self.digests, self.numerics], 16)
+
     def as_json(self) -> str:
         """With a line for each method, so that a change shows well in a diff."""
         fields = dataclasses.asdict(self)
@@ -62,3 +73,31 @@ def published(scenario: str) -> Heat:
     file = importlib.resources.files(__package__) / "published" / f"{scenario}.json"
     fields = json.loads(file.read_text("utf-8"))
     return Heat(**fields | {"finishes": [Finish(**each) for each in fields["finishes"]]})
+
+
+class StoredFinish(NamedTuple):
+    finish: Finish
+    fingerprint: str
+    conditions: str
+    written: float
+
+
+def store_finish(folder: Path, finish: Finish, fingerprint: str, conditions: str) -> None:
+    stored = StoredFinish(finish, fingerprint, conditions, time.time())
+    write_file(folder / _FINISH, json.dumps(stored._asdict() | {"finish": vars(finish)}))
+
+
+def stored_finish(folder: Path) -> StoredFinish | None:
+    """None for a damaged file too, which the entry's runs can make again."""
+    try:
+        fields = json.loads((folder / _FINISH).read_text("utf-8"))
+        return StoredFinish(**fields | {"finish": Finish(**fields["finish"])})
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
+
+
+def users_finishes(folder: Path, heat: Heat) -> dict[str, Finish]:
+    """Those in `folder` that belong in this heat. Of two edits with one name, the later counts."""
+    found = filter(None, map(stored_finish, folder.glob(f"{heat.scenario}/{USERS_PREFIX}*")))
+    ordered = sorted(found, key=lambda each: each.written)
+    return {e.finish.method: e.finish for e in ordered if e.conditions == heat.conditions}

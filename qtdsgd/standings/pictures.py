@@ -36,11 +36,13 @@ def profile(table: pd.DataFrame) -> Figure:
             look |= {"linewidth": 3 if method in yours else 1.6, "clip_on": False}
         axes.step(x, y, where="post", **look)
     axes.plot([], [], color="0.85", label="the others")
-    axes.set(xscale="log", xlim=(1, _TICKS[-1]), yticks=range(count + 1))
+    axes.set(xscale="log", xlim=(0.97, _TICKS[-1]), yticks=range(count + 1))
     axes.set_xticks(_TICKS, [f"{tick:g}×" for tick in _TICKS])
     axes.minorticks_off()
-    axes.set_xlabel("time to target, over the fastest method's in the same scenario")
-    axes.set_ylabel(f"scenarios finished within that factor, of {count}")
+    axes.set_xlabel(
+        "time to target ÷ the fastest method's (lines are offset a little to stay apart)"
+    )
+    axes.set_ylabel(f"scenarios within that factor (out of {count})")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     return figure
 
@@ -48,7 +50,7 @@ def profile(table: pd.DataFrame) -> Figure:
 def heat_map(table: pd.DataFrame) -> Figure:
     ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
     central = set(table["method"][~table["gossips"]])
-    figure = new_figure(4.2 + 0.65 * len(ratios.columns), 1.3 + 0.24 * len(ratios))
+    figure = new_figure(5 + 0.6 * len(ratios.columns), 1.3 + 0.24 * len(ratios))
     axes, scale = figure.subplots(), LogNorm(1, _TICKS[-1])
     image = axes.imshow(ratios.to_numpy(float), cmap="cividis_r", norm=scale, aspect="auto")
     for (row, column), ratio in np.ndenumerate(ratios.to_numpy(float)):
@@ -61,7 +63,7 @@ def heat_map(table: pd.DataFrame) -> Figure:
     axes.set_yticks(range(len(ratios)), labels, fontsize=9)
     for label, method in zip(axes.get_yticklabels(), ratios.index, strict=True):
         label.set_fontweight("bold" if method in yours else "normal")
-    axes.set_title("Time to target, over the fastest method's", fontsize=10)
+    axes.set_title("Time ÷ the fastest method's", fontsize=10)
     axes.set_xlabel("† doesn't gossip over the scenario's graph", fontsize=8)
     figure.colorbar(image, ticks=[1, 3, 10, 30], format="%g×", extend="max", aspect=40)
     return figure

@@ -61,15 +61,15 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
 def in_words(table: pd.DataFrame) -> pd.DataFrame:
     def row(own: pd.Series) -> dict[str, str]:
         behind = Speedup(own["slowdown"], own["slowdown_low"], own["slowdown_high"])
-        ends = (
-            f"{float(f'{own[name]:.3g}'):g}" for name in ("seconds", "seconds_low", "seconds_high")
-        )
+        # As many decimals as give the mean three digits.
+        places = 0 if pd.isna(own["rank"]) else max(0, 2 - math.floor(math.log10(own["seconds"])))
+        ends = (f"{own[name]:,.{places}f}" for name in ("seconds", "seconds_low", "seconds_high"))
         missed = f"missed on {own['seeds'] - own['reached']} of {own['seeds']} seeds"
         return {
             "rank": "–" if pd.isna(own["rank"]) else str(own["rank"]),
             "method": own["method"] + " (yours)" * (own["kind"] == "yours"),
             "seconds": missed if pd.isna(own["rank"]) else "{} [{}, {}]".format(*ends),
-            "time over the fastest": "fastest" if behind.value == 1 else describe_speedup(behind),
+            "time ÷ the fastest": "fastest" if behind.value == 1 else describe_speedup(behind),
         }
 
     return pd.DataFrame([row(own) for _, own in table.iterrows()])
@@ -86,14 +86,15 @@ def summary(heats: Sequence[Heat]) -> str:
     table, blocks = by_scenario(heats), []
     for heat in heats:
         own = leaders(table[table["scenario"] == heat.scenario])
-        title = f"{heat.scenario}: {len(heat.finishes)} methods race to {heat.terms['target']}"
+        title = f"{heat.scenario}: the leaders of {len(heat.finishes)} methods, to "
+        title += heat.terms["target"]
         notes = own["notes"][(own["kind"] == "yours") & (own["notes"] != "")]
         blocks.append("\n".join([title, in_words(own).to_string(index=False), *notes]))
     if len(heats) > 1:
         shown = overall(table).round(2).astype(object).fillna("–").to_string(index=False)
-        blocks.append(f"Over all {len(heats)} scenarios:\n{shown}")
+        blocks.append(f"Over these {len(heats)} scenarios:\n{shown}")
     blocks.append(
-        f"Times are simulated, at the {heats[0].size} size. Brackets hold 95% intervals over "
-        f"{len(heats[0].seeds)} seeds, which leave out the luck of tuning."
+        f"Times are simulated. Brackets hold 95% intervals over {len(heats[0].seeds)} seeds, which "
+        "leave out the luck of tuning.\nFor every method's time, see table() or leaderboard.csv."
     )
     return "\n\n".join(blocks)

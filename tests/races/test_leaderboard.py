@@ -101,17 +101,43 @@ def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
     assert shipped == pytest.approx(plain, rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
     board = qtdsgd.leaderboard(CopyOfDsgd, scenarios="calm", out=tmp_path, progress=False)
-    assert [each.name for each in (tmp_path / "calm").iterdir()] == ["yours-CopyOfDsgd"]
+    assert len([*(tmp_path / "calm").iterdir()]) == 1
     table = pd.read_csv(tmp_path / "leaderboard.csv")
     (own,) = table[table["kind"] == "yours"].itertuples()
-    assert json.loads(own.settings) == {"alpha": 0.2, "local_steps": 4, "batch_size": 4}
+    start = {"algorithm": "CopyOfDsgd", "alpha": 0.2, "local_steps": 4, "batch_size": 4}
+    assert json.loads(own.settings) == start
     assert own.rank == 1 + (table["seconds"] < own.seconds).sum() and len(table) == len(ENTRIES) + 1
     entered, plain = plain_times(board, "calm", "CopyOfDsgd", algorithm="dsgd")
     assert entered == pytest.approx(plain, rel=0.02)
     assert "CopyOfDsgd (yours)" in repr(board) and (tmp_path / "profile.pdf").exists()
     assert len(qtdsgd.leaderboard(scenarios="calm").table()) == len(ENTRIES)
+
+
+@pytest.mark.slow
+def test_a_folder_keeps_its_entries_through_renames_and_edits(tmp_path, one_trial, scans):
+    def yours(*entry, **given):
+        board = qtdsgd.leaderboard(*entry, **given, out=tmp_path, progress=False)
+        return dict(board.table().query("kind == 'yours'")[["method", "seconds"]].values)
+
+    class Edited(CopyOfDsgd):
+        name = "CopyOfDsgd"
+
+        def step(self, x, round):
+            return x + round.pull(x, round.send(x)) - 2 * round.alpha * round.gradient(x)
+
+    first = yours(CopyOfDsgd, scenarios="calm")["CopyOfDsgd"]
+    scans.clear()
+    assert yours(CopyOfDsgd, scenarios="calm", name="mine") == {"mine": first} == yours()
+    assert not scans
+    assert yours(Edited, scenarios="calm", name="mine")["mine"] < 0.8 * first
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="No run here uses --gamma"):
+        both = yours("dsgd", scenarios="calm", batch_size="2", gamma=0.3)
+    assert both.keys() == {"mine", "dsgd, batch_size=2"}
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="not shown, as it hasn't raced in ring"):
+        assert yours(scenarios="calm,ring") == {}
 
 
 @pytest.mark.slow
@@ -122,6 +148,7 @@ def test_a_copy_of_a_published_method_gets_its_time():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_trial, capsys, scans):
     monkeypatch.setattr(api, "ENTRIES", {name: ENTRIES[name] for name in ("all_reduce", "ad_psgd")})
     command = ["leaderboard", "--retrain", "--scenarios=calm", f"--out={tmp_path}", "--noprogress"]
@@ -137,7 +164,7 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
 def test_the_users_names_are_searched_beside_the_usual_ones():
     def searched(**settings):
         track = entering.Track(terms("calm", STANDARD, None), STANDARD, {})
-        found = track.entrant(api._entry("dsgd", None, settings | {"local_steps": 1}))
+        found = track.entered(api._entry("dsgd", None, settings | {"local_steps": 1})).entrant
         return {name: each.values for name, each in found.ranges.items()}
 
     assert searched(batch_size=8) == {"alpha": (0.001, 10)}
@@ -166,6 +193,7 @@ def test_the_full_size_can_be_built(real_data):
         ("--algorithm=dsgd --scenarios=cloud --cloud_regions=other.csv", "can't be compared"),
         ("--algorithm=dsgd --scenarios=calm --name=choco", "on the leaderboard already"),
         ("--algorithm=dsgd,ad_psgd --scenarios=calm", "make 2 methods"),
+        ("--algorithm=dsgd --tune=comm_time", "--comm_time is the same"),
         ("--dry_run", "takes no --dry_run"),
     ],
 )

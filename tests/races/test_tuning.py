@@ -222,3 +222,13 @@ def test_a_report_has_each_entrys_last_winner_and_its_target(tmp_path):
     table = qtdsgd.load_results(tmp_path).table()
     assert table["time_to_target"].tolist() == last.best["time_to_target"].tolist()
     assert table[["alpha", "target_loss"]].values.tolist() == [[0.4, 0.9]] * 2
+
+
+def test_a_winner_whose_round_outlasts_the_budget_on_a_fresh_seed_is_still_scored():
+    slow = {"speeds": "lognormal", "spread": 2.0, "comm_time": 0}
+    first = tiny(algorithm="dsgd", **slow, steps=1, seed=range(6)).metrics().query("step == 1")
+    quick, late = first.sort_values("sim_time").iloc[[0, -1]].itertuples()
+    given = {"time_budget": 1.01 * quick.sim_time, "tuning_seeds": quick.seed, "seed": late.seed}
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="scored with a larger one"):
+        results = tuned(**slow, **given, trials=1)
+    assert late.sim_time <= results.winners[0]["time_budget"] < 2 * late.sim_time
