@@ -1,7 +1,6 @@
 """Tunes and scores one method in one of the leaderboard's scenarios."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -124,7 +123,9 @@ class Entered:
         effort = Effort(size.trials, 1, size.tuning_seeds, "pattern", scores_briefly=True)
         with warnings.catch_warnings():
             # Their advice is for `tune`. The leaderboard's own table shows a miss or a note.
-            warnings.filterwarnings("ignore", ".*(Raise --trials|--tuning_seeds|a guess|a larger one)")
+            warnings.filterwarnings(
+                "ignore", ".*(Raise --trials|--tuning_seeds|a guess|a larger one)"
+            )
             tuned = tuning.tuned(
                 self.searched or None, (), out, keywords, effort, list(size.seeds), report=False
             )

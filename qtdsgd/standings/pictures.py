@@ -25,7 +25,7 @@ def profile(table: pd.DataFrame) -> Figure:
     for method, own in ratios.iterrows():
         steps = np.sort(own[own <= _TICKS[-1]].to_numpy(float))
         x, y = [1, *steps, _TICKS[-1]], np.array([0, *range(1, len(steps) + 1), len(steps)], float)
-        look: dict[str, Any] = {"color": "0.85", "linewidth": 0.8, "zorder": 1}
+        look: dict[str, Any] = {"color": "0.91", "linewidth": 0.7, "zorder": 1}
         if method in wanted:
             # A small offset keeps lines apart where they run along the same count.
             y += 0.008 * count * (len(named) / 2 - named.index(method))
