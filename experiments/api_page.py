@@ -36,7 +36,7 @@ def _described(thing: Any) -> Iterator[str]:
     for title, indented in zip(sections[::2], sections[1::2], strict=True):
         body = textwrap.dedent(indented).strip()
         if title == "Example":
-            yield f"```pycon\n{body.replace('  # doctest: +SKIP', '')}\n```"
+            yield f"```text\n{body.replace('  # doctest: +SKIP', '')}\n```"
         elif title in ("Args", "Attributes"):
             items = (" ".join(each.split()).partition(": ") for each in re.split(r"\n(?=\S)", body))
             listed = "\n".join(f"- `{name}`: {meaning}" for name, _, meaning in items)
