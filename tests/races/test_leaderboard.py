@@ -98,7 +98,9 @@ def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
     board = qtdsgd.leaderboard(scenarios=scenario)
     shipped, plain = plain_times(board, scenario, method, file)
     # Another processor rounds another way, and may need a round more or less on a seed.
-    assert shipped == pytest.approx(plain, rel=0.15)
+    is_thinned = board.table().set_index("method").loc[method, "rounds"] >= 40
+    # A noisy curve first dips to its target between the records that scoring keeps.
+    assert 0.85 * plain <= shipped <= (1.5 if is_thinned else 1.15) * plain
 
 
 @pytest.mark.slow
