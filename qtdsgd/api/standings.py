@@ -1,5 +1,6 @@
 """What `leaderboard` returns."""
 
+import functools
 import io
 import json
 from collections.abc import Sequence
@@ -55,7 +56,7 @@ class Leaderboard:
             is false for a method that doesn't use the scenario's graph. `settings` holds the
             winning ones, and `notes` says if the search may have stopped short.
         """
-        table = ranking.by_scenario(self._heats)
+        table = self._table.copy()
         return table[["scenario"]].join(ranking.in_words(table)) if in_words else table
 
     def overall(self) -> pd.DataFrame:
@@ -106,6 +107,11 @@ class Leaderboard:
 
         return pictures.heat_map(self.table())
 
+    @functools.cached_property
+    def _table(self) -> pd.DataFrame:
+        """It takes two bootstraps for each row, and every figure and summary starts from it."""
+        return ranking.by_scenario(self._heats)
+
     def _saved_in(self, folder: Path | None) -> Self:
         if folder is not None:
             table = self.table()
@@ -118,7 +124,7 @@ class Leaderboard:
         return self
 
     def __repr__(self) -> str:
-        return ranking.summary(self._heats)
+        return ranking.summary(self._heats, self._table)
 
     def _repr_html_(self) -> str:
         shown = ranking.leaders(self.table()).index

@@ -81,9 +81,9 @@ def leaders(table: pd.DataFrame) -> pd.DataFrame:
     return table[(place < _SHOWN_PLACES) | (table["kind"] == "yours")]
 
 
-def summary(heats: Sequence[Heat]) -> str:
+def summary(heats: Sequence[Heat], table: pd.DataFrame) -> str:
     """What the terminal shows."""
-    table, blocks = by_scenario(heats), []
+    blocks = []
     for heat in heats:
         own = leaders(table[table["scenario"] == heat.scenario])
         title = f"{heat.scenario}: the leaders of {len(heat.finishes)} methods, to "
