@@ -68,6 +68,9 @@ def of_rule_or_compressor(role: str, part: Any) -> str:
     program = None
     # A part that is written for one model or network may fail on this one, in any way.
     with contextlib.suppress(Exception):
+        # An unset ε gets its value from each run's length.
+        if getattr(part, "epsilon", 0) is None:
+            part = dataclasses.replace(part, epsilon=1.0)
         rule, compressor = (part, Uncompressed()) if role == "algorithm" else (Choco(), part)
         local_steps = 1 + defines(rule, "local_step")
         context = script.Context(_SMALL_MODEL, 5, local_steps, rule.reads)

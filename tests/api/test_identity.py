@@ -10,6 +10,7 @@ import pytest
 from flax import nnx
 
 import qtdsgd
+from qtdsgd.algorithms.quantimed import QuanTimed
 from tests.helpers import TINY, finish, start, tiny
 from tests.release.cases import SMALL
 from tests.tracing.rules import dsgd, rule
@@ -74,6 +75,17 @@ def switched(factor):
 def test_an_edit_behind_a_switch_is_not_averaged_with_the_earlier_seeds(tmp_path):
     for seed, factor in enumerate([1.0, 0.5]):
         tiny(algorithm=switched(factor)(1, boost=[True]), seed=seed, out=tmp_path)
+    assert len(set(qtdsgd.load(tmp_path)["algorithm"].values)) == 2
+
+
+def test_edits_of_a_rule_with_an_unset_epsilon_are_named_apart(tmp_path):
+    for factor in (1.0, 0.5):
+
+        class Mine(QuanTimed):
+            def step(self, x, round, factor=factor):
+                return factor * super().step(x, round)
+
+        tiny(algorithm=Mine, alpha=factor / 10, out=tmp_path)
     assert len(set(qtdsgd.load(tmp_path)["algorithm"].values)) == 2
 
 
