@@ -20,6 +20,7 @@ from tests.helpers import ROOT
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_passes_here_without_tfds(compiled_quickly):
     """The other rules meet the same comparison in their contract test. Deep models take long."""
     others = {*REGISTRY, "dsgd, resnet20", "quantimed, transformer"} - {
