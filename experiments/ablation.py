@@ -1,30 +1,13 @@
 """What the paper lacks: the deadline and the quantizer each on and off, and 1 to 16 true bits."""
 
-from collections.abc import Mapping
-
 from matplotlib.figure import Figure
 
 from experiments import curves, paper
 from experiments.study import Settings, Study, launch
-from experiments.tuning import Race
 
 _TASK, _TARGET = "mnist", 0.2
 _BITS = (1, 2, 3, 4, 8, 16)
 _NEITHER = "neither"
-
-
-def _rows(race: Race, labels: Mapping[str, str]) -> list[dict[str, str]]:
-    baseline = race.curves[_NEITHER]
-    return [
-        {
-            "Variant": shown,
-            "Step sizes": race.choices[label],
-            "Final loss": f"{race.curves[label].losses[:, -1].mean():.3g}",
-            f"Seconds to {race.target:g}": race.curves[label].describe_time_to(race.target),
-            "Speed-up": curves.describe(curves.gain([baseline], race.curves[label], race.target)),
-        }
-        for shown, label in labels.items()
-    ]
 
 
 def conduct(study: Study) -> None:
@@ -36,17 +19,22 @@ def conduct(study: Study) -> None:
         "quantizer alone": {"algorithm": "q_dsgd"},
         **{label: {"algorithm": "quantimed", "bits": bits} for label, bits in widths.items()},
     }
-    contenders = {name: paper.contender(study, _TASK, **each) for name, each in methods.items()}
-    race = paper.tuned(study, _TASK, contenders, 2.0 if study.quick else _TARGET)
+    race = paper.tuned(study, _TASK, _TASK, methods, _TARGET)
 
     parts = {label: label for label in methods if label not in widths} | {"both": f"s = {own_bits}"}
-    study.save("parts", _rows(race, parts))
-    study.save("bits", _rows(race, {label: label for label in widths}))
+    study.save(
+        "parts", [{"Variant": shown} | race.row(label, _NEITHER) for shown, label in parts.items()]
+    )
+    study.save("bits", [{"Variant": label} | race.row(label, _NEITHER) for label in widths])
     figure = Figure((9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     title = f"MNIST: deadline and {own_bits}-bit quantizer"
-    curves.draw(left, title, {shown: race.curves[label] for shown, label in parts.items()})
-    curves.draw(right, "QuanTimed by bits", {s: race.curves[s] for s in widths}, shades=True)
+    curves.draw(
+        left, title, {shown: race.curves[label] for shown, label in parts.items()}, race.target
+    )
+    curves.draw(
+        right, "QuanTimed by bits", {s: race.curves[s] for s in widths}, race.target, shades=True
+    )
     study.save("curves", figure)
 
 

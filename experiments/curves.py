@@ -44,14 +44,20 @@ class Curve:
         mean = float(self.times_to(target).mean())
         return math.inf if math.isnan(mean) else mean
 
-    def describe_time_to(self, target: float) -> str:
+    def describe(self, target: float) -> str:
         times, diverged = self.times_to(target), np.isinf(self.losses[:, -1]).sum()
         misses = {"diverged": diverged, "not reached": np.isnan(times).sum() - diverged}
         counted = [f"{word} {count}/{len(times)}" for word, count in misses.items() if count]
         return ", ".join(counted) or f"{times.mean():.0f} [{times.min():.0f}, {times.max():.0f}]"
 
 
-def curve_of(results: qtdsgd.Results, settings: Settings, *, final_losses: bool = False) -> Curve:
+def curve_of(
+    results: qtdsgd.Results,
+    settings: Settings,
+    *,
+    metric: str = "train_loss",
+    final_losses: bool = False,
+) -> Curve:
     """The runs with these settings. With `final_losses`, each run of a seed is one point."""
     runs = results.dataset
     matching = [settings.items() <= json.loads(own).items() for own in runs["settings"].values]
@@ -68,7 +74,7 @@ def curve_of(results: qtdsgd.Results, settings: Settings, *, final_losses: bool 
         places = np.minimum(np.arange(records.max()), records[:, None] - 1)
         return np.take_along_axis(table.values, places, axis=1)
 
-    losses = runs["train_loss"].where(runs["status"] == "ok", math.inf)
+    losses = runs[metric].where(runs["status"] == "ok", math.inf)
     return Curve(settings, *map(values, (losses, runs["sim_time"], runs["true_sim_time"])))
 
 
@@ -98,7 +104,14 @@ def describe(interval: Interval) -> str:
     return "not reached" if math.isnan(value) else f"{value:.2f}×{bounds}"
 
 
-def draw(axes: Axes, title: str, curves: Mapping[str, Curve], *, shades: bool = False) -> None:
+def draw(
+    axes: Axes,
+    title: str,
+    curves: Mapping[str, Curve],
+    target: float | None = None,
+    *,
+    shades: bool = False,
+) -> None:
     """Bands span the seeds. With `shades`, the curves are one method's, from dark to light."""
     seen = set()
     for number, (label, curve) in enumerate(curves.items()):
@@ -117,8 +130,8 @@ def draw(axes: Axes, title: str, curves: Mapping[str, Curve], *, shades: bool = 
         axes.fill_between(
             times, losses.min(0), losses.max(0), color=style["color"], alpha=0.2, lw=0
         )
-        if not np.array_equal(curve.times, curve.true_times):
-            axes.plot(curve.true_times.mean(0), losses.mean(0), color=style["color"], linewidth=0.6)
+    if target:
+        axes.axhline(target, color="0.5", linewidth=0.8, linestyle=":")
     axes.set(xlabel="simulated time (s)", ylabel="training loss", yscale="log")
     axes.set_title(title, fontsize=10)
     # The first record would squash all that follows it.

@@ -4,16 +4,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from absl import flags
 from matplotlib.figure import Figure
 
 from experiments import curves
 from experiments.curves import Curve, Interval
+from experiments.races import Race, race
 from experiments.study import Settings, Study
-from experiments.tuning import Contender, Race, race
 
+PROTOCOLS = flags.DEFINE_multi_enum(
+    "protocol", ["tuned", "authors"], ["tuned", "authors"], "Run only this half of the study."
+)
+EQUAL_TUNING, WITH_LOCAL_STEPS = "Equal tuning", "With local steps for all"
 HORIZONS = range(100, 1101, 200)
-TUNED_STEPS = 400
-_RECORDS = 20
+TRIALS = 12
+# The most batches that a node may use, with one step a round and with local steps.
+_BATCHES, _LOCAL_BATCHES = 600, 1000
+_LOCAL_TRIALS = 16
+_SAMPLES_PER_NODE = 200
+_QUANTIZED = ("quantimed", "q_dsgd")
 # The authors' MNIST script, which we assume for the tasks that have none.
 _MNIST_SCRIPT = {
     "activation": "sigmoid",
@@ -30,71 +39,97 @@ class Task(NamedTuple):
     title: str
     # Decimal digits under the authors' protocol, and true bits under ours.
     s: int
-    # The middle of the gradient steps that tuning tries.
+    # The α that tuning starts from.
     step: float
     normalize: str
+    # The training loss to race to, by batch size. QuanTimed needs about 400 rounds for it.
+    targets: dict[int, float]
 
 
 TASKS = {
-    "mnist": Task("MNIST", 3, 0.6, "unit"),
-    "cifar10": Task("CIFAR-10", 3, 0.08, "standard"),
-    "cifar10_deep": Task("Deep CIFAR-10", 5, 0.12, "standard"),
-    "imagenet": Task("ImageNet", 3, 0.1, "standard"),
+    "mnist": Task("MNIST", 3, 0.6, "unit", {20: 0.164, 50: 0.123}),
+    "cifar10": Task("CIFAR-10", 3, 0.08, "standard", {20: 0.341, 50: 0.323}),
+    "cifar10_deep": Task("Deep CIFAR-10", 5, 0.12, "standard", {20: 0.306}),
+    "imagenet": Task("ImageNet", 3, 0.1, "standard", {20: 0.353}),
 }
 
 
 class Outcome(NamedTuple):
     title: str
-    authors: dict[str, Curve]
-    tuned: Race
+    # By the heading of its column in the table of claims.
+    races: dict[str, Race]
 
 
-def as_the_authors_ran(study: Study, task: str, method: Settings, **shared: Any) -> Curve:
+def as_the_authors_ran(
+    study: Study, task: str, methods: Mapping[str, Settings], **shared: Any
+) -> dict[str, Race]:
+    found = {label: _scripts_curve(study, task, each, shared) for label, each in methods.items()}
+    at_true_bits = {label: curve.at_true_bits() for label, curve in found.items()}
+    return {
+        "Charged as in their scripts": Race(None, found, {}),
+        "The same runs at true bits": Race(None, at_true_bits, {}),
+    }
+
+
+def _scripts_curve(study: Study, task: str, method: Settings, shared: Settings) -> Curve:
     """A quantized method's curve joins the final losses of separate runs, as in their scripts."""
-    settings = study.task(task) | shared
+    settings = {**study.task(task), **shared}
     if task in ("mnist", "cifar10_deep"):
         settings["preset"] = f"authors_{task}"
     else:
         settings |= _MNIST_SCRIPT
-    quantized = method["algorithm"] in ("quantimed", "q_dsgd")
+    quantized = method["algorithm"] in _QUANTIZED
     if quantized:
         settings |= {"compressor": "decimal", "charge": "nominal", "bits": TASKS[task].s}
         settings |= {"steps": [study.shortened(steps) for steps in HORIZONS], "eval_every": 10**6}
     else:
-        steps = study.shortened(settings.pop("steps", 800 if task == "cifar10_deep" else 700))
+        steps = study.shortened(800 if task == "cifar10_deep" else 700)
         settings |= {"steps": steps, "eval_every": study.shortened(25)}
+    settings = {name: value for name, value in settings.items() if name not in method}
     results = study.run(f"{task}_authors", [method], **settings, seed=study.seeds)
     return curves.curve_of(results, method, final_losses=quantized)
-
-
-def contender(study: Study, task: str, steps: int = TUNED_STEPS, **method: Any) -> Contender:
-    steps = study.shortened(steps)
-    if method["algorithm"] in ("quantimed", "q_dsgd"):
-        method.setdefault("bits", TASKS[task].s)
-    length = {"steps": steps, "eval_every": max(1, steps // _RECORDS)}
-    return Contender(method | length, TASKS[task].step)
 
 
 def tuned(
     study: Study,
     task: str,
-    contenders: Mapping[str, Contender],
-    target: float | None = None,
+    name: str,
+    methods: Mapping[str, Settings],
+    target: float,
+    *,
+    local: bool = False,
     **shared: Any,
 ) -> Race:
-    common = study.task(task) | {"normalize": TASKS[task].normalize} | shared
-    return race(study, f"{task}_tuned", common, contenders, target)
-
-
-def three_methods(study: Study, task: str, batch_size: int) -> Outcome:
-    methods = {name: {"algorithm": name} for name in ("quantimed", "q_dsgd", "dsgd")}
-    authors = {
-        name: as_the_authors_ran(study, task, method, batch_size=batch_size)
-        for name, method in methods.items()
+    """With `local`, the number of local steps is searched too."""
+    own, batch_size = TASKS[task], shared.setdefault("batch_size", 20)
+    start = {"alpha": own.step, "epsilon": 0.7} | ({"local_steps": 4} if local else {})
+    batches = study.shortened(_LOCAL_BATCHES if local else _BATCHES)
+    length = {} if "time_budget" in shared else {"epochs": batches * batch_size / _SAMPLES_PER_NODE}
+    # Where a method has its own bits, they replace the task's.
+    methods = {
+        label: {"bits": own.s, **each} if each["algorithm"] in _QUANTIZED else each
+        for label, each in methods.items()
     }
-    contenders = {name: contender(study, task, algorithm=name) for name in methods}
+    common: dict[str, Any] = (
+        study.task(task) | {"normalize": own.normalize} | start | length | shared
+    )
+    trials = _LOCAL_TRIALS if local else TRIALS
+    return race(study, name + "_local" * local, methods, [*start], target, trials, **common)
+
+
+def three_methods(
+    study: Study, protocol: str, task: str, batch_size: int, **only_with_local_steps: Settings
+) -> Outcome:
+    methods: dict[str, Settings] = {name: {"algorithm": name} for name in _QUANTIZED}
+    methods["dsgd"] = {"algorithm": "dsgd", "batching": "fixed"}
     title = title_of(study, task, batch_size)
-    return Outcome(title, authors, tuned(study, task, contenders, batch_size=batch_size))
+    if protocol == "authors":
+        return Outcome(title, as_the_authors_ran(study, task, methods, batch_size=batch_size))
+    name, target = f"{task}_{batch_size}", TASKS[task].targets[batch_size]
+    plain = tuned(study, task, name, methods, target, batch_size=batch_size)
+    methods |= only_with_local_steps
+    local = tuned(study, task, name, methods, target, local=True, batch_size=batch_size)
+    return Outcome(title, {EQUAL_TUNING: plain, WITH_LOCAL_STEPS: local})
 
 
 def title_of(study: Study, task: str, batch_size: int) -> str:
@@ -102,19 +137,13 @@ def title_of(study: Study, task: str, batch_size: int) -> str:
     return f"{TASKS[task].title}{' stand-in' * stands_in}, b = {batch_size}"
 
 
-def claim_name(title: str, against: Sequence[str]) -> str:
-    return f"{title}: over {' and '.join(against)}"
-
-
 def claim(outcome: Outcome, against: Sequence[str], figure: float | None) -> dict[str, str]:
-    at_true_bits = {name: curve.at_true_bits() for name, curve in outcome.authors.items()}
-    tuned = outcome.tuned
     return {
-        "Claim": claim_name(outcome.title, against),
+        "Claim": f"{outcome.title}: over {' and '.join(against)}",
         "Paper": f"{figure:g}×" if figure else "faster",
-        "Authors' protocol and charge": judged(outcome.authors, against, figure),
-        "The same runs at true bits": judged(at_true_bits, against, figure),
-        "True s bits, equal tuning": judged(tuned.curves, against, figure, tuned.target),
+    } | {
+        column: judged(race.curves, against, figure, race.target)
+        for column, race in outcome.races.items()
     }
 
 
@@ -151,24 +180,19 @@ def verdict(gain: Interval, peak: Interval, figure: float | None) -> str:
 
 def details(outcomes: Sequence[Outcome]) -> list[dict[str, str]]:
     return [
-        {
-            "Task": outcome.title,
-            "Method": name,
-            "Authors' protocol: final loss": f"{outcome.authors[name].losses[:, -1].mean():.3g}",
-            "Tuned: step sizes": outcome.tuned.choices[name],
-            "Final loss": f"{curve.losses[:, -1].mean():.3g}",
-            "Target": f"{outcome.tuned.target:.3g}",
-            "Seconds to target": curve.describe_time_to(outcome.tuned.target),
-        }
+        {"Task": outcome.title, "Target": f"{race.target:g}", "Method": label} | race.row(label)
         for outcome in outcomes
-        for name, curve in outcome.tuned.curves.items()
+        for race in outcome.races.values()
+        for label in race.curves
     ]
 
 
 def figure_of(outcomes: Sequence[Outcome], *, shades: bool = False) -> Figure:
-    figure = Figure((9, 3 * len(outcomes)), layout="constrained")
-    panels = figure.subplots(len(outcomes), 2, squeeze=False)
-    for (left, right), (title, authors, ours) in zip(panels, outcomes, strict=True):
-        curves.draw(left, f"{title}: authors' protocol (thin: true bits)", authors, shades=shades)
-        curves.draw(right, f"{title}: true s bits, equal tuning", ours.curves, shades=shades)
+    figure = Figure((9, 3.2 * len(outcomes)), layout="constrained")
+    rows = figure.subfigures(len(outcomes), squeeze=False)[:, 0]
+    for row, outcome in zip(rows, outcomes, strict=True):
+        row.suptitle(outcome.title, fontsize=11, fontweight="bold")
+        panels = row.subplots(1, len(outcome.races), squeeze=False)[0]
+        for axes, (title, found) in zip(panels, outcome.races.items(), strict=True):
+            curves.draw(axes, title, found.curves, found.target, shades=shades)
     return figure

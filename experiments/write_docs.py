@@ -1,8 +1,7 @@
 """Rewrites the docs' tables and figures from the studies' stored findings.
 
 A table stands between `<!-- findings: STUDY/NAME ... -->` and `<!-- end -->`, and a figure is
-linked as `figures/STUDY-NAME.png`. A finding after a `+` adds one column, to the rows that begin as
-its own do. Whatever has no stored finding is left as it is.
+linked as `figures/STUDY-NAME.png`. Whatever has no stored finding is left as it is.
 """
 
 import csv
@@ -36,13 +35,8 @@ def rewrite(page: Path, results: Path) -> list[str]:
         return [parts[0][0], *(row for part in parts for row in part[1:])] if is_whole else []
 
     def table(match: re.Match[str]) -> str:
-        names, _, column = match[2].partition(" + ")
-        old = [line[2:-2].split(" | ") for line in match[3].splitlines() if line[:5] != "| ---"]
-        rows, added = rows_of(names), rows_of(column)
-        if not rows and not added:
+        if not (rows := rows_of(match[2])):
             return match[0]
-        if column:
-            rows = _with_column(rows or old, added or [[row[0], row[-1]] for row in old], old)
         lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
         return match[1] + "".join(f"| {' | '.join(row)} |\n" for row in lines) + match[4]
 
@@ -53,15 +47,6 @@ def rewrite(page: Path, results: Path) -> list[str]:
             shutil.copyfile(source, page.parent / link)
     page.write_text(_TABLE.sub(table, text), "utf-8")
     return missing
-
-
-def _with_column(rows: Rows, column: Rows, old: Rows) -> Rows:
-    """A row that `column` lacks keeps the cell that the page had."""
-    heading = column[0][1]
-    cells = {row[0]: row[-1] for row in old} if old and old[0][-1] == heading else {}
-    cells |= {row[0]: row[1] for row in column}
-    width = len(rows[0]) - (rows[0][-1] == heading)
-    return [[*row[:width], cells.get(row[0], "not run")] for row in rows]
 
 
 def main(arguments: Sequence[str]) -> None:

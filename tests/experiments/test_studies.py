@@ -1,21 +1,18 @@
-import json
 import math
 import re
 
 import numpy as np
 import pytest
 
-from experiments import curves, paper, write_docs
-from experiments.tuning import Contender
-from qtdsgd.algorithms import REGISTRY
+import qtdsgd
+from experiments import curves, paper, races, write_docs
+from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
-STUDIES = [
-    pytest.param(name, marks=pytest.mark.long)
-    for name in ("asynchronous", "deep_and_imagenet", "local_steps")
-]
-STUDIES += ["synchronous", "theorems", "ablation"]
-STUDIES += ["leaderboard", "tutorial", "tune_digits", "tune_against_grid", "benchmark"]
+LONG = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation"]
+LONG += ["tune_digits", "tune_against_grid"]
+STUDIES = [pytest.param(name, marks=pytest.mark.long) for name in LONG]
+STUDIES += ["synchronous", "theorems", "leaderboard", "tutorial", "benchmark"]
 
 
 def line(seconds, floor):
@@ -23,10 +20,18 @@ def line(seconds, floor):
     return curves.Curve({}, 1 - (1 - floor) * share, seconds * share, seconds * share)
 
 
-def test_every_method_gets_the_same_number_of_trials():
-    for algorithm in REGISTRY:
-        trials = Contender({"algorithm": algorithm}, 0.3).trials()
-        assert len({json.dumps(trial) for trial in trials}) == 12
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Raise --trials")
+def test_a_race_shows_each_label_its_own_winners_fresh_seeds(tmp_path):
+    methods = {each: {"algorithm": "dsgd", "batching": each} for each in ("fixed", "deadline")}
+    size = {"nodes": 4, "steps": 40, "eval_every": 2}
+    study = Study(tmp_path, quick=True, seeds=[1, 2])
+    found = races.race(study, "race", methods, ["alpha"], 2.0, 2, alpha=0.2, **size)
+    for label, method in methods.items():
+        alpha = float(found.choices[label].removeprefix("α = "))
+        alone = qtdsgd.run(**method | {"alpha": alpha}, **size, seed=2).metrics()
+        expected = qtdsgd.time_to_loss(alone["sim_time"], alone["train_loss"], 2.0)
+        assert found.curves[label].times_to(2.0)[1] == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_gain_is_over_the_faster_baseline_that_gets_there():
@@ -60,26 +65,6 @@ def test_a_pages_tables_come_from_stored_findings(tmp_path):
     assert write_docs.rewrite(page, tmp_path) == ["b/t.csv"]
     table = "| x | y |\n| --- | --- |\n" + "| 1 | 2, 3 |\n" * 2
     assert page.read_text() == f"<!-- findings: a/t a/t -->\n{table}<!-- end -->\n{kept}"
-
-
-def test_one_study_adds_its_column_to_anothers_table(tmp_path):
-    def rewritten(file, content):
-        (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / file).write_text(content)
-        write_docs.rewrite(page, tmp_path)
-        (tmp_path / file).unlink()
-        return [line for line in page.read_text().splitlines()[1:-1] if "---" not in line]
-
-    page = tmp_path / "page.md"
-    page.write_text(
-        "<!-- findings: a/t + b/t -->\n| x | y |\n| --- | --- |\n| 1 | 2 |\n| 3 | 4 |\n<!-- end -->"
-    )
-    assert rewritten("b/findings/t.csv", "x,z\n3,c\n")[1:] == [
-        "| 1 | 2 | not run |",
-        "| 3 | 4 | c |",
-    ]
-    assert rewritten("b/findings/t.csv", "x,z\n1,a\n")[1:] == ["| 1 | 2 | a |", "| 3 | 4 | c |"]
-    assert rewritten("a/findings/t.csv", "x,y\n3,5\n") == ["| x | y | z |", "| 3 | 5 | c |"]
 
 
 @pytest.mark.slow
