@@ -68,7 +68,8 @@ def _failures(best: Score, variants: Sequence[Variant]) -> Iterator[str]:
     if idle := sum(map(is_idle, runs)):
         yield (
             f"{idle} of {algorithm}'s {len(runs)} runs computed no gradient, and so reach no "
-            "target. Raise --deadline."
+            "target. Raise --deadline, if they have one. Otherwise no node was ever up, or none "
+            "could reach the --server."
         )
     if not best.diverged and np.isnan(best.finals(best.target.metric)).any():
         yield f"{algorithm}'s last {best.target.metric} is NaN."

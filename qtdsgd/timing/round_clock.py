@@ -63,6 +63,7 @@ class RoundClock:
         run, config, ledger, nodes = self.conditions, self.config, self.ledger, self.config.nodes
         check_bits(spent.bits, f", in the rounds from {draws.start} on")
         spent = self._with_statistics(spent) if run.statistics else spent
+        real, draws = draws, self._as_timed(draws)
         batches, sizes = spent.batches[:, None], np.maximum(draws.sizes, 0)
         if run.deadline is None:
             computing = batches * sizes / draws.speeds
@@ -76,6 +77,8 @@ class RoundClock:
 
         for charge, bits in (("exact", spent.bits), ("nominal", spent.nominal_bits)):
             total, loads, exchanges = self._traffic(draws, spent, bits)
+            if draws is not real:
+                total, *_ = self._traffic(real, spent, bits)
             ledger.add(**{f"{charge}_bits": total})
             sending, until = np.zeros_like(computing), None
             if run.retimable:
@@ -89,10 +92,25 @@ class RoundClock:
             self._wait(draws, charge, computing, (sending, until), spent.reductions > 0)
         ledger.add(
             exchanges=exchanges * run.retimable,
-            gradients=(batches * sizes).sum(axis=1),
+            gradients=(batches * np.maximum(real.sizes, 0)).sum(axis=1),
             clipped=spent.clipped.sum(axis=1),
             coordinates=nodes * spent.coordinates,
         )
+
+    def _as_timed(self, draws: RoundDraws) -> RoundDraws:
+        """A server's round that no node can join lasts as long as one that all join.
+
+        Outages are counted in rounds, so that of a server would otherwise take no time.
+        """
+        run, is_empty = self.conditions, [not each.present.any() for each in draws.links]
+        if run.reach != "server" or not any(is_empty):
+            return draws
+        links = [
+            each._replace(present=each.present | empty)
+            for each, empty in zip(draws.links, is_empty, strict=True)
+        ]
+        sizes = np.where([each.present for each in links], run.batch_sizes(draws.speeds), ABSENT)
+        return draws._replace(links=links, sizes=sizes)
 
     def _traffic(
         self, draws: RoundDraws, spent: Spent, bits: np.ndarray

@@ -147,6 +147,22 @@ def test_a_node_misses_the_round_if_its_path_to_the_server_is_broken():
         assert {*np.flatnonzero(served.in_round(at).present)} == nx.descendants(graph, 1) | {1}
 
 
+@pytest.mark.parametrize("barrier", ["global", "neighbours"])
+def test_a_round_that_no_node_can_join_takes_a_full_rounds_time_and_no_bits(barrier):
+    task = {"algorithm": "fedavg", "barrier": barrier}
+    # Node 1's slowest path crosses links of 2, 4 and 0.5 s, shared by 3, 2 and 1 messages.
+    placed = {"topology": wired(PATH), "server": 1}
+    apart = {"nodes": 5, "comm_time": 2, "latency": 0.5}
+    for network, down, seconds, messages in (
+        (placed, [1, 0, 1, 1, 1], 0.1 + 2 * 8, 8),
+        (apart, [0] * 5, 0.1 + 2 * 2.5, 10),
+    ):
+        costs, ledger = books(**task, **network, availability=np.array([down, [1] * 5, down]))
+        assert costs["sim_time"] == pytest.approx(3 * seconds)
+        assert costs["bits_sent"] == messages * BITS
+        assert ledger.totals["gradients"] == 5 * 5
+
+
 @pytest.mark.parametrize("algorithm", ["all_reduce", "fedavg"])
 def test_a_network_costs_the_same_as_a_graph_and_as_a_table_of_costs(algorithm):
     apart = a_round(topology="path", link_costs=wired(PATH), algorithm=algorithm)
