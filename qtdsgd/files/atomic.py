@@ -13,6 +13,11 @@ PARTIAL_SUFFIX = ".partial"
 
 
 def cannot_write(path: Path, error: Exception) -> QtdsgdError:
+    if isinstance(error, FileExistsError | NotADirectoryError):
+        return QtdsgdError(
+            f"{path} can't be written, since its path needs a folder where there is a file. "
+            "Name another place."
+        )
     return QtdsgdError(
         f"{path} can't be written: {getattr(error, 'strerror', None) or error}. Finished runs "
         "are safe. Free some space or fix the folder's permissions, then run the same command."

@@ -103,8 +103,8 @@ def warn_of_common_figures(
             )
         elif not lacking and name in given:
             warn(
-                f"All {total:,} links have their own {name} in {source.source}, so --{name} has "
-                "no effect."
+                f"All {total:,} links have their own {name} in {source.source}, so --{name}"
+                f"{' or --comm_time' * (name == 'bandwidth')} has no effect."
             )
         elif lacking and name == "bandwidth":
             warn(
