@@ -62,7 +62,7 @@ _MNIST = _paper(0.2, (0.3, 15), (0.3, 15), dataset="mnist", hidden="50")
 _CIFAR10_DEEP = _paper(0.08, (0.8, 9), (0.8, 10), hidden="30x20x20x25", **_CIFAR10)
 
 PRESETS: dict[str, Preset] = {
-    # Released programs rely on these step sizes, though experiments/tune_digits.py finds better.
+    # These step sizes are close to the winners of experiments/tune_digits.py.
     "digits": Preset(
         {"batch_size": 10, "steps": 400, "eval_every": 25, "alpha_scale": 0.99},
         {

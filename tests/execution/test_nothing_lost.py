@@ -144,6 +144,13 @@ def test_someone_elses_folder_is_left_alone(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
 
 
+def test_a_file_where_a_folder_is_needed_is_named_as_the_cause(tmp_path):
+    (tmp_path / "links.csv").write_text("mine")
+    with pytest.raises(qtdsgd.QtdsgdError, match="a folder where there is a file"):
+        tiny(out=tmp_path / "links.csv/runs")
+    assert (tmp_path / "links.csv").read_text() == "mine"
+
+
 def test_a_newer_format_is_refused(tmp_path):
     tiny(out=tmp_path)
     (tmp_path / "qtdsgd.json").write_text(json.dumps({"format_version": 99}))
