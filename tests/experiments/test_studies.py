@@ -10,9 +10,9 @@ from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
 LONG = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation"]
-LONG += ["tune_digits", "tune_against_grid"]
+LONG += ["synchronous", "tune_digits", "tune_against_grid", "benchmark"]
 STUDIES = [pytest.param(name, marks=pytest.mark.long) for name in LONG]
-STUDIES += ["synchronous", "theorems", "leaderboard", "tutorial", "benchmark"]
+STUDIES += ["theorems", "leaderboard", "tutorial"]
 
 
 def line(seconds, floor):
