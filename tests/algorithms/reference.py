@@ -388,7 +388,7 @@ def federated(world, controls=False):
         up = config.bits * world.p + 4 * 64 if lossy else 16 * world.p
         bits = (1 + controls) * (up + 16 * world.p)
         world.bits += len(sampled) * bits
-        world.time += world.computing() + config.comm_time * bits / (16 * world.p) * bool(changes)
+        world.time += world.computing() + config.comm_time * bits / (16 * world.p)
         yield
 
 
