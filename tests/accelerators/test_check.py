@@ -98,6 +98,7 @@ def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_plan_that_is_too_low_fails(monkeypatch, only):
     only("memory")
     monkeypatch.setattr(footprint, "_CASES", {"ring": footprint._CASES["async_dsgd, background"]})

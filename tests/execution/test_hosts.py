@@ -45,6 +45,7 @@ def node_models(out):
     return np.concatenate([array.ravel() for file in files for array in np.load(file).values()])
 
 
+@pytest.mark.long
 def test_one_device_and_two_hosts_agree_however_many_cores_they_have(tmp_path, two_hosts):
     finish(start("run", *GRID, f"--out={tmp_path}/one", "--cpu_devices=1"))
     for name, flag, cores in [
@@ -105,6 +106,7 @@ main()
 """
 
 
+@pytest.mark.long
 def test_a_host_that_runs_out_of_memory_leaves_and_the_other_does_not_wait(tmp_path):
     flags = ["run", *GRID, f"--out={tmp_path}", f"--coordinator={free_address()}", "--hosts=2"]
     first = start(*flags, "--host_id=0")

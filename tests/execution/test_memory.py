@@ -70,6 +70,7 @@ def scans(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_compilers_figure_overrules_a_low_estimate(monkeypatch, scans):
     grid = grid_of({"vectorize": True}, alpha=GRID["alpha"])
     (group,) = grid.groups(grid.trainings)

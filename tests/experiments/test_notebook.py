@@ -49,6 +49,7 @@ def installed(python):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -10,9 +10,9 @@ from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
 LONG = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation"]
-LONG += ["synchronous", "tune_digits", "tune_against_grid", "benchmark"]
+LONG += ["synchronous", "tune_digits", "tune_against_grid", "benchmark", "theorems"]
 STUDIES = [pytest.param(name, marks=pytest.mark.long) for name in LONG]
-STUDIES += ["theorems", "leaderboard", "tutorial"]
+STUDIES += ["leaderboard", "tutorial"]
 
 
 def line(seconds, floor):

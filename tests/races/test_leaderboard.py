@@ -119,6 +119,7 @@ def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_folder_keeps_its_entries_through_renames_and_edits(tmp_path, one_trial, scans):
     def yours(*entry, **given):
         board = qtdsgd.leaderboard(*entry, **given, out=tmp_path, progress=False)

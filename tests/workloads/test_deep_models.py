@@ -44,6 +44,7 @@ def test_all_of_cifar10_stays_bytes_beside_sixteen_resnets():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_one_node_resnet20_follows_a_plain_flax_loop_step_for_step():
     """With tanh, since a ReLU would amplify a last-digit difference."""
     data, module = images(20, 8), ResNet20(10, activation=jnp.tanh)
