@@ -25,7 +25,8 @@ class Race:
     choices: dict[str, str]
 
     def row(self, label: str, over: str | None = None) -> dict[str, str]:
-        curve, target = self.curves[label], self.target or curves.common_loss(self.curves.values())
+        assert self.target is not None, "Only a tuned race has rows."
+        curve, target = self.curves[label], self.target
         row = {"Settings": self.choices[label], "Seconds to target": curve.describe(target)}
         if over:
             gain = curves.gain([self.curves[over]], curve, target)

@@ -56,7 +56,11 @@ class RoundClock:
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
         links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
-        sizes = np.where([each.present for each in links], run.batch_sizes(speeds), ABSENT)
+        return self._with_sizes(start, speeds, links)
+
+    def _with_sizes(self, start: int, speeds: np.ndarray, links: list[RoundLinks]) -> RoundDraws:
+        present = [each.present for each in links]
+        sizes = np.where(present, self.conditions.batch_sizes(speeds), ABSENT)
         return RoundDraws(start, speeds, sizes, links)
 
     def account(self, draws: RoundDraws, spent: Spent) -> None:
@@ -102,15 +106,13 @@ class RoundClock:
 
         Outages are counted in rounds, so that of a server would otherwise take no time.
         """
-        run, is_empty = self.conditions, [not each.present.any() for each in draws.links]
-        if run.reach != "server" or not any(is_empty):
+        if self.conditions.reach != "server" or all(each.present.any() for each in draws.links):
             return draws
         links = [
-            each._replace(present=each.present | empty)
-            for each, empty in zip(draws.links, is_empty, strict=True)
+            each if each.present.any() else each._replace(present=np.ones_like(each.present))
+            for each in draws.links
         ]
-        sizes = np.where([each.present for each in links], run.batch_sizes(draws.speeds), ABSENT)
-        return draws._replace(links=links, sizes=sizes)
+        return self._with_sizes(draws.start, draws.speeds, links)
 
     def _traffic(
         self, draws: RoundDraws, spent: Spent, bits: np.ndarray
