@@ -130,8 +130,8 @@ class Entered:
                 self.searched or None, (), out, keywords, effort, list(size.seeds), report=False
             )
         (score,) = tuned._comparisons[0].best.values()
-        first = score.runs[0]
-        chosen = {name: first.settings[name] for name in first.tuning["searched"]}
+        first, (best,) = score.runs[0], tuned.best.to_dict("records")
+        chosen = {name: best[name] for name in first.tuning["searched"]}
         gossips = entrant.untuned.conditions.reach == "graph"
         notes = [*map(without_advice, first.tuning["notes"])]
         finish = to_the_end_of_a_round(score, track.terms["time_budget"])

@@ -15,6 +15,7 @@ from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.scenarios import Scenario, show, split_into_scenarios
 from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
+from qtdsgd.settings.resolve import is_off
 from qtdsgd.tuning.entrants import Entrant, Given, quietly
 from qtdsgd.tuning.pattern import pattern_search
 from qtdsgd.tuning.search import Trial, Values, search
@@ -168,7 +169,11 @@ def _winner(
             given = without if grid.assembly.run(without).run_id == run.run_id else given
     rounds = best.outcome.rounds if best.outcome.status == "reached" else run.config.steps
     stride = max(1, int(rounds / _RECORDS_TO_THE_TARGET), run.config.steps // _MOST_RECORDS)
-    values = {name: value for name, value in best.values.items() if name in used}
+    values = {
+        name: value
+        for name, value in best.values.items()
+        if name in used or (is_off(name, value) and name not in run.config.ignored)
+    }
     del given["seed"]
     given.setdefault("eval_every", stride)
     return Winner(lane, terms.target, trials, values, given, roamed=effort.sampler == "pattern")

@@ -165,6 +165,11 @@ def test_a_users_field_is_searched_and_a_winner_on_the_edge_is_named(tmp_path):
     assert "range's edge" in repr(qtdsgd.load_results(tmp_path))
 
 
+def test_a_winner_names_a_searched_setting_that_is_best_left_off():
+    best = tuned(tune="overlap", overlap=[False, True], alpha=0.5, trials=1, seed=0).best
+    assert best["overlap"].tolist() == [False]
+
+
 def test_a_search_that_never_gets_there_says_so():
     with pytest.warns(qtdsgd.QtdsgdWarning, match="No trial of dsgd reached"):
         best = tuned(trials=2, target="train_loss:1e-9", time_budget=10).best
