@@ -75,6 +75,7 @@ def leaderboard(
         if cloud_regions:
             warn("--cloud_regions is not used, since nothing is trained without --algorithm.")
         shipped = [*map(heats.published, names)]
+        _warn_of_entries_that_dont_count(shipped, folder)
         if folder and scenarios is None:
             shipped = [each for each in shipped if heats.users_finishes(folder, each)] or shipped
         return _with_earlier_entries(shipped, folder)
@@ -95,6 +96,7 @@ def leaderboard(
             _announce(name, scenario, options)
             place = f"{scenario}/{heats.USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
             heat.finishes.append(own.finish(name, heat, folder and folder / place))
+    _warn_of_entries_that_dont_count([*found.values()], folder)
     return _with_earlier_entries([*found.values()], folder)
 
 
@@ -107,6 +109,20 @@ def _retrained(track: Track, heat: Heat, folder: Path) -> list[Finish]:
             warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
             finishes.append(track.entered(entry).finish(method, heat, folder / _as_folder(method)))
     return finishes
+
+
+def _warn_of_entries_that_dont_count(found: Sequence[Heat], folder: Path | None) -> None:
+    if folder is None:
+        return
+    for heat in found:
+        current = heats.users_finishes(folder, heat)
+        for place, stored in heats.users_entries(folder, heat.scenario).items():
+            if stored is None or stored.finish.method not in current:
+                why = "was raced at another size, or on other data or an older version"
+                warn(
+                    f"The entry in {place} is not shown, as it {why if stored else 'is unfinished'}"
+                    ". Enter it again, or delete that folder."
+                )
 
 
 def _with_earlier_entries(found: Sequence[Heat], folder: Path | None) -> Leaderboard:

@@ -96,8 +96,14 @@ def stored_finish(folder: Path) -> StoredFinish | None:
         return None
 
 
+def users_entries(folder: Path, scenario: str) -> dict[Path, StoredFinish | None]:
+    """By each entry's own folder, with None for one that hasn't finished."""
+    places = sorted(folder.glob(f"{scenario}/{USERS_PREFIX}*"))
+    return {place: stored_finish(place) for place in places if place.is_dir()}
+
+
 def users_finishes(folder: Path, heat: Heat) -> dict[str, Finish]:
     """Those in `folder` that belong in this heat. Of two edits with one name, the later counts."""
-    found = filter(None, map(stored_finish, folder.glob(f"{heat.scenario}/{USERS_PREFIX}*")))
+    found = filter(None, users_entries(folder, heat.scenario).values())
     ordered = sorted(found, key=lambda each: each.written)
     return {e.finish.method: e.finish for e in ordered if e.conditions == heat.conditions}

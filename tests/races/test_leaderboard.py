@@ -164,6 +164,20 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
     assert not scans and capsys.readouterr().out == first and "2 methods" in first
 
 
+def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
+    calm = heats.published("calm")
+    for name, conditions in {"mine": calm.conditions, "old": "others"}.items():
+        finish = dataclasses.replace(calm.finishes[0], method=name, kind="yours")
+        heats.store_finish(tmp_path / f"calm/yours-{name}", finish, "", conditions)
+    (tmp_path / "ring/yours-mine").mkdir(parents=True)
+    with pytest.warns(qtdsgd.QtdsgdWarning) as caught:
+        board = qtdsgd.leaderboard(out=tmp_path)
+    old, stopped = (str(each.message) for each in caught)
+    assert "yours-old is not shown, as it was raced at another size" in old
+    assert "ring/yours-mine is not shown, as it is unfinished" in stopped
+    assert board.table().query("kind == 'yours'")["method"].tolist() == ["mine"]
+
+
 def test_the_users_names_are_searched_beside_the_usual_ones():
     def searched(**settings):
         track = entering.Track(terms("calm", STANDARD, None), STANDARD, {})
