@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from flax import struct
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.pytrees import make_dataclass
 from qtdsgd.common.setting import Setting
 
 
@@ -26,7 +27,8 @@ class Part(struct.PyTreeNode):
                     )
                 field = dataclasses.field(default=value.default, metadata={"setting": value})
                 setattr(cls, name, field)
-        super().__init_subclass__(**options)
+        super(struct.PyTreeNode, cls).__init_subclass__()
+        make_dataclass(cls, **options)
 
     @property
     def name(self) -> str:

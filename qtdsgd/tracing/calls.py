@@ -12,6 +12,7 @@ from jax.extend import core
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.pytrees import structure_of
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
 from qtdsgd.problems.layout import kernels_of
@@ -206,7 +207,7 @@ class Recorder:
 
 
 def form_of(tree: Tree) -> tuple[Any, list[Any]]:
-    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+    return structure_of(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def _floats(tree: Tree) -> Tree:

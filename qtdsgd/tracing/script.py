@@ -14,6 +14,7 @@ from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equ
 from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
+from qtdsgd.common.pytrees import structure_of
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.layout import kernels_of
@@ -130,8 +131,8 @@ class Script:
 
     def fits(self, parts: Parts) -> bool:
         """Whether these parts differ from the script's own only in the values that it traces."""
-        (own, tree), (other, other_tree) = jax.tree.flatten(self.parts), jax.tree.flatten(parts)
-        if [tree, *map(type, own)] != [other_tree, *map(type, other)]:
+        own, other = jax.tree.leaves(self.parts), jax.tree.leaves(parts)
+        if [structure_of(self.parts), *map(type, own)] != [structure_of(parts), *map(type, other)]:
             return False
         return all(
             _shape(a) == _shape(b) if isinstance(a, _ARRAYS) else at in self.traced or a == b
