@@ -63,6 +63,11 @@ CORRECTIONS = (
         f"batches of over {EXACT_DRAWS} samples were drawn another way",
         lambda run, _: _may_draw_large_batches(run),
     ),
+    Correction(
+        7,
+        "objects in the fields of users' parts were told apart by their class",
+        lambda _, digests: "algorithm" in digests or "compressor" in digests,
+    ),
 )
 
 

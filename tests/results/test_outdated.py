@@ -8,6 +8,7 @@ import pytest
 import qtdsgd
 from qtdsgd.results import comparison, pricing, summary
 from qtdsgd.results.folder import ResultFolder
+from qtdsgd.settings import numerics
 from tests.api.test_identity import LateChange
 from tests.helpers import blobs, grid_of, tiny
 from tests.tracing.rules import dsgd, rule
@@ -70,7 +71,7 @@ def test_runs_from_before_a_correction_are_ranked_only_until_a_newer_one_comes(t
     assert sorted(qtdsgd.load(tmp_path)["numerics"].fillna(1).values) == [1, 1, 3]
 
 
-@pytest.mark.parametrize(("version", "libraries"), [(1, {}), (5, {"versions": {"jax": "0.1.0"}})])
+@pytest.mark.parametrize(("version", "libraries"), [(1, {}), (7, {"versions": {"jax": "0.1.0"}})])
 def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, version, libraries):
     data = tiny(algorithm=rule(dsgd), out=tmp_path)._stored[0].digests["dataset"]
     rewrite(tmp_path, version, digests={"dataset": data, "algorithm": "0" * 16}, **libraries)
@@ -79,6 +80,13 @@ def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, vers
     assert qtdsgd.load(tmp_path)["algorithm"].values.tolist() == ["Mine", "Mine #000000"]
     (compared,) = comparison.compare(summary.summarise(tmp_path, report=False))
     assert list(compared.best) == ["Mine"] and "not ranked" in compared.notes[-1]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("part", "version"), [("algorithm", 7), ("compressor", 7), ("model", 5)])
+def test_runs_that_may_have_had_another_parts_code_are_not_reused(part, version):
+    (run,) = grid_of().runs
+    assert numerics.numerics_version(run.settings, {part: "0" * 16}, 120) == version
 
 
 def test_a_speed_model_under_an_older_identity_is_not_ranked_twice(tmp_path):
