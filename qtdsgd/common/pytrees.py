@@ -5,6 +5,7 @@ compiled functions then serves one class's code for the other, in about one pair
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,17 +13,28 @@ from flax import serialization
 
 from qtdsgd.common.aliases import Tree
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.setting import SCALARS
 
 
-def structure_of(tree: Tree) -> tuple[Any, ...]:
-    """For comparing trees that may hold users' dataclasses."""
+def structure_of(tree: Tree) -> list[tuple[Any, int]]:
+    """Each node's class and static values, and its number of children."""
 
-    def classes(structure: Any) -> tuple[Any, ...]:
-        kind, _ = structure.node_data() or (None, None)
-        return kind, *map(classes, structure.children())
+    def nodes(structure: Any) -> Iterator[tuple[Any, int]]:
+        children = structure.children()
+        yield structure.node_data(), len(children)
+        for child in children:
+            yield from nodes(child)
 
-    structure = jax.tree.structure(tree)
-    return structure, classes(structure)
+    return [*nodes(jax.tree.structure(tree))]
+
+
+def is_same(a: Any, b: Any) -> bool:
+    """Plain values by value, and objects by identity, since `==` may overlook what they do."""
+    if type(a) is not type(b):
+        return False
+    if type(a) in (tuple, list):
+        return len(a) == len(b) and all(map(is_same, a, b))
+    return a is b or (type(a) in SCALARS and a == b)
 
 
 def make_dataclass(cls: Any, **options: Any) -> None:

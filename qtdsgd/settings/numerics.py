@@ -65,7 +65,7 @@ CORRECTIONS = (
     ),
     Correction(
         7,
-        "objects in the fields of users' parts were told apart by their class",
+        "look-alike objects in the fields of users' parts were told apart",
         lambda _, digests: "algorithm" in digests or "compressor" in digests,
     ),
 )

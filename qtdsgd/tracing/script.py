@@ -14,7 +14,7 @@ from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equ
 from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
-from qtdsgd.common.pytrees import structure_of
+from qtdsgd.common.pytrees import is_same, structure_of
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.layout import kernels_of
@@ -131,13 +131,16 @@ class Script:
 
     def fits(self, parts: Parts) -> bool:
         """Whether these parts differ from the script's own only in the values that it traces."""
-        own, other = jax.tree.leaves(self.parts), jax.tree.leaves(parts)
-        if [structure_of(self.parts), *map(type, own)] != [structure_of(parts), *map(type, other)]:
+        if not is_same(structure_of(self.parts), structure_of(parts)):
             return False
-        return all(
-            _shape(a) == _shape(b) if isinstance(a, _ARRAYS) else at in self.traced or a == b
-            for at, (a, b) in enumerate(zip(own, other, strict=True))
-        )
+        pairs = zip(jax.tree.leaves(self.parts), jax.tree.leaves(parts), strict=True)
+
+        def fits_leaf(at: int, a: Any, b: Any) -> bool:
+            if at not in self.traced:
+                return is_same(a, b)
+            return type(a) is type(b) and (not isinstance(a, _ARRAYS) or _shape(a) == _shape(b))
+
+        return all(fits_leaf(at, *pair) for at, pair in enumerate(pairs))
 
     def on_rows(self, count: int) -> "Script":
         if self.asynchronous or self.pointwise or count == self.context.nodes:

@@ -1,6 +1,7 @@
-"""Some versions of JAX take two dataclasses for one if they have as many fields."""
+"""Objects that JAX or `==` takes for one, though they compute different things."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import pytest
@@ -27,6 +28,35 @@ class Decaying(struct.PyTreeNode):
         return self.rate**index
 
 
+class Halved(NamedTuple):
+    rate: float = 0.5
+
+    def at(self, index):
+        return self.rate / 2
+
+
+class Squared(NamedTuple):
+    rate: float = 0.5
+
+    def at(self, index):
+        return self.rate ** (2 * index)
+
+
+class Static(struct.PyTreeNode):
+    inner: object = struct.field(pytree_node=False)
+
+    def at(self, index):
+        return self.inner.at(index)
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncompared:
+    rate: float = dataclasses.field(compare=False)
+
+    def at(self, index):
+        return self.rate
+
+
 class Scheduled(qtdsgd.Algorithm):
     pace: object = Constant()
 
@@ -49,14 +79,28 @@ def test_compressors_inside_a_field_are_each_charged_their_own_bits():
     assert bits.max().max() / bits.max().min() == pytest.approx((156 + 256) / (156 + 128))
 
 
-def test_objects_inside_a_field_run_in_a_grid_as_they_do_alone():
-    rules = [Scheduled(Constant()), Scheduled(Decaying())]
+@pytest.mark.parametrize(
+    "paces",
+    [
+        (Constant(), Decaying()),
+        (Static(Halved()), Static(Squared())),
+        (Uncompared(0.5), Uncompared(0.1)),
+    ],
+    ids=["dataclasses", "named tuples", "uncompared fields"],
+)
+def test_objects_inside_a_field_run_in_a_grid_as_they_do_alone(paces):
+    rules = [*map(Scheduled, paces)]
     together, alone = (
         tiny(algorithm=each).metrics().groupby("run_id")["train_loss"].last()
         for each in (rules, rules[1])
     )
     assert together.nunique() == 2
     assert together[alone.index].tolist() == pytest.approx(alone.tolist())
+
+
+def test_equal_objects_inside_a_field_still_share_a_compilation():
+    rules = [Scheduled(Static(Halved())), Scheduled(Static(Halved()))]
+    assert qtdsgd.plan(**TINY | {"alpha": [0.1, 0.2]}, algorithm=rules)["compilation"].max() == 1
 
 
 def test_a_jitted_function_tells_parts_apart():
