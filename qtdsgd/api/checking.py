@@ -112,7 +112,7 @@ def _heading(machine: Machine) -> str:
         f"{libraries}\n{len(machine.devices)} × {machine.devices[0].device_kind} on "
         f"{machine.hosts} host(s), with a budget of {machine.device_memory / 2**30:.1f} GiB each."
     )
-    no_accelerator = "\nJAX has no accelerator here, so that code path is tested on the CPU."
+    no_accelerator = "\nJAX has no accelerator here, so the GPU's plan is tested on the CPU."
     return heading + no_accelerator * (machine.platform == "cpu")
 
 

@@ -1,4 +1,4 @@
-"""The same runs on a machine's devices, by the accelerator's code path, and on its CPU."""
+"""The same runs on a machine's devices, by an accelerator's plan, and on its CPU."""
 
 import contextlib
 import functools
@@ -38,6 +38,8 @@ _CASES: dict[str, dict[str, Any]] = {name: {"algorithm": name} for name in REGIS
     "dsgd, resnet20": _DEEP | _RESNET,
     "quantimed, transformer": _DEEP | _TRANSFORMER,
 }
+# A GPU's kernels for convolutions and lookups are the ones that could differ from run to run.
+_RESUMED = ("choco", "async_dsgd, background", "dsgd, resnet20", "quantimed, transformer")
 
 
 class _Outcome(NamedTuple):
@@ -99,7 +101,7 @@ def compared(
     found: dict[str, _Outcome] = {}
     expected: dict[str, _Outcome] = {}
     times = []
-    options = Options(vectorize=True, node_devices=split)
+    options = trials.like_an_accelerator(machine, node_devices=split)
     for chunk in trials.chunks(trials.groups(settings, machine, options)):
         found |= _outcomes(chunk, trials.flat_models(chunk))
         times.append(trials.step_ms(chunk))
@@ -140,8 +142,8 @@ def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
 
 
 def checkpoints(machine: Machine, cpu: Machine) -> Iterator[Finding]:
-    for name in ("choco", "async_dsgd, background"):
-        options = Options(vectorize=True, node_devices=1)
+    for name in (name for name in _RESUMED if name in _CASES):
+        options = trials.like_an_accelerator(machine, node_devices=1)
         yield resumed(name, _settings(_CASES[name], machine), machine, options)
 
 
@@ -157,4 +159,4 @@ def resumed(case: str, settings: Mapping[str, Any], machine: Machine, options: O
             unbroken = _outcomes(chunk, starts)
         with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
             training.resume(chunk, ResultFolder(scratch))
-            return _verdict(case, _outcomes(chunk, starts), unbroken)
+            return _verdict(case, _outcomes(chunk, starts), unbroken, tolerance=0)

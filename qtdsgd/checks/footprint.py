@@ -12,7 +12,6 @@ from qtdsgd.checks import trials
 from qtdsgd.checks.trials import Finding
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine
-from qtdsgd.settings.options import Options
 
 # An allocator rounds sizes up, and keeps a little for itself.
 _SLACK, _SPARE_BYTES = 1.15, 2**25
@@ -62,8 +61,9 @@ def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
     gauge, spare = _accelerator_gauge, _SPARE_BYTES
     if machine.platform == "cpu":
         gauge, spare = _cpu_gauge, _SPARE_BYTES_ON_A_CPU
+    options = trials.like_an_accelerator(machine)
     for name, case in _CASES.items():
-        (group,) = trials.groups(task | case | {"alpha": alphas}, machine, Options(vectorize=True))
+        (group,) = trials.groups(task | case | {"alpha": alphas}, machine, options)
         runs = trials.from_the_start(group)[0]
         gc.collect()
         with gauge(machine) as taken, contextlib.closing(Chunk(group, runs)) as chunk:

@@ -43,6 +43,12 @@ def tokens(count: int, length: int) -> Data:
     return Data(text[:, :-1], text[:, 1:], text[::3, :-1], text[::3, 1:], "made-up tokens")
 
 
+def like_an_accelerator(machine: Machine, node_devices: int | None = None) -> Options:
+    """A CPU takes the GPU's plan."""
+    plan = "gpu" if machine.platform == "cpu" else None
+    return Options(vectorize=True, device_plan=plan, node_devices=node_devices)
+
+
 def groups(settings: Mapping[str, Any], machine: Machine, options: Options) -> list[Group]:
     """Compiled, and sized as `run` would size them."""
     grid = Grid(expand(settings), options, machine)

@@ -59,12 +59,14 @@ LEADERBOARD = (
     Entry("full", bool, False, "Use the larger size, which is meant for an accelerator. It "
           "implies --retrain."),
 )
-OPTIONS = tuple(Entry(name, o.kind, o.default, o.help) for name, o in options.OPTIONS.items())
+OPTIONS = tuple(
+    Entry(name, o.kind, o.default, o.help + f" One of: {', '.join(o.choices)}." * bool(o.choices))
+    for name, o in options.OPTIONS.items())
 DEVICES = (
     Entry("cpu_devices", int, None, "How many JAX devices to split the CPU into. The default is "
           "one for each core."),
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
-          "user's cache folder, and an empty value keeps none."),
+          "user's cache folder, and an empty value keeps none. It is held to 2 GiB."),
     Entry("coordinator", str, None,
           "To work with other hosts: host 0's ADDRESS:PORT, slurm under srun, or auto on a pod."),
     Entry("hosts", int, None, "How many hosts there are."),

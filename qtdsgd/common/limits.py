@@ -8,6 +8,8 @@ from qtdsgd.common.errors import QtdsgdError
 VALUE_BITS = 16
 # A batch's first draws cost their number squared. Those after them come from a shuffle.
 EXACT_DRAWS = 256
+# The most runs on a device at once.
+LARGEST_CHUNK = 256
 MAX_RUNS = 100_000
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_TEXT_BYTES = 2**30

@@ -24,4 +24,5 @@ class Purpose(enum.IntEnum):
 
 
 def stream(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, int(purpose), index])
+    # An array seeds the same stream as a list, and sooner. Failures need one for every round.
+    return np.random.Generator(np.random.PCG64(np.array([seed, purpose, index], np.uint32)))

@@ -59,6 +59,9 @@ def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
 class _Sparsifier(Compressor):
     fraction: float = FRACTION
 
+    def top_mask(self, scores: jax.Array, kept: jax.Array) -> jax.Array:
+        return _top_mask(scores, kept)
+
     def kept(self, size: int) -> jax.Array:
         return jnp.clip(jnp.round(self.fraction * size).astype(jnp.int32), 1, size)
 
@@ -73,7 +76,7 @@ class TopK(_Sparsifier):
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         # Non-negative floats are ordered as their bits are.
         scores = lax.bitcast_convert_type(jnp.abs(tensor), jnp.int32)
-        mask = _top_mask(scores, self.kept(tensor.size))
+        mask = self.top_mask(scores, self.kept(tensor.size))
         return self.message(mask, _to_bfloat16(tensor, np.uint32(0x8000)))
 
 
@@ -85,5 +88,5 @@ class RandomK(_Sparsifier):
         gain = tensor.size / kept
         scores = (keys.random_words(keys.derive(key, 0), tensor.shape) >> 2).astype(jnp.int32)
         offsets = keys.random_words(keys.derive(key, 1), tensor.shape) >> 16
-        message = self.message(_top_mask(scores, kept), _to_bfloat16(gain * tensor, offsets))
+        message = self.message(self.top_mask(scores, kept), _to_bfloat16(gain * tensor, offsets))
         return message._replace(variance=(gain - 1) * jnp.sum(tensor**2))

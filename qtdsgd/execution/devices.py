@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import socket
 from typing import Any
 
@@ -12,6 +13,8 @@ from jax.sharding import Mesh
 from qtdsgd.common.errors import warn
 from qtdsgd.execution import allowance, hosts, slurm
 from qtdsgd.network.split import NODE_AXIS
+from qtdsgd.settings.options import Options
+from qtdsgd.step.computation import Backend
 
 RUN_AXIS = "runs"
 # JAX has already left a part of an accelerator to others. A host also holds Python and the data.
@@ -39,6 +42,24 @@ class Machine:
     def local_devices(self) -> list[jax.Device]:
         return [device for device in self.devices if device.process_index == jax.process_index()]
 
+    def backend(self, options: Options) -> Backend:
+        """How steps are planned here, where the options leave that open."""
+        is_like_a_cpu = self.platform == "cpu" and not options.vectorize
+        own = "gpu" if self.platform == "gpu" else "cpu" if is_like_a_cpu else "plain"
+        plan = options.device_plan or own
+        # Another maker's GPU has a name here, or nothing.
+        capability = re.fullmatch(
+            r"\d+\.\d+", str(getattr(self.devices[0], "compute_capability", ""))
+        )
+        return Backend(
+            plan,
+            self.platform,
+            compute_capability=float(capability[0]) if capability else 0,
+            vectorize=plan != "cpu" if options.vectorize is None else options.vectorize,
+            deterministic=options.deterministic is not False,
+            convolutions=options.convolutions or "grouped",
+        )
+
     def mesh(self, run_devices: int, node_devices: int) -> Mesh:
         devices = np.array(self.devices[: run_devices * node_devices])
         return Mesh(devices.reshape(run_devices, node_devices), (RUN_AXIS, NODE_AXIS))
@@ -62,8 +83,11 @@ def this_machine(platform: str | None = None, memory_gb: float | None = None) ->
     return Machine(devices, *np.min(hosts.every_hosts([int(device), int(host)]), axis=0).tolist())
 
 
-def compiler_options(mesh: Mesh, *, save_memory: bool) -> dict[str, Any]:
-    if mesh.devices.flat[0].platform != "cpu":
+def compiler_options(mesh: Mesh, *, save_memory: bool, deterministic: bool) -> dict[str, Any]:
+    if (platform := mesh.devices.flat[0].platform) == "gpu" and deterministic:
+        # This also keeps XLA from timing kernels, which could pick others in the next process.
+        return {"xla_gpu_deterministic_ops": True}
+    if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if mesh.size >= _all_cores():

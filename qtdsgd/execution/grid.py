@@ -39,6 +39,8 @@ from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
 
+_OF_THE_PLAN = ("device_plan", "convolutions", "deterministic")
+
 
 class Grid:
     def __init__(
@@ -50,14 +52,14 @@ class Grid:
     ) -> None:
         """An earlier grid's `assembly` has the data read, and the rules traced."""
         self.machine = machine or this_machine(memory_gb=options.memory_gb)
-        if options.vectorize is None:
-            options = dataclasses.replace(options, vectorize=self.machine.platform != "cpu")
+        self.backend = self.machine.backend(options)
+        options = dataclasses.replace(options, vectorize=self.backend.vectorize)
         self.options = options
         budget = self.machine.device_memory * len(self.machine.devices)
         folders = Folders(options.data_dir, options.raw_dir)
         self.assembly = assembly or Assembly(Inputs(folders, budget, _tell))
         self.trainings = hosts.on_each(lambda: self._trainings(values))
-        steering = ("node_devices", "vectorize", "keep_nodes", "extendable")
+        steering = ("node_devices", "vectorize", "keep_nodes", "extendable", *_OF_THE_PLAN)
         hosts.require_alike(
             {f"--{name}": getattr(options, name) for name in steering}
             | {"their runs' settings or data": short_hash([run.run_id for run in self.runs], 16)}
@@ -76,10 +78,19 @@ class Grid:
             trainings[run.training_id].setdefault(run.run_id, run)
         runs = (run for each in trainings.values() for run in each.values())
         own = {name for run in runs for part in run.own_parts for name in part.settings}
-        warn_of_unheeded(named - heeded, own)
+        warn_of_unheeded(named - heeded | self._unheeded_options(trainings), own)
         index, count = self.options.share
         mine = list(trainings.items())[index::count]
         return {identity: list(runs.values()) for identity, runs in mine}
+
+    def _unheeded_options(self, trainings: Mapping[str, Mapping[str, Run]]) -> set[str]:
+        models = (run.model for each in trainings.values() for run in each.values())
+        heeded = {
+            "convolutions": self.backend.plan == "gpu" and any(m.has_convolutions for m in models),
+            "deterministic": self.backend.deterministic or self.backend.platform == "gpu",
+        }
+        given = (name for name in heeded if getattr(self.options, name) is not None)
+        return {name for name in given if not heeded[name]}
 
     @property
     def runs(self) -> list[Run]:
@@ -96,10 +107,13 @@ class Grid:
         runs = [each[0] for each in self.trainings.values()] if training_ids else []
         return self.placed(runs, training_ids)
 
-    def placed(self, runs: Sequence[Run], training_ids: Collection[str]) -> list[Group]:
+    def placed(
+        self, runs: Sequence[Run], training_ids: Collection[str], stride: int | None = None
+    ) -> list[Group]:
+        """`stride` is for a caller that stops after other numbers of rounds than `eval_every`."""
         return [
             placement.estimated(loop, members, self.machine, self.options)
-            for loop, members in group_runs(runs, bool(self.options.vectorize))
+            for loop, members in group_runs(runs, self.backend, stride)
             if any(run.training_id in training_ids for run in members)
         ]
 
@@ -180,7 +194,7 @@ class Grid:
         """With its budget's T, which trial runs find if nothing else tells."""
 
         def place(trial: Run) -> Group:
-            return placement.fitted(*self.placed([trial], [trial.training_id]))
+            return placement.fitted(*self.placed([trial], [trial.training_id], stride=1))
 
         if not run.unsettled:
             return run

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,8 +17,6 @@ from qtdsgd.network import mixing
 from qtdsgd.runs.run import Run
 from qtdsgd.step.computation import Loop
 
-# Beside the state: messages, those of another device, and a product with each. Codes take less.
-_TEMPORARY_STACKS, _TEMPORARY_STACKS_WITH_CODES = 4, 2
 # A TPU's loop works on a second copy of the state, padded to its tiles.
 _TPU_COPY_OF_STATE = 1.4
 # The host holds what it sends once as made and once stacked, and draws for two scans at a time.
@@ -60,15 +58,8 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     stored = (-(-stored // 4) if run.samples.byte_scaling else stored) + math.prod(data.y.shape[1:])
     samples, draws = run.all_samples * stored, loop.input_size()
 
-    stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS
-    at_once = nodes if loop.all_at_once and not plan.node_by_node else 1
-    scratch = (stacks if loop.all_at_once else 1) * nodes * model.parameters
-    if run.script.uses_slots:
-        scratch += _TEMPORARY_STACKS * nodes * run.script.context.slots * model.parameters
-    block = loop.computation.scoring.at_once
-    scratch += (at_once * plan.capacity + block) * run.numbers_per_sample
-    scratch += nodes * plan.capacity
-    scratch += plan.sparse.spilled * model.parameters if plan.sparse else 0
+    scratch = loop.scratch(model.parameters, run.numbers_per_sample) + nodes * plan.capacity
+    scratch += loop.computation.scoring.at_once * run.numbers_per_sample
     scratch += int(_TPU_COPY_OF_STATE * state) if platform == "tpu" else 0
 
     shared = stored * (0 if data.y_test is None else len(data.y_test))
@@ -82,11 +73,14 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     return Estimate(nodes, 4 * (state + samples + 2 * draws + scratch), 4 * shared, 4 * on_host)
 
 
-def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
-    """The bytes on each device for a chunk of `size` runs, if the compiler tells.
+class Compilation(NamedTuple):
+    step: jax.stages.Compiled
+    # For the whole chunk. None if the compiler doesn't tell.
+    bytes_per_device: int | None
 
-    Training reuses these compilations.
-    """
+
+def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
+    """Compiles for a chunk of `size` runs, from shapes alone. Training reuses the compilations."""
     program, draws = build_program(loop, mesh), Draws(loop, [run])
 
     def shapes(tree: Tree, spec: PartitionSpec) -> Any:
@@ -104,23 +98,20 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> int | None:
     state, span = program.start.eval_shape(numbers), (np.int32(0), np.int32(1))
     models = program.variables(state) if loop.all_at_once else program.variables.eval_shape(state)
 
-    _, advance, evaluate = programs = [
-        lowered.compile().memory_analysis()
-        for lowered in (
-            program.start.lower(numbers),
-            program.advance.lower(state, numbers, shards, fixed, drawn, *span, sparse),
-            program.evaluate.lower(models, numbers.decay, shards, test, np.True_, sparse),
-        )
+    step = program.advance.lower(state, numbers, shards, fixed, drawn, *span, sparse).compile()
+    record = program.evaluate.lower(models, numbers.decay, shards, test, np.True_, sparse).compile()
+    advance, evaluate, _ = programs = [
+        each.memory_analysis() for each in (step, record, program.start.lower(numbers).compile())
     ]
     if None in programs:
-        return None
+        return Compilation(step, None)
     # Two scans are under way at once, each with its own draws, meters and record.
     meters = advance.output_size_in_bytes - advance.alias_size_in_bytes
     held = advance.argument_size_in_bytes + _on_each_device((test, drawn))
     held += 2 * (meters + evaluate.output_size_in_bytes)
     held += 0 if loop.all_at_once else _on_each_device(models)
     code = sum(each.generated_code_size_in_bytes for each in programs)
-    return int(held + code + max(each.temp_size_in_bytes for each in programs))
+    return Compilation(step, int(held + code + max(each.temp_size_in_bytes for each in programs)))
 
 
 def _on_each_device(shapes: Any) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.limits import LARGEST_CHUNK
 from qtdsgd.execution import memory
 from qtdsgd.execution.devices import Machine
 from qtdsgd.network.split import NodeSplit
@@ -19,7 +20,6 @@ from qtdsgd.step.computation import Loop
 _WORTH_SPLITTING = 400_000
 # Multiply-adds in one node's batch, from which even that node alone keeps a device busy.
 _GRADIENT_WORTH_A_DEVICE = 1e8
-_LARGEST_CHUNK = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _spread(group: Group, node_devices: int, room: int) -> Group:
     in_step, run_devices = _most_in_step(group.runs), len(group.machine.devices) // node_devices
     if group.machine.hosts == 1:
         run_devices = min(run_devices, in_step)
-    chunks = -(-in_step // (min(max(room, 1), _LARGEST_CHUNK) * run_devices))
+    chunks = -(-in_step // (min(max(room, 1), LARGEST_CHUNK) * run_devices))
     plan = dataclasses.replace(
         group.loop.plan, split=NodeSplit(group.loop.computation.nodes, node_devices)
     )
@@ -127,7 +127,7 @@ def fitted(group: Group) -> Group:
     budget = group.machine.device_memory
     while True:
         try:
-            needed = memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
+            _, needed = memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
         except Exception as error:
             if not memory.ran_out(error):
                 raise

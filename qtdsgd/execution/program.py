@@ -33,7 +33,9 @@ class Compiled:
 @functools.lru_cache(maxsize=32)
 def build_program(loop: Loop, mesh: Mesh) -> Compiled:
     inputs_spec = BY_NODE if loop.all_at_once else BY_RUN
-    compiled = functools.partial(_compiled, mesh, save_memory=loop.all_at_once)
+    deterministic = loop.plan.deterministic
+    options = compiler_options(mesh, save_memory=loop.all_at_once, deterministic=deterministic)
+    compiled = functools.partial(_compiled, mesh, options)
     step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
     variables = functools.partial(variables_of, loop)
     return Compiled(
@@ -41,25 +43,26 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
         compiled(_with_sparse_rows(loop.advance), step_specs, BY_NODE, donate=(0,)),
         # A round's state holds them as they are. An event's has each node's in a ring.
         variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
-        build_evaluation(Scorer.of(loop), mesh),
+        build_evaluation(Scorer.of(loop), mesh, deterministic),
         inputs_spec,
     )
 
 
 @functools.lru_cache(maxsize=32)
-def build_evaluation(scorer: Scorer, mesh: Mesh) -> Any:
+def build_evaluation(scorer: Scorer, mesh: Mesh, deterministic: bool) -> Any:
     specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
-    return _compiled(mesh, _with_sparse_rows(functools.partial(evaluate, scorer)), specs, BY_RUN)
+    options = compiler_options(mesh, save_memory=True, deterministic=deterministic)
+    one_run = _with_sparse_rows(functools.partial(evaluate, scorer))
+    return _compiled(mesh, options, one_run, specs, BY_RUN)
 
 
 def _compiled(
     mesh: Mesh,
+    options: dict[str, Any],
     one_run: Callable[..., Any],
     specs: tuple[Spec, ...],
     out: Spec,
     donate: tuple[int, ...] = (),
-    *,
-    save_memory: bool = True,
 ) -> Any:
     spread = jax.shard_map(
         _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False
@@ -70,7 +73,7 @@ def _compiled(
         in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
         out_shardings=NamedSharding(mesh, out),
         donate_argnums=donate,
-        compiler_options=compiler_options(mesh, save_memory=save_memory),
+        compiler_options=options,
     )
 
 

@@ -1,5 +1,6 @@
 """Prepares JAX: CPU devices, the compilation cache, and joining other hosts."""
 
+import contextlib
 import os
 import warnings
 from pathlib import Path
@@ -9,6 +10,8 @@ import jax
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
 from qtdsgd.execution import allowance, slurm
 from qtdsgd.files.paths import local_path
+
+_CACHE_BYTES = 2 * 2**30
 
 
 def setup(
@@ -24,7 +27,8 @@ def setup(
     Args:
         cpu_devices: How many devices a CPU is split into. The default is one for each core.
         cache_dir: Where compilations are kept between commands. "" keeps none. The default is
-            JAX's own setting, or else `qtdsgd` in the user's cache folder.
+            JAX's own setting, or else `qtdsgd` in the user's cache folder. Past 2 GiB, or
+            `JAX_COMPILATION_CACHE_MAX_SIZE` bytes, the least recently used ones are deleted.
         coordinator: `address:port` of host 0, to work with other hosts. "slurm" joins the tasks
             that `srun` started. "auto" does that too, and otherwise lets JAX find a TPU pod.
         hosts: How many hosts there are.
@@ -69,6 +73,23 @@ def _keep_compilations(cache_dir: str | Path | None) -> None:
         folder = local_path(cache_dir or default, "--cache_dir")
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    is_unlimited = jax.config.values["jax_compilation_cache_max_size"] == -1
+    if is_unlimited and "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    _date_old_compilations(Path(jax.config.values["jax_compilation_cache_dir"]).expanduser())
+
+
+def _date_old_compilations(folder: Path) -> None:
+    """Under a limit, JAX can't add to a cache with an entry whose last use it hasn't noted.
+
+    Any program without a limit writes such entries.
+    """
+    with contextlib.suppress(OSError):
+        names = set(os.listdir(folder))
+        for entry in (name for name in names if name.endswith("-cache")):
+            if (note := entry.removesuffix("cache") + "atime") not in names:
+                written = (folder / entry).stat().st_mtime_ns
+                (folder / note).write_bytes(written.to_bytes(8, "little"))
 
 
 def _join_cluster(kind: str) -> None:

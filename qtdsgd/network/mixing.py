@@ -139,6 +139,14 @@ def build_mixing(network: Network, layout: SparseLayout | None, split: NodeSplit
     return DenseMixing(others)  # type: ignore[arg-type]
 
 
+def dense_by_round(planned: Network, up: np.ndarray, rounds: int, split: NodeSplit) -> DenseMixing:
+    """With a second axis of `rounds`, the first of which keep the edges that `up`'s rows mark."""
+    weights = planned.arc_weights.astype(np.float32)[:, None] * planned.on_arcs(up.T)
+    others = np.zeros((split.padded, rounds, split.padded), np.float32)
+    others[planned.arcs[:, 1], : len(up), planned.arcs[:, 0]] = weights
+    return DenseMixing(others)  # type: ignore[arg-type]
+
+
 def build_slots(planned: Network, live: Network, slots: int, split: NodeSplit) -> SparseMixing:
     """A table in which a neighbour keeps its column while links fail."""
     table = _sparse_mixing(planned, SparseLayout(slots, 0), split)

@@ -34,6 +34,17 @@ class Network:
         """A row of sender and receiver for each direction of each link."""
         return self.edges if self.directed else np.concatenate([self.edges, self.edges[:, ::-1]])
 
+    def on_arcs(self, by_edge: np.ndarray) -> np.ndarray:
+        """Repeats each edge's values, along the first axis, for each of its directions."""
+        return by_edge if self.directed else np.concatenate([by_edge, by_edge])
+
+    @functools.cached_property
+    def sends_on(self) -> scipy.sparse.csr_array:
+        """A matrix of nodes by edges, with a one where the node sends on the edge."""
+        places = self.arcs[:, 0], self.on_arcs(np.arange(len(self.edges)))
+        ones = np.ones(len(self.arcs), np.int32)
+        return scipy.sparse.csr_array((ones, places), (self.nodes, len(self.edges)))
+
     @property
     def arc_weights(self) -> np.ndarray:
         return np.tile(self.weights, 2) if self.is_symmetric else self.weights.T.ravel()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -31,6 +32,8 @@ class Problem:
     training: Callable[..., tuple[jax.Array, ModelState]] | None = None
     # From a key and one sample to a changed sample.
     augment: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    # The losses are traced within this context, in which a plan swaps layers for faster ones.
+    layers: Callable[[], AbstractContextManager[Any]] = layout.fast_dense_layers
 
     @property
     def needs_keys(self) -> bool:
@@ -52,7 +55,7 @@ class Problem:
         weights: jax.Array,
     ) -> jax.Array:
         own, x = layout.flip_kernels(params), self._shaped(features)
-        with layout.fast_dense_layers():
+        with self.layers():
             return jnp.sum(weights * self.sample_losses(own, state, x, labels))
 
     def training_loss(
@@ -73,7 +76,7 @@ class Problem:
         # An empty batch has no statistics, so one sample stands in and is then thrown away.
         mask, has_samples = (weights > 0) | (places == 0), weights[0] > 0
         own = layout.flip_kernels(params)
-        with layout.fast_dense_layers():
+        with self.layers():
             loss, new = self.training(own, state, keys.derive(key, 1), x, labels, mask)
         kept = jax.tree.map(functools.partial(jnp.where, has_samples), new, state)
         return has_samples * loss, kept
@@ -81,7 +84,7 @@ class Problem:
     def predict(self, params: Params, state: ModelState, features: jax.Array) -> jax.Array:
         assert self.outputs is not None
         # As in the loss, so that XLA computes one forward pass for both.
-        with layout.fast_dense_layers():
+        with self.layers():
             return self.outputs(layout.flip_kernels(params), state, self._shaped(features))
 
     def _shaped(self, features: jax.Array) -> jax.Array:

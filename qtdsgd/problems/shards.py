@@ -30,10 +30,13 @@ class SparseRows(struct.PyTreeNode):
         entries = self.starts[rows, None] + jnp.arange(self.longest_row)
         is_own = entries < self.starts[rows + 1, None]
         features = len(self.background)
-        columns = jnp.where(is_own, self.columns.at[entries].get(mode="clip"), features)
+        # Distinct, since a GPU that must be deterministic would otherwise sort the entries first.
+        outside = features + jnp.arange(self.longest_row)
+        columns = jnp.where(is_own, self.columns.at[entries].get(mode="clip"), outside)
         batch = jnp.broadcast_to(self.background, (len(rows), features))
         values = self.values.at[entries].get(mode="clip")
-        return batch.at[jnp.arange(len(rows))[:, None], columns].set(values, mode="drop")
+        places = batch.at[jnp.arange(len(rows))[:, None], columns]
+        return places.set(values, mode="drop", unique_indices=True)
 
 
 class Holdings(NamedTuple):

@@ -24,8 +24,8 @@ class Transformer(nn.Module):
         for _ in range(self.layers):
             projected = _dense(3 * width, nn.LayerNorm()(x))
             parts = jnp.split(projected, 3, axis=1)
-            by_head = (part.reshape(batch, length, self.heads, -1).swapaxes(1, 2) for part in parts)
-            x += _dense(width, _attention(*by_head).swapaxes(1, 2).reshape(-1, width))
+            by_head = (part.reshape(batch, length, self.heads, -1) for part in parts)
+            x += _dense(width, CausalAttention()(*by_head).reshape(-1, width))
             x += _dense(width, nn.gelu(_dense(4 * width, nn.LayerNorm()(x))))
         return _dense(self.outputs, nn.LayerNorm()(x)).reshape(batch, length, -1)
 
@@ -34,9 +34,13 @@ def _dense(features: int, x: jax.Array) -> jax.Array:
     return nn.Dense(features, kernel_init=_START)(x)
 
 
-def _attention(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
-    """Each has the shape (batch, heads, length, width of a head)."""
-    length, width = queries.shape[-2:]
-    scores = queries @ keys.mT / width**0.5
-    is_past = np.tri(length, dtype=bool)
-    return nn.softmax(jnp.where(is_past, scores, -jnp.inf)) @ values
+class CausalAttention(nn.Module):
+    """It has no parameters, and is a module so that a GPU's plan can swap it for a fused call."""
+
+    def __call__(self, queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
+        """Each has the shape (batch, length, heads, width of a head), as the result has."""
+        queries, keys, values = (each.swapaxes(1, 2) for each in (queries, keys, values))
+        length, width = queries.shape[-2:]
+        scores = queries @ keys.mT / width**0.5
+        is_past = np.tri(length, dtype=bool)
+        return (nn.softmax(jnp.where(is_past, scores, -jnp.inf)) @ values).swapaxes(1, 2)

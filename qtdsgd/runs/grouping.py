@@ -8,16 +8,16 @@ import numpy as np
 
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.step.computation import Computation, Loop
-from qtdsgd.step.events import Events
-from qtdsgd.step.paths import choice
-from qtdsgd.step.rounds import Rounds
+from qtdsgd.step.computation import Backend, Computation, Loop
+from qtdsgd.step.paths import choice, sizing
 
 # Runs share a batch capacity while the smaller one fills this much of it.
 _LEAST_FILL = 2 / 3
 
 
-def group_runs(runs: Sequence[Run], vectorize: bool) -> Iterator[tuple[Loop, list[Run]]]:
+def group_runs(
+    runs: Sequence[Run], backend: Backend, stride: int | None = None
+) -> Iterator[tuple[Loop, list[Run]]]:
     # Both take a pass over all of a run's rounds, so runs that draw alike share them.
     drawing = {run.draws_id: run for run in runs}
     kept = {identity: run.clock().models_kept() for identity, run in drawing.items()}
@@ -26,22 +26,30 @@ def group_runs(runs: Sequence[Run], vectorize: bool) -> Iterator[tuple[Loop, lis
     alike = collections.defaultdict(list)
     for run in runs:
         computation = computation_of(run, kept[run.draws_id])
-        alike[computation, id(run.samples), choice.must_be_sparse(run.conditions)].append(run)
-    for (computation, *_), members in alike.items():
+        # Only a GPU's step is compiled for a number of rounds.
+        rounds = (
+            min(stride or run.config.eval_every, run.config.steps) if backend.plan == "gpu" else 0
+        )
+        alike[computation, rounds, id(run.samples), sizing.must_be_sparse(run.conditions)].append(
+            run
+        )
+    for (computation, rounds, *_), members in alike.items():
         batches = {run: largest[run.draws_id] for run in members}
         while batches:
             capacity = max(batches.values())
             bucket = [run for run, size in batches.items() if size >= _LEAST_FILL * capacity]
             model = bucket[0].model
-            load = choice.Load(
+            load = sizing.Load(
                 model.parameters,
                 bucket[0].numbers_per_sample,
                 model.multiply_adds,
                 model.has_convolutions or name_of(bucket[0].config.model) == "cnn",
                 capacity,
             )
-            plan = choice.choose(computation, load, [run.conditions for run in bucket], vectorize)
-            yield (Events if computation.script.asynchronous else Rounds)(computation, plan), bucket
+            # A GPU's plan goes through the draws once more, and reads nothing else of these.
+            stand_ins = [drawing[run.draws_id] for run in bucket] if rounds else bucket
+            conditions = [run.conditions for run in stand_ins]
+            yield choice.choose(computation, load, conditions, backend, rounds), bucket
             batches = {run: size for run, size in batches.items() if size < _LEAST_FILL * capacity}
 
 
@@ -65,7 +73,7 @@ def computation_of(run: Run, models_kept: int) -> Computation:
         worst_node=config.worst_node,
         scoring=run.scoring,
         has_convolutions=run.model.has_convolutions,
-        in_bfloat16=config.precision == "bfloat16",
+        precision=config.precision or "float32",
         sends_statistics=bool(conditions.statistics),
         links_vary=conditions.gossips and conditions.links.vary,
         nodes_drop=conditions.links.nodes_drop,

@@ -222,8 +222,10 @@ class Config:
         _MODEL, int, 4, "The transformer's number of attention heads. It must divide --width.",
         low=1)
     precision: str | None = _setting(
-        _MODEL, str, None, "bfloat16 rounds the operands of a gradient's products, which is faster "
-        "on an accelerator. All else stays float32.", choices=("float32", "bfloat16"))
+        _MODEL, str, None, "The precision of a gradient's products and convolutions. The default "
+        "is true float32. The others are faster on an accelerator, and keep 10 or 7 bits of each "
+        "operand's mantissa. Models and messages stay float32.",
+        choices=("float32", "tensorfloat32", "bfloat16"))
     loss: str = _setting(
         _MODEL, str, "softmax", "The loss of a neural network or of your own module. sigmoid sums "
         "binary cross-entropies over the classes.", choices=("softmax", "sigmoid", "squared"))
@@ -389,6 +391,7 @@ LATER_NAMES = frozenset(
     | {"global_momentum", "outer_rate", "outer_momentum", "rank"}
     | {"overlap", "participation", "directed", "outage", "availability", "uplink", "link_costs"}
     | {"bandwidth_attribute", "latency_attribute", "server"}
+    | {"device_plan", "convolutions", "deterministic"}
 )
 # These change what is recorded, and nothing of a run's path.
 RECORDING_SETTINGS = (

@@ -35,8 +35,19 @@ class Options:
         int, None, "Split each run's nodes over this many devices. The default splits a run that "
         "is too big for one, or that would leave devices idle.", low=1)
     vectorize: bool | None = _option(
-        bool, None, "Train many runs at once on each device, and skip the optimizations for CPUs. "
-        "The default is yes on an accelerator and no on a CPU.")
+        bool, None, "Train many runs at once on each device. The default is yes, except under the "
+        "CPU's plan.")
+    device_plan: str | None = _option(
+        str, None, "The form of the compiled step, which changes results by rounding alone. The "
+        "default is gpu on a GPU, cpu on a CPU, and plain on a TPU or with --vectorize on a CPU.",
+        choices=("cpu", "gpu", "plain"))
+    convolutions: str | None = _option(
+        str, None, "Whether the GPU's plan takes all nodes in each convolution, or one node after "
+        "another, which needs less memory. The default is grouped.",
+        choices=("grouped", "node_by_node"))
+    deterministic: bool | None = _option(
+        bool, None, "Have a GPU give the same numbers each time, which is the default. "
+        "--nodeterministic allows faster kernels, and then repeated runs differ by rounding.")
     checkpoint_seconds: float = _option(
         float, 60.0, "The time between a long run's checkpoints.", low=0)
     keep_nodes: bool = _option(bool, False, "Store every node's final model, beside their mean.")
@@ -49,7 +60,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, setting in OPTIONS.items():
-            if setting.kind is not str and (value := getattr(self, name)) is not None:
+            is_free_text = setting.kind is str and not setting.choices
+            if not is_free_text and (value := getattr(self, name)) is not None:
                 if is_axis(name, value):
                     raise QtdsgdError(f"--{name}={value} must be one value, and not a list.")
                 if name != "checkpoint_seconds" or value not in (math.inf, "inf"):

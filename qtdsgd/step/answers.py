@@ -46,7 +46,8 @@ class Answers:
     mixing: Mixing | None
     sizes: jax.Array
     given: Given
-    batch_key: jax.Array
+    # From the number of one of this step's batches to every node's batch.
+    batches: Callable[[Array], Batch]
     message_key: jax.Array
     # A local step: nothing is sent, mixed or lost.
     silent: bool
@@ -75,12 +76,8 @@ class Answers:
         return reply
 
     def draw_batches(self, call: Call, books: Books) -> tuple[Batch, Books]:
-        split, local_steps = self.nodes.plan.split, self.nodes.computation.local_steps
         batch = books.batch if call.same_batch else books.meter.batches[1]
-        key = keys.derive(self.batch_key, self.given.index % local_steps + local_steps * batch)
-        node_keys, local = keys.derive_each(key, split.ids()), jnp.arange(split.local)
-        batches = self.nodes.batches(node_keys, local, self.sizes, self.shards)
-        return batches, books._replace(meter=books.meter.plus(batches=1), batch=batch)
+        return self.batches(batch), books._replace(meter=books.meter.plus(batches=1), batch=batch)
 
     def gradient(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:
         params, (batches, books) = self.nodes.as_params(x), self.draw_batches(call, books)

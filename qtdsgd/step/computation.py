@@ -83,13 +83,27 @@ class Computation:
     worst_node: bool
     scoring: Scoring
     has_convolutions: bool
-    in_bfloat16: bool
+    # Of the gradients' products.
+    precision: str
     sends_statistics: bool
     links_vary: bool
     nodes_drop: bool
     overlaps: bool
     # How many of each node's newest models are kept, for neighbours that lag.
     models_kept: int
+
+
+class Backend(NamedTuple):
+    """The devices that a step is planned for, and the user's choices about that."""
+
+    # "cpu", "gpu" or "plain". Any plan runs on any platform.
+    plan: str
+    platform: str
+    # Of an NVIDIA GPU, and else 0.
+    compute_capability: float
+    vectorize: bool
+    deterministic: bool
+    convolutions: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,13 +125,13 @@ class Plan:
     # Takes the place of `Answers.take_step`.
     take_step: Callable[..., Any] | None = None
     mixes_codes: bool = False
-    # How many asynchronous events average together, and how many terms one adds at a time.
+    # How many asynchronous events share some of their work, and how many terms one adds at a time.
     wave: int = 0
     block: int = 1
-    # The blocks of every event, or 0 where each has only as many as it needs.
-    blocks: int = 0
-    # The first allowance of blocks, or of spilled links. A segment that needs more compiles again.
+    # The first allowance of terms, or of spilled links. A segment that needs more compiles again.
     room: int = 0
+    # Whether a GPU may only use kernels that give the same bits each time.
+    deterministic: bool = True
 
 
 class Packed(NamedTuple):
@@ -174,6 +188,9 @@ class Loop(Protocol):
     def input_size(self) -> int:
         """About how many numbers the inputs hold."""
 
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        """About how many numbers a step works on, beside its state, samples and inputs."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Nodes:
@@ -186,9 +203,9 @@ class Nodes:
     def gradients(self) -> Gradients:
         computation, plan = self.computation, self.plan
         plain = Gradients(computation.problem, plan.node_by_node, plan.widths, plan.nodes_at_once)
-        if not (computation.has_convolutions or computation.in_bfloat16):
+        if not computation.has_convolutions and computation.precision == "float32":
             return plain
-        rewritten = functools.partial(products.rewritten, in_bfloat16=computation.in_bfloat16)
+        rewritten = functools.partial(products.rewritten, precision=computation.precision)
         return dataclasses.replace(plain, rewritten=rewritten)
 
     def initial_params(self, numbers: Numbers) -> Params:

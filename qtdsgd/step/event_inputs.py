@@ -1,14 +1,13 @@
 """Lays out on the host what each asynchronous event averages, for the compiled loop to read."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.step.computation import Packed, Plan
-from qtdsgd.timing.event_clock import EventDraws, Reads, ranks
+from qtdsgd.timing.event_clock import EventDraws
 
 
 class Turns(NamedTuple):
@@ -18,12 +17,14 @@ class Turns(NamedTuple):
     cycle: Array
     size: Array
     partner: Array
-    first_block: Array
-    blocks: Array
+    # The weight of the node's own model, and where its neighbours' terms lie.
+    own_weight: Array
+    first_term: Array
+    terms: Array
 
 
 class Terms(NamedTuple):
-    """The terms that events add up on their own, block after block.
+    """The neighbours' terms that events add up on their own, event after event.
 
     They are flat, since a TPU would pad a short last axis to 128.
     """
@@ -40,73 +41,65 @@ class Inputs(NamedTuple):
     waves: Array
 
 
-def pack(draws: list[EventDraws], plan: Plan, models_kept: int) -> Packed:
-    if draws[-1].largest_lag >= models_kept:
+def pack(draws: EventDraws, plan: Plan, models_kept: int, wave: int) -> Packed:
+    """With a `wave`, one product takes all terms that so many events don't wait for."""
+    if draws.largest_lag >= models_kept:
         raise AssertionError("Too few past models are kept for this run's lag.")
-    rounds = [_one_round(each, plan, models_kept) for each in draws]
-    starts = np.cumsum([0] + [each.turns.blocks.sum() for each in rounds])
+    counts, sender, version, weight = draws.heard
+    hears = counts > 0
+    firsts = (np.cumsum(counts) - counts)[hears]
+    partner, own_weight = draws.nodes.flatten(), np.ones(len(counts))
+    partner[hears] = sender[firsts]
+    own_weight[hears] -= np.add.reduceat(weight, firsts)
+    waves = None
+    if wave:
+        waves, own_weight, (counts, sender, weight) = _take_waves(draws, own_weight, plan, wave)
+    slot = np.zeros(len(sender), np.int32) if version is None or wave else version % models_kept
+    by_event = partner, own_weight, np.cumsum(counts) - counts, counts
+    turns = Turns(*draws[:3], *(each.reshape(draws.nodes.shape) for each in by_event))
 
     def inputs(room: int) -> Inputs:
-        turns = [
-            each.turns._replace(first_block=each.turns.first_block + start)
-            for each, start in zip(rounds, starts, strict=False)
-        ]
-        return Inputs(
-            _joined(np.stack, turns, plan.segment),
-            _joined(np.concatenate, [each.terms for each in rounds], room * plan.block),
-            _joined(np.stack, [each.waves for each in rounds], plan.segment),
-        )
+        terms = _filled(Terms(sender, slot, weight), room)
+        return Inputs(_filled(turns, plan.segment), terms, _filled(waves, plan.segment))
 
-    return Packed(int(starts[-1]), inputs)
+    # The last event reads a whole block too.
+    return Packed(len(sender) + plan.block, inputs)
 
 
-def _one_round(draws: EventDraws, plan: Plan, models_kept: int) -> Inputs:
-    nodes, heard, block = draws.nodes, draws.heard, plan.block
-    partners = nodes.copy()
-    partners[heard.event] = heard.sender
-    own_weights = 1 - np.bincount(heard.event, heard.weight, len(nodes))
-    own = Reads(np.arange(len(nodes)), nodes, draws.cycles, own_weights)
-    order = np.argsort(np.concatenate([own.event, heard.event]), kind="stable")
-    reads = Reads(*(np.concatenate(parts)[order] for parts in zip(own, heard, strict=True)))
-    waves = None
-    if plan.wave:
-        waves, reads = _take_waves(nodes, reads, plan)
+def _take_waves(
+    draws: EventDraws, own_weight: np.ndarray, plan: Plan, size: int
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    """The waves' weights, and what is left: the models that an event of the same wave has made."""
+    (rounds, nodes), heard = draws.nodes.shape, draws.heard
+    waves, width = -(-nodes // size), plan.split.padded
+    # Events are numbered as if each round's last wave were full.
+    places = (np.arange(rounds)[:, None] * waves * size + np.arange(nodes)).ravel()
+    weights = np.zeros((rounds * waves, size, width), np.float32)
+    entries = np.repeat(places * width, heard.counts) + heard.sender
+    weights.ravel()[entries] = heard.weight
+    weights.ravel()[places * width + draws.nodes.ravel()] = own_weight
 
-    # A block is filled up with the event's own model, at no weight.
-    counts = np.bincount(reads.event, minlength=len(nodes))
-    blocks = -(-counts // block)
-    if plan.blocks:
-        if blocks.max() > plan.blocks:
-            raise AssertionError("An event has more terms than the compiled step adds.")
-        blocks[:] = plan.blocks
-    first_block = np.cumsum(blocks) - blocks
-    sender, version = (np.repeat(own, blocks * block) for own in (nodes, draws.cycles))
-    weight = np.zeros(len(sender))
-    places = first_block[reads.event] * block + ranks(counts)
-    sender[places], version[places], weight[places] = reads[1:]
-    turns = Turns(nodes, draws.cycles, draws.sizes, partners, first_block, blocks)
-    return Inputs(turns, Terms(sender, version % models_kept, weight), waves)
-
-
-def _take_waves(nodes: np.ndarray, reads: Reads, plan: Plan) -> tuple[np.ndarray, Reads]:
-    """The waves' weights, and the reads of models that an event of the same wave has made."""
-    size, turns = plan.wave, np.arange(len(nodes))
-    weights = np.zeros((-(-len(nodes) // size), size, plan.split.padded), np.float32)
-    first_turn = np.full(weights[:, 0].shape, len(nodes))
-    np.minimum.at(first_turn, (turns // size, nodes), turns)
-    wave, place = np.divmod(reads.event, size)
-    waits = first_turn[wave, reads.sender] < reads.event
-    weights[wave, place, reads.sender] = np.where(waits, 0, reads.weight)
-    return weights, Reads(*(part[waits] for part in reads))
+    # For each wave and node, the last place in the wave that still finds its model unchanged.
+    unchanged_until = np.full((rounds * waves, width), size, np.int8)
+    wave, place = np.divmod(places, size)
+    for earlier in reversed(range(size)):
+        unchanged_until[wave[place == earlier], draws.nodes.ravel()[place == earlier]] = earlier
+    waits = unchanged_until[:, None] < np.arange(size, dtype=np.int8)[:, None]
+    entries = np.flatnonzero(waits & (weights != 0))
+    event, sender = np.divmod(entries, width)
+    weight = weights.ravel()[entries]
+    weights.ravel()[entries] = 0
+    left = np.bincount(event, minlength=rounds * waves * size)[places], sender, weight
+    return weights.reshape(rounds, waves, size, width), np.zeros(len(places)), left
 
 
-def _joined(join: Callable[..., np.ndarray], trees: list[Any], length: int) -> Tree:
-    """Joins the rounds' arrays, and fills the first axis up with zeros."""
+def _filled(tree: Tree, length: int) -> Tree:
+    """In the device's types, with zeros up to this length of the first axis."""
 
-    def filled(*parts: np.ndarray) -> np.ndarray:
-        array = join(parts)
-        whole = np.zeros((length, *array.shape[1:]), array.dtype)
+    def filled(array: np.ndarray) -> np.ndarray:
+        dtype = np.float32 if array.dtype.kind == "f" else np.int32
+        whole = np.zeros((length, *array.shape[1:]), dtype)
         whole[: len(array)] = array
         return whole
 
-    return jax.tree.map(filled, *trees)
+    return jax.tree.map(filled, tree)

@@ -43,7 +43,8 @@ class State(NamedTuple):
 
 
 class _Books(NamedTuple):
-    private: Private
+    # What the cycle's gradients keep between them.
+    kept: Any
     batches: Array = 0
     last_batch: Array = 0
     messages: Array = 0
@@ -51,6 +52,17 @@ class _Books(NamedTuple):
 
 
 _Carry = tuple[State, jax.Array]
+# From a model, the gradient's number in its cycle, its batch's number, and what the gradients keep,
+# to a direction and what they keep after it.
+TakeGradient = Callable[[Tensors, Array, Array, Any], tuple[Tensors, Any]]
+
+
+class Stepped(NamedTuple):
+    """One node after a cycle."""
+
+    leaves: Tensors
+    kept: Any
+    clipped: Array
 
 
 class Events(Nodes):
@@ -96,9 +108,9 @@ class Events(Nodes):
 
         def one_round(at: jax.Array, carry: _Carry) -> _Carry:
             turns = _read(inputs.turns, at)
-            batches = self._batches(numbers, turns, shards)
+            batches = self.batches_of(numbers, turns, shards)
 
-            def one_event(number: jax.Array, carry: _Carry, begun: Leaves) -> _Carry:
+            def one_event(number: jax.Array, carry: _Carry, begun: Leaves | None) -> _Carry:
                 turn, own = row_of((turns, batches), number)
                 average = self._completed(begun, carry[0].shared, turn, inputs.terms)
                 return self._take_turn(carry, numbers, shards, start + at, turn, own, average)
@@ -121,14 +133,13 @@ class Events(Nodes):
                 full, rest = divmod(split.nodes, plan.wave)
                 carry = _loop(full, one_wave, carry)
                 return one_wave(full, carry, rest) if rest else carry
-            zeros = jax.tree.map(lambda past: jnp.zeros(past.shape[2:]), carry[0].shared)
-            return _loop(split.nodes, functools.partial(one_event, begun=zeros), carry)
+            return _loop(split.nodes, functools.partial(one_event, begun=None), carry)
 
         # The meter counts each node's clipped numbers.
         state, clipped = _loop(count, one_round, (state, jnp.zeros(split.local)))
         return state, (clipped,)
 
-    def _locate(self, node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
+    def locate(self, node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
         """The node's row on this device, and whether it is here at all."""
         split = self.plan.split
         if split.devices == 1:
@@ -136,36 +147,89 @@ class Events(Nodes):
         row = node - split.device * split.local
         return jnp.clip(row, 0, split.local - 1), (row >= 0) & (row < split.local)
 
-    def _batches(self, numbers: Numbers, turns: Turns, shards: Shards) -> Batch:
+    def batches_of(self, numbers: Numbers, turns: Turns, shards: Shards) -> Batch:
         """By event and gradient. A node's k-th cycle gets the batches of a synchronous round k."""
         cycle_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, turns.cycle)
 
         def drawn(gradient: jax.Array | int) -> Batch:
             of_each = jax.vmap(lambda key, node: keys.derive(keys.derive(key, gradient), node))
-            local = self._locate(turns.node)[0]
+            local = self.locate(turns.node)[0]
             return self.batches(of_each(cycle_keys, turns.node), local, turns.size, shards)
 
         gradients = cycles.count(self.computation.script, "gradient")
         return jax.vmap(drawn, out_axes=1)(jnp.arange(gradients))
 
-    def _completed(self, begun: Leaves, shared: Leaves, turn: Turns, terms: Terms) -> Leaves:
+    def terms_of(self, turn: Turns, terms: Terms, skipped: Array = 0) -> Terms:
+        """A block of an event's terms, with this device's rows in place of the senders.
+
+        It is filled up with the event's own model, at no weight.
+        """
+        size, first = self.plan.block, turn.first_term + skipped
+        block = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, first, size, allow_negative_indices=False), terms
+        )
+        counts = skipped + jnp.arange(size) < turn.terms
+        rows, here = self.locate(jnp.where(counts, block.sender, turn.node))
+        return Terms(rows, block.slot, jnp.where(counts & here, block.weight, 0))
+
+    def _completed(self, begun: Leaves | None, shared: Leaves, turn: Turns, terms: Terms) -> Leaves:
         size = self.plan.block
 
         def add_block(block: jax.Array, total: Stack) -> Stack:
-            first = (turn.first_block + block) * size
-            own = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, first, size, allow_negative_indices=False),
-                terms,
-            )
-            rows, here = self._locate(own.sender)
-            weights = jnp.where(here, own.weight, 0)
+            rows, slots, weights = self.terms_of(turn, terms, block * size)
             for term in range(size):
-                total += Stack(_read(shared, rows[term], own.slot[term])) * weights[term]
+                total += Stack(_read(shared, rows[term], slots[term])) * weights[term]
             return total
 
-        summed = lax.fori_loop(0, self.plan.blocks or turn.blocks, add_block, Stack(begun))
+        row, here = self.locate(turn.node)
+        own = Stack(_read(shared, row, turn.cycle % self.computation.models_kept))
+        total = own * (here * turn.own_weight) if begun is None else Stack(begun)
+        summed = lax.fori_loop(0, -(-turn.terms // size), add_block, total)
         average: Leaves = summed.map(self.plan.split.total).tensors
         return average
+
+    def from_samples(self, numbers: Numbers, shards: Shards, batches: Batch) -> TakeGradient:
+        """Computes a cycle's gradients, which keep the node's `Private`."""
+        return lambda x, _, batch, private: self.direction_of_one(
+            numbers, x, shards, row_of(batches, batch), private
+        )
+
+    def cycle(
+        self,
+        numbers: Numbers,
+        round: jax.Array,
+        turn: Turns,
+        old: Leaves,
+        average: Leaves,
+        take_gradient: TakeGradient,
+        kept: Any,
+    ) -> Stepped:
+        """Runs the rule for one event."""
+        script = self.computation.script
+
+        def answer(
+            call: Call, x: Tensors, fields: Tensors, books: _Books
+        ) -> tuple[Tensors, _Books]:
+            if call.kind == "average":
+                return [average[at] for at in call.leaves], books
+            if call.kind == "gradient":
+                batch = books.last_batch if call.same_batch else books.batches
+                reply, kept = take_gradient(x, books.batches, batch, books.kept)
+                return reply, books._replace(kept=kept, batches=books.batches + 1, last_batch=batch)
+            key = jax.random.fold_in(
+                keys.purpose_key(numbers.seed, Purpose.COMPRESSION), turn.cycle
+            )
+            reply, clipped = [], books.clipped
+            for at, tensor in enumerate(x):
+                own_key = functools.reduce(keys.derive, (books.messages, at, turn.node), key)
+                values, _, count = compress(call, at, fields, own_key, tensor)
+                reply, clipped = [*reply, values], clipped + count
+            return reply, books._replace(messages=books.messages + 1, clipped=clipped)
+
+        leaves = [old[at] for at in range(len(old))]
+        given = self.given(numbers, round, turn.cycle, turn.node)
+        new, books = Replay(answer).step(script.step, leaves, script.kernels, given, _Books(kept))
+        return Stepped(self.held_still_if_absent(turn.size, new, leaves), books.kept, books.clipped)
 
     def _take_turn(
         self,
@@ -179,62 +243,41 @@ class Events(Nodes):
     ) -> _Carry:
         script, kept = self.computation.script, self.computation.models_kept
         (shared, newest, own, private), clipped = carry
-        row, here = self._locate(turn.node)
-
-        def answer(
-            call: Call, x: Tensors, fields: Tensors, books: _Books
-        ) -> tuple[Tensors, _Books]:
-            if call.kind == "average":
-                return [average[at] for at in call.leaves], books
-            if call.kind == "gradient":
-                number = books.last_batch if call.same_batch else books.batches
-                batch = row_of(batches, number)
-                reply, stepped = self.direction_of_one(numbers, x, shards, batch, books.private)
-                return reply, _Books(stepped, books.batches + 1, number, *books[3:])
-            key = jax.random.fold_in(
-                keys.purpose_key(numbers.seed, Purpose.COMPRESSION), turn.cycle
-            )
-            reply, clipped = [], books.clipped
-            for at, tensor in enumerate(x):
-                own_key = functools.reduce(keys.derive, (books.messages, at, turn.node), key)
-                values, _, count = compress(call, at, fields, own_key, tensor)
-                reply, clipped = [*reply, values], clipped + count
-            return reply, books._replace(messages=books.messages + 1, clipped=clipped)
-
+        row, here = self.locate(turn.node)
         old = _read(shared, row, turn.cycle % kept) | _read(own, row)
-        leaves = [old[at] for at in range(len(old))]
-        given = self.given(numbers, round, turn.cycle, turn.node)
-        books = _Books(_read(private, row))
-        new, books = Replay(answer).step(script.step, leaves, script.kernels, given, books)
-        new = self.held_still_if_absent(turn.size, new, leaves)
+        gradients = self.from_samples(numbers, shards, batches)
+        stepped = self.cycle(numbers, round, turn, old, average, gradients, _read(private, row))
         # The barrier makes every read end before the writes, which XLA then does in place.
-        new, shared, own = lax.optimization_barrier((new, shared, own))
+        new, shared, own = lax.optimization_barrier((stepped.leaves, shared, own))
 
         slot = (turn.cycle + 1) % kept
-        if getattr(script.method, "pairwise", False):
-            partner, partner_here = self._locate(turn.partner)
+        if cycles.is_pairwise(script):
+            partner, partner_here = self.locate(turn.partner)
             shared = _write(shared, average, partner_here, partner, slot)
         state = State(
             _write(shared, {at: new[at] for at in shared}, here, row, slot),
             _write(newest, slot, here, row),
             _write(own, {at: new[at] for at in own}, here, row),
-            _write(private, books.private, here, row),
+            _write(private, stepped.kept, here, row),
         )
-        lossy = any(call.codecs for call, _ in cycles.fixed_calls(script))
-        return state, clipped.at[row].add(here * books.clipped) if lossy else clipped
+        lossy = cycles.is_lossy(script)
+        return state, clipped.at[row].add(here * stepped.clipped) if lossy else clipped
 
     def fixed_inputs(self, links: Links) -> None:
         return None
 
-    def pack(self, draws: list[EventDraws]) -> Packed:
-        return event_inputs.pack(draws, self.plan, self.computation.models_kept)
+    def pack(self, draws: EventDraws) -> Packed:
+        return event_inputs.pack(draws, self.plan, self.computation.models_kept, self.plan.wave)
 
     def spent(self, meters: Any, count: int) -> Any:
         return meters[0]
 
     def input_size(self) -> int:
         plan, nodes = self.plan, self.plan.split.nodes
-        return plan.segment * nodes * (8 + nodes * bool(plan.wave)) + 3 * plan.room * plan.block
+        return plan.segment * nodes * (8 + nodes * bool(plan.wave)) + 3 * plan.room
+
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        return self.plan.split.nodes * parameters + self.plan.capacity * numbers_per_sample
 
 
 def _read(tree: Tree, *at: jax.Array) -> Tree:

@@ -39,6 +39,14 @@ class Meter(NamedTuple):
             }
         )
 
+    def plus_meter(self, other: "Meter") -> "Meter":
+        """Skips counts that are known to be zero, which a GPU would launch a kernel to add."""
+
+        def added(own: Array, more: Array) -> Array:
+            return own + more if isinstance(more, jax.Array) or np.any(more) else own
+
+        return Meter(*jax.tree.map(added, self, other))
+
     def plus_rows(self, rows: jax.Array) -> "Meter":
         """Takes each node's own meter, with its halves side by side."""
         halves, tree = jax.tree.flatten(self)

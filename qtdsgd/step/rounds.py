@@ -1,6 +1,7 @@
 """A synchronous run on the device: its state, its inputs, and the loop over rounds."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd.algorithms.base import splits_equally, uses_graph
+from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.network import mixing
+from qtdsgd.problems.gradients import Batch
 from qtdsgd.problems.layout import flipped
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import meter
@@ -21,9 +23,16 @@ from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.overlap import InFlight, nothing_in_flight
-from qtdsgd.timing.links import Links, RoundLinks
+from qtdsgd.timing.links import Links, RoundLinks, failures_of_one_graph
 from qtdsgd.timing.round_clock import RoundDraws, Spent
 from qtdsgd.tracing.replay import Replay, Tensors
+
+# Beside the state: messages, those of another device, and a product with each. Codes take less.
+_TEMPORARY_STACKS, _TEMPORARY_STACKS_WITH_CODES = 4, 2
+# From a round's place in the call, a step's place in the round, and a batch's place in the step.
+Batches = Callable[[jax.Array, Array, Array], Batch]
+# From a round's place in the call and the state before it, to the state after it and its meter.
+Round = Callable[[jax.Array, "State"], tuple["State", Any]]
 
 
 class State(NamedTuple):
@@ -44,8 +53,12 @@ class Rounds(Nodes):
     all_at_once = True
 
     @property
+    def _method(self) -> Method:
+        return self.computation.script.method
+
+    @property
     def _gossips(self) -> bool:
-        return uses_graph(self.computation.script.method)
+        return uses_graph(self._method)
 
     def start(self, numbers: Numbers) -> State:
         script, split = self.computation.script, self.plan.split
@@ -76,13 +89,53 @@ class Rounds(Nodes):
         start: jax.Array,
         count: Array,
     ) -> tuple[State, Any]:
+        batches = self.drawing(numbers, shards, inputs, start)
+        one_round = self.round(numbers, shards, fixed, inputs, start, batches)
+
+        def noted(at: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, counts = one_round(at, carry[0])
+            note = functools.partial(lax.dynamic_update_index_in_dim, index=at, axis=1)
+            return state, jax.tree.map(note, carry[1], counts)
+
+        empty = Meter.zero(self.plan.split.local).packed()
+        meters = jax.tree.map(
+            lambda a: jnp.zeros((len(a), self.plan.segment, a.shape[1]), a.dtype), empty
+        )
+        found: tuple[State, Any] = lax.fori_loop(0, count, noted, (state, meters))
+        return found
+
+    def drawing(
+        self, numbers: Numbers, shards: Shards, inputs: Inputs, start: jax.Array
+    ) -> Batches:
+        """Draws each of a call's batches when it is asked for."""
+        split, rounds = self.plan.split, start + jnp.arange(self.plan.segment)
+        round_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, rounds)
+
+        def drawn(at: jax.Array, sub_step: Array, batch: Array) -> Batch:
+            key = keys.derive(round_keys[at], sub_step + self.computation.local_steps * batch)
+            node_keys = keys.derive_each(key, split.ids())
+            return self.batches(node_keys, jnp.arange(split.local), inputs.sizes[:, at], shards)
+
+        return drawn
+
+    def round(
+        self,
+        numbers: Numbers,
+        shards: Shards,
+        fixed: mixing.Mixing | None,
+        inputs: Inputs,
+        start: jax.Array,
+        batches: Batches,
+    ) -> Round:
         plan, local_steps = self.plan, self.computation.local_steps
         script = self.computation.script.on_rows(plan.split.local)
         rounds = start + jnp.arange(plan.segment)
-        batch_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, rounds)
         message_keys = keys.step_keys(numbers.seed, Purpose.COMPRESSION, rounds)
 
-        def step(state: State, at: jax.Array, sub_step: Array, silent: bool) -> tuple[State, Any]:
+        def step(
+            at: jax.Array, sub_step: Array, carry: tuple[State, Meter], silent: bool
+        ) -> tuple[State, Meter]:
+            state, earlier = carry
             answers = Answers(
                 self,
                 script,
@@ -91,7 +144,7 @@ class Rounds(Nodes):
                 jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed,
                 inputs.sizes[:, at],
                 self.given(numbers, start + at, (start + at) * local_steps + sub_step),
-                batch_keys[at],
+                functools.partial(batches, at, sub_step),
                 message_keys[at],
                 silent,
             )
@@ -100,31 +153,17 @@ class Rounds(Nodes):
             rule, books = (plan.take_step or Answers.take_step)(answers, program, state.rule, books)
             if self.computation.sends_statistics and not silent:
                 books = _with_statistics_sent(answers, books)
-            return State(rule, books.private, books.in_flight), books.meter.packed()
+            return State(rule, books.private, books.in_flight), earlier.plus_meter(books.meter)
 
-        def one_round(at: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-            state, meters = carry
-            counts = []
+        def one_round(at: jax.Array, state: State) -> tuple[State, Any]:
+            carry = state, Meter.zero(plan.split.local)
             if local_steps > 1:
-                state, each = lax.scan(
-                    lambda state, sub_step: step(state, at, sub_step, True),
-                    state,
-                    jnp.arange(local_steps - 1),
-                )
-                counts.append(jax.tree.map(lambda a: a.sum(axis=0), each))
-            state, last = step(state, at, local_steps - 1, False)
+                local_step = functools.partial(step, at, silent=True)
+                carry = lax.fori_loop(0, local_steps - 1, local_step, carry)
+            state, counted = step(at, local_steps - 1, carry, silent=False)
+            return state, counted.packed()
 
-            def note(rounds: jax.Array, *parts: jax.Array) -> jax.Array:
-                return lax.dynamic_update_index_in_dim(rounds, sum(parts[1:], parts[0]), at, axis=1)
-
-            return state, jax.tree.map(note, meters, last, *counts)
-
-        empty = Meter.zero(plan.split.local).packed()
-        meters = jax.tree.map(
-            lambda a: jnp.zeros((len(a), plan.segment, a.shape[1]), a.dtype), empty
-        )
-        found: tuple[State, Any] = lax.fori_loop(0, count, one_round, (state, meters))
-        return found
+        return one_round
 
     def fixed_inputs(self, links: Links) -> mixing.Mixing | None:
         if self.computation.links_vary or not self._gossips:
@@ -138,7 +177,7 @@ class Rounds(Nodes):
             built = mixing.build_slots(links.planned, links.live, script.context.slots, split)
         else:
             built = mixing.build_mixing(links.live, layout, split)
-        pushes = splits_equally(script.method)
+        pushes = splits_equally(self._method)
         return mixing.with_surplus(built, links.live, split) if pushes else built
 
     def pack(self, draws: RoundDraws) -> Packed:
@@ -149,6 +188,11 @@ class Rounds(Nodes):
             sizes[: split.nodes, : len(draws.sizes)] = draws.sizes.T
             if not (self._gossips and self.computation.links_vary):
                 return Inputs(sizes, None)
+            up, pushes = failures_of_one_graph(draws.links), splits_equally(self._method)
+            if up is not None and not (sparse or pushes):
+                return Inputs(
+                    sizes, mixing.dense_by_round(draws.links[0].planned, up, segment, split)
+                )
             layout = sparse and sparse._replace(spilled=room)
             each = [self._mixing(links, layout) for links in draws.links]
             each += each[-1:] * (segment - len(each))
@@ -164,6 +208,15 @@ class Rounds(Nodes):
         nodes, segment, sparse = self.plan.split.nodes, self.plan.segment, self.plan.sparse
         links = self._gossips * (2 * nodes * sparse.width if sparse else nodes**2)
         return 8 * nodes * segment + links * (segment if self.computation.links_vary else 1)
+
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        plan, script, nodes = self.plan, self.computation.script, self.plan.split.nodes
+        stacks = _TEMPORARY_STACKS_WITH_CODES if plan.mixes_codes else _TEMPORARY_STACKS
+        if script.uses_slots:
+            stacks += _TEMPORARY_STACKS * script.context.slots
+        models = stacks * nodes + (plan.sparse.spilled if plan.sparse else 0)
+        samples = plan.capacity * (1 if plan.node_by_node else nodes)
+        return models * parameters + samples * numbers_per_sample
 
 
 def _with_statistics_sent(answers: Answers, books: Books) -> Books:

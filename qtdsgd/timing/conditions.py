@@ -1,6 +1,7 @@
 """What a run's clock depends on, and the two kinds of clock."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.settings.config import Config
 from qtdsgd.timing.ledger import Ledger
-from qtdsgd.timing.links import Links, RoundLinks
+from qtdsgd.timing.links import Links, RoundLinks, live_degrees
 from qtdsgd.timing.speeds import Speeds, deadline_batches
 from qtdsgd.timing.transport import Transport
 
@@ -66,14 +67,16 @@ class Conditions:
         """Whether its rounds multiply by a mixing matrix."""
         return self.reach == "graph" and self.cycle is None
 
-    def receivers(self, links: RoundLinks) -> np.ndarray:
-        """On how many links each node's message is paid for."""
+    def receivers(self, rounds: Sequence[RoundLinks]) -> np.ndarray:
+        """On how many links each node's message is paid for, by round and node."""
+        if self.reach != "server" and not self.resends:
+            return live_degrees(rounds)
+        present = np.array([each.present for each in rounds])
         if self.reach == "server":
             site = self.transport.server.site if self.transport else -1
-            return np.asarray(links.present & (np.arange(len(links.present)) != site), int)
-        if not self.resends:
-            return links.live.degrees
-        return links.planned.degrees * (links.present | self.sends_while_absent)
+            return np.asarray(present & (np.arange(present.shape[1]) != site), int)
+        planned = np.array([each.planned.degrees for each in rounds])
+        return np.asarray(planned * (present | self.sends_while_absent))
 
     def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
         """The last axis is the node's."""

@@ -1,35 +1,84 @@
 """An asynchronous run on the host: what each event reads going in, and time and bits coming out."""
 
+import weakref
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.timing.conditions import ABSENT, Conditions, Cycle
-from qtdsgd.timing.event_order import EventRound, Schedule
+from qtdsgd.timing.event_order import EventOrder, Schedule
 from qtdsgd.timing.ledger import CHARGES, Ledger
+from qtdsgd.timing.links import RoundLinks
+
+# A pass over a whole run takes about this many events at a time.
+_EVENTS_AT_ONCE = 4096
 
 
 class Reads(NamedTuple):
-    """Terms of a round's averages, sorted by event. `version` counts the sender's cycles."""
+    """The neighbours' terms in the events' averages, event after event."""
 
-    event: np.ndarray
+    # How many each event has.
+    counts: np.ndarray
     sender: np.ndarray
-    version: np.ndarray
+    # The sender's cycles so far. None where messages arrive at once.
+    version: np.ndarray | None
     weight: np.ndarray
 
 
 class EventDraws(NamedTuple):
-    """One round of n events: for each, the node, its cycles so far and its batch's size."""
+    """Some rounds of n events, with each one's node, its cycles so far and its batch's size."""
 
     nodes: np.ndarray
     cycles: np.ndarray
     sizes: np.ndarray
     heard: Reads
-    # How many links and directions the events' messages are paid for on.
-    receivers: int
+    # How many links and directions each round's messages are paid for on.
+    receivers: np.ndarray
     end: float
     largest_lag: int
+
+
+class Survey(NamedTuple):
+    """The extremes of a whole run's events."""
+
+    largest_lag: int
+    most_cycles: int
+    # Within a round, this many consecutive events are always those of different nodes.
+    least_gap: int
+    most_heard: int
+
+
+_surveys: weakref.WeakKeyDictionary[Conditions, Survey] = weakref.WeakKeyDictionary()
+
+
+def survey(run: Conditions) -> Survey:
+    """Goes through all of an asynchronous run's events, once for all who ask."""
+    if run not in _surveys:
+        assert run.cycle
+        schedule, cycles, gap = Schedule(run, run.cycle), 0, run.config.nodes
+        heard = run.links.most_neighbours
+        for start, stop in _spans(0, run.config.steps, run.config.nodes):
+            redrawn = run.links.between(start, stop) if run.config.redraw else []
+            order = schedule.next_rounds(stop - start, redrawn)
+            cycles, gap = max(cycles, order.cycles.max() + 1), min(gap, _least_gap(order.nodes))
+            heard = max([heard, *(each.planned.in_degrees.max() for each in redrawn)])
+        _surveys[run] = Survey(schedule.largest_lag, int(cycles), gap, int(heard))
+    return _surveys[run]
+
+
+def _spans(start: int, stop: int, nodes: int) -> Iterator[tuple[int, int]]:
+    rounds = max(1, _EVENTS_AT_ONCE // nodes)
+    return ((first, min(first + rounds, stop)) for first in range(start, stop, rounds))
+
+
+def _least_gap(nodes: np.ndarray) -> int:
+    """The least distance between two equal entries of a row, or else a row's length."""
+    count = nodes.shape[1]
+    # Equal entries end up side by side, and less than a row's length apart.
+    places = np.sort(2 * count * nodes + np.arange(count), axis=1)
+    return int(np.diff(places).min(initial=count))
 
 
 class EventClock:
@@ -46,63 +95,63 @@ class EventClock:
         if self.config.async_timing == "blocking":
             return 1
         # Rounded up, so that seeds mostly share a compilation.
-        return 4 * (self._whole_run().largest_lag // 4 + 1)
+        return 4 * (survey(self.conditions).largest_lag // 4 + 1)
 
     def speeds_used(self) -> int:
-        return max(self._whole_run().cycles_done) + 1
+        return survey(self.conditions).most_cycles + 1
 
-    def _whole_run(self) -> Schedule:
-        schedule = Schedule(self.conditions, self.cycle)
-        for _ in range(self.config.steps):
-            schedule.next_round()
-        return schedule
+    def draw(self, start: int, stop: int) -> EventDraws:
+        run, schedule = self.conditions, self._schedule
+        for first, last in _spans(schedule.rounds_done, start, self.config.nodes):
+            schedule.next_rounds(last - first)
+        links = run.links.between(start, stop)
+        order = schedule.next_rounds(stop - start, links)
+        heard = self._heard(start, order, links)
 
-    def draw(self, start: int, stop: int) -> list[EventDraws]:
-        while self._schedule.rounds_done < start:
-            self._schedule.next_round()
-        return [self._draw_round(index) for index in range(start, stop)]
+        def of_events(by_round_and_node: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(by_round_and_node, order.nodes, axis=1)
 
-    def _draw_round(self, index: int) -> EventDraws:
-        round = self._schedule.next_round()
-        heard = self._heard(index, round)
-        receivers = 2 * len(heard.event)
-        if not self.cycle.pairwise:
-            receivers = int(self.conditions.receivers(round.links)[round.nodes].sum())
-        sizes = np.where(round.links.present, self._schedule.sizes, ABSENT)[round.nodes]
-        lag = self._schedule.largest_lag
-        return EventDraws(round.nodes, round.cycles, sizes, heard, receivers, round.end, lag)
-
-    def _heard(self, index: int, round: EventRound) -> Reads:
-        """The neighbours' terms. Where messages arrive at once, a version is left at 0."""
-        nodes, others = round.nodes, round.links.live.others
-        if round.partners:
-            event = np.flatnonzero(np.array(round.partners) >= 0)
-            return Reads(
-                event, np.array(round.partners)[event], 0 * event, np.full(len(event), 0.5)
-            )
-        first, counts = others.indptr[nodes], np.diff(others.indptr)[nodes]
         if self.cycle.pairwise:
-            picks = stream(self.config.seed, Purpose.PARTNERS, index).random(len(nodes))
-            first, counts = first + (picks * counts).astype(int), np.minimum(counts, 1)
-        event = np.repeat(np.arange(len(nodes)), counts)
-        links = first[event] + ranks(counts)
-        versions = np.concatenate(round.versions) if round.versions else np.zeros_like(event)
-        weights = np.full(len(event), 0.5) if self.cycle.pairwise else others.data[links]
-        return Reads(event, others.indices[links], versions, weights)
+            receivers = 2 * heard.counts.reshape(order.nodes.shape)
+        else:
+            receivers = of_events(run.receivers(links))
+        sizes = of_events(np.where([each.present for each in links], schedule.sizes, ABSENT))
+        ending = receivers.sum(axis=1), order.end, schedule.largest_lag
+        return EventDraws(order.nodes, order.cycles, sizes, heard, *ending)
 
-    def account(self, draws: list[EventDraws], spent: np.ndarray) -> None:
+    def _heard(self, start: int, order: EventOrder, links: list[RoundLinks]) -> Reads:
+        if order.partners:
+            partners = np.array(order.partners)
+            found = partners[partners >= 0]
+            return Reads(np.asarray(partners >= 0, int), found, None, np.full(len(found), 0.5))
+        # The rounds' matrices lie one below another, so that one lookup serves all events.
+        matrices, nodes = [each.live.others for each in links], self.config.nodes
+        senders = np.concatenate([each.indices for each in matrices])
+        degrees = np.concatenate([np.diff(each.indptr) for each in matrices])
+        rows = (order.nodes + nodes * np.arange(len(matrices))[:, None]).ravel()
+        first, counts = (np.cumsum(degrees) - degrees)[rows], degrees[rows]
+        if self.cycle.pairwise:
+            rounds = range(start, start + len(order.nodes))
+            picks = [stream(self.config.seed, Purpose.PARTNERS, at).random(nodes) for at in rounds]
+            picked = (first + (np.concatenate(picks) * counts).astype(int))[counts > 0]
+            return Reads(np.minimum(counts, 1), senders[picked], None, np.full(len(picked), 0.5))
+        entries, weights = ranges(first, counts), np.concatenate([each.data for each in matrices])
+        versions = np.concatenate(order.versions) if order.versions else None
+        return Reads(counts, senders[entries], versions, weights[entries])
+
+    def account(self, draws: EventDraws, spent: np.ndarray) -> None:
         """Every cycle costs the same, so the devices count only the clipped numbers."""
-        cycle, ledger = self.cycle, self.ledger
+        cycle, ledger, (rounds, events) = self.cycle, self.ledger, draws.nodes.shape
         ledger.add(
-            gradients=[cycle.gradients * np.maximum(each.sizes, 0).sum() for each in draws],
+            gradients=cycle.gradients * np.maximum(draws.sizes, 0).sum(axis=1),
             clipped=spent,
-            coordinates=[cycle.coordinates * len(each.nodes) for each in draws],
+            coordinates=[cycle.coordinates * events] * rounds,
         )
         for charge in CHARGES:
-            ledger.add(**{f"{charge}_bits": [each.receivers * cycle.bits for each in draws]})
-            ledger.totals[f"{charge}_wait"] = np.array(draws[-1].end)
+            ledger.add(**{f"{charge}_bits": draws.receivers * float(cycle.bits)})
+            ledger.totals[f"{charge}_wait"] = np.array(draws.end)
 
 
-def ranks(counts: np.ndarray) -> np.ndarray:
-    """0, 1, … up to each count in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+def ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`count` consecutive numbers from each `first`, one range after another."""
+    return np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)

@@ -2,6 +2,7 @@
 
 import functools
 import heapq
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,17 @@ from qtdsgd.timing.links import RoundLinks, send_factor
 from qtdsgd.timing.mail import Broadcasts, Letters
 
 
-class EventRound(NamedTuple):
-    """n events in order. `versions` holds, event after event, what each has of its neighbours."""
+class EventOrder(NamedTuple):
+    """Some rounds' events. `nodes` and their `cycles` so far are arrays of (rounds, n)."""
 
-    links: RoundLinks
     nodes: np.ndarray
     cycles: np.ndarray
-    versions: list[np.ndarray]
+    # When the last event happens.
     end: float
+    # For each event, the versions that it has of its neighbours. None where they arrive at once.
+    versions: list[np.ndarray] | None = None
     # Each event's partner, where that was chosen as its cycle began. −1 stands for none.
-    partners: list[int]
+    partners: list[int] | None = None
 
 
 class Schedule:
@@ -36,7 +38,7 @@ class Schedule:
         self.samples = cycle.gradients * self.sizes
         self._block = functools.lru_cache(4)(lambda at: self.samples / run.speeds.block(at))
         self._computing = self._block(0).T.copy()
-        self.cycles_done = [0] * config.nodes
+        self._cycles_done = [0] * config.nodes
         self._mail = self._new_mail(links)
         self.first_sending = self._sending(links, 0)
         # Where links differ, the partner decides how long a cycle takes.
@@ -49,6 +51,8 @@ class Schedule:
                     self.first_sending[node] = seconds
         first = self._computing[:, 0] + (not self._mail) * self.first_sending
         self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
+        is_steady = not (self._mail or run.transport or run.links.changing)
+        self._steady = _SteadyOrder(self._block, self.first_sending) if is_steady else None
 
     @property
     def largest_lag(self) -> int:
@@ -60,7 +64,7 @@ class Schedule:
             return None
         if timing == "background" and not self.run.transport:
             return Broadcasts(planned.nodes)
-        times = self._on_each_arc(RoundLinks(planned, planned, links.present), 0)
+        times = self._on_each_arc(RoundLinks(planned, links.present), 0)
         return Letters(planned, *times, queued=timing == "queued")
 
     def _on_each_arc(self, links: RoundLinks, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,18 +106,32 @@ class Schedule:
             self._pick(node, links, swaps)
         return self._partner[node]
 
-    def next_round(self) -> EventRound:
-        index, self.rounds_done = self.rounds_done, self.rounds_done + 1
-        links, mail = self.run.links.in_round(index), self._mail
-        others = links.live.others
+    def next_rounds(self, count: int, links: Sequence[RoundLinks] = ()) -> EventOrder:
+        """`links` are those of these rounds, if the caller has drawn them already."""
+        start, self.rounds_done = self.rounds_done, self.rounds_done + count
+        if self._steady:
+            times, nodes, cycles = self._steady.take(count * self.run.config.nodes)
+            return EventOrder(nodes.reshape(count, -1), cycles.reshape(count, -1), times[-1])
+        links = links or self.run.links.between(start, start + count)
+        rounds = [self._one_round(start + at, links[at % len(links)]) for at in range(count)]
+        return EventOrder(
+            np.array([each.nodes for each in rounds]),
+            np.array([each.cycles for each in rounds]),
+            rounds[-1].end,
+            [version for each in rounds for version in each.versions or ()] or None,
+            [partner for each in rounds for partner in each.partners or ()] or None,
+        )
+
+    def _one_round(self, index: int, links: RoundLinks) -> EventOrder:
+        mail, others = self._mail, links.live.others
         sending = self._sending(links, index)
         swaps = self._swaps(links, index) if self._picks_ahead else sending
         nodes, cycles, versions, partners = [], [], [], []
         for _ in range(self.run.config.nodes):
             now, node = self._finishes[0]
             nodes.append(node)
-            cycles.append(self.cycles_done[node])
-            cycle = self.cycles_done[node] = self.cycles_done[node] + 1
+            cycles.append(self._cycles_done[node])
+            cycle = self._cycles_done[node] = self._cycles_done[node] + 1
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
             length = self._computing.item(node, cycle % speeds.BLOCK)
@@ -128,4 +146,46 @@ class Schedule:
             else:
                 length += sending.item(node)
             heapq.heapreplace(self._finishes, (now + length, node))
-        return EventRound(links, np.array(nodes), np.array(cycles), versions, now, partners)
+        return EventOrder(np.array(nodes), np.array(cycles), now, versions, partners)
+
+
+class _SteadyOrder:
+    """The same order, many events at a time, where each node's sending always takes as long.
+
+    A node's finishing times are then running sums of its own, and only have to be merged.
+    """
+
+    def __init__(self, computing: Callable[[int], np.ndarray], sending: np.ndarray) -> None:
+        """`computing` gives the seconds of a numbered block of cycles, by cycle and node."""
+        self._computing, self._sending = computing, sending
+        self._blocks_done, self._last_times = np.zeros(len(sending), int), np.zeros(len(sending))
+        # The events that have been worked out and not yet taken, in order: time, node and cycle.
+        self._ahead = [np.zeros(0), np.zeros(0, int), np.zeros(0, int)]
+
+    def take(self, count: int) -> list[np.ndarray]:
+        # An event's place is certain once every node's times are known beyond it.
+        while np.searchsorted(self._ahead[0], self._last_times.min()) < count:
+            self._extend(count)
+        taken = [each[:count] for each in self._ahead]
+        self._ahead = [each[count:] for each in self._ahead]
+        return taken
+
+    def _extend(self, count: int) -> None:
+        """By a block of cycles, for the nodes whose known times may end within `count` events."""
+        times = self._ahead[0]
+        due = self._last_times <= (times[count - 1] if len(times) >= count else np.inf)
+        parts = [self._ahead]
+        for block in np.unique(self._blocks_done[due]).tolist():
+            nodes = np.flatnonzero(due & (self._blocks_done == block))
+            lengths = self._computing(block)[:, nodes] + self._sending[nodes]
+            lengths[0] += self._last_times[nodes]
+            ends = lengths.cumsum(axis=0)
+            self._last_times[nodes] = ends[-1]
+            cycles = np.arange(block * speeds.BLOCK, (block + 1) * speeds.BLOCK)
+            parts.append([ends.ravel(), np.tile(nodes, len(ends)), cycles.repeat(len(nodes))])
+        self._blocks_done[due] += 1
+        times, nodes, cycles = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(times)
+        if not np.diff(times[order]).all():
+            order = np.lexsort((cycles, nodes, times))
+        self._ahead = [times[order], nodes[order], cycles[order]]

@@ -37,7 +37,7 @@ def sending(
         np.maximum.at(until, receivers[live], seconds[live])
         slowest.append((lines.arcs[seconds.argmax()], seconds.max()))
     if run.reach == "server":
-        present, server = run.receivers(links), transport.server
+        present, server = run.receivers([links])[0], transport.server
         factor = send_factor(present.sum(), run.config.degree_cost)
         together.append(server.up.slowest(bits * present, messages * present))
         down = VALUE_BITS * reduced * present

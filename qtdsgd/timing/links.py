@@ -1,6 +1,7 @@
 """Which links and nodes are up in each round."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,18 +11,38 @@ from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.network.weights import Network
 
 
-class RoundLinks(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class RoundLinks:
     planned: Network
-    live: Network
     present: np.ndarray
+    # Whether each planned edge carries messages. None where all do.
+    up: np.ndarray | None = None
+
+    @functools.cached_property
+    def live(self) -> Network:
+        return self.planned if self.up is None else self.planned.keeping(self.up)
 
     @property
     def live_arcs(self) -> np.ndarray:
         """Whether each of the planned arcs is up."""
-        key = [np.int64(self.planned.nodes), 1]
-        if self.live is self.planned:
+        if self.up is None:
             return np.ones(len(self.planned.arcs), bool)
-        return np.isin(self.planned.arcs @ key, self.live.arcs @ key)
+        return self.planned.on_arcs(self.up)
+
+
+def failures_of_one_graph(rounds: Sequence[RoundLinks]) -> np.ndarray | None:
+    """`up` by round and edge, if these rounds have one graph, and so can be treated at once."""
+    first = rounds[0]
+    if first.up is None or any(each.planned is not first.planned for each in rounds):
+        return None
+    return np.array([each.up for each in rounds])
+
+
+def live_degrees(rounds: Sequence[RoundLinks]) -> np.ndarray:
+    """How many nodes each one reaches, by round and node."""
+    if (up := failures_of_one_graph(rounds)) is None:
+        return np.array([each.live.degrees for each in rounds])
+    return np.asarray(rounds[0].planned.sends_on @ up.T, int).T
 
 
 class ServerPaths(NamedTuple):
@@ -81,27 +102,43 @@ class Links:
         return max(int(each.in_degrees.max()) for each in self.repeats or [self.network])
 
     def in_round(self, index: int) -> RoundLinks:
-        planned = self.changing(index) if self.changing else self.network
+        return self.between(index, index + 1)[0]
+
+    def between(self, start: int, stop: int) -> list[RoundLinks]:
+        """The links of these rounds. Links that never vary are listed once."""
+        if self.changing:
+            return [self._of_graph(self.changing(at), [at])[0] for at in range(start, stop)]
+        return self._of_graph(self.network, range(start, stop))
+
+    def _of_graph(self, planned: Network, rounds: Sequence[int]) -> list[RoundLinks]:
         if not self.fail:
-            return RoundLinks(planned, planned, np.ones(planned.nodes, bool))
+            return [RoundLinks(planned, np.ones(planned.nodes, bool))]
         links = len(planned.edges)
         if self.participants:
             links = self.paths.links if self.paths else planned.nodes
-        present, up = (~down for down in self._down(index, planned.nodes, links))
+        present, up = (~down for down in self._down(rounds, planned.nodes, links))
         if self.availability is not None:
-            present &= self.availability[index % len(self.availability)]
+            present &= self.availability[np.mod(rounds, len(self.availability))]
         if self.participants:
-            is_open = self.paths.are_open(present, up) if self.paths else up
-            return RoundLinks(planned, planned, self._sampled(index, present & is_open))
-        return RoundLinks(planned, planned.keeping(up & present[planned.edges].all(1)), present)
+            are_open = map(self.paths.are_open, present, up) if self.paths else up
+            reachable = zip(rounds, present & [*are_open], strict=True)
+            return [RoundLinks(planned, self._sampled(*each)) for each in reachable]
+        if self.nodes_drop:
+            up &= present[:, planned.edges[:, 0]] & present[:, planned.edges[:, 1]]
+        return [RoundLinks(planned, *each) for each in zip(present, up, strict=True)]
 
-    def _down(self, index: int, nodes: int, links: int) -> list[np.ndarray]:
+    def _down(self, rounds: Sequence[int], nodes: int, links: int) -> list[np.ndarray]:
+        """Which nodes are down in each round, and which links."""
         if self.outage:
             kinds = enumerate([(self.node_dropout, nodes), (self.link_failure, links)])
-            return [self._in_outage(index, kind, *each) for kind, each in kinds]
-        shares = np.repeat([self.node_dropout, self.link_failure], [nodes, links])
-        chances = stream(self.seed, Purpose.FAILURES, index).random(nodes + links)
-        return np.split(chances < shares, [nodes])
+            return [
+                np.array([self._in_outage(at, kind, *each) for at in rounds])
+                for kind, each in kinds
+            ]
+        chances = np.empty((len(rounds), nodes + links))
+        for at, row in zip(rounds, chances, strict=True):
+            stream(self.seed, Purpose.FAILURES, at).random(out=row)
+        return [chances[:, :nodes] < self.node_dropout, chances[:, nodes:] < self.link_failure]
 
     def _in_outage(self, index: int, kind: int, share: float, count: int) -> np.ndarray:
         """Each state is drawn anew only in some rounds, and else kept.

@@ -55,8 +55,7 @@ class RoundClock:
             # To its block's end, which frequent records would otherwise draw again and again.
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
-        links = [run.links.in_round(at) for at in (range(start, stop) if run.links.vary else [0])]
-        return self._with_sizes(start, speeds, links)
+        return self._with_sizes(start, speeds, run.links.between(start, stop))
 
     def _with_sizes(self, start: int, speeds: np.ndarray, links: list[RoundLinks]) -> RoundDraws:
         present = [each.present for each in links]
@@ -75,14 +74,19 @@ class RoundClock:
             computing = np.broadcast_to(batches * run.deadline, sizes.shape)
         ledger.draw(draws.start, computing=computing)
         if run.deadline is None and run.reach != "none":
-            for node, each in zip(computing.argmax(axis=1).tolist(), computing, strict=True):
-                # Where all are alike, none is waited for.
-                ledger.blame([node], each[node] * (each[node] > each.min()))
+            # Where all are alike, none is waited for.
+            longest = computing.max(axis=1)
+            waits = np.where(longest > computing.min(axis=1), longest, 0)
+            for node, seconds in zip(
+                computing.argmax(axis=1).tolist(), waits.tolist(), strict=True
+            ):
+                ledger.blame([node], seconds)
 
+        receivers = run.receivers(draws.links)
         for charge, bits in (("exact", spent.bits), ("nominal", spent.nominal_bits)):
-            total, loads, exchanges = self._traffic(draws, spent, bits)
+            total, loads, exchanges = self._traffic(draws, receivers, spent, bits)
             if draws is not real:
-                total, *_ = self._traffic(real, spent, bits)
+                total, *_ = self._traffic(real, run.receivers(real.links), spent, bits)
             ledger.add(**{f"{charge}_bits": total})
             sending, until = np.zeros_like(computing), None
             if run.retimable:
@@ -109,17 +113,16 @@ class RoundClock:
         if self.conditions.reach != "server" or all(each.present.any() for each in draws.links):
             return draws
         links = [
-            each if each.present.any() else each._replace(present=np.ones_like(each.present))
+            each if each.present.any() else RoundLinks(each.planned, np.ones_like(each.present))
             for each in draws.links
         ]
         return self._with_sizes(draws.start, draws.speeds, links)
 
     def _traffic(
-        self, draws: RoundDraws, spent: Spent, bits: np.ndarray
+        self, draws: RoundDraws, receivers: np.ndarray, spent: Spent, bits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By round: all bits, each node's time in units of T_c, and the latencies in a row."""
         run, nodes, degree_cost = self.conditions, self.config.nodes, self.config.degree_cost
-        receivers = np.array([run.receivers(links) for links in draws.links])
         reduced, full_message = VALUE_BITS * spent.reduced, VALUE_BITS * run.parameters
         if run.reach == "server":
             taking_part = receivers.sum(axis=1)
@@ -129,7 +132,8 @@ class RoundClock:
                 (bits * receivers + down[:, None]) / full_message,
                 (spent.messages + spent.reductions) * (taking_part > 0),
             )
-        planned = np.array([links.planned.degrees for links in draws.links])
+        graphs = draws.links if run.links.changing else draws.links[:1]
+        planned = np.array([links.planned.degrees for links in graphs])
         factor, hops = send_factor(planned, degree_cost), planned.any(axis=1)
         if run.reach == "all":
             # Compressed messages can't be added up on the way, so each goes round the whole ring.

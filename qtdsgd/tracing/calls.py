@@ -76,6 +76,19 @@ def calls_in(*programs: Program) -> list[Call]:
     return [call for call in found if call]
 
 
+def most_calls(program: Program, kind: Kind) -> int:
+    """How often one run of the program can reach a call of this kind."""
+    total = 0
+    for equation in program.jaxpr.eqns:
+        call, inner = (
+            call_of(equation),
+            [most_calls(each, kind) for each in jaxprs.bodies(equation)],
+        )
+        total += bool(call and call.kind == kind)
+        total += max(inner, default=0) * equation.params.get("length", 1) if inner else 0
+    return total
+
+
 class Given(NamedTuple):
     """A step's inputs, beside the state."""
 

@@ -25,7 +25,7 @@ def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
     usual = lax.ConvDimensionNumbers(
         (0, rank - 1, *middle), (rank - 1, rank - 2, *range(rank - 2)), (0, rank - 1, *middle)
     )
-    changed = equation.replace(params=equation.params | {"dimension_numbers": usual})
+    changed = jaxprs.changed(equation, dimension_numbers=usual)
 
     def apart(array: jax.Array, axes: list[int]) -> jax.Array:
         """The barrier keeps XLA from folding the transpose back into the convolution."""
@@ -110,6 +110,6 @@ def _in_pairs(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
     before = [(0, 0)] * (kernel.ndim - 3)
     both = [jnp.pad(kernel, [*before, shift, (0, 0), (0, 0)]) for shift in ((0, 1), (1, 0))]
     strides = (*equation.params["window_strides"][:-1], 2)
-    strided = equation.replace(params=equation.params | {"window_strides": strides})
+    strided = jaxprs.changed(equation, window_strides=strides)
     (pairs,) = jaxprs.bind(strided, [images, jnp.concatenate(both, axis=-1)])
     return jnp.reshape(pairs, (*pairs.shape[:-2], -1, kernel.shape[-1]))

@@ -23,11 +23,14 @@ def shared(script: Script) -> list[int]:
     return sorted({at for call in script.calls for at in call.leaves})
 
 
+def is_pairwise(script: Script) -> bool:
+    return bool(getattr(script.method, "pairwise", False))
+
+
 @functools.lru_cache(maxsize=32)
 def fixed_calls(script: Script) -> list[tuple[Call, Equation]]:
     """A cycle's gradients and messages, each as often as it is reached."""
-
-    pairwise = getattr(script.method, "pairwise", False)
+    pairwise = is_pairwise(script)
 
     def reached(program: Program) -> list[tuple[Call, Equation]]:
         found = []
@@ -47,6 +50,10 @@ def fixed_calls(script: Script) -> list[tuple[Call, Equation]]:
     return reached(script.step)
 
 
+def is_lossy(script: Script) -> bool:
+    return any(call.codecs for call, _ in fixed_calls(script))
+
+
 def count(script: Script, kind: str) -> int:
     return sum(call.kind == kind for call, _ in fixed_calls(script))
 
@@ -55,7 +62,7 @@ def cost(script: Script, fields: Sequence[Array], settings: dict[str, float]) ->
     gradients, leaves = count(script, "gradient"), jax.tree.leaves(script.state)
     if not gradients:
         raise QtdsgdError(f"{script.method.name} takes no gradient, so a cycle could take no time.")
-    if getattr(script.method, "pairwise", False):
+    if is_pairwise(script):
         size = sum(leaves[at].size for at in shared(script))
         return Cycle(gradients, 1, VALUE_BITS * size, size, pairwise=True)
     sends = [(call, equation) for call, equation in fixed_calls(script) if call.kind == "send"]

@@ -67,6 +67,10 @@ def scan_sizes(equation: Equation) -> tuple[int, int]:
     return not_stacked(equation.invars, body.invars) - carried, carried
 
 
+def changed(equation: Equation, **params: Any) -> Equation:
+    return equation.replace(params=equation.params | params)
+
+
 def bind(equation: Equation, operands: Sequence[Array]) -> list[Any]:
     bound = equation.primitive.get_bind_params(equation.params)
     functions, params = bound if isinstance(bound, tuple) else ((), bound)

@@ -147,6 +147,10 @@ class Script:
             return self
         return _traced(self.parts, self.context, self.traced, count)
 
+    def with_compressor(self, compressor: Compressor) -> "Script":
+        """For a compressor with the same fields as its own."""
+        return _traced((self.method, compressor), self.context, self.traced, self.context.nodes)
+
     def check_rows_are_apart(self) -> None:
         if self.asynchronous or self.pointwise or self.context.nodes == 1:
             return

@@ -23,6 +23,8 @@ from qtdsgd.timing.ledger import Ledger
 
 # Records lie this factor apart, so that every trial's time is known about equally well.
 _SPACING = 1.1
+# So they are close at first, and a GPU's calls, which always take all their rounds, must be short.
+_STRIDE = 8
 # A crossing counts if half of this many records after it meet the target too. A spike doesn't.
 _HOLDING_RECORDS = 4
 # A trial that stalls counts as needing this many doublings of its time, at most.
@@ -73,7 +75,7 @@ class Bench:
         return [known[run.run_id] for run in runs]
 
     def _chunks(self, runs: Sequence[Run]) -> Iterator[Chunk]:
-        for group in self._grid.placed(runs, [run.training_id for run in runs]):
+        for group in self._grid.placed(runs, [run.training_id for run in runs], _STRIDE):
             fitted = placement.fitted(group)
             for _, members in fitted.chunks({run.training_id: 0 for run in group.runs}):
                 with contextlib.closing(Chunk(fitted, members)) as chunk:

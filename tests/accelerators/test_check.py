@@ -88,6 +88,7 @@ def test_a_nan_or_one_bit_more_is_a_mismatch(moved, bits, passed):
 @pytest.mark.slow
 def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
     only("checkpoints")
+    monkeypatch.setattr(agreement, "_RESUMED", agreement._RESUMED[:2])
 
     def start_over(self, read):
         self._state = self.program.start(self._numbers)
@@ -102,7 +103,7 @@ def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
 def test_a_plan_that_is_too_low_fails(monkeypatch, only):
     only("memory")
     monkeypatch.setattr(footprint, "_CASES", {"ring": footprint._CASES["async_dsgd, background"]})
-    monkeypatch.setattr(memory, "compiled", lambda *_: 2**20)
+    monkeypatch.setattr(memory, "compiled", lambda *_: (None, 2**20))
     with pytest.raises(qtdsgd.QtdsgdError, match=r"ring \(memory\)"):
         qtdsgd.check()
 

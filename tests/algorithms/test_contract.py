@@ -154,12 +154,12 @@ def test_waves_of_events_agree_where_a_node_finishes_twice_in_one(devices):
     assert chunk.loop.plan.wave == 8
     conditions = chunk.runs[0].conditions
     schedule = Schedule(conditions, conditions.cycle)
-    assert any(len(set(schedule.next_round().nodes[:8])) < 8 for _ in range(chunk.step))
+    assert any(len(set(nodes[:8])) < 8 for nodes in schedule.next_rounds(chunk.step).nodes)
 
 
 def test_events_on_a_sparse_graph_agree_without_waves():
     chunk, _ = assert_agrees("async_dsgd", nodes=12, samples_per_node=8, topology="star")
-    assert (chunk.loop.plan.wave, chunk.loop.plan.block) == (0, 3)
+    assert (chunk.loop.plan.wave, chunk.loop.plan.block) == (0, 2)
 
 
 def test_background_sending_agrees_on_four_devices():
@@ -167,25 +167,9 @@ def test_background_sending_agrees_on_four_devices():
 
 
 @pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd", "ad_psgd"])
-def test_the_accelerators_path_agrees(algorithm):
+def test_the_plain_plan_agrees_in_a_grid(algorithm):
     chunk, _ = assert_agrees(algorithm, {"vectorize": True}, seed=range(8))
     assert chunk.runs[0].config.seed == 0 and chunk._size == 8
-
-
-@pytest.mark.parametrize(
-    ("settings", "fixed"),
-    [
-        (BACKGROUND | {"nodes": 12, "samples_per_node": 8, "topology": "complete"}, True),
-        (
-            {"nodes": 23, "samples_per_node": 5, "comm_time": 0, "slow_fraction": 0.7} | FAILING,
-            True,
-        ),
-        ({"nodes": 30, "samples_per_node": 4, "topology": "star"}, False),
-    ],
-)
-def test_an_accelerators_events_agree_padded_to_one_length_unless_a_hub_forbids(settings, fixed):
-    chunk, _ = assert_agrees("async_dsgd", {"vectorize": True}, **settings)
-    assert bool(chunk.loop.plan.blocks) == fixed
 
 
 def test_records_agree_with_numpy():
@@ -255,5 +239,3 @@ def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(
     if TABLE[algorithm].gossips and TABLE[algorithm].synchronous:
         assert any("x3x3xf32>" in line for line in products)  # A device's block of W.
     assert "callback" not in module
-    # A loop with a traced count, which a GPU must ask the host about, stays a `while`.
-    assert str(chunk.program.advance.trace(*arguments).jaxpr).count("while[") == 1

@@ -13,7 +13,9 @@ from qtdsgd.algorithms import REGISTRY
 from qtdsgd.network import mixing, split
 from qtdsgd.problems import gradients
 from qtdsgd.step.computation import Plan
-from qtdsgd.step.paths import choice, loops, stages
+from qtdsgd.step.events import Events
+from qtdsgd.step.paths import choice, loops, sizing, stages
+from qtdsgd.step.rounds import Rounds
 from tests.algorithms.test_contract import FAILING, assert_agrees, models
 from tests.helpers import ROOT, chunk_of, grid_of, tiny
 
@@ -55,7 +57,7 @@ def test_updates_in_place_agree(algorithm, devices, settings):
 
 
 def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
-    monkeypatch.setattr(choice, "_FEW_NODES", 0)
+    monkeypatch.setattr(sizing, "_FEW_NODES", 0)
     monkeypatch.setattr(mixing, "_GATHER_COST", 0)
     chunk, _ = assert_agrees("quantimed", {"node_devices": 2}, **STAR)
     assert chunk.loop.plan.take_step and chunk.loop.plan.sparse.spilled
@@ -186,7 +188,8 @@ def test_any_flax_model_trains_as_on_the_plain_path(model):
 @pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd"])
 def test_the_plain_plan_agrees_without_any_path(monkeypatch, algorithm):
     def plain(computation, load, *_):
-        return Plan(split.NodeSplit(computation.nodes), load.capacity)
+        loop = Events if computation.script.asynchronous else Rounds
+        return loop(computation, Plan(split.NodeSplit(computation.nodes), load.capacity))
 
     monkeypatch.setattr(choice, "choose", plain)
     assert_agrees(algorithm)

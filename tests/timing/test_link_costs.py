@@ -241,12 +241,12 @@ def test_equal_figures_give_the_time_of_the_common_ones(settings):
 def rounds_of(count, **settings):
     run = run_of(steps=count, **settings)
     schedule = Schedule(run.conditions, run.conditions.cycle)
-    return [schedule.next_round() for _ in range(count)]
+    return [schedule.next_rounds(1) for _ in range(count)]
 
 
 def test_an_asynchronous_node_waits_for_its_own_slowest_link():
     rounds = rounds_of(40, topology=wired(PATH), algorithm="async_dsgd")
-    cycles = np.bincount(np.concatenate([each.nodes for each in rounds]))
+    cycles = np.bincount(np.concatenate([each.nodes[0] for each in rounds]))
     assert cycles == pytest.approx(rounds[-1].end // (0.1 + np.array([1, 2, 4, 4, 0.5])), abs=1)
 
 
@@ -254,9 +254,9 @@ def test_a_swap_takes_effect_only_after_its_own_links_time():
     rounds = rounds_of(30, topology=wired(PATH), algorithm="ad_psgd")
     clocks, seconds = np.zeros(5), PATH | {ends[::-1]: each for ends, each in PATH.items()}
     for each in rounds:
-        for node, partner in zip(each.nodes.tolist(), each.partners, strict=True):
+        for node, partner in zip(each.nodes[0].tolist(), each.partners, strict=True):
             clocks[node] += 0.1 + seconds[node, partner]
-        assert each.end == pytest.approx(clocks[each.nodes[-1]])
+        assert each.end == pytest.approx(clocks[each.nodes[0, -1]])
 
 
 @pytest.mark.parametrize(("timing", "newest"), [("background", [35, 38]), ("queued", [10, 38])])

@@ -127,7 +127,7 @@ def test_a_bfloat16_kernels_gradient_is_rounded_only_once(monkeypatch):
 @pytest.mark.slow
 def test_bfloat16_rounds_the_operands_of_products_and_nothing_else():
     a, b = np.random.default_rng(0).normal(size=(2, 20, 20)).astype(np.float32)
-    found = jax.jit(products.rewritten(lambda a, b: a @ b + a, in_bfloat16=True))(a, b)
+    found = jax.jit(products.rewritten(lambda a, b: a @ b + a, "bfloat16"))(a, b)
     coarse_a, coarse_b = (each.astype(jnp.bfloat16).astype(float) for each in (a, b))
     np.testing.assert_allclose(found, coarse_a @ coarse_b + a, atol=1e-5)
 

@@ -1,0 +1,60 @@
+"""Chooses the form and the sizes of a GPU's step."""
+
+import dataclasses
+
+from qtdsgd.common import limits
+from qtdsgd.step.computation import Backend, Computation, Loop, Plan
+from qtdsgd.step.paths import sizing
+from qtdsgd.step.paths.gpu import selection
+from qtdsgd.step.paths.gpu.events import GpuEvents, gradients_can_come_first
+from qtdsgd.step.paths.gpu.gradients import Kernels
+from qtdsgd.step.paths.gpu.rounds import GpuRounds
+from qtdsgd.step.paths.sizing import Load
+from qtdsgd.timing.conditions import Conditions
+from qtdsgd.timing.event_clock import survey
+
+# Forward multiply-adds in one call of a whole chunk: about a second's work for a recent GPU.
+_SEGMENT_WORK, _LONGEST_SEGMENT = 4e12, 1024
+_LARGEST_WAVE = 64
+
+
+def choose(
+    computation: Computation,
+    plan: Plan,
+    load: Load,
+    runs: list[Conditions],
+    backend: Backend,
+    stride: int,
+) -> Loop:
+    """Builds on the plain plan."""
+    computation = dataclasses.replace(computation, script=selection.by_digits(computation.script))
+    by_node = computation.has_convolutions and backend.convolutions == "node_by_node"
+    plan = dataclasses.replace(plan, node_by_node=by_node)
+    loop: GpuEvents | GpuRounds = (GpuEvents if computation.script.asynchronous else GpuRounds)(
+        computation, plan, Kernels.of(backend, computation.precision)
+    )
+
+    at_once = min(len(runs), limits.LARGEST_CHUNK) if backend.vectorize else 1
+    work = _SEGMENT_WORK / at_once if backend.platform == "gpu" else None
+    most = sizing.most_rounds(computation, load, plan.sparse, runs, work)
+    most = min(most, max(1, loop.rounds_drawn_ahead), _LONGEST_SEGMENT)
+    # Every call computes this many rounds, so the rounds between two records are split evenly.
+    plan = dataclasses.replace(plan, segment=_even_part(stride, most))
+    if computation.script.asynchronous:
+        plan = _with_waves(plan, computation, runs)
+    return dataclasses.replace(loop, plan=plan)
+
+
+def _with_waves(plan: Plan, computation: Computation, runs: list[Conditions]) -> Plan:
+    nodes, surveys = computation.nodes, [survey(run) for run in runs]
+    gap = min(_LARGEST_WAVE, *(each.least_gap for each in surveys))
+    wave = _even_part(nodes, gap) if gradients_can_come_first(computation.script) else 1
+    is_pairwise = runs[0].cycle and runs[0].cycle.pairwise
+    block = 1 if is_pairwise else max(1, *(each.most_heard for each in surveys))
+    room = sizing.room_for_terms(plan.segment, nodes, sizing.terms_of_an_event(runs), block)
+    return dataclasses.replace(plan, wave=wave, block=block, room=room)
+
+
+def _even_part(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most`, that cover `total`."""
+    return -(-total // -(-total // most))

@@ -1,0 +1,249 @@
+"""A GPU's loop over asynchronous events.
+
+Most rules take a node's gradient at a model that only the node itself changes. A wave is a series
+of events of different nodes, so all its gradients can be computed at its start, side by side. Each
+event is then left with its average and the rule's arithmetic, on models that lie in one matrix.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from qtdsgd.common.aliases import Array, Tree
+from qtdsgd.common.stack import row_of
+from qtdsgd.problems.gradients import Batch
+from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.shards import Shards
+from qtdsgd.step import event_inputs
+from qtdsgd.step.computation import Numbers, Packed, Private
+from qtdsgd.step.event_inputs import Inputs, Terms, Turns
+from qtdsgd.step.events import Events, Leaves, State, Stepped, TakeGradient
+from qtdsgd.step.paths.gpu.nodes import GpuNodes, fused
+from qtdsgd.timing.event_clock import EventDraws
+from qtdsgd.tracing import cycles
+from qtdsgd.tracing.calls import Call
+from qtdsgd.tracing.flows import NOTHING, Flow, Sources
+from qtdsgd.tracing.replay import Tensors
+from qtdsgd.tracing.script import Script
+
+_OTHERS: Sources = frozenset({"what other nodes have written"})
+
+
+@dataclasses.dataclass
+class _GradientFlow(Flow):
+    of_gradients: Sources = NOTHING
+
+    def _reply(self, call: Call, operands: list[Sources]) -> list[Sources]:
+        sources = _OTHERS if call.kind == "average" else NOTHING.union(*operands)
+        if call.kind == "gradient":
+            self.of_gradients |= sources
+        return [sources] * len(call.kernels)
+
+
+def gradients_can_come_first(script: Script) -> bool:
+    """Whether no gradient of a cycle depends on the events of other nodes since the last one."""
+    written_by_partners = cycles.shared(script) if cycles.is_pairwise(script) else ()
+    leaves = [
+        _OTHERS if at in written_by_partners else NOTHING for at in range(len(script.kernels))
+    ]
+    flow = _GradientFlow()
+    flow.of(script.step, leaves)
+    return not flow.of_gradients
+
+
+class _Carry(NamedTuple):
+    # The leaves that neighbours read, side by side, with a row for each node and slot.
+    models: jax.Array
+    newest: jax.Array
+    own: Leaves
+    private: Private
+    clipped: jax.Array
+
+
+class _Event(NamedTuple):
+    round: jax.Array
+    turn: Turns
+    batches: Batch
+    # False for the events that fill up a call or a round's last wave.
+    happens: Array
+
+
+class GpuEvents(GpuNodes, Events):
+    def advance(
+        self,
+        state: State,
+        numbers: Numbers,
+        shards: Shards,
+        fixed: None,
+        inputs: Inputs,
+        start: jax.Array,
+        count: jax.Array,
+    ) -> tuple[State, tuple[jax.Array]]:
+        local, kept = self.plan.split.local, self.computation.models_kept
+        one_wave = functools.partial(self._wave, numbers, shards, inputs.terms)
+
+        def one_round(carry: _Carry, waves: _Event) -> tuple[_Carry, None]:
+            return lax.scan(one_wave, carry, waves)
+
+        models = self._joined(state.shared, (local * kept,))
+        carry = _Carry(models, state.newest, state.own, state.private, jnp.zeros(local))
+        carry, _ = lax.scan(one_round, carry, self._events(numbers, shards, inputs, start, count))
+        shared = self._apart(carry.models.reshape(local, kept, -1))
+        return State(shared, carry.newest, carry.own, carry.private), (carry.clipped,)
+
+    def _events(
+        self, numbers: Numbers, shards: Shards, inputs: Inputs, start: jax.Array, count: jax.Array
+    ) -> _Event:
+        """By round, wave, and place in the wave."""
+        segment, nodes, wave = self.plan.segment, self.plan.split.nodes, self.plan.wave
+        padding = [(0, 0), (0, -nodes % wave)]
+        turns = jax.tree.map(lambda a: jnp.pad(a, padding).ravel(), inputs.turns)
+        round, place = np.divmod(np.arange(len(turns.node)), len(turns.node) // segment)
+        batches = self.batches_of(numbers, turns, shards)
+        events = _Event(start + round, turns, batches, (round < count) & (place < nodes))
+        return jax.tree.map(lambda a: a.reshape(segment, -1, wave, *a.shape[1:]), events)  # type: ignore[no-any-return]
+
+    def _wave(
+        self, numbers: Numbers, shards: Shards, terms: Terms, carry: _Carry, events: _Event
+    ) -> tuple[_Carry, None]:
+        turns, kept = events.turn, self.computation.models_kept
+        rows, here = self.locate(turns.node)
+        own, private = jax.tree.map(lambda a: a[rows], (carry.own, carry.private))
+
+        # A wave of one event has no use for an early gradient, and its rule may not allow one.
+        is_alone = self.plan.wave == 1
+        for_gradients: Any = private
+        if not is_alone:
+            old = own | self._apart(carry.models[rows * kept + turns.cycle % kept])
+            private, for_gradients = self._gradients_of_all(numbers, shards, events, old, private)
+
+        def in_turn(models: jax.Array, each: tuple[_Event, Leaves, Any]) -> tuple[jax.Array, Any]:
+            event, own, held = each
+            take = self.from_samples(numbers, shards, event.batches) if is_alone else _looked_up
+            models, stepped = self._event(numbers, terms, models, event, own, take, held)
+            clipped = stepped.clipped if cycles.is_lossy(self.computation.script) else None
+            new = {at: stepped.leaves[at] for at in own}
+            return models, (new, clipped, stepped.kept if is_alone else None)
+
+        models, (own, clipped, held) = lax.scan(in_turn, carry.models, (events, own, for_gradients))
+        # An event that doesn't happen on this device is written past the last row, and so dropped.
+        places = jnp.where(events.happens & here, rows, len(carry.newest) + np.arange(len(rows)))
+
+        def written(array: jax.Array, new: jax.Array) -> jax.Array:
+            return array.at[places].set(new, mode="drop", unique_indices=True)
+
+        return _Carry(
+            models,
+            written(carry.newest, (turns.cycle + 1) % kept),
+            jax.tree.map(written, carry.own, own),
+            jax.tree.map(written, carry.private, held if is_alone else private),
+            carry.clipped
+            if clipped is None
+            else written(carry.clipped, carry.clipped[rows] + clipped),
+        ), None
+
+    def _gradients_of_all(
+        self, numbers: Numbers, shards: Shards, events: _Event, old: Leaves, private: Private
+    ) -> tuple[Private, Tensors]:
+        """Each node's new `Private`, and its directions with a second axis over its gradients."""
+
+        def of_one(each: tuple[_Event, Leaves, Private]) -> Any:
+            event, old, private = each
+            from_samples = self.from_samples(numbers, shards, event.batches)
+
+            def noted(x: Tensors, number: Array, batch: Array, kept: Any) -> tuple[Tensors, Any]:
+                direction, private = from_samples(x, number, batch, kept[0])
+                note = functools.partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
+                return direction, (private, jax.tree.map(note, kept[1], direction))
+
+            models = (old[at] for at in self.computation.script.models)
+            kept = private, [jnp.zeros((self.batches_a_step, *each.shape)) for each in models]
+            # The node's own leaves stand in for their average, on which no gradient depends.
+            return self.cycle(numbers, event.round, event.turn, old, old, noted, kept).kept
+
+        each = events, old, private
+        found = lax.map(of_one, each) if self.plan.node_by_node else jax.vmap(of_one)(each)
+        return found  # type: ignore[no-any-return]
+
+    def _event(
+        self,
+        numbers: Numbers,
+        terms: Terms,
+        models: jax.Array,
+        event: _Event,
+        own: Leaves,
+        take_gradient: TakeGradient,
+        for_gradients: Any,
+    ) -> tuple[jax.Array, Stepped]:
+        turn, kept = event.turn, self.computation.models_kept
+        row, here = self.locate(turn.node)
+        mine = row_of(models, row * kept + turn.cycle % kept)
+        senders, slots, weights = self.terms_of(turn, terms)
+        heard = models.at[senders * kept + slots].get(mode="promise_in_bounds")
+        summed = here * turn.own_weight * mine + jnp.sum(weights[:, None] * heard, axis=0)
+        average = self.plan.split.total(summed)
+
+        old, averages = own | self._apart(mine), self._apart(average)
+        stepped = self.cycle(
+            numbers, event.round, turn, old, averages, take_gradient, for_gradients
+        )
+        new = self._joined({at: stepped.leaves[at] for at in averages}, ())
+        writes = [(turn.partner, average)] * cycles.is_pairwise(self.computation.script) + [
+            (turn.node, new)
+        ]
+        for node, values in writes:
+            row, here = self.locate(node)
+            place = row * kept + (turn.cycle + 1) % kept
+            values = jnp.where(event.happens & here, values, row_of(models, place))
+            # The barrier makes every read end before the write, which XLA then does in place.
+            models, values, stepped = lax.optimization_barrier((models, values, stepped))
+            models = lax.dynamic_update_index_in_dim(models, values, place, 0)
+        return models, stepped
+
+    @property
+    def _shared(self) -> dict[int, jax.ShapeDtypeStruct]:
+        """One node's leaves that neighbours read, as they are stored."""
+        script = self.computation.script
+        flip = functools.partial(flipped, kernels=script.kernels)
+        stored = jax.eval_shape(flip, jax.tree.leaves(script.state))
+        return {at: stored[at] for at in cycles.shared(script)}
+
+    def _joined(self, leaves: Leaves, rows: tuple[int, ...]) -> jax.Array:
+        columns = [jnp.float32(leaves[at]).reshape(*rows, -1) for at in sorted(leaves)]
+        return jnp.concatenate(columns or [jnp.zeros((*rows, 0))], axis=-1)
+
+    def _apart(self, joined: jax.Array) -> Leaves:
+        forms, rows = self._shared, joined.shape[:-1]
+        ends = np.cumsum([each.size for each in forms.values()], dtype=int)
+        return {
+            at: joined[..., end - form.size : end].reshape(*rows, *form.shape).astype(form.dtype)
+            for (at, form), end in zip(forms.items(), ends, strict=True)
+        }
+
+    def pack(self, draws: EventDraws) -> Packed:
+        return event_inputs.pack(draws, self.plan, self.computation.models_kept, wave=0)
+
+    def input_size(self) -> int:
+        return self.plan.segment * self.plan.split.nodes * len(Turns._fields) + 3 * self.plan.room
+
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        plan, computation = self.plan, self.computation
+        shared = sum(each.size for each in self._shared.values())
+        leaves = sum(each.size for each in jax.tree.leaves(computation.script.state))
+        rows = computation.nodes * computation.models_kept + plan.block
+        samples = plan.capacity * (1 if plan.node_by_node else plan.wave)
+        of_a_wave = plan.wave * (2 * leaves + (2 + self.batches_a_step) * parameters)
+        return (
+            rows * shared + of_a_wave + samples * fused(numbers_per_sample) + self.scratch_of_draws
+        )
+
+
+def _looked_up(
+    x: Tensors, number: Array, batch: Array, directions: Tensors
+) -> tuple[Tensors, Tree]:
+    return row_of(directions, number), directions

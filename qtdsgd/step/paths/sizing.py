@@ -1,0 +1,68 @@
+"""What every plan needs to know of a group of runs: its work, its gossip and its calls' length."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qtdsgd.network.mixing import SparseLayout, choose_layout
+from qtdsgd.step.computation import Computation
+from qtdsgd.timing.conditions import Conditions
+
+# Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
+_FEW_NODES = 64
+# A call is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
+_SEGMENT_WORK, _SEGMENT_INPUTS = 2e10, 2e6
+# Each call maps its scratch memory anew, which costs a short call of convolutions a tenth.
+_SEGMENT_WORK_OF_CONVOLUTIONS = 6e10
+
+
+class Load(NamedTuple):
+    """The size of one node's gradient."""
+
+    parameters: int
+    numbers_per_sample: int
+    multiply_adds: int
+    has_convolutions: bool
+    capacity: int
+
+
+def must_be_sparse(run: Conditions) -> bool:
+    return run.config.nodes > _FEW_NODES and shared_layout([run]) is not None
+
+
+def shared_layout(runs: list[Conditions]) -> SparseLayout | None:
+    """Sizes that hold every run's graph, if each is faster in sparse form."""
+    layouts = [run.gossips and choose_layout(run.links.network) for run in runs]
+    return SparseLayout(*np.max(layouts, axis=0).tolist()) if all(layouts) else None  # type: ignore[arg-type]
+
+
+def most_rounds(
+    computation: Computation,
+    load: Load,
+    layout: SparseLayout | None,
+    runs: list[Conditions],
+    work_allowed: float | None = None,
+) -> int:
+    """How many rounds fit in one call. The default allowance of multiply-adds suits a CPU."""
+    nodes = computation.nodes
+    inputs = 8 * nodes
+    if computation.script.asynchronous:
+        inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
+    elif computation.links_vary:
+        inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2
+    gradients = load.capacity * computation.local_steps * load.multiply_adds
+    work = nodes * (gradients + min(nodes, 64) * load.parameters)
+    on_a_cpu = _SEGMENT_WORK_OF_CONVOLUTIONS if load.has_convolutions else _SEGMENT_WORK
+    return max(1, int(min((work_allowed or on_a_cpu) / work, _SEGMENT_INPUTS / inputs)))
+
+
+def room_for_terms(rounds: int, nodes: int, usual: float, block: int) -> int:
+    """A first allowance for a call's asynchronous terms, of which an event usually has `usual`."""
+    return int(rounds * nodes * (1.1 * usual + 1)) + block
+
+
+def terms_of_an_event(runs: list[Conditions]) -> float:
+    """On average, in the run that has the most."""
+    if runs[0].cycle and runs[0].cycle.pairwise:
+        return 1
+    return max(1, *(float(run.links.network.in_degrees.mean()) for run in runs))
