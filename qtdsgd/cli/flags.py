@@ -66,7 +66,9 @@ DEVICES = (
     Entry("cpu_devices", int, None, "How many JAX devices to split the CPU into. The default is "
           "one for each core."),
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
-          "user's cache folder, and an empty value keeps none. It is held to 2 GiB."),
+          "user's cache folder, and an empty value keeps none."),
+    Entry("cache_gb", float, None, "Each command first cuts that cache to this many GiB, by "
+          "deleting what was used longest ago. The default is 2."),
     Entry("coordinator", str, None,
           "To work with other hosts: host 0's ADDRESS:PORT, slurm under srun, or auto on a pod."),
     Entry("hosts", int, None, "How many hosts there are."),

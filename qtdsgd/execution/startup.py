@@ -1,6 +1,5 @@
 """Prepares JAX: CPU devices, the compilation cache, and joining other hosts."""
 
-import contextlib
 import os
 import warnings
 from pathlib import Path
@@ -8,16 +7,14 @@ from pathlib import Path
 import jax
 
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
-from qtdsgd.execution import allowance, slurm
-from qtdsgd.files.paths import local_path
-
-_CACHE_BYTES = 2 * 2**30
+from qtdsgd.execution import allowance, compilation_cache, slurm
 
 
 def setup(
     *,
     cpu_devices: int | None = None,
     cache_dir: str | Path | None = None,
+    cache_gb: float | None = None,
     coordinator: str | None = None,
     hosts: int | None = None,
     host_id: int | None = None,
@@ -27,8 +24,9 @@ def setup(
     Args:
         cpu_devices: How many devices a CPU is split into. The default is one for each core.
         cache_dir: Where compilations are kept between commands. "" keeps none. The default is
-            JAX's own setting, or else `qtdsgd` in the user's cache folder. Past 2 GiB, or
-            `JAX_COMPILATION_CACHE_MAX_SIZE` bytes, the least recently used ones are deleted.
+            JAX's own setting, or else `qtdsgd` in the user's cache folder.
+        cache_gb: The cache is cut to this many GiB, and to 10,000 compilations, by deleting those
+            that were used longest ago. The default is 2.
         coordinator: `address:port` of host 0, to work with other hosts. "slurm" joins the tasks
             that `srun` started. "auto" does that too, and otherwise lets JAX find a TPU pod.
         hosts: How many hosts there are.
@@ -39,7 +37,7 @@ def setup(
     """
     if cpu_devices is not None and cpu_devices < 0:
         raise QtdsgdError(f"--cpu_devices={cpu_devices} must be at least 1.")
-    _keep_compilations(cache_dir)
+    compilation_cache.keep(cache_dir, cache_gb)
     chosen_elsewhere = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if cpu_devices or not (chosen_elsewhere or jax.config.values["jax_num_cpu_devices"] > 0):
         try:
@@ -63,33 +61,6 @@ def setup(
         _join_cluster(coordinator)
     elif coordinator is not None or hosts is not None or host_id is not None:
         _join_hosts(coordinator, hosts, host_id)
-
-
-def _keep_compilations(cache_dir: str | Path | None) -> None:
-    if cache_dir == "":
-        return
-    if cache_dir is not None or not jax.config.values["jax_compilation_cache_dir"]:
-        default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "qtdsgd"
-        folder = local_path(cache_dir or default, "--cache_dir")
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    is_unlimited = jax.config.values["jax_compilation_cache_max_size"] == -1
-    if is_unlimited and "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    _date_old_compilations(Path(jax.config.values["jax_compilation_cache_dir"]).expanduser())
-
-
-def _date_old_compilations(folder: Path) -> None:
-    """Under a limit, JAX can't add to a cache with an entry whose last use it hasn't noted.
-
-    Any program without a limit writes such entries.
-    """
-    with contextlib.suppress(OSError):
-        names = set(os.listdir(folder))
-        for entry in (name for name in names if name.endswith("-cache")):
-            if (note := entry.removesuffix("cache") + "atime") not in names:
-                written = (folder / entry).stat().st_mtime_ns
-                (folder / note).write_bytes(written.to_bytes(8, "little"))
 
 
 def _join_cluster(kind: str) -> None:

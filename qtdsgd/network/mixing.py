@@ -139,12 +139,11 @@ def build_mixing(network: Network, layout: SparseLayout | None, split: NodeSplit
     return DenseMixing(others)  # type: ignore[arg-type]
 
 
-def dense_by_round(planned: Network, up: np.ndarray, rounds: int, split: NodeSplit) -> DenseMixing:
-    """With a second axis of `rounds`, the first of which keep the edges that `up`'s rows mark."""
-    weights = planned.arc_weights.astype(np.float32)[:, None] * planned.on_arcs(up.T)
-    others = np.zeros((split.padded, rounds, split.padded), np.float32)
-    others[planned.arcs[:, 1], : len(up), planned.arcs[:, 0]] = weights
-    return DenseMixing(others)  # type: ignore[arg-type]
+def live_entries(planned: Network, up: np.ndarray, rounds: int, split: NodeSplit) -> np.ndarray:
+    """Which of W's entries are up, by (receiver, round, sender), from `up` by (round, edge)."""
+    live = np.zeros((split.padded, rounds, split.padded), bool)
+    live[planned.arcs[:, 1], : len(up), planned.arcs[:, 0]] = planned.on_arcs(up.T)
+    return live
 
 
 def build_slots(planned: Network, live: Network, slots: int, split: NodeSplit) -> SparseMixing:

@@ -42,7 +42,7 @@ class Network:
     def sends_on(self) -> scipy.sparse.csr_array:
         """A matrix of nodes by edges, with a one where the node sends on the edge."""
         places = self.arcs[:, 0], self.on_arcs(np.arange(len(self.edges)))
-        ones = np.ones(len(self.arcs), np.int32)
+        ones = np.ones(len(self.arcs), np.float32)
         return scipy.sparse.csr_array((ones, places), (self.nodes, len(self.edges)))
 
     @property

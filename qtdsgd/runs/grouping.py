@@ -76,6 +76,7 @@ def computation_of(run: Run, models_kept: int) -> Computation:
         precision=config.precision or "float32",
         sends_statistics=bool(conditions.statistics),
         links_vary=conditions.gossips and conditions.links.vary,
+        graph_changes=conditions.gossips and conditions.links.changing is not None,
         nodes_drop=conditions.links.nodes_drop,
         overlaps=bool(config.overlap),
         models_kept=models_kept,

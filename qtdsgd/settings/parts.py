@@ -26,12 +26,12 @@ RESERVED = {
     *RUN_SETTINGS,
     *OPTIONS,
     *"""out config configs report target_loss dry_run flagfile help cpu_devices cache_dir
-    coordinator hosts host_id run run_id record status step sim_time bits_sent train_loss test_loss
-    test_accuracy consensus_error grad_norm_sq worst_node_loss true_sim_time true_bits_sent
-    gradients clipped_share parameters training_samples retimable deadline_seconds links link
-    spectral_gap numerics ranges outdated left_out settings digests versions seeds reached diverged
-    baseline speedup time_to_target bits_to_target action compilation chunk_size node_train_loss
-    node_test_accuracy""".split(),  # noqa: SIM905
+    cache_gb coordinator hosts host_id run run_id record status step sim_time bits_sent train_loss
+    test_loss test_accuracy consensus_error grad_norm_sq worst_node_loss true_sim_time
+    true_bits_sent gradients clipped_share parameters training_samples retimable deadline_seconds
+    links link spectral_gap numerics ranges outdated left_out settings digests versions seeds
+    reached diverged baseline speedup time_to_target bits_to_target action compilation chunk_size
+    node_train_loss node_test_accuracy""".split(),  # noqa: SIM905
 }
 
 

@@ -86,7 +86,9 @@ class Computation:
     # Of the gradients' products.
     precision: str
     sends_statistics: bool
+    # By failures, or as the graph changes.
     links_vary: bool
+    graph_changes: bool
     nodes_drop: bool
     overlaps: bool
     # How many of each node's newest models are kept, for neighbours that lag.

@@ -23,7 +23,7 @@ from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.overlap import InFlight, nothing_in_flight
-from qtdsgd.timing.links import Links, RoundLinks, failures_of_one_graph
+from qtdsgd.timing.links import Links, RoundLinks
 from qtdsgd.timing.round_clock import RoundDraws, Spent
 from qtdsgd.tracing.replay import Replay, Tensors
 
@@ -45,8 +45,10 @@ class Inputs(NamedTuple):
     """The first axis is the node, and the second the round."""
 
     sizes: Array
-    # None where the links never vary.
+    # None where one matrix serves all rounds.
     mixing: Any
+    # Which of that matrix's entries are up. None where none fails.
+    live: Array | None = None
 
 
 class Rounds(Nodes):
@@ -59,6 +61,13 @@ class Rounds(Nodes):
     @property
     def _gossips(self) -> bool:
         return uses_graph(self._method)
+
+    @property
+    def _masks_failures(self) -> bool:
+        """Whether the host sends a byte for each entry of W, in place of each round's matrix."""
+        computation = self.computation
+        only_fail = computation.links_vary and not computation.graph_changes
+        return only_fail and not (self.plan.sparse or splits_equally(self._method))
 
     def start(self, numbers: Numbers) -> State:
         script, split = self.computation.script, self.plan.split
@@ -141,7 +150,7 @@ class Rounds(Nodes):
                 script,
                 numbers,
                 shards,
-                jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed,
+                _mixing_in_round(fixed, inputs, at),
                 inputs.sizes[:, at],
                 self.given(numbers, start + at, (start + at) * local_steps + sub_step),
                 functools.partial(batches, at, sub_step),
@@ -166,9 +175,10 @@ class Rounds(Nodes):
         return one_round
 
     def fixed_inputs(self, links: Links) -> mixing.Mixing | None:
-        if self.computation.links_vary or not self._gossips:
+        if not self._gossips or (self.computation.links_vary and not self._masks_failures):
             return None
-        return self._mixing(links.in_round(0), self.plan.sparse)
+        all_up = RoundLinks(links.network, np.ones(links.network.nodes, bool))
+        return self._mixing(all_up, self.plan.sparse)
 
     def _mixing(self, links: RoundLinks, layout: mixing.SparseLayout | None) -> mixing.Mixing:
         script, split = self.computation.script, self.plan.split
@@ -188,11 +198,9 @@ class Rounds(Nodes):
             sizes[: split.nodes, : len(draws.sizes)] = draws.sizes.T
             if not (self._gossips and self.computation.links_vary):
                 return Inputs(sizes, None)
-            up, pushes = failures_of_one_graph(draws.links), splits_equally(self._method)
-            if up is not None and not (sparse or pushes):
-                return Inputs(
-                    sizes, mixing.dense_by_round(draws.links[0].planned, up, segment, split)
-                )
+            if self._masks_failures:
+                up, planned = np.array([each.up for each in draws.links]), draws.links[0].planned
+                return Inputs(sizes, None, mixing.live_entries(planned, up, segment, split))
             layout = sparse and sparse._replace(spilled=room)
             each = [self._mixing(links, layout) for links in draws.links]
             each += each[-1:] * (segment - len(each))
@@ -207,7 +215,8 @@ class Rounds(Nodes):
     def input_size(self) -> int:
         nodes, segment, sparse = self.plan.split.nodes, self.plan.segment, self.plan.sparse
         links = self._gossips * (2 * nodes * sparse.width if sparse else nodes**2)
-        return 8 * nodes * segment + links * (segment if self.computation.links_vary else 1)
+        copies = 1 + segment // 4 if self._masks_failures else segment
+        return 8 * nodes * segment + links * (copies if self.computation.links_vary else 1)
 
     def scratch(self, parameters: int, numbers_per_sample: int) -> int:
         plan, script, nodes = self.plan, self.computation.script, self.plan.split.nodes
@@ -217,6 +226,12 @@ class Rounds(Nodes):
         models = stacks * nodes + (plan.sparse.spilled if plan.sparse else 0)
         samples = plan.capacity * (1 if plan.node_by_node else nodes)
         return models * parameters + samples * numbers_per_sample
+
+
+def _mixing_in_round(fixed: Any, inputs: Inputs, at: jax.Array) -> Any:
+    if inputs.live is not None:
+        return fixed.replace(others=jnp.where(inputs.live[:, at], fixed.others, 0))
+    return jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed
 
 
 def _with_statistics_sent(answers: Answers, books: Books) -> Books:

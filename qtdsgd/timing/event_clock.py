@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.common.streams import Purpose, streams
 from qtdsgd.timing.conditions import ABSENT, Conditions, Cycle
 from qtdsgd.timing.event_order import EventOrder, Schedule
 from qtdsgd.timing.ledger import CHARGES, Ledger
@@ -132,7 +132,9 @@ class EventClock:
         first, counts = (np.cumsum(degrees) - degrees)[rows], degrees[rows]
         if self.cycle.pairwise:
             rounds = range(start, start + len(order.nodes))
-            picks = [stream(self.config.seed, Purpose.PARTNERS, at).random(nodes) for at in rounds]
+            picks = [
+                rng.random(nodes) for rng in streams(self.config.seed, Purpose.PARTNERS, rounds)
+            ]
             picked = (first + (np.concatenate(picks) * counts).astype(int))[counts > 0]
             return Reads(np.minimum(counts, 1), senders[picked], None, np.full(len(picked), 0.5))
         entries, weights = ranges(first, counts), np.concatenate([each.data for each in matrices])

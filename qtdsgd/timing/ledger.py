@@ -1,8 +1,6 @@
 """What a run has spent so far, added up on the host in float64."""
 
 import copy
-import functools
-import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -40,10 +38,7 @@ class Ledger:
     def add(self, **amounts: Any) -> None:
         for name, amount in amounts.items():
             # One at a time, so that the total doesn't depend on where segments end.
-            each = np.asarray(amount).ravel().tolist()
-            self.totals[name] = np.float64(
-                functools.reduce(operator.add, each, float(self.totals[name]))
-            )
+            self.totals[name] = np.append(self.totals[name], amount).cumsum()[-1]
 
     def blame(self, ends: Iterable[int], seconds: float) -> None:
         if self.waits is not None and seconds > 0:

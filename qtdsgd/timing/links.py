@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.common.streams import Purpose, stream, streams
 from qtdsgd.network.weights import Network
 
 
@@ -30,19 +30,13 @@ class RoundLinks:
         return self.planned.on_arcs(self.up)
 
 
-def failures_of_one_graph(rounds: Sequence[RoundLinks]) -> np.ndarray | None:
-    """`up` by round and edge, if these rounds have one graph, and so can be treated at once."""
-    first = rounds[0]
-    if first.up is None or any(each.planned is not first.planned for each in rounds):
-        return None
-    return np.array([each.up for each in rounds])
-
-
 def live_degrees(rounds: Sequence[RoundLinks]) -> np.ndarray:
     """How many nodes each one reaches, by round and node."""
-    if (up := failures_of_one_graph(rounds)) is None:
+    planned = rounds[0].planned
+    if any(each.up is None or each.planned is not planned for each in rounds):
         return np.array([each.live.degrees for each in rounds])
-    return np.asarray(rounds[0].planned.sends_on @ up.T, int).T
+    up = np.array([each.up for each in rounds], np.float32)
+    return np.asarray(planned.sends_on @ up.T, int).T
 
 
 class ServerPaths(NamedTuple):
@@ -136,8 +130,8 @@ class Links:
                 for kind, each in kinds
             ]
         chances = np.empty((len(rounds), nodes + links))
-        for at, row in zip(rounds, chances, strict=True):
-            stream(self.seed, Purpose.FAILURES, at).random(out=row)
+        for rng, row in zip(streams(self.seed, Purpose.FAILURES, rounds), chances, strict=True):
+            rng.random(out=row)
         return [chances[:, :nodes] < self.node_dropout, chances[:, nodes:] < self.link_failure]
 
     def _in_outage(self, index: int, kind: int, share: float, count: int) -> np.ndarray:

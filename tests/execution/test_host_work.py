@@ -5,8 +5,11 @@ import pytest
 from sklearn.datasets import load_digits
 
 import qtdsgd
+from qtdsgd.common.streams import Purpose, streams
 from qtdsgd.data.sources import Folders, load_source
 from qtdsgd.execution.program import build_program
+from qtdsgd.timing.event_order import Schedule
+from qtdsgd.timing.round_clock import Spent
 from qtdsgd.timing.speeds import Speeds
 from tests.helpers import TINY, grid_of
 
@@ -32,6 +35,42 @@ def test_frequent_records_draw_each_block_of_speeds_once(blocks):
     assert blocks == [0, 1, 2, 3]
     np.testing.assert_array_equal(speeds, run.conditions.speeds.between(0, 200))
     np.testing.assert_array_equal(clock.draw(5, 70).speeds, speeds[5:70])
+
+
+@pytest.mark.parametrize("seed", [0, 12345, 2**31 - 1])
+def test_streams_seeded_together_are_numpys_own(seed):
+    indices = [*range(40), 10**9]
+    found = [rng.random(3) for rng in streams(seed, Purpose.FAILURES, indices)]
+    expected = [np.random.default_rng([seed, 7, index]).random(3) for index in indices]
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"spread": 0}, {"comm_time": 0, "slow_fraction": 0.8, "slow_factor": 200}],
+    ids=["usual", "all tied", "far apart"],
+)
+def test_events_merged_in_bulk_come_as_from_a_queue(settings):
+    (run,) = grid_of(algorithm="async_dsgd", **settings).runs
+    bulk, queue = (Schedule(run.conditions, run.conditions.cycle) for _ in range(2))
+    assert bulk._steady
+    queue._steady = None
+    for rounds in (1, 63, 200, 7):
+        np.testing.assert_equal(bulk.next_rounds(rounds), queue.next_rounds(rounds))
+
+
+@pytest.mark.parametrize("algorithm", ["quantimed", "choco", "fedavg", "async_dsgd", "ad_psgd"])
+def test_many_rounds_failures_at_once_cost_what_they_do_one_by_one(algorithm):
+    (run,) = grid_of(algorithm=algorithm, link_failure=0.3, node_dropout=0.2, steps=40).runs
+
+    def books(rounds):
+        clock, ones = run.clock(), np.ones((rounds, 6), int)
+        spent = np.zeros(1) if run.conditions.cycle else Spent(*[ones] * 3, *[ones[:, 0]] * 5)
+        for start in range(0, 40, rounds):
+            clock.account(clock.draw(start, start + rounds), spent)
+        return clock.ledger.as_json()
+
+    assert books(20) == books(1)
 
 
 def test_a_race_has_one_evaluation_for_each_model():

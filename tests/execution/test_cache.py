@@ -1,0 +1,50 @@
+"""The cache of compilations stays within its limits."""
+
+import os
+
+import jax
+import pytest
+
+import qtdsgd
+from qtdsgd.execution import compilation_cache
+
+GIB = 2**30
+
+
+@pytest.fixture
+def kept(tmp_path):
+    """Takes each file's size and when it was last read, and gives the names that are left."""
+
+    def trim(files, cache_gb=None):
+        for name, (size, read) in files.items():
+            with open(tmp_path / name, "wb") as file:
+                file.truncate(size)  # A file with a hole, which takes no space.
+            os.utime(tmp_path / name, (1e9 + read, 1e9))
+        compilation_cache.keep(tmp_path, cache_gb)
+        return sorted(each.name for each in tmp_path.iterdir())
+
+    before = jax.config.values["jax_compilation_cache_dir"]
+    yield trim
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_what_was_used_longest_ago_goes_and_no_other_file(kept):
+    files = {"a-cache": (GIB, 3), "b-cache": (GIB, 1), "c-cache": (GIB, 2), "data": (3 * GIB, 0)}
+    assert kept(files) == ["a-cache", "c-cache", "data"]
+    assert kept({}, cache_gb=1.5) == ["a-cache", "data"]
+
+
+def test_small_entries_are_limited_in_number(kept, monkeypatch):
+    monkeypatch.setattr(compilation_cache, "_MOST_ENTRIES", 2)
+    assert kept({f"{age}-cache": (1, age) for age in range(4)}) == ["2-cache", "3-cache"]
+
+
+def test_jax_still_names_its_entries_so():
+    jax.jit(lambda x: x * 1.2345)(1.0)
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    assert any(name.endswith("-cache") for name in os.listdir(folder))
+
+
+def test_a_limit_of_nothing_is_refused():
+    with pytest.raises(qtdsgd.QtdsgdError, match="--cache_gb=0 must be above 0"):
+        qtdsgd.setup(cache_gb=0)
