@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
 READY := $(VENV)/.ready
 
-.PHONY: run test test-slow test-lowest test-tpu libtpu lint docs env
+.PHONY: run test test-slow test-lowest test-gpu cuda test-tpu libtpu torch lint docs env
 
 run: env
 	$(BIN)/qtdsgd run $(ARGS)
@@ -13,7 +13,7 @@ test: env
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-slow: env
-	$(BIN)/pytest -n 2 -m "slow and not tpu" $(ARGS)
+	$(BIN)/pytest -n 2 -m "slow and not gpu and not tpu" $(ARGS)
 
 # The quick tests, with every dependency at the lowest version that pyproject.toml allows.
 test-lowest:
@@ -23,6 +23,14 @@ test-lowest:
 	  pytest pytest-xdist hypothesis
 	$(LOWEST)/bin/pytest -n 2 -m "quick and not slow" $(ARGS)
 
+test-gpu: cuda
+	$(BIN)/pytest -n 2 -m gpu -rsP $(ARGS)
+
+# The GPU's compiler, in the version of this JAX. It needs no GPU, and is kept off the import path.
+cuda: env
+	test -d $(VENV)/cuda || $(BIN)/pip install --quiet --no-compile --target $(VENV)/cuda \
+	  "jax-cuda12-plugin[with-cuda]==$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")"
+
 test-tpu: libtpu
 	$(BIN)/pytest -n 2 -m tpu -rsP $(ARGS)
 
@@ -30,6 +38,10 @@ test-tpu: libtpu
 libtpu: env
 	test -d $(VENV)/libtpu || $(BIN)/pip install --quiet --no-deps --target $(VENV)/libtpu "$$($(BIN)/python -c \
 	  "from importlib.metadata import requires; print(next(r for r in requires('jax') if r.startswith('libtpu')).split(';')[0])")"
+
+# The benchmark's rival.
+torch: env
+	$(BIN)/pip install --quiet --constraint constraints.txt torch
 
 lint: env
 	$(BIN)/ruff check .

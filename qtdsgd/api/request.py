@@ -8,6 +8,7 @@ from typing import Any
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import hosts
+from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
 from qtdsgd.execution.listeners import Callback
 from qtdsgd.problems.problem import are_classes
@@ -29,8 +30,8 @@ class Request:
     target: Target | None
     callback: Callback | None
 
-    def grid(self) -> Grid:
-        grid = Grid(self.values, self.options)
+    def grid(self, machine: Machine | None = None) -> Grid:
+        grid = Grid(self.values, self.options, machine)
         for run in grid.runs if self.target else ():
             assert self.target
             _check_it_records(run, self.target)

@@ -1,6 +1,7 @@
 """The `qtdsgd` program. JAX is imported only once the flags have passed their checks."""
 
 import atexit
+import contextlib
 import functools
 import gc
 import io
@@ -10,7 +11,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from absl import flags as absl_flags
@@ -32,16 +33,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if argv is None:
         _collect_garbage_seldom()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
-    try:
+    with errors_as_messages():
         if not arguments or _HELP & set(arguments) or arguments == ["help"]:
             is_brief = arguments[:1] == ["leaderboard"]
             print(flags.leaderboard_help() if is_brief else flags.help_text(_own_parts(arguments)))
-            return
+        else:
+            _dispatch(arguments)
+
+
+@contextlib.contextmanager
+def errors_as_messages() -> Iterator[None]:
+    """Prints warnings and errors in one line each, and exits after an error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has × and λ.
+    try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(arguments)
+            yield
     except OneHostError as error:
         _leave_the_other_hosts(f"error: {error}")
     except QtdsgdError as error:
@@ -91,7 +99,8 @@ def _own_parts(arguments: list[str]) -> list[tuple[str, str]]:
     return sorted(set(named))
 
 
-def _dispatch(arguments: list[str]) -> None:
+def _parsed(arguments: list[str]) -> tuple[absl_flags.FlagValues, list[str], list[str], bool]:
+    """The flags, the other words, the flags of users' own fields, and whether users' code loads."""
     values = flags.define(for_leaderboard=arguments[0] == "leaderboard")
     places: dict[str, str] = {}
     arguments = list(flagfiles.expand(arguments, values, places))
@@ -121,14 +130,33 @@ def _dispatch(arguments: list[str]) -> None:
         raise QtdsgdError(f"{error}. See qtdsgd --help.") from None
     if values.target_loss is not None and not math.isfinite(values.target_loss):
         raise QtdsgdError(f"--target_loss={values.target_loss} is not a finite number.")
+    return values, words, own_names, bool(own_parts)
+
+
+def keywords_of_run(arguments: list[str]) -> dict[str, Any]:
+    """What `qtdsgd run` with these flags would pass to `qtdsgd.run`. It sets JAX up for them."""
+    values, words, own_names, loads_code = _parsed(["run", *arguments])
+    if words[1:]:
+        raise QtdsgdError(f"It takes only flags, not {words[1]!r}. Write lists without spaces.")
+    return _keywords_of_run(values, own_names, loads_code=loads_code)
+
+
+def _keywords_of_run(
+    values: absl_flags.FlagValues, own_names: list[str], *, loads_code: bool
+) -> dict[str, Any]:
+    tuning = [entry.name for entry in flags.TUNING if values[entry.name].present]
+    if tuning and not loads_code:
+        raise QtdsgdError(f"--{tuning[0]} belongs to tune. Write qtdsgd tune.")
+    return _keywords(values, own_names + tuning, loads_code=loads_code)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    values, words, own_names, loads_code = _parsed(arguments)
     match words:
         case ["run"]:
-            tuning = [entry.name for entry in flags.TUNING if values[entry.name].present]
-            if tuning and not own_parts:
-                raise QtdsgdError(f"--{tuning[0]} belongs to tune. Write qtdsgd tune.")
-            _run(values, _keywords(values, own_names + tuning, loads_code=bool(own_parts)))
+            _run(values, _keywords_of_run(values, own_names, loads_code=loads_code))
         case ["tune"]:
-            _tune(values, _keywords(values, own_names, loads_code=bool(own_parts)))
+            _tune(values, _keywords(values, own_names, loads_code=loads_code))
         case ["leaderboard"]:
             _leaderboard(values, own_names)
         case ["report", folder]:

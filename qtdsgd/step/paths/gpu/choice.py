@@ -16,6 +16,8 @@ from qtdsgd.timing.event_clock import survey
 # Forward multiply-adds in one call of a whole chunk: about a second's work for a recent GPU.
 _SEGMENT_WORK, _LONGEST_SEGMENT = 4e12, 1024
 _LARGEST_WAVE = 64
+# A chunk's record takes its samples in blocks of this many numbers. Each block costs launches.
+_NUMBERS_SCORED = 2**26
 
 
 def choose(
@@ -27,14 +29,17 @@ def choose(
     stride: int,
 ) -> Loop:
     """Builds on the plain plan."""
-    computation = dataclasses.replace(computation, script=selection.by_digits(computation.script))
+    at_once = min(len(runs), limits.LARGEST_CHUNK) if backend.vectorize else 1
+    block = min(_NUMBERS_SCORED // (at_once * load.numbers_per_sample), computation.all_samples)
+    scoring = computation.scoring._replace(at_once=max(computation.scoring.at_once, block))
+    script = selection.by_digits(computation.script)
+    computation = dataclasses.replace(computation, script=script, scoring=scoring)
     by_node = computation.has_convolutions and backend.convolutions == "node_by_node"
     plan = dataclasses.replace(plan, node_by_node=by_node)
     loop: GpuEvents | GpuRounds = (GpuEvents if computation.script.asynchronous else GpuRounds)(
         computation, plan, Kernels.of(backend, computation.precision)
     )
 
-    at_once = min(len(runs), limits.LARGEST_CHUNK) if backend.vectorize else 1
     work = _SEGMENT_WORK / at_once if backend.platform == "gpu" else None
     most = sizing.most_rounds(computation, load, plan.sparse, runs, work)
     most = min(most, max(1, loop.rounds_drawn_ahead), _LONGEST_SEGMENT)

@@ -45,7 +45,9 @@ class Kernels:
         return attention.fused(self.attention) if self.attention else contextlib.nullcontext()
 
     def rewritten(self, gradient: Callable[..., Any]) -> Callable[..., Any]:
-        names = {products.DOT, products.CONVOLUTION, _SCATTER_ADD}
+        names = {products.CONVOLUTION, _SCATTER_ADD}
+        if self.precision != "float32":
+            names.add(products.DOT)
         return products.replacing(gradient, names, self._replacement)
 
     def _replacement(self, equation: Equation, operands: Sequence[Array]) -> list[Array]:
@@ -53,14 +55,15 @@ class Kernels:
             if self.deterministic and _is_a_small_embeddings_gradient(equation):
                 return [_added_by_product(*operands)]
             return jaxprs.bind(equation, operands)
-        dtype = equation.outvars[0].aval.dtype
+        dtype, given = equation.outvars[0].aval.dtype, operands[0].dtype
         equation, operands = products.coarsened(
             equation, operands, self.precision, on_a_gpu=self.on_a_gpu
         )
         if equation.primitive.name == products.DOT:
             return jaxprs.bind(equation, operands)
-        # Asked for a wider result, XLA would widen the operands too, and call cuDNN in float32.
-        equation = jaxprs.changed(equation, preferred_element_type=None)
+        if operands[0].dtype != given:
+            # Asked for a wider result, XLA would widen the operands again, and cuDNN use float32.
+            equation = jaxprs.changed(equation, preferred_element_type=None)
         if _is_a_kernels_gradient(equation):
             return [_kernels_gradient(equation, *operands).astype(dtype)]
         return [jaxprs.bind(equation, operands)[0].astype(dtype)]
