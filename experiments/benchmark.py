@@ -6,7 +6,6 @@ It needs no data. Run it on an idle machine.
 import dataclasses
 import functools
 import importlib.util
-import itertools
 import os
 import sys
 import warnings
@@ -20,87 +19,14 @@ import pandas as pd
 from absl import app, flags
 
 import qtdsgd
+from experiments.benchmark_accelerator import accelerator
+from experiments.benchmark_cases import ALPHA, CLASSES, EPSILON, Case, Images, Tokens
 from experiments.benchmark_commands import commands
 from experiments.benchmark_files import sparse, tables
-from experiments.measuring import Row, apart, host_peak_bytes, timed
+from experiments.measuring import Row, apart, host_peak_bytes, shown, timed
 
 _STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
-_ALPHA, _EPSILON, _LEVELS, _CLASSES = 0.05, 0.5, 15, 10
-_TORCH_ROUNDS = 20
-
-
-@dataclasses.dataclass(frozen=True)
-class Case:
-    """4-bit QuanTimed at the paper's MNIST size, unless told otherwise."""
-
-    features: int = 784
-    hidden: int = 50
-    nodes: int = 50
-    samples: int = 200
-    batch: int = 50
-    runs: int = 1
-    steps: int = 300
-    test_samples: int = 0
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    @property
-    def layers(self) -> list[tuple[int, int]]:
-        return list(itertools.pairwise(filter(None, (self.features, self.hidden, _CLASSES))))
-
-    @property
-    def parameters(self) -> int:
-        return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
-
-    @property
-    def stacked_mb(self) -> float:
-        return 4e-6 * self.nodes * self.parameters
-
-    def arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng(0)
-        pixels = rng.integers(256, size=(count, self.features), dtype=np.uint8)
-        return pixels, rng.integers(_CLASSES, size=count)
-
-    @functools.cached_property
-    def data(self) -> qtdsgd.Data:
-        test = self.arrays(self.test_samples) if self.test_samples else ()
-        return qtdsgd.Data(*self.arrays(self.nodes * self.samples), *test)
-
-    def but(self, **settings: Any) -> "Case":
-        return dataclasses.replace(self, settings=self.settings | settings)
-
-    def train(self, steps: int) -> None:
-        settings: dict[str, Any] = {
-            "algorithm": "quantimed",
-            "dataset": self.data,
-            "model": "mlp" if self.hidden else "logistic",
-            "hidden": self.hidden or None,
-            "nodes": self.nodes,
-            "batch_size": self.batch,
-            "alpha": _ALPHA,
-            "epsilon": _EPSILON,
-            "seed": range(self.runs),
-            "eval_every": steps,
-        }
-        qtdsgd.run(**settings | self.settings, steps=steps, progress=False)
-
-    def seconds(self, *, long: bool) -> float:
-        return timed(lambda: self.train(max(1, self.steps // 10) + long * self.steps))
-
-    def step_ms(self) -> float:
-        """A long run less a short one, so that set-up and compilation cancel."""
-        return 1e3 * (self.seconds(long=True) - self.seconds(long=False)) / self.steps / self.runs
-
-
-class Images(Case):
-    def arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        pixels, labels = super().arrays(count)
-        return pixels.reshape(count, 32, 32, 3), labels
-
-
-class Tokens(Case):
-    def arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        text = np.random.default_rng(0).integers(65, size=(count, self.features + 1))
-        return text[:, :-1], text[:, 1:]
+_LEVELS, _TORCH_ROUNDS = 15, 20
 
 
 class OwnQuanTimed(qtdsgd.Algorithm):
@@ -109,7 +35,7 @@ class OwnQuanTimed(qtdsgd.Algorithm):
     batching, compressor = "deadline", "scaled"
 
     def step(self, x: qtdsgd.Stack, round: qtdsgd.Round) -> qtdsgd.Stack:
-        return x + _EPSILON * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
+        return x + EPSILON * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
 
 
 _SMALL = Case(features=64, hidden=0, samples=28, batch=10, steps=500)
@@ -212,11 +138,11 @@ def numpy_step_seconds(case: Case, repeats: int) -> float:
     rng, nodes = np.random.default_rng(0), case.nodes
     pixels, labels = case.arrays(nodes * case.samples)
     x = (pixels / np.float32(255)).reshape(nodes, case.samples, -1)
-    targets = np.eye(_CLASSES, dtype=np.float32)[labels].reshape(nodes, case.samples, -1)
+    targets = np.eye(CLASSES, dtype=np.float32)[labels].reshape(nodes, case.samples, -1)
     kernels = [rng.normal(0, 0.03, (nodes, *shape)).astype(np.float32) for shape in case.layers]
     biases = [np.zeros((nodes, outputs), np.float32) for _, outputs in case.layers]
     links = np.tril(rng.random((nodes, nodes)) < 0.4, -1).astype(np.float32)
-    weights = (links + links.T) * np.float32(_EPSILON / ((links + links.T).sum(0).max() + 1))
+    weights = (links + links.T) * np.float32(EPSILON / ((links + links.T).sum(0).max() + 1))
     own_weights = 1 - weights.sum(axis=1)
 
     def received(stack: np.ndarray) -> np.ndarray:
@@ -236,7 +162,7 @@ def numpy_step_seconds(case: Case, repeats: int) -> float:
                 signals.append(linear.clip(0) if layer < len(kernels) - 1 else linear)
             odds = np.exp(signals[-1] - signals[-1].max(axis=1)[:, None])
             error = odds / odds.sum(axis=1)[:, None] - targets[node, rows]
-            error *= _ALPHA * _EPSILON / len(rows)
+            error *= ALPHA * EPSILON / len(rows)
             for layer in range(len(kernels) - 1, -1, -1):
                 w, b, below = kernels[layer][node], biases[layer][node], signals[layer]
                 changes = below.T @ error, error.sum(axis=0)
@@ -249,13 +175,14 @@ def numpy_step_seconds(case: Case, repeats: int) -> float:
 
 def torch_step_seconds(case: Case, repeats: int) -> float:
     """For each run. A CPU does best with few runs stacked and a GPU with all, so both are tried."""
+    from experiments.replaying_torch import repeated
     from experiments.stacked_torch import StackedRuns
 
     def seconds(runs: int) -> float:
-        stacked = StackedRuns(
-            *case.arrays(case.nodes * case.samples), case.layers, case.nodes, runs
-        )
-        rounds = functools.partial(stacked.train, _TORCH_ROUNDS, case.batch, _ALPHA, _EPSILON)
+        arrays = case.arrays(case.nodes * case.samples)
+        stacked = StackedRuns(*arrays, case.layers, case.nodes, runs)
+        one_round = stacked.round(case.batch, ALPHA, EPSILON)
+        rounds = functools.partial(repeated, one_round, _TORCH_ROUNDS)
         rounds()
         return float(np.median([timed(rounds) for _ in range(repeats)])) / _TORCH_ROUNDS / runs
 
@@ -263,9 +190,10 @@ def torch_step_seconds(case: Case, repeats: int) -> float:
 
 
 def torch_deep_seconds(case: Case, repeats: int) -> float:
-    from experiments.deep_torch import one_round
+    from experiments.deep_torch import Ring
+    from experiments.replaying_torch import repeated
 
-    step = one_round(*case.arrays(case.batch), case.nodes, _ALPHA)
+    step = functools.partial(repeated, Ring(*case.arrays(case.batch), case.nodes).round(ALPHA), 1)
     step()
     return float(np.median([timed(step) for _ in range(5 * repeats)]))
 
@@ -371,37 +299,35 @@ _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
 }
 
 
-def _shown(value: str | float) -> str:
-    if isinstance(value, str):
-        return value
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def main(arguments: Sequence[str]) -> None:
     chosen = flags.FLAGS
-    if arguments[1:] or not set(chosen.parts) <= set(_PARTS):
-        raise app.UsageError(f"The benchmark takes only flags, and --parts from {[*_PARTS]}.")
+    if arguments[1:] or not set(chosen.parts) <= {*_PARTS, "accelerator"}:
+        names = ", ".join([*_PARTS, "accelerator"])
+        raise app.UsageError(f"The benchmark takes only flags, and --parts from: {names}.")
     if "://" in chosen.out:
         raise app.UsageError(f"--out={chosen.out} is an address. Name a local folder.")
     if {"ratios", "deep"} & {*chosen.parts} and not importlib.util.find_spec("torch"):
         print("PyTorch is not installed, so its baseline is left out.")
-    parts = {name: _PARTS[name](chosen.repeats) for name in chosen.parts}
-    if chosen.quick:
+    folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
+    folder.mkdir(parents=True, exist_ok=True)
+    if "accelerator" in chosen.parts:
+        accelerator(folder, chosen.repeats, 60 * chosen.minutes, quick=chosen.quick)
+    parts = {name: _PARTS[name](chosen.repeats) for name in chosen.parts if name in _PARTS}
+    if chosen.quick and parts:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)
         parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
         parts["commands"] = commands(1, {"A dry run": "--dry_run"})
         parts["memory"] = memory(1, {"tiny": tiny})
         parts |= {"tables": tables(1, [(1000, 4, True)]), "sparse": sparse(1, (64, 100), 2)}
-    folder = Path(chosen.out, "quick" * chosen.quick, "benchmark", "findings")
-    folder.mkdir(parents=True, exist_ok=True)
     for name, rows in parts.items():
-        table = pd.DataFrame(rows).map(_shown)
+        table = pd.DataFrame(rows).map(shown)
         table.to_csv(folder / f"{name}.csv", index=False)
         print(f"\n{table.to_string(index=False)}", flush=True)
 
 
 if __name__ == "__main__":
-    flags.DEFINE_list("parts", list(_PARTS), "Which tables to measure.")
+    flags.DEFINE_list("parts", list(_PARTS), "Which tables to measure. accelerator is for a GPU.")
+    flags.DEFINE_float("minutes", 7.5, "The most that accelerator takes.", lower_bound=0.1)
     flags.DEFINE_integer("repeats", 3, "A time is the median of this many.", lower_bound=1)
     flags.DEFINE_string("out", "study_results", "Where the tables are written.")
     flags.DEFINE_bool("quick", False, "One tiny case, which only shows that it runs.")

@@ -1,12 +1,17 @@
-"""The benchmark's rival on deep models: DSGD on a ring in PyTorch, one node after another."""
+"""The benchmark's rival on deep models: DSGD on a ring in PyTorch, with a model for each node."""
 
 import copy
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
+
+from experiments.replaying_torch import DEVICE, Round
+
+# Each tensor starts at a multiple of this in its node's row, as fast kernels need.
+_ALIGNMENT = 64
 
 
 class _Shortcut(nn.Module):
@@ -36,12 +41,15 @@ def _resnet20() -> nn.Module:
 
 
 class _Transformer(nn.Module):
-    def __init__(self, tokens: int, length: int, width: int = 128) -> None:
+    def __init__(
+        self, tokens: int, length: int, layers: int = 2, width: int = 128, heads: int = 4
+    ) -> None:
         super().__init__()
         self.tokens, self.places = nn.Embedding(tokens, width), nn.Embedding(length, width)
-        form = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
-        block = nn.TransformerEncoderLayer(width, 4, 4 * width, **form)
-        self.blocks = nn.TransformerEncoder(block, 2, nn.LayerNorm(width), False)
+        block = nn.TransformerEncoderLayer(
+            width, heads, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True
+        )
+        self.blocks = nn.TransformerEncoder(block, layers, nn.LayerNorm(width), False)
         self.scores = nn.Linear(width, tokens)
 
     def forward(self, tokens: torch.Tensor) -> torch.Tensor:
@@ -50,29 +58,56 @@ class _Transformer(nn.Module):
         return self.scores(x).flatten(end_dim=1)
 
 
-def one_round(x: np.ndarray, y: np.ndarray, nodes: int, alpha: float) -> Callable[[], None]:
-    """Every node takes this one batch, of images or of tokens, so no time goes to drawing one."""
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    inputs, labels = torch.as_tensor(x, device=device), torch.as_tensor(y, device=device).ravel()
-    if x.ndim == 4:
-        inputs = inputs.permute(0, 3, 1, 2) / 255
-        model = _resnet20().to(device, memory_format=torch.channels_last)
-    else:
-        model = _Transformer(int(x.max()) + 1, x.shape[1]).to(device)
-    models = [copy.deepcopy(model) for _ in range(nodes)]
-    tensors = [[*each.parameters()] for each in models]
-    itself = torch.eye(nodes, device=device)
-    ring = (itself + itself.roll(1, 1) + itself.roll(-1, 1)) / 3
+class Ring:
+    """All nodes' parameters lie in one matrix, so that one product mixes them.
 
-    def step() -> None:
-        gradients = [
-            torch.autograd.grad(functional.cross_entropy(each(inputs), labels), own)
-            for each, own in zip(models, tensors, strict=True)
-        ]
-        with torch.no_grad():
-            for at, stack in enumerate(zip(*tensors, strict=True)):
-                for node, mixed in enumerate(torch.tensordot(ring, torch.stack(stack), 1)):
-                    torch.sub(mixed, gradients[node][at], alpha=alpha, out=stack[node])
-        tensors[0][0].sum().item()
+    Every node takes the same batch, of images or of tokens, so no time goes to drawing one.
+    """
 
-    return step
+    def __init__(self, x: np.ndarray, y: np.ndarray, nodes: int, **transformer: int) -> None:
+        self.inputs = torch.as_tensor(x, device=DEVICE)
+        self.labels = torch.as_tensor(y, device=DEVICE).ravel()
+        if x.ndim == 4:
+            self.inputs = self.inputs.permute(0, 3, 1, 2) / 255
+            model = _resnet20().to(DEVICE, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        else:
+            model = _Transformer(int(max(x.max(), y.max())) + 1, x.shape[1], **transformer).to(
+                DEVICE
+            )
+        self.models = [copy.deepcopy(model) for _ in range(nodes)]
+        sizes = [-(-each.numel() // _ALIGNMENT) * _ALIGNMENT for each in model.parameters()]
+        self.x, self.g = (torch.zeros(nodes, sum(sizes), device=DEVICE) for _ in range(2))
+
+        def views(row: torch.Tensor) -> list[torch.Tensor]:
+            parts = zip(row.split(sizes), model.parameters(), strict=True)
+            return [part.as_strided(like.shape, like.stride()) for part, like in parts]
+
+        self._slopes = [views(row) for row in self.g]
+        for each, row in zip(self.models, self.x, strict=True):
+            for parameter, view in zip(each.parameters(), views(row), strict=True):
+                parameter.data = view.copy_(parameter.data)
+        itself = torch.eye(nodes, device=DEVICE)
+        self._weights = (itself + itself.roll(1, 1) + itself.roll(-1, 1)) / 3
+
+    def round(self, alpha: float, *, in_bfloat16: bool = False, compiled: bool = False) -> Round:
+        """On a GPU, each node has a stream of its own, so that their kernels run side by side."""
+        loss: Any = torch.compile(self._loss, dynamic=False) if compiled else self._loss
+        streams = [torch.cuda.Stream() if DEVICE.type == "cuda" else None for _ in self.models]
+
+        def one_round() -> None:
+            for model, slopes, stream in zip(self.models, self._slopes, streams, strict=True):
+                if stream is not None:
+                    stream.wait_stream(torch.cuda.current_stream())
+                with torch.cuda.stream(stream):
+                    with torch.autocast(DEVICE.type, torch.bfloat16, in_bfloat16, False):
+                        value = loss(model)
+                    torch._foreach_copy_(slopes, torch.autograd.grad(value, [*model.parameters()]))
+            for stream in streams:
+                if stream is not None:
+                    torch.cuda.current_stream().wait_stream(stream)
+            self.x.copy_(self.g.addmm_(self._weights, self.x, beta=-alpha))
+
+        return one_round
+
+    def _loss(self, model: nn.Module) -> torch.Tensor:
+        return functional.cross_entropy(model(self.inputs), self.labels)

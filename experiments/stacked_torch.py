@@ -3,6 +3,8 @@
 import numpy as np
 import torch
 
+from experiments.replaying_torch import DEVICE, Round
+
 _LEVELS, _EDGE_PROBABILITY, _SPREAD = 15, 0.4, 0.8
 
 
@@ -17,10 +19,9 @@ class StackedRuns:
         nodes: int,
         runs: int,
     ) -> None:
-        self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         self.nodes, self.runs, self.samples = nodes, runs, len(labels) // nodes
-        with self.device:
-            self.inputs = torch.as_tensor(pixels, device=self.device) / 255
+        with DEVICE:
+            self.inputs = torch.as_tensor(pixels, device=DEVICE) / 255
             self.targets = torch.eye(layers[-1][1])[torch.as_tensor(labels)]
             self.first_rows = (self.samples * torch.arange(nodes)).repeat(runs)[:, None]
             self.kernels = [
@@ -43,24 +44,25 @@ class StackedRuns:
         by_kernel = [torch.bmm(each.mT, error) for each, error in zip(signals, errors, strict=True)]
         return by_kernel + [error.sum(1, keepdim=True) for error in errors]
 
-    def train(self, rounds: int, batch: int, alpha: float, epsilon: float) -> None:
-        """Returns once the device has finished."""
+    def round(self, batch: int, alpha: float, epsilon: float) -> Round:
+        """It changes the models in place, and never waits for the device."""
         count, width = self.runs * self.nodes, min(int(batch * (1 + _SPREAD)), self.samples)
         kept = 1 - epsilon * self.others.sum(2, keepdim=True)
-        with self.device:
-            for _ in range(rounds):
-                sizes = (
-                    torch.empty(count, 1).uniform_(1 - _SPREAD, 1 + _SPREAD).mul_(batch).floor_()
-                )
-                shares = (torch.arange(width) < sizes) / sizes.clamp(1, width)
-                rows = self.first_rows + torch.rand(count, self.samples).topk(width).indices
-                gradients = self.gradients(rows, shares)
-                for tensor, gradient in zip(self.kernels + self.biases, gradients, strict=True):
-                    x = tensor.view(self.runs, self.nodes, -1)
-                    heard = _rounded_at_random(x)
-                    x.mul_(kept).baddbmm_(self.others, heard, alpha=epsilon)
-                    tensor.sub_(gradient, alpha=alpha * epsilon)
-        self.biases[0].sum().item()
+        places = torch.arange(width, device=DEVICE)
+
+        def one_round() -> None:
+            speeds = 1 - _SPREAD + 2 * _SPREAD * torch.rand(count, 1, device=DEVICE)
+            sizes = (batch * speeds).floor_()
+            shares = (places < sizes) / sizes.clamp(1, width)
+            chances = torch.rand(count, self.samples, device=DEVICE)
+            gradients = self.gradients(self.first_rows + chances.topk(width).indices, shares)
+            for tensor, gradient in zip(self.kernels + self.biases, gradients, strict=True):
+                x = tensor.view(self.runs, self.nodes, -1)
+                heard = _rounded_at_random(x)
+                x.mul_(kept).baddbmm_(self.others, heard, alpha=epsilon)
+                tensor.sub_(gradient, alpha=alpha * epsilon)
+
+        return one_round
 
 
 def _rounded_at_random(x: torch.Tensor) -> torch.Tensor:
