@@ -23,16 +23,14 @@ def group_runs(
     kept = {identity: run.clock().models_kept() for identity, run in drawing.items()}
     largest = {identity: run.conditions.largest_batch() for identity, run in drawing.items()}
 
+    on_a_gpu = backend.plan == "gpu"
     alike = collections.defaultdict(list)
     for run in runs:
         computation = computation_of(run, kept[run.draws_id])
         # Only a GPU's step is compiled for a number of rounds.
-        rounds = (
-            min(stride or run.config.eval_every, run.config.steps) if backend.plan == "gpu" else 0
-        )
-        alike[computation, rounds, id(run.samples), sizing.must_be_sparse(run.conditions)].append(
-            run
-        )
+        rounds = min(stride or run.config.eval_every, run.config.steps) if on_a_gpu else 0
+        is_sparse = sizing.must_be_sparse(run.conditions)
+        alike[computation, rounds, id(run.samples), is_sparse].append(run)
     for (computation, rounds, *_), members in alike.items():
         batches = {run: largest[run.draws_id] for run in members}
         while batches:
@@ -47,7 +45,7 @@ def group_runs(
                 capacity,
             )
             # A GPU's plan goes through the draws once more, and reads nothing else of these.
-            stand_ins = [drawing[run.draws_id] for run in bucket] if rounds else bucket
+            stand_ins = [drawing[run.draws_id] for run in bucket] if on_a_gpu else bucket
             conditions = [run.conditions for run in stand_ins]
             yield choice.choose(computation, load, conditions, backend, rounds), bucket
             batches = {run: size for run, size in batches.items() if size < _LEAST_FILL * capacity}

@@ -26,6 +26,7 @@ def primitives(function, *arguments):
     return [*jaxprs.equations(jaxprs.trace(function, *arguments)[0])]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "layer",
     [
@@ -52,6 +53,7 @@ def test_a_kernels_gradient_takes_runs_and_nodes_as_groups_of_the_batch(layer):
     assert max(groups) == 6 * getattr(layer, "feature_group_count", 1)
 
 
+@pytest.mark.quick
 def test_an_embeddings_gradient_is_a_product_with_the_same_sums():
     table, tokens = normal(2, 7, 3), np.array([[[0, 6, 6], [1, -1, 6]], [[2, 2, 2], [9, 3, 4]]])
     plain = jax.grad(lambda table, tokens: jnp.sin(jnp.take(table, tokens, 0, fill_value=0)).sum())
@@ -133,6 +135,7 @@ def test_attention_is_fused_where_that_computes_the_same(model, is_fused):
     assert 1e-4 < error < 0.02 if is_fused else error < 1e-6
 
 
+@pytest.mark.quick
 def test_a_models_own_jit_keeps_fused_attention_from_a_run_in_float32():
     inputs = [normal(2, 4, 2, 8) for _ in range(3)]
     attend = jax.jit(lambda *inputs: jax.nn.dot_product_attention(*inputs))

@@ -137,15 +137,12 @@ class GpuEvents(GpuNodes, Events):
         def written(array: jax.Array, new: jax.Array) -> jax.Array:
             return array.at[places].set(new, mode="drop", unique_indices=True)
 
-        return _Carry(
-            models,
-            written(carry.newest, (turns.cycle + 1) % kept),
-            jax.tree.map(written, carry.own, own),
-            jax.tree.map(written, carry.private, held if is_alone else private),
-            carry.clipped
-            if clipped is None
-            else written(carry.clipped, carry.clipped[rows] + clipped),
-        ), None
+        counts = carry.clipped
+        if clipped is not None:
+            counts = written(counts, counts[rows] + clipped)
+        new = (turns.cycle + 1) % kept, own, held if is_alone else private
+        newest, own, private = jax.tree.map(written, (carry.newest, carry.own, carry.private), new)
+        return _Carry(models, newest, own, private, counts), None
 
     def _gradients_of_all(
         self, numbers: Numbers, shards: Shards, events: _Event, old: Leaves, private: Private
@@ -193,9 +190,9 @@ class GpuEvents(GpuNodes, Events):
             numbers, event.round, turn, old, averages, take_gradient, for_gradients
         )
         new = self._joined({at: stepped.leaves[at] for at in averages}, ())
-        writes = [(turn.partner, average)] * cycles.is_pairwise(self.computation.script) + [
-            (turn.node, new)
-        ]
+        writes = [(turn.node, new)]
+        if cycles.is_pairwise(self.computation.script):
+            writes.insert(0, (turn.partner, average))
         for node, values in writes:
             row, here = self.locate(node)
             place = row * kept + (turn.cycle + 1) % kept
@@ -238,9 +235,8 @@ class GpuEvents(GpuNodes, Events):
         rows = computation.nodes * computation.models_kept + plan.block
         samples = plan.capacity * (1 if plan.node_by_node else plan.wave)
         of_a_wave = plan.wave * (2 * leaves + (2 + self.batches_a_step) * parameters)
-        return (
-            rows * shared + of_a_wave + samples * fused(numbers_per_sample) + self.scratch_of_draws
-        )
+        activations = samples * fused(numbers_per_sample)
+        return rows * shared + of_a_wave + activations + self.scratch_of_draws
 
 
 def _looked_up(
