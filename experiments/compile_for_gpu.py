@@ -20,6 +20,11 @@ from experiments.gpu_hlo import Work, work_of
 from qtdsgd.cli import main as cli
 from qtdsgd.common.errors import QtdsgdError
 
+# JAX looks for its plugins as it is imported. `make cuda` keeps this one off the import path.
+_IS_BEFORE_JAX = "jax" not in sys.modules
+sys.path.append(str(Path(sys.prefix, "cuda")))
+os.environ["JAX_PLATFORMS"] = "cpu"
+
 # The H100 SXM, as XLA describes it.
 _MEMORY = 84_942_979_072
 _H100 = f"""
@@ -71,7 +76,7 @@ class Step:
         work = self.work
         calls = (f"{n / self.rounds:g} × {name}" for name, n in sorted(work.library_calls.items()))
         rows = {
-            "Launches a round": f"{self.launches:,.1f}",
+            "Launches a round": "unknown" if work.unknown_loops else f"{self.launches:,.1f}",
             "Rounds in a call": f"{self.rounds:,}",
             "Loops of unknown length": work.unknown_loops,
             "Branches a round": f"{work.branches / self.rounds:g}",
@@ -83,11 +88,14 @@ class Step:
         return "\n".join([f"{self.methods}, {self.runs} run(s) at once", *lines])
 
 
-def find_the_compiler() -> bool:
-    """`make cuda` keeps it off the import path, where every start of JAX would load it."""
-    if (folder := Path(sys.prefix, "cuda")).is_dir() and str(folder) not in sys.path:
-        sys.path.append(str(folder))
-    return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
+def _check_for_the_compiler() -> None:
+    if not _IS_BEFORE_JAX:
+        raise QtdsgdError("Import experiments.compile_for_gpu first, before JAX and Flax.")
+    if not any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        raise QtdsgdError(
+            "JAX's CUDA plugin is not installed. Run pip install '.[cuda]', or make cuda in a "
+            "clone. It takes 5 GB, and needs no GPU or driver."
+        )
 
 
 def _h100s(count: int) -> tuple[Any, ...]:
@@ -107,10 +115,27 @@ def _h100s(count: int) -> tuple[Any, ...]:
     return tuple(found.devices)
 
 
+def _compiled(group: Any) -> Any:
+    import jax
+
+    from qtdsgd.execution import memory
+
+    try:
+        return memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
+    except jax.errors.JaxRuntimeError as error:
+        if "deviceless cudnn" not in str(error).lower():
+            raise
+        raise QtdsgdError(
+            f"JAX {jax.__version__} compiles fused attention only on a real GPU. Use JAX 0.10, or "
+            "--precision=float32."
+        ) from error
+
+
 def steps(keywords: dict[str, Any]) -> Iterator[Step]:
-    """For keywords of `qtdsgd.run`. JAX must not have started before the compiler was found."""
+    """For keywords of `qtdsgd.run`."""
+    _check_for_the_compiler()
     from qtdsgd.api.request import requested
-    from qtdsgd.execution import memory, placement
+    from qtdsgd.execution import placement
     from qtdsgd.execution.devices import ACCELERATOR_SHARE, Machine
 
     settings = {name: value for name, value in keywords.items() if name not in ("configs", "out")}
@@ -119,10 +144,10 @@ def steps(keywords: dict[str, Any]) -> Iterator[Step]:
     budget = 2**30 * (options.memory_gb or 0) or ACCELERATOR_SHARE * _SHARE_THAT_JAX_TAKES * _MEMORY
     grid = request.grid(Machine(_h100s(options.node_devices or 1), int(budget), _HOST_MEMORY))
     for group in grid.groups(grid.trainings):
-        step, needed = memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
+        step, needed = _compiled(group)
         while needed and needed > budget:
             group = placement.smaller(group, needed)
-            step, needed = memory.compiled(group.loop, group.runs[0], group.mesh, group.size)
+            step, needed = _compiled(group)
         hlo, methods = (
             step.as_text(),
             dict.fromkeys(run.settings["algorithm"] for run in group.runs),
@@ -130,6 +155,12 @@ def steps(keywords: dict[str, Any]) -> Iterator[Step]:
         assert hlo and needed
         sizes = group.size, group.loop.plan.segment
         yield Step(" and ".join(methods), *sizes, work_of(hlo), group.bytes_per_device, needed, hlo)
+
+
+def show(**settings: Any) -> None:
+    """The command from Python, where `model` can be a module of your own."""
+    for step in steps(settings):
+        print(step)
 
 
 def _write(path: str, text: str, mode: str) -> None:
@@ -144,13 +175,7 @@ def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(usage=__doc__, allow_abbrev=False)
     parser.add_argument("--hlo", metavar="FILE", help="where to write the optimized HLO")
     own, flags = parser.parse_known_args(arguments)
-    os.environ["JAX_PLATFORMS"] = "cpu"
     with cli.errors_as_messages():
-        if not find_the_compiler():
-            raise QtdsgdError(
-                "JAX's CUDA plugin is not installed. Run pip install '.[cuda]', or make cuda in a "
-                "clone. It takes 5 GB, and needs no GPU or driver."
-            )
         # JAX's cache of compilations needs a real device.
         keywords = cli.keywords_of_run([*flags, "--cache_dir="])
         if own.hlo is not None:

@@ -68,7 +68,7 @@ DEVICES = (
     Entry("cache_dir", str, None, "Where compilations are kept. The default is qtdsgd in the "
           "user's cache folder, and an empty value keeps none."),
     Entry("cache_gb", float, None, "Each command first cuts that cache to this many GiB, by "
-          "deleting what was used longest ago. The default is 2."),
+          "deleting what was used longest ago. The default is 2. Above 0."),
     Entry("coordinator", str, None,
           "To work with other hosts: host 0's ADDRESS:PORT, slurm under srun, or auto on a pod."),
     Entry("hosts", int, None, "How many hosts there are."),

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -12,6 +13,8 @@ from qtdsgd.files.paths import local_path
 _DEFAULT_GIB = 2
 # Every command lists them as it starts.
 _MOST_ENTRIES = 10_000
+# As JAX names them. The folder may hold the user's files too.
+_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
 
 
 def keep(cache_dir: str | Path | None, cache_gb: float | None) -> None:
@@ -35,7 +38,7 @@ def _trim(folder: str, most_bytes: float) -> None:
     # The folder may not exist yet, and another command may be trimming it too.
     with contextlib.suppress(OSError), os.scandir(folder) as listing:
         for entry in listing:
-            if entry.name.endswith("-cache") and entry.is_file():
+            if _ENTRY.fullmatch(entry.name) and entry.is_file():
                 status = entry.stat()
                 entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry.path))
     total = 0

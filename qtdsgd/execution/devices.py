@@ -84,9 +84,8 @@ def this_machine(platform: str | None = None, memory_gb: float | None = None) ->
 
 
 def compiler_options(mesh: Mesh, *, save_memory: bool, deterministic: bool) -> dict[str, Any]:
-    if (platform := mesh.devices.flat[0].platform) == "gpu" and deterministic:
-        # This also keeps XLA from timing kernels, which could pick others in the next process.
-        return {"xla_gpu_deterministic_ops": True}
+    if (platform := mesh.devices.flat[0].platform) == "gpu":
+        return _options_for_a_gpu(deterministic=deterministic)
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -99,6 +98,17 @@ def compiler_options(mesh: Mesh, *, save_memory: bool, deterministic: bool) -> d
         in_older_jax = "xla_cpu_enable_concurrency_optimized_scheduler", False
         options.update([order if _xla_accepts(*order) else in_older_jax])
     return {name: value for name, value in options.items() if _xla_accepts(name, value)}
+
+
+def _options_for_a_gpu(*, deterministic: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if deterministic:
+        # This also keeps XLA from timing kernels, which could pick others in the next process.
+        options["xla_gpu_deterministic_ops"] = True
+    if jax.__version_info__ >= (0, 11):
+        # With this pass, JAX 0.12.1 compiles a step with Linen's attention for many minutes.
+        options["xla_disable_hlo_passes"] = "triton-softmax-rewriter"
+    return options
 
 
 @functools.cache

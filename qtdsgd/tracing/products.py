@@ -15,6 +15,7 @@ from qtdsgd.tracing import convolutions, jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 DOT, CONVOLUTION = "dot_general", "conv_general_dilated"
+_MANTISSA_BITS = {"tensorfloat32": 10, "bfloat16": 7}
 # From an equation and its operands to its results.
 Replacement = Callable[[Equation, Sequence[Array]], list[Array]]
 
@@ -33,35 +34,40 @@ def replacing(
 
 
 def coarsened(
-    equation: Equation, operands: Sequence[Array], precision: str, *, on_a_gpu: bool = False
+    equation: Equation, operands: Sequence[Array], precision: str, *, natively: bool
 ) -> tuple[Equation, Sequence[Array]]:
-    """A product of float32 arrays at this precision, still summed in float32."""
+    """A product of float32 arrays at this precision, still summed in float32.
+
+    Unless the device has that precision `natively`, the operands are only rounded to its digits.
+    """
     if precision == "float32" or any(each.dtype != jnp.float32 for each in operands):
         return equation, operands
-    if precision == "bfloat16":
-        coarse = jaxprs.changed(
-            equation, precision=None, preferred_element_type=np.dtype("float32")
-        )
-        return coarse, [each.astype(jnp.bfloat16) for each in operands]
-    # Only a GPU has TensorFloat-32. Other devices get operands with as few digits.
-    if not on_a_gpu:
-        operands = [lax.reduce_precision(each, 8, mantissa_bits=10) for each in operands]
-    return jaxprs.changed(equation, precision=(lax.Precision.HIGH,) * 2), operands
+    if not natively:
+        return equation, [lax.reduce_precision(a, 8, _MANTISSA_BITS[precision]) for a in operands]
+    if precision == "tensorfloat32":
+        return jaxprs.changed(equation, precision=(lax.Precision.HIGH,) * 2), operands
+    coarse = jaxprs.changed(equation, precision=None, preferred_element_type=np.dtype("float32"))
+    return coarse, [each.astype(jnp.bfloat16) for each in operands]
 
 
 def rewritten(function: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
     """With convolutions that are fast on a CPU, and with products at this precision."""
 
     def replacement(equation: Equation, operands: Sequence[Array]) -> list[Array]:
-        equation, operands = coarsened(equation, operands, precision)
-        if equation.primitive.name == DOT:
-            return jaxprs.bind(equation, operands)
-        # XLA's CPU is slower still for the grouped convolutions that vmap would make.
-        on_a_cpu = jax.custom_batching.sequential_vmap(
-            functools.partial(convolutions.fast_form, equation)
-        )
-        as_it_is = lambda *operands: jaxprs.bind(equation, operands)[0]  # noqa: E731
-        return [lax.platform_dependent(*operands, cpu=on_a_cpu, default=as_it_is)]
+        def on_a_cpu(*operands: Array) -> Array:
+            # XLA's CPU has only some of the products in bfloat16.
+            own, rounded = coarsened(equation, operands, precision, natively=False)
+            if own.primitive.name == DOT:
+                return jnp.asarray(jaxprs.bind(own, rounded)[0])
+            # It is slower still for the grouped convolutions that vmap would make.
+            fast_form = functools.partial(convolutions.fast_form, own)
+            return jnp.asarray(jax.custom_batching.sequential_vmap(fast_form)(*rounded))
+
+        def elsewhere(*operands: Array) -> Array:
+            coarse = coarsened(equation, operands, precision, natively=precision == "bfloat16")
+            return jnp.asarray(jaxprs.bind(*coarse)[0])
+
+        return [lax.platform_dependent(*operands, cpu=on_a_cpu, default=elsewhere)]
 
     names = {CONVOLUTION} if precision == "float32" else {DOT, CONVOLUTION}
     return replacing(function, names, replacement)

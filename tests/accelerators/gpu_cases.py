@@ -17,8 +17,9 @@ def _data(name):
 
     import qtdsgd
 
-    if name == "text":
-        tokens = np.arange(3900 * 256).reshape(-1, 256) % 65
+    if name in ("text", "odd text"):
+        length = 256 if name == "text" else 7
+        tokens = np.arange(3900 * length).reshape(-1, length) % 65
         return qtdsgd.Data(tokens, tokens, tokens[:400], tokens[:400])
     if name == "sparse":
         rows = scipy.sparse.random_array((5000, 3000), density=0.01, format="csr", rng=0)
@@ -58,7 +59,6 @@ def _users_model(name):
 
 
 def main():
-    assert compile_for_gpu.find_the_compiler()
     warnings.filterwarnings("ignore", "No run here uses")
     for case in map(json.loads, sys.argv[1:]):
         case |= {"dataset": _data(case["dataset"])} if "dataset" in case else {}

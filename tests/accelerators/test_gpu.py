@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from experiments.gpu_hlo import work_of
@@ -18,6 +19,11 @@ RESNET = {"preset": "cifar10_resnet20", "dataset": "cifar10", "algorithm": "dsgd
 TEXT = {"preset": "shakespeare", "dataset": "text", "algorithm": "dsgd", "context": None}
 TRANSFORMER = TEXT | {"layers": 6, "width": 384, "heads": 6}
 BFLOAT16, TWO_RUNS = {"precision": "bfloat16"}, {"alpha": [0.1, 0.2]}
+
+
+needs_jax_0_10 = pytest.mark.skipif(
+    jax.__version_info__ >= (0, 11), reason="Later versions compile fused attention only on a GPU."
+)
 
 
 def needs_the_compiler(test):
@@ -106,6 +112,7 @@ def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
 
 
 @needs_the_compiler
+@needs_jax_0_10
 def test_the_transformers_attention_is_fused_in_bfloat16():
     rows = compiled({"float32": TRANSFORMER, "bfloat16": TRANSFORMER | BFLOAT16})
     fused = {"cudnn$fmhaSoftmax bf16": 6, "cudnn$fmhaSoftmaxBackward bf16": 6}
@@ -114,6 +121,7 @@ def test_the_transformers_attention_is_fused_in_bfloat16():
 
 
 @needs_the_compiler
+@needs_jax_0_10
 def test_users_models_get_the_same_kernels():
     pooled = RESNET | {"model": "Pooled"}
     rows = compiled(
@@ -122,10 +130,12 @@ def test_users_models_get_the_same_kernels():
             "tensorfloat32": pooled | {"precision": "tensorfloat32"},
             "not deterministic": pooled | {"deterministic": False},
             "Linen's attention": TEXT | BFLOAT16 | TWO_RUNS | {"model": "Masked"},
+            "an odd length": TEXT | BFLOAT16 | {"dataset": "odd text", "layers": 1},
             "NNX's attention": TEXT | BFLOAT16 | {"model": "OfNnx"},
         }
     )
     assert calls(rows["Linen's convolutions"])["cudnn$convBackwardFilter bf16"] >= 2
+    assert not any("fmha" in call for call in calls(rows["an odd length"]))
     # The gossip product stays in true float32.
     assert rows["tensorfloat32"]["high"] and rows["tensorfloat32"]["highest"]
     # A pool's gradient adds in a fixed order only after a sort.

@@ -9,6 +9,7 @@ import qtdsgd
 from qtdsgd.execution import compilation_cache
 
 GIB = 2**30
+A, B, C, D = (f"jit_step-{digit * 64}-cache" for digit in "abcd")
 
 
 @pytest.fixture
@@ -29,20 +30,20 @@ def kept(tmp_path):
 
 
 def test_what_was_used_longest_ago_goes_and_no_other_file(kept):
-    files = {"a-cache": (GIB, 3), "b-cache": (GIB, 1), "c-cache": (GIB, 2), "data": (3 * GIB, 0)}
-    assert kept(files) == ["a-cache", "c-cache", "data"]
-    assert kept({}, cache_gb=1.5) == ["a-cache", "data"]
+    files = {A: (GIB, 3), B: (GIB, 1), C: (GIB, 2), "my-cache": (3 * GIB, 0)}
+    assert kept(files) == [A, C, "my-cache"]
+    assert kept({}, cache_gb=1.5) == [A, "my-cache"]
 
 
 def test_small_entries_are_limited_in_number(kept, monkeypatch):
     monkeypatch.setattr(compilation_cache, "_MOST_ENTRIES", 2)
-    assert kept({f"{age}-cache": (1, age) for age in range(4)}) == ["2-cache", "3-cache"]
+    assert kept({name: (1, read) for read, name in enumerate([A, B, C, D])}) == [C, D]
 
 
 def test_jax_still_names_its_entries_so():
     jax.jit(lambda x: x * 1.2345)(1.0)
     folder = jax.config.values["jax_compilation_cache_dir"]
-    assert any(name.endswith("-cache") for name in os.listdir(folder))
+    assert any(map(compilation_cache._ENTRY.fullmatch, os.listdir(folder)))
 
 
 def test_a_limit_of_nothing_is_refused():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
+import qtdsgd
 from qtdsgd.problems.transformer import CausalAttention
 from qtdsgd.step.computation import Backend
 from qtdsgd.step.paths.gpu import attention
@@ -133,6 +134,34 @@ def test_attention_is_fused_where_that_computes_the_same(model, is_fused):
     )
     error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
     assert 1e-4 < error < 0.02 if is_fused else error < 1e-6
+
+
+def penalty(w, x, y):
+    """It needs a second derivative of attention, and has products that a CPU lacks in bfloat16."""
+
+    def attended(x):
+        heads = jnp.einsum("bi,ilhw->blhw", x, w)
+        return jnp.sin(jax.nn.dot_product_attention(heads, heads, heads)).sum()
+
+    return jnp.mean(jax.grad(attended)(x) ** 2)
+
+
+class Stock(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        x = nn.MultiHeadDotProductAttention(2)(nn.Dense(16)(x[:, :4].reshape(-1, 2, 2)))
+        return nn.Dense(3)(x.reshape(len(x), -1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "plan"),
+    [(qtdsgd.Objective(penalty, 0.2 * normal(5, 4, 1, 8)), "gpu"), (Stock(), "cpu")],
+)
+def test_any_attention_trains_in_bfloat16(model, plan):
+    task = {"model": model, "hidden": None, "algorithm": "dsgd", "alpha": 0.01, "device_plan": plan}
+    exact, coarse = tiny(**task, precision=["float32", "bfloat16"]).dataset["train_loss"].values
+    assert exact[-1] < exact[0] and 0 < abs(coarse[-1] / exact[-1] - 1) < 0.02
 
 
 @pytest.mark.quick

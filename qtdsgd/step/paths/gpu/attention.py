@@ -70,16 +70,14 @@ def _swapped(plain: Callable[..., Any], implementation: Implementation) -> Calla
     return attention
 
 
-def _fits(
-    query: jax.Array, key: jax.Array, value: jax.Array, mask: Any = None, **options: Any
-) -> bool:
+def _fits(query: jax.Array, key: jax.Array, value: jax.Array, **options: Any) -> bool:
     """Whether cuDNN takes these shapes, which are (batch, length, heads, width of a head)."""
     if query.ndim != 4 or key.shape != value.shape or isinstance(options.get("scale"), jax.Array):
         return False
     width, lengths = query.shape[-1], (query.shape[1], key.shape[1])
-    if min(lengths) < 2 or (options.get("is_causal") and lengths[0] != lengths[1]):
+    if any(length % 2 for length in lengths):
         return False
-    if mask is not None and any(length % 2 for length in lengths):
+    if options.get("is_causal") and lengths[0] != lengths[1]:
         return False
     return width % _HEAD_MULTIPLE == 0 and width <= _WIDEST_HEAD
 

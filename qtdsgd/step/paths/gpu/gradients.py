@@ -56,10 +56,13 @@ class Kernels:
                 return [_added_by_product(*operands)]
             return jaxprs.bind(equation, operands)
         dtype, given = equation.outvars[0].aval.dtype, operands[0].dtype
+        is_dot = equation.primitive.name == products.DOT
+        # A CPU has convolutions in bfloat16, and only some of the other products.
+        natively = self.on_a_gpu or (self.precision == "bfloat16" and not is_dot)
         equation, operands = products.coarsened(
-            equation, operands, self.precision, on_a_gpu=self.on_a_gpu
+            equation, operands, self.precision, natively=natively
         )
-        if equation.primitive.name == products.DOT:
+        if is_dot:
             return jaxprs.bind(equation, operands)
         if operands[0].dtype != given:
             # Asked for a wider result, XLA would widen the operands again, and cuDNN use float32.

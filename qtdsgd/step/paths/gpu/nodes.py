@@ -1,5 +1,6 @@
 """What a GPU's rounds and events have in common."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -24,6 +25,14 @@ def fused(numbers_per_sample: int) -> int:
 
 
 class _Gradients(Gradients):
+    def of_one(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return super().of_one(*arguments, **keywords)
+        except (ValueError, TypeError, NotImplementedError):
+            # Fused attention has no second or forward derivative. Any other fault comes up again.
+            unfused = dataclasses.replace(self.problem, layers=contextlib.nullcontext)
+        return Gradients.of_one(dataclasses.replace(self, problem=unfused), *arguments, **keywords)
+
     def of_all(self, *arguments: Any) -> Any:
         return _kept_apart_in_a_grid(super().of_all(*arguments))
 
