@@ -110,6 +110,7 @@ class Attending(nn.Module):
 FUSED = ["ours", "jax", "linen", "nnx", "layer", "causal layer", "padded layer"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "is_fused"),
     [pytest.param(Attending(way), True, id=way) for way in FUSED]
