@@ -26,6 +26,18 @@ def test_it_checks_the_numbers_and_then_fills_every_row(tmp_path, compiled_quick
 
 
 @pytest.mark.slow
+def test_compiling_ahead_leaves_nothing_for_the_timing_to_compile(tmp_path, monkeypatch):
+    monkeypatch.setattr(part, "_processes", lambda: 2)
+    races, until = part.races(small=True)[:1], time.monotonic() + 900
+    sitting = part._Sitting("cpu", races, str(tmp_path), 1, 900, until, rivals={})
+    sitting.compile_ahead()
+    compiled = {*tmp_path.iterdir()}
+    rows, notes = sitting.race()
+    assert compiled and compiled == {*tmp_path.iterdir()}
+    assert rows[0]["qtdsgd (ms)"] > 0 and not notes
+
+
+@pytest.mark.slow
 def test_an_error_a_crash_or_a_hang_costs_only_its_own_measurement():
     def soon(seconds=60):
         return time.monotonic() + seconds
