@@ -101,6 +101,12 @@ def as_matrix(tensor: jax.Array) -> jax.Array:
     return tensor.reshape(len(tensor), math.prod(tensor.shape[1:]))
 
 
+def folded(count: int, array: jax.Array, is_stacked: bool, axis: int = 0) -> jax.Array:
+    """In a rule for `vmap` over `count` rows: the mapped axis, merged into the array's `axis`."""
+    array = array if is_stacked else jnp.broadcast_to(array, (count, *array.shape))
+    return lax.collapse(jnp.moveaxis(array, 0, axis), axis, axis + 2)
+
+
 def row_of(tree: Tree, row: jax.Array | int) -> Tree:
     return jax.tree.map(
         lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),

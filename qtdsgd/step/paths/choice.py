@@ -13,6 +13,7 @@ from qtdsgd.step.paths.gpu import choice as gpu
 from qtdsgd.step.paths.sizing import Load
 from qtdsgd.step.rounds import Rounds
 from qtdsgd.timing.conditions import Conditions
+from qtdsgd.tracing import cycles
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.
 _NODE_BY_NODE_WORK = 150_000
@@ -86,10 +87,10 @@ def _for_a_cpu(plan: Plan, computation: Computation, load: Load, runs: list[Cond
 
 def _with_event_loops(plan: Plan, computation: Computation, runs: list[Conditions]) -> Plan:
     nodes, wave, usual = computation.nodes, 0, sizing.terms_of_an_event(runs)
-    is_pairwise = runs[0].cycle and runs[0].cycle.pairwise
+    is_pairwise = cycles.is_pairwise(computation.script)
     # Picking each sender's model out of several past ones would cost what the product saves.
     if not is_pairwise and computation.models_kept == 1 and usual >= _WAVE_DENSITY * nodes:
-        wave, usual = -(-nodes // -(-nodes // _LARGEST_WAVE)), _LARGEST_BLOCK // 2
+        wave, usual = sizing.even_part(nodes, _LARGEST_WAVE), _LARGEST_BLOCK // 2
     block = min(_LARGEST_BLOCK, round(usual))
     # A power of two, so that graphs of about one density share a compilation.
     room = 1 << (sizing.room_for_terms(plan.segment, nodes, usual, block) - 1).bit_length()

@@ -56,6 +56,11 @@ def most_rounds(
     return max(1, int(min((work_allowed or on_a_cpu) / work, _SEGMENT_INPUTS / inputs)))
 
 
+def even_part(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most`, that cover `total`."""
+    return -(-total // -(-total // most))
+
+
 def room_for_terms(rounds: int, nodes: int, usual: float, block: int) -> int:
     """A first allowance for a call's asynchronous terms, of which an event usually has `usual`."""
     return int(rounds * nodes * (1.1 * usual + 1)) + block

@@ -10,8 +10,8 @@ from unittest import mock
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from qtdsgd.common.stack import folded
 from qtdsgd.problems.transformer import CausalAttention
 
 Implementation = Literal["cudnn", "xla"]
@@ -120,10 +120,7 @@ def _over_all_samples(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @batched.def_vmap
     def as_one_batch(count: int, stacked: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def merged(array: jax.Array, is_stacked: bool) -> jax.Array:
-            array = array if is_stacked else jnp.broadcast_to(array, (count, *array.shape))
-            return lax.collapse(array, 0, 2)
-
+        merged = functools.partial(folded, count)
         found = batched(*jax.tree.map(merged, list(arguments), list(stacked)))
         apart = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), found)
         return apart, jax.tree.map(lambda _: True, apart)

@@ -12,6 +12,7 @@ from qtdsgd.step.paths.gpu.rounds import GpuRounds
 from qtdsgd.step.paths.sizing import Load
 from qtdsgd.timing.conditions import Conditions
 from qtdsgd.timing.event_clock import survey
+from qtdsgd.tracing import cycles
 
 # Forward multiply-adds in one call of a whole chunk: about a second's work for a recent GPU.
 _SEGMENT_WORK, _LONGEST_SEGMENT = 4e12, 1024
@@ -44,7 +45,7 @@ def choose(
     most = sizing.most_rounds(computation, load, plan.sparse, runs, work)
     most = min(most, max(1, loop.rounds_drawn_ahead), _LONGEST_SEGMENT)
     # Every call computes this many rounds, so the rounds between two records are split evenly.
-    plan = dataclasses.replace(plan, segment=_even_part(stride, most))
+    plan = dataclasses.replace(plan, segment=sizing.even_part(stride, most))
     if computation.script.asynchronous:
         plan = _with_waves(plan, computation, runs)
     return dataclasses.replace(loop, plan=plan)
@@ -53,13 +54,8 @@ def choose(
 def _with_waves(plan: Plan, computation: Computation, runs: list[Conditions]) -> Plan:
     nodes, surveys = computation.nodes, [survey(run) for run in runs]
     gap = min(_LARGEST_WAVE, *(each.least_gap for each in surveys))
-    wave = _even_part(nodes, gap) if gradients_can_come_first(computation.script) else 1
-    is_pairwise = runs[0].cycle and runs[0].cycle.pairwise
+    wave = sizing.even_part(nodes, gap) if gradients_can_come_first(computation.script) else 1
+    is_pairwise = cycles.is_pairwise(computation.script)
     block = 1 if is_pairwise else max(1, *(each.most_heard for each in surveys))
     room = sizing.room_for_terms(plan.segment, nodes, sizing.terms_of_an_event(runs), block)
     return dataclasses.replace(plan, wave=wave, block=block, room=room)
-
-
-def _even_part(total: int, most: int) -> int:
-    """The size of the fewest equal parts, of at most `most`, that cover `total`."""
-    return -(-total // -(-total // most))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.stack import folded
 from qtdsgd.step.computation import Backend
 from qtdsgd.step.paths.gpu import attention
 from qtdsgd.tracing import jaxprs, products
@@ -91,10 +93,7 @@ def _kernels_gradient(equation: Equation, inputs: Array, slopes: Array) -> jax.A
 
     @convolved.def_vmap
     def in_groups(count: int, stacked: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
-        def merged(array: jax.Array, is_stacked: bool, axis: int) -> jax.Array:
-            array = array if is_stacked else jnp.broadcast_to(array, (count, *array.shape))
-            return lax.collapse(jnp.moveaxis(array, 0, axis), axis, axis + 2)
-
+        merged = functools.partial(folded, count)
         groups = count * equation.params["batch_group_count"]
         operands = map(merged, arrays, stacked, (numbers.lhs_spec[0], numbers.rhs_spec[0]))
         found = _kernels_gradient(jaxprs.changed(equation, batch_group_count=groups), *operands)
