@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from qtdsgd.compressors.base import Compressor, Message
     from qtdsgd.data.dataset import Data
     from qtdsgd.execution.startup import setup
-    from qtdsgd.network.graph_files import graph_sequence
     from qtdsgd.problems.adapters import Objective
+    from qtdsgd.readers.network.graph_files import graph_sequence
     from qtdsgd.results.statistics import speedup, time_to_loss
     from qtdsgd.results.style import method_style
 
@@ -74,7 +74,7 @@ _HOMES = {
     "data.dataset": ("Data",),
     "execution.startup": ("setup",),
     "common.errors": ("QtdsgdError", "QtdsgdWarning"),
-    "network.graph_files": ("graph_sequence",),
+    "readers.network.graph_files": ("graph_sequence",),
     "problems.adapters": ("Objective",),
     "results.statistics": ("speedup", "time_to_loss"),
     "results.style": ("method_style",),

@@ -1,8 +1,8 @@
 """The ways in which people save a file, and the readers that tests call."""
 
 from qtdsgd.data.prepare import prepare
-from qtdsgd.data.reading import Reading
-from qtdsgd.data.sources import Folders, load_source
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.data.sources import Folders, load_source
 
 ANY_TEXT = {
     "clean": str.encode,

@@ -11,10 +11,10 @@ from typing import Any
 
 from qtdsgd.api.entering import FIXED, Entered, Track, options_among
 from qtdsgd.api.standings import Leaderboard
+from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, listing, unknown_name, warn
+from qtdsgd.common.paths import local_path
 from qtdsgd.execution.grid import versions
-from qtdsgd.files.atomic import write_file
-from qtdsgd.files.paths import local_path
 from qtdsgd.settings.axes import taken_by_own_fields
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.standings import heats

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
-from qtdsgd.files.atomic import write_file
 from qtdsgd.results import statistics, tables
 from qtdsgd.standings import ranking
 from qtdsgd.standings.heats import Heat

@@ -14,11 +14,11 @@ import pandas as pd
 
 from qtdsgd.api.request import Configs, Request, folder_for, requested
 from qtdsgd.api.results import Results
+from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import NoRoundError, QtdsgdError, QtdsgdWarning, warn
 from qtdsgd.common.setting import Setting
 from qtdsgd.execution import hosts
 from qtdsgd.execution.grid import Grid
-from qtdsgd.files.atomic import write_file
 from qtdsgd.results import tables
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.scenarios import Variant, describe

@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import flags
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.text import read_utf8
+from qtdsgd.readers.text import read_utf8
 
 _LINE = re.compile(r"(?:--?|[–—])\s*([\w.-]+)\s*(?:(=|\s)\s*(.*))?")
 _QUOTES = ('""', "''", "“”", "‘’")

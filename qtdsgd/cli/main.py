@@ -19,7 +19,7 @@ from absl import flags as absl_flags
 import qtdsgd
 from qtdsgd.cli import flagfiles, flags
 from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning, unknown_name
-from qtdsgd.files.paths import local_path
+from qtdsgd.common.paths import local_path
 from qtdsgd.settings import axes
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import Options

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import identifier, is_gap, plain
-from qtdsgd.files.table import Table
+from qtdsgd.readers.cells import identifier, is_gap, plain
+from qtdsgd.readers.table import Table
 
 _MEND = ", or name the column in --categorical_columns or --drop_columns"
 

@@ -10,9 +10,9 @@ import scipy.sparse
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.data import labels as labelling
 from qtdsgd.data.columns import Encoder
 from qtdsgd.data.dataset import Data, Source, check_finite
+from qtdsgd.readers.data import labels as labelling
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 # Sparse data is made dense, which is faster, if it then takes this many numbers at most.

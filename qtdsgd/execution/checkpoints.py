@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtdsgd.common.atomic import cannot_write, partial_name, write_file
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.atomic import cannot_write, partial_name, write_file
 from qtdsgd.results.stored import FORMAT_VERSION, check_format
 
 

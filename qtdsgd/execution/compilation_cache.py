@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.paths import local_path
+from qtdsgd.common.paths import local_path
 
 _DEFAULT_GIB = 2
 # Every command lists them as it starts.

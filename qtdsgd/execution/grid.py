@@ -18,14 +18,15 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from qtdsgd.data.sources import Folders
+from qtdsgd.common.paths import local_path
 from qtdsgd.execution import checkpoints, hosts, pilots, placement, states, training
 from qtdsgd.execution.chunk import Chunk, Listener
 from qtdsgd.execution.devices import Machine, this_machine
 from qtdsgd.execution.interrupts import deferred_interrupts
 from qtdsgd.execution.listeners import Callback, Listeners
 from qtdsgd.execution.placement import Group
-from qtdsgd.files.paths import local_path
+from qtdsgd.readers.data.sources import Folders
+from qtdsgd.readers.inputs import Inputs
 from qtdsgd.results import pricing
 from qtdsgd.results.dataset import varying
 from qtdsgd.results.folder import ResultFolder
@@ -33,7 +34,6 @@ from qtdsgd.results.stored import StoredRun, has_diverged, is_recorded, short_ha
 from qtdsgd.runs import budgets, holdings, network_facts
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
-from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qtdsgd.files.atomic import cannot_write
+from qtdsgd.common.atomic import cannot_write
 from qtdsgd.results import pricing
 from qtdsgd.results.dataset import COUNTS, METRICS
 from qtdsgd.results.scenarios import show

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import warn
 from qtdsgd.execution.checkpoints import Checkpoint
-from qtdsgd.files.atomic import replacing
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import FORMAT_VERSION, check_format
 from qtdsgd.runs import identity

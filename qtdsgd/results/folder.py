@@ -10,9 +10,9 @@ from pathlib import Path
 import filelock
 import numpy as np
 
+from qtdsgd.common.atomic import cannot_write, replacing, write_file
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.atomic import cannot_write, replacing, write_file
-from qtdsgd.files.paths import local_path
+from qtdsgd.common.paths import local_path
 from qtdsgd.results import stored
 from qtdsgd.results.stored import DamagedFileError, StoredRun
 

@@ -14,7 +14,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qtdsgd.files.atomic import write_file
+from qtdsgd.common.atomic import write_file
 from qtdsgd.results import curves, latex, network_pictures, outdated, pictures, tables
 from qtdsgd.results.comparison import Comparison, compare
 from qtdsgd.results.heat_maps import heat_map

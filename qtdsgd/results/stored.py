@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
+from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.atomic import write_file
 
 FORMAT_VERSION = 1
 _JSON_ATTRIBUTES = ("settings", "digests", "facts", "versions")

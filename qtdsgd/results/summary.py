@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qtdsgd.files.atomic import write_file
+from qtdsgd.common.atomic import write_file
 from qtdsgd.results import dataset, naming, tables
 from qtdsgd.results.folder import ResultFolder
 from qtdsgd.results.stored import StoredRun

@@ -11,13 +11,15 @@ import optax
 from qtdsgd import algorithms
 from qtdsgd.algorithms.base import Method, uses_graph
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.availability import Availability
-from qtdsgd.network.names import Names
 from qtdsgd.network.spectrum import gap_of, spectrum
-from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.inputs import Inputs
+from qtdsgd.readers.network.availability import Availability
+from qtdsgd.readers.network.names import Names
+from qtdsgd.readers.network.topology import Topology
 from qtdsgd.results import pricing
 from qtdsgd.runs import (
     budgets,
@@ -30,9 +32,7 @@ from qtdsgd.runs import (
     network_parts,
 )
 from qtdsgd.runs.grouping import computation_of
-from qtdsgd.runs.inputs import Inputs
 from qtdsgd.runs.method_parts import check_script, traced
-from qtdsgd.runs.once import Once
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import Config

@@ -21,11 +21,11 @@ from qtdsgd.common.part import defines
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Uncompressed
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.availability import Availability
-from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
 from qtdsgd.problems.adapters import Objective, with_state
 from qtdsgd.problems.problem import Problem
+from qtdsgd.readers.network.availability import Availability
+from qtdsgd.readers.network.topology import Topology
 from qtdsgd.timing.speeds import BLOCK, SpeedModel, Speeds, Trace
 from qtdsgd.tracing import jaxprs, script
 from qtdsgd.tracing.jaxprs import Program

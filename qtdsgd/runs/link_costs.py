@@ -10,11 +10,12 @@ import numpy as np
 from qtdsgd.algorithms.base import Method, uses_graph
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.files.cells import identifier
-from qtdsgd.network import graphs, topology
-from qtdsgd.network.link_figures import UNITS
-from qtdsgd.network.names import Names
-from qtdsgd.network.topology import Topology
+from qtdsgd.network import graphs
+from qtdsgd.readers.cells import identifier
+from qtdsgd.readers.network import topology
+from qtdsgd.readers.network.link_attributes import UNITS
+from qtdsgd.readers.network.names import Names
+from qtdsgd.readers.network.topology import Topology
 from qtdsgd.settings.config import DEFAULTS, Config
 from qtdsgd.timing.links import Links
 from qtdsgd.timing.transport import Transport

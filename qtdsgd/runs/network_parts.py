@@ -10,8 +10,9 @@ import numpy as np
 from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.network import graphs, topology, weights
+from qtdsgd.network import graphs, weights
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.network import topology
 from qtdsgd.runs import network_checks
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.resolve import name_of

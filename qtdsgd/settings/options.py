@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.paths import local_path
 from qtdsgd.common.setting import Setting
-from qtdsgd.files.paths import local_path
 from qtdsgd.settings.values import is_axis, parse_value
 
 

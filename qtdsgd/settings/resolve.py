@@ -10,8 +10,8 @@ from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Compressor
-from qtdsgd.data.reading import SHAKESPEARE, may_be_text
 from qtdsgd.network.graphs import RANDOM_KINDS
+from qtdsgd.readers.data.reading import SHAKESPEARE, may_be_text
 from qtdsgd.settings.config import BUDGETS, DEFAULTS, RUN_SETTINGS, SETTINGS, STEP_RULES, Config
 from qtdsgd.settings.parts import OwnPart, built_in
 from qtdsgd.settings.presets import PRESETS

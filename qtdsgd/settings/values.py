@@ -11,9 +11,9 @@ from typing import Any
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.paths import looks_like_path
 from qtdsgd.common.setting import Setting
-from qtdsgd.data.reading import listed
-from qtdsgd.files.paths import looks_like_path
+from qtdsgd.readers.data.reading import listed
 from qtdsgd.settings.config import SETTINGS
 
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.files.atomic import write_file
+from qtdsgd.common.atomic import write_file
 from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.numerics import CORRECTIONS
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.network.link_figures import LinkFigures
+from qtdsgd.readers.network.link_attributes import LinkFigures
 
 
 class Lines(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import placement
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.grid import Grid
-from qtdsgd.files.atomic import write_file
 from qtdsgd.results import pricing
 from qtdsgd.results.statistics import time_to_loss
 from qtdsgd.results.stored import has_diverged, short_hash

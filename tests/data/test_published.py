@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 
 from qtdsgd import QtdsgdError
-from qtdsgd.data import publishers
 from qtdsgd.data.prepare import prepare
-from qtdsgd.data.reading import Reading
-from qtdsgd.data.sources import Folders, load_source
+from qtdsgd.readers.data import publishers
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.data.sources import Folders, load_source
 
 RNG = np.random.default_rng(0)
 GREY, COLOUR = (
@@ -115,7 +115,7 @@ def publisher(tmp_path, monkeypatch):
     """A loopback server in place of the publisher. It returns the paths that were asked for."""
     from tensorflow_datasets.core.download.checksums import UrlInfo
 
-    from qtdsgd.data import tfds_store
+    from qtdsgd.readers.data import tfds_store
 
     served, asked = write_mnist(tmp_path / "served"), []
 
@@ -155,15 +155,15 @@ def test_a_tfrecord_copy_does_not_block_the_download(tmp_path, publisher):
 
 
 def test_a_broken_tfds_is_named_with_the_way_round(monkeypatch):
-    monkeypatch.delattr("qtdsgd.data.tfds_store", raising=False)
-    monkeypatch.delitem(sys.modules, "qtdsgd.data.tfds_store", raising=False)
+    monkeypatch.delattr("qtdsgd.readers.data.tfds_store", raising=False)
+    monkeypatch.delitem(sys.modules, "qtdsgd.readers.data.tfds_store", raising=False)
     monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
     with pytest.raises(QtdsgdError, match=r"tensorflow-datasets, which can't be .*--raw_dir"):
         load("mnist")
 
 
 def test_tfds_lists_the_files_that_the_readers_need():
-    from qtdsgd.data import tfds_store
+    from qtdsgd.readers.data import tfds_store
 
     def listed(name):
         return {info.filename for info in tfds_store._url_infos(name).values()}

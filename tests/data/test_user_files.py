@@ -13,8 +13,8 @@ import qtdsgd
 from qtdsgd import Data, QtdsgdError, QtdsgdWarning
 from qtdsgd.cli import flagfiles, flags
 from qtdsgd.common import limits
-from qtdsgd.data.reading import Reading
-from qtdsgd.data.sources import Folders, load_source
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.data.sources import Folders, load_source
 from tests.saving import ANY_TABLE, ANY_TEXT, read
 
 pytestmark = pytest.mark.quick

@@ -6,8 +6,8 @@ from sklearn.datasets import load_digits
 
 import qtdsgd
 from qtdsgd.common.streams import Purpose, streams
-from qtdsgd.data.sources import Folders, load_source
 from qtdsgd.execution.program import build_program
+from qtdsgd.readers.data.sources import Folders, load_source
 from qtdsgd.timing.event_order import Schedule
 from qtdsgd.timing.round_clock import Spent
 from qtdsgd.timing.speeds import Speeds

@@ -12,9 +12,9 @@ import scipy.io
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.network import topology
-from qtdsgd.network.graph_files import read_graph, read_weights
-from qtdsgd.network.speed_files import read_speeds
+from qtdsgd.readers.network import topology
+from qtdsgd.readers.network.graph_files import read_graph, read_weights
+from qtdsgd.readers.network.speed_files import read_speeds
 from tests.helpers import TINY, grid_of
 from tests.saving import ANY_TABLE, ANY_TEXT
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.network import topology
-from qtdsgd.network.availability import read_availability
-from qtdsgd.network.graph_files import read_graph
-from qtdsgd.network.names import Names, places_among
+from qtdsgd.readers.network import topology
+from qtdsgd.readers.network.availability import read_availability
+from qtdsgd.readers.network.graph_files import read_graph
+from qtdsgd.readers.network.names import Names, places_among
 from tests.helpers import grid_of
 from tests.saving import ANY_TABLE
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import is_gap, plain
+from qtdsgd.readers.cells import is_gap, plain
 
 UNITS = {"bandwidth": "bit/s", "latency": "s", "uplink": "bit/s"}
 

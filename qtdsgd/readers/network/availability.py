@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing
-from qtdsgd.files.cells import plain
-from qtdsgd.files.table import Table
-from qtdsgd.network.names import Names, order
-from qtdsgd.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.cells import plain
+from qtdsgd.readers.network.names import Names, order
+from qtdsgd.readers.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.table import Table
 
 _UP = re.compile(r"(is[ _]?)?(available|availability|up|online|present|active|alive)")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import are_numbered, identifier
+from qtdsgd.readers.cells import are_numbered, identifier
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from qtdsgd.data.reading import Reading
+from qtdsgd.readers.data.reading import Reading
 
 _Part = TypeVar("_Part")
 

@@ -13,13 +13,17 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.cells import identifier, plain
-from qtdsgd.files.text import format_suffix, read_bytes, read_utf8
 from qtdsgd.network import graphs, weights
-from qtdsgd.network.edge_lists import read_edge_list
-from qtdsgd.network.matrix_files import is_matrix_market, read_matrix_market, read_square_table
-from qtdsgd.network.names import Names, are_distinct
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.cells import identifier, plain
+from qtdsgd.readers.network.edge_lists import read_edge_list
+from qtdsgd.readers.network.matrix_files import (
+    is_matrix_market,
+    read_matrix_market,
+    read_square_table,
+)
+from qtdsgd.readers.network.names import Names, are_distinct
+from qtdsgd.readers.text import format_suffix, read_bytes, read_utf8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,17 +5,17 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import warn
 from qtdsgd.data.dataset import Source
-from qtdsgd.data.description import described
 from qtdsgd.data.prepare import Samples, prepare
-from qtdsgd.data.reading import Reading
-from qtdsgd.data.sources import Folders, is_file, load_source
-from qtdsgd.network.names import Names
 from qtdsgd.problems.adapters import Objective
+from qtdsgd.readers.data.description import described
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.data.sources import Folders, is_file, load_source
+from qtdsgd.readers.network.inputs import NetworkInputs, UsersNetwork
+from qtdsgd.readers.network.names import Names
 from qtdsgd.runs import model_parts
-from qtdsgd.runs.network_inputs import NetworkInputs, UsersNetwork
-from qtdsgd.runs.once import Once
 from qtdsgd.settings.config import READING_SETTINGS, Config
 from qtdsgd.settings.resolve import name_of
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.cells import counts_up, identifier
-from qtdsgd.files.table import Table
+from qtdsgd.readers.cells import counts_up, identifier
+from qtdsgd.readers.table import Table
 
 _MEND = "If it is an edge list, give it a header that names source and target."
 

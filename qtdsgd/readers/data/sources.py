@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.data import characters, publishers, user_files
+from qtdsgd.common.paths import looks_like_path
 from qtdsgd.data.dataset import Data, Source, checked
-from qtdsgd.data.reading import SHAKESPEARE, Reading, may_be_text
-from qtdsgd.files.paths import looks_like_path
+from qtdsgd.readers.data import characters, publishers, user_files
+from qtdsgd.readers.data.reading import SHAKESPEARE, Reading, may_be_text
 
 _DIGITS = "sklearn/datasets/data/digits.csv.gz"
 
@@ -90,7 +90,7 @@ def _shakespeare(folders: Folders) -> Path:
 
 def _tfds_store(name: str) -> Any:
     try:
-        from qtdsgd.data import tfds_store
+        from qtdsgd.readers.data import tfds_store
     except Exception as error:  # A clash among its dependencies raises their own errors.
         raw = " Or pass the publisher's files with --raw_dir." * (name in publishers.PUBLISHED)
         raise QtdsgdError(

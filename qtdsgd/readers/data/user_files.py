@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.data import libsvm, npz, tables
+from qtdsgd.common.paths import existing_file
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.data.reading import Reading
-from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.paths import existing_file
-from qtdsgd.files.table import Table
-from qtdsgd.files.text import format_suffix, read_utf8
+from qtdsgd.readers.data import libsvm, npz, tables
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.table import Table
+from qtdsgd.readers.text import format_suffix, read_utf8
 
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 

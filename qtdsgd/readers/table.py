@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files import cells as cell_kinds
-from qtdsgd.files.cells import is_gap, is_summary
+from qtdsgd.readers import cells as cell_kinds
+from qtdsgd.readers.cells import is_gap, is_summary
 
 _LARGEST = float(np.finfo(np.float32).max)
 _HEAD_ROWS, _LAST_ROWS, _CELLS_AT_ONCE = 1000, 5, 2**20

@@ -8,8 +8,8 @@ import numpy as np
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.data.reading import Reading
-from qtdsgd.files.text import read_utf8
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.readers.text import read_utf8
 
 _HELD_OUT = 0.1
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.network import graphs, link_figures
-from qtdsgd.network.graph_files import UsersGraph
-from qtdsgd.network.link_figures import UNITS, Attribute, LinkFigures
-from qtdsgd.network.names import Names
+from qtdsgd.network import graphs
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.network import link_attributes
+from qtdsgd.readers.network.graph_files import UsersGraph
+from qtdsgd.readers.network.link_attributes import UNITS, Attribute, LinkFigures
+from qtdsgd.readers.network.names import Names
 
 _ROUND = Attribute("round")
 _USUAL_UNITS = {"bit/s": ("bit/s", "bits/s", "bps", "b/s"), "s": ("s", "sec", "seconds")}
@@ -59,7 +60,7 @@ class Topology:
             f"{'one-way ' * whole.directed}links"
             + f" over {len(self.rounds):,} rounds" * (len(self.rounds) > 1)
             + self.tidied
-            + (f", {link_figures.described(self.figures)}." if self.figures else ".")
+            + (f", {link_attributes.described(self.figures)}." if self.figures else ".")
         )
 
 
@@ -89,13 +90,17 @@ def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> To
     figures = []
     if any(a.among(t.columns) for a in attributes.values() for t in (graph.links, graph.sites)):
         values = {
-            figure: link_figures.values_of(graph.links, figure, attribute, source, names)
+            figure: link_attributes.values_of(graph.links, figure, attribute, source, names)
             for figure, attribute in attributes.items()
         }
         table = pd.DataFrame(values, graph.links.index)
-        uplink = link_figures.values_of(graph.sites, "uplink", attributes["uplink"], source, names)
+        uplink = link_attributes.values_of(
+            graph.sites, "uplink", attributes["uplink"], source, names
+        )
         figures = [
-            link_figures.gathered(table.iloc[rows], uplink, source, names, directed=graph.directed)
+            link_attributes.gathered(
+                table.iloc[rows], uplink, source, names, directed=graph.directed
+            )
             for rows in rounds
         ]
     figures = [] if all(each.is_empty for each in figures) else figures

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 
 from qtdsgd.common import limits
-from qtdsgd.files.paths import looks_like_path
+from qtdsgd.common.paths import looks_like_path
 
 SHAKESPEARE = "tiny_shakespeare"
 

@@ -15,10 +15,10 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files import headers
-from qtdsgd.files.cells import GAPS, are_numbered, counts_up, decimal_mark
-from qtdsgd.files.headers import Header
-from qtdsgd.files.table import Table
+from qtdsgd.readers import headers
+from qtdsgd.readers.cells import GAPS, are_numbered, counts_up, decimal_mark
+from qtdsgd.readers.headers import Header
+from qtdsgd.readers.table import Table
 
 # A spreadsheet's errors begin with # too, and their rows must not be dropped.
 _COMMENT = r' *"?[#%](?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!).*'

@@ -11,7 +11,7 @@ import numpy as np
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.dataset import Data
-from qtdsgd.files.text import read_bytes
+from qtdsgd.readers.text import read_bytes
 
 PUBLISHED = ("mnist", "fashion_mnist", "cifar10")
 _IDX_FILES = (

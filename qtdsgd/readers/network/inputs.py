@@ -4,16 +4,16 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import QtdsgdError, listing
-from qtdsgd.network import topology
-from qtdsgd.network.availability import Availability, read_availability
-from qtdsgd.network.graph_files import read_graph, read_weights
-from qtdsgd.network.names import Names, found_among, order, places_among
-from qtdsgd.network.speed_files import read_speeds
-from qtdsgd.network.topology import Topology
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.network import topology
+from qtdsgd.readers.network.availability import Availability, read_availability
+from qtdsgd.readers.network.graph_files import read_graph, read_weights
+from qtdsgd.readers.network.names import Names, found_among, order, places_among
+from qtdsgd.readers.network.speed_files import read_speeds
+from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import network_parts
-from qtdsgd.runs.once import Once
 from qtdsgd.timing.speeds import Trace
 
 _PARTS = ("topology", "weights", "link_costs", "speeds", "availability")

@@ -11,7 +11,7 @@ from fsspec.utils import infer_compression
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.paths import existing_file
+from qtdsgd.common.paths import existing_file
 
 # In order of preference. By its own ranking, the library takes some valid UTF-8 for cp1252.
 _ENCODINGS = {"utf_8": 0, "utf_32": 0, "utf_16": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}

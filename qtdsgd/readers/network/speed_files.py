@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import counts_up, plain
-from qtdsgd.files.table import Table
-from qtdsgd.network import speed_doubts
-from qtdsgd.network.names import Names, order
-from qtdsgd.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.cells import counts_up, plain
+from qtdsgd.readers.network import speed_validation
+from qtdsgd.readers.network.names import Names, order
+from qtdsgd.readers.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.table import Table
 
 _SPEED = re.compile(
     r"(([a-z]+[ _])*(speeds?|throughput)([ _][a-z]+)?|rate)( ?[(\[].*)?"
@@ -53,20 +53,20 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
 
     if _has_rounds_as_columns(table):
         node, *columns = used = [*table.names]
-        speeds, names = speed_doubts.positive(table, columns).T, table.each(node).tolist()
+        speeds, names = speed_validation.positive(table, columns).T, table.each(node).tolist()
     elif pair := _node_and_speed(table, columns, clocks, [] if one_node else indices, nodes):
-        readings = speed_doubts.positive(table, pair[1:])[:, 0]
+        readings = speed_validation.positive(table, pair[1:])[:, 0]
         (speeds, names), used = by_node(table, pair[0], readings, clocks), [*pair, *clocks]
     elif len(table.names) == 1 and not one_node:
         speeds, names, used = (
-            speed_doubts.positive(table, columns).T,
+            speed_validation.positive(table, columns).T,
             [""] * len(table.cells),
             columns,
         )
     else:
-        speeds, used = speed_doubts.positive(table, columns), columns
+        speeds, used = speed_validation.positive(table, columns), columns
         names = [table.names[column] for column in columns]
-        speed_doubts.check_nodes(table, columns, speeds, has_clock=bool(clocks or indices))
+        speed_validation.check_nodes(table, columns, speeds, has_clock=bool(clocks or indices))
     unused = [*map(table.title, sorted(table.names.keys() - used))]
     places = order(path, names, nodes)
     return MeasuredSpeeds(path, speeds.take(places, axis=1), [names[at] for at in places], unused)

@@ -14,12 +14,12 @@ from tensorflow_datasets.core import constants
 from tensorflow_datasets.core.download import checksums
 
 from qtdsgd.common import limits
+from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.data import labels, npz, publishers
+from qtdsgd.common.paths import local_path
 from qtdsgd.data.dataset import Data
-from qtdsgd.data.reading import Reading
-from qtdsgd.files.atomic import replacing
-from qtdsgd.files.paths import local_path
+from qtdsgd.readers.data import labels, npz, publishers
+from qtdsgd.readers.data.reading import Reading
 
 _TEST_SPLITS = ("validation", "test")
 

@@ -9,14 +9,14 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
-from qtdsgd.data import labels
 from qtdsgd.data.columns import Categories, Columns, category
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.data.reading import Reading, listed
-from qtdsgd.files.cells import identifier, plain
-from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import find_header
-from qtdsgd.files.table import Table
+from qtdsgd.readers.cells import identifier, plain
+from qtdsgd.readers.data import labels
+from qtdsgd.readers.data.reading import Reading, listed
+from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.headers import find_header
+from qtdsgd.readers.table import Table
 
 _USUAL_LABELS = ("label", "target", "class", "y")
 _INDEX_NAMES = ("", "unnamed: 0", "id", "index")

@@ -8,11 +8,11 @@ import scipy.sparse
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.cells import are_numbered, counts_up
-from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import find_header
-from qtdsgd.files.text import format_suffix
-from qtdsgd.network.names import Names, order
+from qtdsgd.readers.cells import are_numbered, counts_up
+from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.headers import find_header
+from qtdsgd.readers.network.names import Names, order
+from qtdsgd.readers.text import format_suffix
 
 
 def is_matrix_market(path: str, content: bytes) -> bool:

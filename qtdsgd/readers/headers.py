@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qtdsgd.files.cells import are_numbered, is_amount, is_gap, is_number, plain
+from qtdsgd.readers.cells import are_numbered, is_amount, is_gap, is_number, plain
 
 # A row's cells are stripped, and the empty ones at its end are dropped.
 Rows = list[list[str]]

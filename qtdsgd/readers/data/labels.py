@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.files.cells import is_number, is_summary, plain
-from qtdsgd.files.table import Distinct, Table
+from qtdsgd.readers.cells import is_number, is_summary, plain
+from qtdsgd.readers.table import Distinct, Table
 
 Groups = list[list[str]]
 # Past this many values, 0.5 beside 0.50 is a measurement that was typed in two ways.

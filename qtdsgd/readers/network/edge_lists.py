@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.cells import is_number, plain
-from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import Header, find_header, past_units
-from qtdsgd.files.table import Table
-from qtdsgd.network import edge_doubts
+from qtdsgd.readers.cells import is_number, plain
+from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.headers import Header, find_header, past_units
+from qtdsgd.readers.network import edge_validation
+from qtdsgd.readers.table import Table
 
 _END = re.compile(
     r"(from|to|source|target|src|dst|origin|dest(ination)?|sender|receiver|parent|child|u|v|i|j"
@@ -34,9 +34,9 @@ def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame, 
     # An unnamed column before the ends is a row index.
     extra = [at for at, name in table.names.items() if at not in ends and (name or at > ends[0])]
     if not any(table.names.values()):
-        edge_doubts.check_first_row(table, ends)
+        edge_validation.check_first_row(table, ends)
     if extra and not is_sure and not _holds_dicts(table, extra[0]):
-        edge_doubts.check_columns(table, ends, extra)
+        edge_validation.check_columns(table, ends, extra)
     names, numbers = _numbered(table, ends)
     if is_sure and _ARRIVAL.fullmatch(plain(table.names[ends[0]])):
         numbers = numbers[:, ::-1]

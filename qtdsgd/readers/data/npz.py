@@ -11,7 +11,7 @@ import numpy as np
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.dataset import Data
-from qtdsgd.data.reading import Reading
+from qtdsgd.readers.data.reading import Reading
 
 
 def read_npz(path: Path, name: str, reading: Reading, *, is_test: bool = False) -> Data:

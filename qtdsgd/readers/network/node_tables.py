@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.files.cells import identifier, plain
-from qtdsgd.files.delimited import Sheet
-from qtdsgd.files.headers import Header, find_header, past_units
-from qtdsgd.files.table import Table
-from qtdsgd.files.text import read_utf8
-from qtdsgd.network.names import Names, by_name
+from qtdsgd.readers.cells import identifier, plain
+from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.headers import Header, find_header, past_units
+from qtdsgd.readers.network.names import Names, by_name
+from qtdsgd.readers.table import Table
+from qtdsgd.readers.text import read_utf8
 
 _UNIT = r"([ _]?(s|ms|us|ns|sec|seconds|utc|id|no|number)| ?[(\[].*)?"
 CLOCK = re.compile(

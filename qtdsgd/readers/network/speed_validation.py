@@ -3,8 +3,8 @@
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.files.cells import is_summary
-from qtdsgd.files.table import Table
+from qtdsgd.readers.cells import is_summary
+from qtdsgd.readers.table import Table
 
 # Seconds since 1970 have been above this since 2001.
 _UNIX_TIME = 1e9

@@ -1,0 +1,1 @@
+"""Readers of samples: tables, LIBSVM text, arrays, plain text and published sets."""

@@ -1,0 +1,1 @@
+"""Readers of graphs, link costs, speeds and availability."""
