@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.aliases import LoopState, ModelState, Params, Tree
 from qtdsgd.execution import hosts, transfers
 from qtdsgd.execution.checkpoints import Checkpoint
@@ -19,7 +20,6 @@ from qtdsgd.problems.layout import flip_kernels
 from qtdsgd.runs.measures import measure
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Metrics, Variables
-from qtdsgd.timing.ledger import Ledger
 
 # Hears of a run's books after each of its records.
 Listener = Callable[[Run, Ledger], None]

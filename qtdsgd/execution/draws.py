@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.execution.transfers import narrowed
 from qtdsgd.runs.run import Run
 from qtdsgd.step.computation import Loop
-from qtdsgd.timing.ledger import Ledger
 
 
 class Draws:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.atomic import cannot_write
 from qtdsgd.results import pricing
 from qtdsgd.results.dataset import COUNTS, METRICS
 from qtdsgd.results.scenarios import show
 from qtdsgd.results.stored import short_hash
 from qtdsgd.runs.run import Run
-from qtdsgd.timing.ledger import Ledger
 
 Callback = Callable[[dict[str, Any]], object]
 Records = Mapping[str, Any]

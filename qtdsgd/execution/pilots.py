@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import Callable
 
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.placement import Group
 from qtdsgd.runs import budgets
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.run import Run
-from qtdsgd.timing.ledger import Ledger
 
 # Trials that follow the last one's count. After them, the range that is left is halved.
 _GUESSES = 4

@@ -10,6 +10,10 @@ import optax
 
 from qtdsgd import algorithms
 from qtdsgd.algorithms.base import Method, uses_graph
+from qtdsgd.clock.conditions import Conditions
+from qtdsgd.clock.links import Links
+from qtdsgd.clock.speeds import Trace
+from qtdsgd.clock.transport import Transport
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import QtdsgdError, warn
@@ -39,10 +43,6 @@ from qtdsgd.settings.config import Config
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
 from qtdsgd.step.forecast import Forecast
-from qtdsgd.timing.conditions import Conditions
-from qtdsgd.timing.links import Links
-from qtdsgd.timing.speeds import Trace
-from qtdsgd.timing.transport import Transport
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.script import Context, Parts, Script
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qtdsgd.clock.conditions import Clock
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.errors import NoRoundError, QtdsgdError, warn
 from qtdsgd.results import pricing
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
-from qtdsgd.timing.conditions import Clock
-from qtdsgd.timing.ledger import Ledger
 
 # Ten rounds of 0.1 s fit in 1 s, however the sum rounds.
 _FULL = 1 + 1e-9

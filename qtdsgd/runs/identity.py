@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 from qtdsgd.algorithms.choco import Choco
+from qtdsgd.clock.speeds import BLOCK, SpeedModel, Speeds, Trace
 from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import warn
 from qtdsgd.common.part import defines
@@ -26,7 +27,6 @@ from qtdsgd.problems.adapters import Objective, with_state
 from qtdsgd.problems.problem import Problem
 from qtdsgd.readers.network.availability import Availability
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.timing.speeds import BLOCK, SpeedModel, Speeds, Trace
 from qtdsgd.tracing import jaxprs, script
 from qtdsgd.tracing.jaxprs import Program
 

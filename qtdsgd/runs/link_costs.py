@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.algorithms.base import Method, uses_graph
+from qtdsgd.clock.costs import Wiring
+from qtdsgd.clock.links import Links
+from qtdsgd.clock.transport import Transport
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network import graphs
@@ -17,9 +20,6 @@ from qtdsgd.readers.network.link_attributes import UNITS
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.settings.config import DEFAULTS, Config
-from qtdsgd.timing.links import Links
-from qtdsgd.timing.transport import Transport
-from qtdsgd.timing.wiring import Wiring
 
 _OF_FIGURES = ("bandwidth_attribute", "latency_attribute", "server")
 

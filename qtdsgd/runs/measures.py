@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qtdsgd.clock.ledger import TOTALS
 from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
@@ -21,7 +22,6 @@ from qtdsgd.runs.trained import TrainedModel
 from qtdsgd.settings.config import LATER_NAMES, SETTINGS
 from qtdsgd.settings.parts import RESERVED
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.timing.ledger import TOTALS
 
 _BLOWN_UP = 1e6
 _OTHER_COLUMNS = ("derived", "own_metrics", "node_sample", "trials")

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 from qtdsgd.algorithms.base import Method, splits_equally
+from qtdsgd.clock.conditions import Conditions
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.network.weights import Network
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.timing.conditions import Conditions
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of, calls_in
 from qtdsgd.tracing.script import Script

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.clock import routing
 from qtdsgd.runs.run import Run
-from qtdsgd.timing import routing
 
 _STORED_EDGES, _STORED_NAMES = 50_000, 200
 

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
+from qtdsgd.clock import routing, speeds
+from qtdsgd.clock.links import Links
+from qtdsgd.clock.transport import Transport
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.network import graphs, weights
@@ -16,9 +19,6 @@ from qtdsgd.readers.network import topology
 from qtdsgd.runs import network_checks
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.timing import routing, speeds
-from qtdsgd.timing.links import Links
-from qtdsgd.timing.transport import Transport
 
 LINK_SETTINGS = (
     *("nodes", "seed", "topology", "edge_probability", "degree", "rewire", "redraw", "weights"),

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.clock.conditions import Clock, Conditions
+from qtdsgd.clock.event_clock import EventClock
+from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Array, Params
 from qtdsgd.data.prepare import Samples
 from qtdsgd.network.split import NodeSplit
@@ -22,9 +25,6 @@ from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.step.computation import Numbers, Scoring
 from qtdsgd.step.optimizers import Pacing
-from qtdsgd.timing.conditions import Clock, Conditions
-from qtdsgd.timing.event_clock import EventClock
-from qtdsgd.timing.round_clock import RoundClock
 from qtdsgd.tracing.script import Script
 
 # Of a run's own settings, only the compiled step reads these. Any other may change the draws.

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from qtdsgd.clock.speeds import Trace
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
 from qtdsgd.network.graphs import expected_edges
 from qtdsgd.settings.config import Config
-from qtdsgd.timing.speeds import Trace
 
 _USED_SHARE = 0.9
 _LARGE_GRAPH = 100_000

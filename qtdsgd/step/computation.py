@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
+from qtdsgd.clock.links import Links
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, LoopState, ModelState, OptimizerState, Params, Tree
 from qtdsgd.common.stack import Stack
@@ -21,7 +22,6 @@ from qtdsgd.problems.gradients import Batch, Decay, Gradients
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
-from qtdsgd.timing.links import Links
 from qtdsgd.tracing import products
 from qtdsgd.tracing.calls import Given
 from qtdsgd.tracing.replay import Tensors

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from qtdsgd.clock.event_clock import EventDraws
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.step.computation import Packed, Plan
-from qtdsgd.timing.event_clock import EventDraws
 
 
 class Turns(NamedTuple):

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qtdsgd.clock.event_clock import EventDraws
+from qtdsgd.clock.links import Links
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
@@ -24,8 +26,6 @@ from qtdsgd.problems.shards import Shards
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.event_inputs import Inputs, Terms, Turns
-from qtdsgd.timing.event_clock import EventDraws
-from qtdsgd.timing.links import Links
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.replay import Replay, Tensors, compress

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtdsgd.clock.round_clock import Spent
 from qtdsgd.common.aliases import Array
-from qtdsgd.timing.round_clock import Spent
 
 Halves = tuple[Array, Array]
 _BY_NODE = 3

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
+from qtdsgd.clock.links import Links, RoundLinks
+from qtdsgd.clock.round_clock import RoundDraws, Spent
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import Stack
@@ -23,8 +25,6 @@ from qtdsgd.step.answers import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.overlap import InFlight, nothing_in_flight
-from qtdsgd.timing.links import Links, RoundLinks
-from qtdsgd.timing.round_clock import RoundDraws, Spent
 from qtdsgd.tracing.replay import Replay, Tensors
 
 # Beside the state: messages, those of another device, and a product with each. Codes take less.

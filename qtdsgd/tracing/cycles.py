@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.clock.conditions import Cycle, check_bits
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.timing.conditions import Cycle, check_bits
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import placement
@@ -19,7 +20,6 @@ from qtdsgd.results.statistics import time_to_loss
 from qtdsgd.results.stored import has_diverged, short_hash
 from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
-from qtdsgd.timing.ledger import Ledger
 
 # Records lie this factor apart, so that every trial's time is known about equally well.
 _SPACING = 1.1

@@ -9,9 +9,9 @@ import warnings
 
 import numpy as np
 
+from qtdsgd.clock.event_clock import survey
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.step.meter import Meter
-from qtdsgd.timing.event_clock import survey
 from tests.helpers import blobs, grid_of
 
 RUNS, ROUNDS, REPEATS = 256, 50, 3

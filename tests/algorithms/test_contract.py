@@ -10,7 +10,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.timing.event_order import Schedule
+from qtdsgd.clock.event_order import Schedule
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 

@@ -5,12 +5,12 @@ import pytest
 from sklearn.datasets import load_digits
 
 import qtdsgd
+from qtdsgd.clock.event_order import Schedule
+from qtdsgd.clock.round_clock import Spent
+from qtdsgd.clock.speeds import Speeds
 from qtdsgd.common.streams import Purpose, streams
 from qtdsgd.execution.program import build_program
 from qtdsgd.readers.data.sources import Folders, load_source
-from qtdsgd.timing.event_order import Schedule
-from qtdsgd.timing.round_clock import Spent
-from qtdsgd.timing.speeds import Speeds
 from tests.helpers import TINY, grid_of
 
 pytestmark = pytest.mark.quick

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qtdsgd import QtdsgdError
+from qtdsgd.clock.links import Links
 from qtdsgd.network import graphs, trees, weights
 from qtdsgd.network.spectrum import gap_of, spectrum
-from qtdsgd.timing.links import Links
 
 pytestmark = pytest.mark.quick
 

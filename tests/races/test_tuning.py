@@ -9,9 +9,9 @@ import pytest
 import qtdsgd
 from qtdsgd.api.tuning import prepared
 from qtdsgd.cli.main import main
+from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.setting import Setting
 from qtdsgd.results.targets import Target
-from qtdsgd.timing.ledger import Ledger
 from qtdsgd.tuning import ranges, trials
 from qtdsgd.tuning.search import search
 from qtdsgd.tuning.trials import Outcome

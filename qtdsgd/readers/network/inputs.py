@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qtdsgd.clock.speeds import Trace
 from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.network.weights import Network
@@ -14,7 +15,6 @@ from qtdsgd.readers.network.names import Names, found_among, order, places_among
 from qtdsgd.readers.network.speed_files import read_speeds
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import network_parts
-from qtdsgd.timing.speeds import Trace
 
 _PARTS = ("topology", "weights", "link_costs", "speeds", "availability")
 

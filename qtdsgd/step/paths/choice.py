@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from qtdsgd.clock.conditions import Conditions
 from qtdsgd.network.mixing import SparseLayout
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.step.computation import Backend, Computation, Loop, Plan
@@ -12,7 +13,6 @@ from qtdsgd.step.paths import coded, in_place, sizing, stages
 from qtdsgd.step.paths.gpu import choice as gpu
 from qtdsgd.step.paths.sizing import Load
 from qtdsgd.step.rounds import Rounds
-from qtdsgd.timing.conditions import Conditions
 from qtdsgd.tracing import cycles
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.

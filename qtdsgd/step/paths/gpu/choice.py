@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from qtdsgd.clock.conditions import Conditions
+from qtdsgd.clock.event_clock import survey
 from qtdsgd.common import limits
 from qtdsgd.step.computation import Backend, Computation, Loop, Plan
 from qtdsgd.step.paths import sizing
@@ -10,8 +12,6 @@ from qtdsgd.step.paths.gpu.events import GpuEvents, gradients_can_come_first
 from qtdsgd.step.paths.gpu.gradients import Kernels
 from qtdsgd.step.paths.gpu.rounds import GpuRounds
 from qtdsgd.step.paths.sizing import Load
-from qtdsgd.timing.conditions import Conditions
-from qtdsgd.timing.event_clock import survey
 from qtdsgd.tracing import cycles
 
 # Forward multiply-adds in one call of a whole chunk: about a second's work for a recent GPU.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qtdsgd.clock.event_clock import EventDraws
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import row_of
 from qtdsgd.problems.gradients import Batch
@@ -24,7 +25,6 @@ from qtdsgd.step.computation import Numbers, Packed, Private
 from qtdsgd.step.event_inputs import Inputs, Terms, Turns
 from qtdsgd.step.events import Events, Leaves, State, Stepped, TakeGradient
 from qtdsgd.step.paths.gpu.nodes import GpuNodes, fused
-from qtdsgd.timing.event_clock import EventDraws
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.flows import NOTHING, Flow, Sources

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qtdsgd.timing.speeds import Law, Speeds, Trace, deadline_batches
+from qtdsgd.clock.speeds import Law, Speeds, Trace, deadline_batches
 
 pytestmark = pytest.mark.quick
 

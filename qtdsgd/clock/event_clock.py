@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.clock.conditions import ABSENT, Conditions, Cycle
+from qtdsgd.clock.event_order import EventOrder, Schedule
+from qtdsgd.clock.ledger import CHARGES, Ledger
+from qtdsgd.clock.links import RoundLinks
 from qtdsgd.common.streams import Purpose, streams
-from qtdsgd.timing.conditions import ABSENT, Conditions, Cycle
-from qtdsgd.timing.event_order import EventOrder, Schedule
-from qtdsgd.timing.ledger import CHARGES, Ledger
-from qtdsgd.timing.links import RoundLinks
 
 # A pass over a whole run takes about this many events at a time.
 _EVENTS_AT_ONCE = 4096

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.clock import traffic
+from qtdsgd.clock.conditions import ABSENT, Conditions, check_bits
+from qtdsgd.clock.ledger import Ledger
+from qtdsgd.clock.links import RoundLinks, send_factor
+from qtdsgd.clock.speeds import BLOCK
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network.weights import Network
-from qtdsgd.timing import link_clock
-from qtdsgd.timing.conditions import ABSENT, Conditions, check_bits
-from qtdsgd.timing.ledger import Ledger
-from qtdsgd.timing.links import RoundLinks, send_factor
-from qtdsgd.timing.speeds import BLOCK
 
 
 class RoundDraws(NamedTuple):
@@ -149,7 +149,7 @@ class RoundClock:
     def _link_by_link(
         self, draws: RoundDraws, spent: Spent, bits: np.ndarray, charge: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        found: list[link_clock.Sending] = []
+        found: list[traffic.Sending] = []
         same = None
         for at, counts in enumerate(
             zip(spent.messages, spent.reductions, spent.reduced, strict=True)
@@ -157,9 +157,7 @@ class RoundClock:
             links = draws.links[at % len(draws.links)]
             before, same = same, (id(links), bits[at].tobytes(), counts)
             if before != same:
-                timed = link_clock.sending(
-                    self.conditions, draws.start + at, links, bits[at], counts
-                )
+                timed = traffic.sending(self.conditions, draws.start + at, links, bits[at], counts)
             found.append(timed)
             for line, seconds in timed.slowest * (charge == self.config.charge):
                 if line is not None:

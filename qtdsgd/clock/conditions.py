@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qtdsgd.clock.ledger import Ledger
+from qtdsgd.clock.links import Links, RoundLinks, live_degrees
+from qtdsgd.clock.speeds import Speeds, deadline_batches
+from qtdsgd.clock.transport import Transport
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.settings.config import Config
-from qtdsgd.timing.ledger import Ledger
-from qtdsgd.timing.links import Links, RoundLinks, live_degrees
-from qtdsgd.timing.speeds import Speeds, deadline_batches
-from qtdsgd.timing.transport import Transport
 
 # In place of a batch's size, for a node that misses the round.
 ABSENT = -1

@@ -6,11 +6,11 @@ import functools
 import numpy as np
 import pandas as pd
 
+from qtdsgd.clock import routing
+from qtdsgd.clock.costs import Lines, Routes, Wiring
+from qtdsgd.clock.links import ServerPaths
 from qtdsgd.network import graphs
 from qtdsgd.network.weights import Network
-from qtdsgd.timing import routing
-from qtdsgd.timing.links import ServerPaths
-from qtdsgd.timing.wiring import Lines, Routes, Wiring
 
 _GRAPHS_KEPT = 64
 

@@ -7,11 +7,11 @@ import pytest
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
+from qtdsgd.clock.event_order import Schedule
 from qtdsgd.results import pricing
 from qtdsgd.runs.grouping import computation_of
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
-from qtdsgd.timing.event_order import Schedule
 from tests.helpers import grid_of
 
 # A logistic model of 18 numbers, and a batch that takes 0.1 s.

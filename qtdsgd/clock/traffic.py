@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.clock.conditions import Conditions
+from qtdsgd.clock.links import RoundLinks, send_factor
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.timing.conditions import Conditions
-from qtdsgd.timing.links import RoundLinks, send_factor
 
 
 class Sending(NamedTuple):

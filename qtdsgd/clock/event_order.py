@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtdsgd.clock import routing, speeds
+from qtdsgd.clock.conditions import Conditions, Cycle
+from qtdsgd.clock.in_flight import Broadcasts, Letters
+from qtdsgd.clock.links import RoundLinks, send_factor
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.timing import routing, speeds
-from qtdsgd.timing.conditions import Conditions, Cycle
-from qtdsgd.timing.links import RoundLinks, send_factor
-from qtdsgd.timing.mail import Broadcasts, Letters
 
 
 class EventOrder(NamedTuple):

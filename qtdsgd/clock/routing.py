@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from qtdsgd.clock.costs import Routes, Wiring
 from qtdsgd.network import trees
 from qtdsgd.network.weights import Network
-from qtdsgd.timing.wiring import Routes, Wiring
 
 # The server's sites that are tried, times the nodes.
 _SITE_TRIALS = 20_000
