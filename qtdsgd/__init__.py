@@ -19,13 +19,13 @@ if TYPE_CHECKING:
     from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
     from qtdsgd.common.setting import setting
     from qtdsgd.common.stack import Stack
+    from qtdsgd.compare.statistics import speedup, time_to_loss
     from qtdsgd.compressors.base import Compressor, Message
     from qtdsgd.data.dataset import Data
     from qtdsgd.execution.startup import setup
     from qtdsgd.problems.adapters import Objective
     from qtdsgd.readers.network.graph_files import graph_sequence
-    from qtdsgd.results.statistics import speedup, time_to_loss
-    from qtdsgd.results.style import method_style
+    from qtdsgd.reports.style import method_style
 
 __all__ = [
     "Algorithm",
@@ -76,8 +76,8 @@ _HOMES = {
     "common.errors": ("QtdsgdError", "QtdsgdWarning"),
     "readers.network.graph_files": ("graph_sequence",),
     "problems.adapters": ("Objective",),
-    "results.statistics": ("speedup", "time_to_loss"),
-    "results.style": ("method_style",),
+    "compare.statistics": ("speedup", "time_to_loss"),
+    "reports.style": ("method_style",),
     "common.setting": ("setting",),
     "common.stack": ("Stack",),
 }

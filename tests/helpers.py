@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import qtdsgd
-from qtdsgd.execution import checkpoints
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.grid import Grid
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
+from qtdsgd.store import checkpoints
 
 ROOT = Path(__file__).parent.parent
 

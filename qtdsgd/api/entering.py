@@ -11,9 +11,8 @@ import numpy as np
 from qtdsgd.api import tuning
 from qtdsgd.api.request import requested
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.compare.scores import Score
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results.scores import Score
-from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.config import LENGTHS, RECORDING_SETTINGS, SETTINGS
 from qtdsgd.settings.options import OPTIONS
 from qtdsgd.settings.parts import OwnPart
@@ -21,6 +20,7 @@ from qtdsgd.standings import heats
 from qtdsgd.standings.entries import Entry
 from qtdsgd.standings.heats import NUMERICS, Finish, Heat
 from qtdsgd.standings.scenarios import START, Size
+from qtdsgd.store.run_files import short_hash
 from qtdsgd.tuning.entrants import Entrant, Searched, given_at, quietly
 from qtdsgd.tuning.race import Effort
 from qtdsgd.tuning.ranges import parse_searched

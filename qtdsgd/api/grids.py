@@ -10,9 +10,9 @@ import pandas as pd
 from qtdsgd.api.request import Configs, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.execution import hosts
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.summary import summarise
+from qtdsgd.reports.summary import summarise
 from qtdsgd.runs.run import Run
+from qtdsgd.store.folder import ResultFolder
 
 _ROUNDS_SAMPLED = 4096
 

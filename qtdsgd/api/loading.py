@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.results import dataset, naming
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.summary import summarise, target_for
+from qtdsgd.reports.summary import summarise, target_for
 from qtdsgd.settings.values import parse_axis
+from qtdsgd.store import dataset, naming
+from qtdsgd.store.folder import ResultFolder
 
 if TYPE_CHECKING:
     import xarray

@@ -10,14 +10,14 @@ from typing import Any
 from qtdsgd.api.results import Results
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results import naming
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.summary import target_for
+from qtdsgd.reports.summary import target_for
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.values import parse_value
+from qtdsgd.store import naming
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import StoredRun
 
 # A folder knows these by name and digest, and holds no copy.
 _PARTS, _FOLDERS = ("dataset", "test_dataset", "model"), ("data_dir", "raw_dir")

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.compare import targets
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution import hosts
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
 from qtdsgd.execution.listeners import Callback
 from qtdsgd.problems.problem import are_classes
-from qtdsgd.results import targets
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.axes import expand, taken_by_own_fields
 from qtdsgd.settings.options import OPTIONS, Options
+from qtdsgd.store.folder import ResultFolder
 
 Configs = Sequence[Mapping[str, Any]]
 

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.compare.comparison import Comparison, compare
+from qtdsgd.compare.scenarios import by_algorithm
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution.grid import named_tensors
-from qtdsgd.results import dataset, tables
-from qtdsgd.results.comparison import Comparison, compare
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.scenarios import by_algorithm
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target
+from qtdsgd.reports import tables
 from qtdsgd.runs.run import Run
 from qtdsgd.runs.trained import TrainedModel
 from qtdsgd.settings.config import READING_SETTINGS
 from qtdsgd.settings.resolve import is_off
 from qtdsgd.settings.values import COLUMN_LISTS, parse_columns
 from qtdsgd.step.evaluation import Variables
+from qtdsgd.store import dataset
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import StoredRun
 
 if TYPE_CHECKING:
     import xarray
@@ -115,7 +116,7 @@ class Results:
         Returns:
             A Matplotlib figure.
         """
-        from qtdsgd.results.curves import one_metric
+        from qtdsgd.reports.curves import one_metric
 
         if not 0 <= scenario < len(self._comparisons):
             raise QtdsgdError(f"scenario must be from 0 to {len(self._comparisons) - 1}.")
@@ -132,7 +133,7 @@ class Results:
         Returns:
             A Matplotlib figure.
         """
-        from qtdsgd.results.heat_maps import heat_map
+        from qtdsgd.reports.heat_maps import heat_map
 
         for name, runs in by_algorithm(self._held()).items():
             if algorithm in (None, name) and (figure := heat_map(runs, self._comparisons)):

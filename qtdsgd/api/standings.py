@@ -11,7 +11,8 @@ import pandas as pd
 
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
-from qtdsgd.results import statistics, tables
+from qtdsgd.compare import statistics
+from qtdsgd.reports import tables
 from qtdsgd.standings import ranking
 from qtdsgd.standings.heats import Heat
 

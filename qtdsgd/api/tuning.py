@@ -17,16 +17,16 @@ from qtdsgd.api.results import Results
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import NoRoundError, QtdsgdError, QtdsgdWarning, warn
 from qtdsgd.common.setting import Setting
+from qtdsgd.compare.scenarios import Variant, describe
+from qtdsgd.compare.scores import Score
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution import hosts
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results import tables
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.scenarios import Variant, describe
-from qtdsgd.results.scores import Score
-from qtdsgd.results.summary import summarise
-from qtdsgd.results.targets import Target
+from qtdsgd.reports import tables
+from qtdsgd.reports.summary import summarise
 from qtdsgd.settings.config import BUDGETS, SETTINGS
 from qtdsgd.settings.values import parse_axis, parse_value
+from qtdsgd.store.folder import ResultFolder
 from qtdsgd.tuning import commands, race
 from qtdsgd.tuning.entrants import entrants, quietly
 from qtdsgd.tuning.race import Effort, Lane, Winner

@@ -15,10 +15,10 @@ from qtdsgd.checks.trials import Finding
 from qtdsgd.execution import training
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine
-from qtdsgd.results.folder import ResultFolder
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import part_of
+from qtdsgd.store.folder import ResultFolder
 
 # Float32 rounding gives about 1e-5. The rest is for an accelerator's coarser exp, log and tanh.
 TOLERANCE = 1e-3

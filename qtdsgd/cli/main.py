@@ -255,8 +255,8 @@ def _leaderboard(values: absl_flags.FlagValues, own_names: list[str]) -> None:
 
 
 def _print_results(results: "qtdsgd.Results", files: list[str], *, has_page: bool) -> None:
-    from qtdsgd.results.folder import ResultFolder
-    from qtdsgd.results.summary import has_outdated_page
+    from qtdsgd.reports.summary import has_outdated_page
+    from qtdsgd.store.folder import ResultFolder
 
     print("Done. Host 0 has the results." if _joined() and not len(results) else results)
     if not len(results):
@@ -285,7 +285,8 @@ def _print_plan(plan: Any) -> None:
 
 
 def _report(folder: str, values: absl_flags.FlagValues) -> None:
-    from qtdsgd.results import comparison, summary, tables
+    from qtdsgd.compare import comparison
+    from qtdsgd.reports import summary, tables
 
     _refuse_other_flags("report", values, ["target", "target_loss"])
     target = summary.target_for(folder, values.target, values.target_loss)

@@ -12,7 +12,6 @@ from jax.sharding import PartitionSpec
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.aliases import LoopState, ModelState, Params, Tree
 from qtdsgd.execution import hosts, transfers
-from qtdsgd.execution.checkpoints import Checkpoint
 from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.placement import Group
 from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
@@ -20,6 +19,7 @@ from qtdsgd.problems.layout import flip_kernels
 from qtdsgd.runs.measures import measure
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Metrics, Variables
+from qtdsgd.store.checkpoints import Checkpoint
 
 # Hears of a run's books after each of its records.
 Listener = Callable[[Run, Ledger], None]

@@ -19,7 +19,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from qtdsgd.common.paths import local_path
-from qtdsgd.execution import checkpoints, hosts, pilots, placement, states, training
+from qtdsgd.execution import hosts, pilots, placement, states, training
 from qtdsgd.execution.chunk import Chunk, Listener
 from qtdsgd.execution.devices import Machine, this_machine
 from qtdsgd.execution.interrupts import deferred_interrupts
@@ -27,10 +27,6 @@ from qtdsgd.execution.listeners import Callback, Listeners
 from qtdsgd.execution.placement import Group
 from qtdsgd.readers.data.sources import Folders
 from qtdsgd.readers.inputs import Inputs
-from qtdsgd.results import pricing
-from qtdsgd.results.dataset import varying
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.stored import StoredRun, has_diverged, is_recorded, short_hash
 from qtdsgd.runs import budgets, holdings, network_facts
 from qtdsgd.runs.assembly import Assembly
 from qtdsgd.runs.grouping import group_runs
@@ -38,6 +34,10 @@ from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
+from qtdsgd.store import checkpoints, retiming
+from qtdsgd.store.dataset import varying
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import StoredRun, has_diverged, is_recorded, short_hash
 
 _OF_THE_PLAN = ("device_plan", "convolutions", "deterministic")
 
@@ -133,7 +133,7 @@ class Grid:
                 checkpoints.remove(folder.checkpoints(identity))
                 for run in runs:
                     if run.run_id not in stored:
-                        folder.save(pricing.priced(next(iter(stored.values())), run.settings))
+                        folder.save(retiming.priced(next(iter(stored.values())), run.settings))
         return missing
 
     def execute(self, folder: ResultFolder, callback: Callback | None = None) -> None:
@@ -228,7 +228,7 @@ class Grid:
                 folder.save_models(run.training_id, whose, named_tensors(tree))
             trained = self.stored(run, arrays)
             for timed in self.trainings[run.training_id]:
-                folder.save(pricing.priced(trained, timed.settings))
+                folder.save(retiming.priced(trained, timed.settings))
             checkpoints.remove(folder.checkpoints(run.training_id))
 
         means = chunk.mean_models()

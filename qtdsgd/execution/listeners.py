@@ -8,11 +8,11 @@ from typing import Any
 
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.atomic import cannot_write
-from qtdsgd.results import pricing
-from qtdsgd.results.dataset import COUNTS, METRICS
-from qtdsgd.results.scenarios import show
-from qtdsgd.results.stored import short_hash
+from qtdsgd.compare.scenarios import show
 from qtdsgd.runs.run import Run
+from qtdsgd.store import retiming
+from qtdsgd.store.dataset import COUNTS, METRICS
+from qtdsgd.store.run_files import short_hash
 
 Callback = Callable[[dict[str, Any]], object]
 Records = Mapping[str, Any]
@@ -80,7 +80,7 @@ class Listeners:
 def _record(run: Run, records: Records, at: int) -> dict[str, Any]:
     """As a row of metrics.csv. The nodes' metrics are left out where they weren't taken."""
     values = {name: float(each[at]) for name, each in records.items()}
-    values |= pricing.costs(values, run.settings, run.model.parameters)
+    values |= retiming.costs(values, run.settings, run.model.parameters)
     names = [name for name in (*METRICS, *(run.config.metrics or ())) if name in values]
     return {
         name: int(values[name]) if name in COUNTS else values[name]

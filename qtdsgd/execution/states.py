@@ -11,11 +11,11 @@ import numpy as np
 
 from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import warn
-from qtdsgd.execution.checkpoints import Checkpoint
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.stored import FORMAT_VERSION, check_format
 from qtdsgd.runs import identity
 from qtdsgd.runs.run import Run
+from qtdsgd.store.checkpoints import Checkpoint
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import FORMAT_VERSION, check_format
 
 _MOST_BYTES = 2 * 2**30
 _OPTIMIZER_STACKS = {"sgd": 0, "momentum": 1, "nesterov": 1}

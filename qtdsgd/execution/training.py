@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from qtdsgd.common.errors import OneHostError, QtdsgdError, warn
-from qtdsgd.execution import checkpoints, hosts, memory, placement, states
+from qtdsgd.execution import hosts, memory, placement, states
 from qtdsgd.execution.chunk import Chunk, Listener
 from qtdsgd.execution.placement import Group
-from qtdsgd.results.folder import ResultFolder
 from qtdsgd.runs.run import Run
+from qtdsgd.store import checkpoints
+from qtdsgd.store.folder import ResultFolder
 
 
 def _latest(folder: ResultFolder, run: Run) -> checkpoints.Checkpoint | None:

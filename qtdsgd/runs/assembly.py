@@ -24,7 +24,6 @@ from qtdsgd.readers.inputs import Inputs
 from qtdsgd.readers.network.availability import Availability
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.results import pricing
 from qtdsgd.runs import (
     budgets,
     holdings,
@@ -43,6 +42,7 @@ from qtdsgd.settings.config import Config
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
 from qtdsgd.step.forecast import Forecast
+from qtdsgd.store import retiming
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.script import Context, Parts, Script
 
@@ -305,7 +305,7 @@ class Assembly:
 
 def _comm_time(config: Config, model: Model) -> float:
     timing = {name: getattr(config, name) for name in {"comm_time", "bandwidth"} - config.ignored}
-    return pricing.comm_time(timing, model.parameters)
+    return retiming.comm_time(timing, model.parameters)
 
 
 def _warn_if_idle(run: Run) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 from qtdsgd.clock.conditions import Clock
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.errors import NoRoundError, QtdsgdError, warn
-from qtdsgd.results import pricing
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
+from qtdsgd.store import retiming
 
 # Ten rounds of 0.1 s fit in 1 s, however the sum rounds.
 _FULL = 1 + 1e-9
@@ -31,7 +31,7 @@ def counts_needed(run: Run) -> tuple[str, ...]:
 
 def shares_spent(run: Run, ledger: Ledger) -> dict[str, float]:
     config, totals = run.config, ledger.totals
-    costs = pricing.costs(totals, run.settings, run.model.parameters)
+    costs = retiming.costs(totals, run.settings, run.model.parameters)
     spent = {
         "time_budget": costs["sim_time"],
         "bits_budget": costs["bits_sent"],

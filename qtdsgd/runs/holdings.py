@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.compare.scenarios import show
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.shards import Holdings, Shards
-from qtdsgd.results.scenarios import show
 from qtdsgd.settings.config import Config
 
 DEALING_SETTINGS = (

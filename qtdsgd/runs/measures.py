@@ -15,13 +15,13 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.convex import LinearObjective
 from qtdsgd.problems.gradients import recorded_decay
-from qtdsgd.results.stored import is_recorded, short_hash
 from qtdsgd.runs import holdings
 from qtdsgd.runs.run import Run
 from qtdsgd.runs.trained import TrainedModel
 from qtdsgd.settings.config import LATER_NAMES, SETTINGS
 from qtdsgd.settings.parts import RESERVED
 from qtdsgd.settings.resolve import name_of
+from qtdsgd.store.run_files import is_recorded, short_hash
 
 _BLOWN_UP = 1e6
 _OTHER_COLUMNS = ("derived", "own_metrics", "node_sample", "trials")

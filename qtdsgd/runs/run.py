@@ -17,14 +17,14 @@ from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.gradients import Decay
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards, SparseRows
-from qtdsgd.results import pricing
-from qtdsgd.results.stored import short_hash
 from qtdsgd.runs import holdings
 from qtdsgd.settings.config import RUN_SETTINGS, Config
 from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.step.computation import Numbers, Scoring
 from qtdsgd.step.optimizers import Pacing
+from qtdsgd.store import retiming
+from qtdsgd.store.run_files import short_hash
 from qtdsgd.tracing.script import Script
 
 # Of a run's own settings, only the compiled step reads these. Any other may change the draws.
@@ -121,7 +121,7 @@ class Run:
 
     @functools.cached_property
     def training_id(self) -> str:
-        return pricing.training_id(self.numerics, self.settings, self.digests, self.retimable)
+        return retiming.training_id(self.numerics, self.settings, self.digests, self.retimable)
 
     @functools.cached_property
     def path_id(self) -> str:
@@ -129,11 +129,11 @@ class Run:
         ends = {"steps", "eval_every", *self.config.budgets}
         settings = {name: value for name, value in self.settings.items() if name not in ends}
         digests = {name: each for name, each in self.digests.items() if name != "speed_draws"}
-        return pricing.training_id(self.numerics, settings, digests, self.conditions.retimable)
+        return retiming.training_id(self.numerics, settings, digests, self.conditions.retimable)
 
     @functools.cached_property
     def run_id(self) -> str:
-        return pricing.run_id(self.training_id, self.settings)
+        return retiming.run_id(self.training_id, self.settings)
 
     @functools.cached_property
     def draws_id(self) -> str:

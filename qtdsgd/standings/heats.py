@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtdsgd.common.atomic import write_file
-from qtdsgd.results.stored import short_hash
 from qtdsgd.settings.numerics import CORRECTIONS
+from qtdsgd.store.run_files import short_hash
 
 # It grows whenever what a run computes is corrected.
 NUMERICS = CORRECTIONS[-1].version

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from qtdsgd.results.style import literal, method_style, new_figure
+from qtdsgd.reports.style import literal, method_style, new_figure
 from qtdsgd.standings import ranking
 
 _TICKS = (1, 1.5, 2, 3, 5, 10, 20, 30)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from qtdsgd.results.statistics import Speedup, speedup
-from qtdsgd.results.tables import describe_speedup
+from qtdsgd.compare.statistics import Speedup, speedup
+from qtdsgd.reports.tables import describe_speedup
 from qtdsgd.standings.heats import Finish, Heat
 
 _SHOWN_PLACES = 5

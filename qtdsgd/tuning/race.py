@@ -9,13 +9,13 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.compare.scenarios import Scenario, show, split_into_scenarios
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results import naming
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.scenarios import Scenario, show, split_into_scenarios
-from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.resolve import is_off
+from qtdsgd.store import naming
+from qtdsgd.store.folder import ResultFolder
 from qtdsgd.tuning.entrants import Entrant, Given, quietly
 from qtdsgd.tuning.pattern import pattern_search
 from qtdsgd.tuning.search import Trial, Values, search

@@ -7,7 +7,7 @@ from typing import Any
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.setting import Setting
-from qtdsgd.results.scenarios import show
+from qtdsgd.compare.scenarios import show
 from qtdsgd.settings.values import parse_value
 
 Ends = tuple[Any, Any]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.compare.comparison import common_target
+from qtdsgd.compare.scenarios import Variant
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results.comparison import common_target
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.scenarios import Variant
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import StoredRun
 from qtdsgd.tuning.entrants import Entrant, Given, given_at, quietly
 
 _STEP_SIZE_FACTORS = (1 / 9, 1 / 3, 1, 3, 9)

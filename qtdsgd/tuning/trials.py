@@ -12,14 +12,14 @@ import numpy as np
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.compare.statistics import time_to_loss
+from qtdsgd.compare.targets import Target
 from qtdsgd.execution import placement
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.grid import Grid
-from qtdsgd.results import pricing
-from qtdsgd.results.statistics import time_to_loss
-from qtdsgd.results.stored import has_diverged, short_hash
-from qtdsgd.results.targets import Target
 from qtdsgd.runs.run import Run
+from qtdsgd.store import retiming
+from qtdsgd.store.run_files import has_diverged, short_hash
 
 # Records lie this factor apart, so that every trial's time is known about equally well.
 _SPACING = 1.1
@@ -109,7 +109,7 @@ def _race(chunk: Chunk, target: Target, best: float) -> list[Outcome]:
 
 def _outcome(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome | None:
     records = {name: np.array(values) for name, values in ledger.records.items()}
-    times = pricing.costs(records, run.settings, run.model.parameters)["sim_time"]
+    times = retiming.costs(records, run.settings, run.model.parameters)["sim_time"]
     rounds = float(records["step"][-1])
     if has_diverged(records):
         return Outcome("diverged", _HOPELESS, rounds)

@@ -8,10 +8,10 @@ import pytest
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
 from qtdsgd.clock.event_order import Schedule
-from qtdsgd.results import pricing
 from qtdsgd.runs.grouping import computation_of
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
+from qtdsgd.store import retiming
 from tests.helpers import grid_of
 
 # A logistic model of 18 numbers, and a batch that takes 0.1 s.
@@ -44,7 +44,7 @@ def books(**settings):
             _forecasts[key] = Forecast(computation_of(run, 1), Meter._fields, run.numbers)
         spent = _forecasts[key].spent(run.numbers, 0, steps)
     clock.account(clock.draw(0, steps), spent)
-    return pricing.costs(clock.ledger.totals, run.settings, 18), clock.ledger
+    return retiming.costs(clock.ledger.totals, run.settings, 18), clock.ledger
 
 
 def a_round(**settings):

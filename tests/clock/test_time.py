@@ -49,7 +49,7 @@ def test_a_trace_gives_the_speeds(tmp_path):
 
 
 def test_the_timeline_adds_up_to_the_clock(tmp_path):
-    from qtdsgd.results.folder import ResultFolder
+    from qtdsgd.store.folder import ResultFolder
 
     tiny(algorithm=["quantimed", "dsgd"], latency=0.1, out=tmp_path)
     for run in ResultFolder(tmp_path).read_all():

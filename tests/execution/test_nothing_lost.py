@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from qtdsgd.execution import checkpoints, chunk
-from qtdsgd.results.folder import ResultFolder
+from qtdsgd.execution import chunk
+from qtdsgd.store import checkpoints
+from qtdsgd.store.folder import ResultFolder
 from tests.helpers import TINY_FLAGS, finish, mark_checkpoints, start, tiny, without_marks
 
 METRICS = ["step", "sim_time", "bits_sent", "train_loss", "consensus_error"]

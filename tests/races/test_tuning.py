@@ -11,7 +11,7 @@ from qtdsgd.api.tuning import prepared
 from qtdsgd.cli.main import main
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.setting import Setting
-from qtdsgd.results.targets import Target
+from qtdsgd.compare.targets import Target
 from qtdsgd.tuning import ranges, trials
 from qtdsgd.tuning.search import search
 from qtdsgd.tuning.trials import Outcome

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import qtdsgd
-from qtdsgd.results import latex, tables
-from qtdsgd.results.comparison import compare as compare_to
-from qtdsgd.results.scenarios import axes_of
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import parse_target
+from qtdsgd.compare.comparison import compare as compare_to
+from qtdsgd.compare.scenarios import axes_of
+from qtdsgd.compare.targets import parse_target
+from qtdsgd.reports import latex, tables
+from qtdsgd.store.run_files import StoredRun
 
 pytestmark = pytest.mark.quick
 

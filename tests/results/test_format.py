@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import qtdsgd
-from qtdsgd.execution import checkpoints
+from qtdsgd.store import checkpoints
 from tests.helpers import ROOT, tiny
 
 pytestmark = pytest.mark.quick

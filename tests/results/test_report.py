@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.algorithms.quantimed import QuanTimed
-from qtdsgd.results.naming import tidy
-from qtdsgd.results.scenarios import split_into_scenarios
+from qtdsgd.compare.scenarios import split_into_scenarios
+from qtdsgd.store.naming import tidy
 from tests.algorithms.test_on_networks import Highest
 from tests.helpers import TINY, blobs, tiny
 

@@ -10,10 +10,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import qtdsgd
+from qtdsgd.compare.scenarios import split_into_scenarios
 from qtdsgd.data.partitions import deal
 from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.batches import draw_batches
-from qtdsgd.results.scenarios import split_into_scenarios
 from qtdsgd.runs import holdings
 from tests.helpers import grid_of, tiny
 

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qtdsgd.results import cautions, outdated, targets, winners
-from qtdsgd.results.scenarios import Scenario, Variant, by_algorithm, split_into_scenarios
-from qtdsgd.results.scores import Score, can_win, scored
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target
+from qtdsgd.compare import cautions, targets, winners
+from qtdsgd.compare.scenarios import Scenario, Variant, by_algorithm, split_into_scenarios
+from qtdsgd.compare.scores import Score, can_win, scored
+from qtdsgd.compare.targets import Target
+from qtdsgd.store import outdated
+from qtdsgd.store.run_files import StoredRun
 
 # A method sets the common target only if it makes this share of the best method's progress.
 _CONTENDER = 0.9

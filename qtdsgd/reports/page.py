@@ -15,12 +15,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qtdsgd.common.atomic import write_file
-from qtdsgd.results import curves, latex, network_pictures, outdated, pictures, tables
-from qtdsgd.results.comparison import Comparison, compare
-from qtdsgd.results.heat_maps import heat_map
-from qtdsgd.results.scenarios import by_algorithm, show
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target
+from qtdsgd.compare.comparison import Comparison, compare
+from qtdsgd.compare.scenarios import by_algorithm, show
+from qtdsgd.compare.targets import Target
+from qtdsgd.reports import curves, latex, network_pictures, pictures, tables
+from qtdsgd.reports.heat_maps import heat_map
+from qtdsgd.store import outdated
+from qtdsgd.store.run_files import StoredRun
 
 _ILLUSTRATED_SCENARIOS, _DPI = 6, 200
 _NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}

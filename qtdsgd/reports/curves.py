@@ -9,13 +9,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qtdsgd.common.errors import unknown_name
-from qtdsgd.results import targets
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.scenarios import show
-from qtdsgd.results.scores import Score
-from qtdsgd.results.style import literal, method_style, new_figure
-from qtdsgd.results.targets import Target
-from qtdsgd.results.vocabulary import QUANTITIES, SYMBOLS, published_name
+from qtdsgd.compare import targets
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.compare.scenarios import show
+from qtdsgd.compare.scores import Score
+from qtdsgd.compare.targets import Target
+from qtdsgd.reports.style import literal, method_style, new_figure
+from qtdsgd.reports.vocabulary import QUANTITIES, SYMBOLS, published_name
 
 _COSTS = {"time": "sim_time", "bits": "bits_sent", "rounds": "step", "gradients": "gradients"}
 _MARKERS_A_CURVE = 8

@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.pictures import MOST_NAMES, first_runs
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.style import literal, new_figure
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.reports.pictures import MOST_NAMES, first_runs
+from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.store.run_files import StoredRun
 
 _LARGEST_DRAWN_GRAPH = 200
 # With more neighbours than this, a matrix shows the costs better than a drawing does.

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qtdsgd.results.dataset import COUNTS
-from qtdsgd.results.scenarios import Variant
-from qtdsgd.results.statistics import Speedup, speedup
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target
+from qtdsgd.compare.scenarios import Variant
+from qtdsgd.compare.statistics import Speedup, speedup
+from qtdsgd.compare.targets import Target
+from qtdsgd.store.dataset import COUNTS
+from qtdsgd.store.run_files import StoredRun
 
 _NOT_OF_THE_MODEL = (*COUNTS, "sim_time", "true_sim_time", "clipped_share")
 

@@ -6,9 +6,7 @@ import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.results import winners
-from qtdsgd.results.naming import declared, setting_names, source_of_figures
-from qtdsgd.results.stored import StoredRun
+from qtdsgd.compare import winners
 from qtdsgd.settings.config import (
     DEFAULTS,
     RECORDING_SETTINGS,
@@ -16,6 +14,8 @@ from qtdsgd.settings.config import (
     UNSET_MATTERS,
     UNSET_MATTERS_BESIDE,
 )
+from qtdsgd.store.naming import declared, setting_names, source_of_figures
+from qtdsgd.store.run_files import StoredRun
 
 _Key = frozenset[tuple[str, Any]]
 # These split scenarios only where one method has several values.

@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from qtdsgd.results.naming import declared
-from qtdsgd.results.scenarios import Scenario, Variant, show
-from qtdsgd.results.scores import Score, can_win, is_idle
-from qtdsgd.results.stored import StoredRun
+from qtdsgd.compare.scenarios import Scenario, Variant, show
+from qtdsgd.compare.scores import Score, can_win, is_idle
 from qtdsgd.settings.config import BUDGETS, LENGTHS, RECORDING_SETTINGS
+from qtdsgd.store.naming import declared
+from qtdsgd.store.run_files import StoredRun
 
 _FEW_ROUNDS, _TELLING_RECORDS = 5, 4
 # The nodes disagree with their mean from this much accuracy, or this share of the loss's fall.

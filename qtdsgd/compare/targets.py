@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.results.statistics import time_to_loss
-from qtdsgd.results.stored import StoredRun
+from qtdsgd.compare.statistics import time_to_loss
+from qtdsgd.store.run_files import StoredRun
 
 Records = Mapping[str, Any]
 

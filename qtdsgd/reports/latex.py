@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.results import tables
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.scenarios import show
-from qtdsgd.results.scores import Score
-from qtdsgd.results.targets import ACCURACIES
-from qtdsgd.results.vocabulary import QUANTITIES, SYMBOLS, published_name
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.compare.scenarios import show
+from qtdsgd.compare.scores import Score
+from qtdsgd.compare.targets import ACCURACIES
+from qtdsgd.reports import tables
+from qtdsgd.reports.vocabulary import QUANTITIES, SYMBOLS, published_name
 
 _ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "×": r"$\times$"}

@@ -8,10 +8,10 @@ from typing import Any
 
 from qtdsgd import algorithms
 from qtdsgd.common.setting import Setting
-from qtdsgd.results import outdated
-from qtdsgd.results.stored import StoredRun
 from qtdsgd.settings.config import READING_SETTINGS, SETTINGS
 from qtdsgd.settings.numerics import CODE_PARTS
+from qtdsgd.store import outdated
+from qtdsgd.store.run_files import StoredRun
 
 _READING_A_GRAPH = ("directed", "bandwidth_attribute", "latency_attribute")
 

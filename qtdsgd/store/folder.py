@@ -13,8 +13,8 @@ import numpy as np
 from qtdsgd.common.atomic import cannot_write, replacing, write_file
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.common.paths import local_path
-from qtdsgd.results import stored
-from qtdsgd.results.stored import DamagedFileError, StoredRun
+from qtdsgd.store import run_files
+from qtdsgd.store.run_files import DamagedFileError, StoredRun
 
 _MARKER, _TARGET = "qtdsgd.json", "target.txt"
 
@@ -38,13 +38,13 @@ class ResultFolder:
                     "Give --out a new or empty folder."
                 ) from None
         else:
-            stored.check_format(self.path, version)
+            run_files.check_format(self.path, version)
 
     @contextlib.contextmanager
     def claimed(self, share: str) -> Iterator[None]:
         """Opens the folder for one command. Commands with different shares may run together."""
         self.check()
-        marker = json.dumps({"format_version": stored.FORMAT_VERSION}) + "\n"
+        marker = json.dumps({"format_version": run_files.FORMAT_VERSION}) + "\n"
         with self.locked(share, timeout=0):
             with contextlib.suppress(OSError, ValueError):
                 marker = "" if (self.path / _MARKER).read_text() == marker else marker
@@ -103,7 +103,7 @@ class ResultFolder:
         return sorted(path.stem for path in self.path.glob("runs/[!.]*.nc"))
 
     def save(self, run: StoredRun) -> None:
-        stored.write_run(self.run_file(run.run_id), run)
+        run_files.write_run(self.run_file(run.run_id), run)
 
     def save_models(self, training_id: str, which: str, tensors: Mapping[str, np.ndarray]) -> None:
         with replacing(self.models(training_id, which)) as file:
@@ -113,7 +113,7 @@ class ResultFolder:
         """The run, or None with a warning if its file is damaged."""
         file = self.run_file(run_id)
         try:
-            return stored.read_run(file)
+            return run_files.read_run(file)
         except DamagedFileError as error:
             mend = "It is left out. The command that made it will make it again."
             if set_aside:

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.naming import declared
-from qtdsgd.results.scenarios import Variant, axes_of, describe, show
-from qtdsgd.results.scores import Score
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.style import literal, new_figure
-from qtdsgd.results.targets import Target
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.compare.scenarios import Variant, axes_of, describe, show
+from qtdsgd.compare.scores import Score
+from qtdsgd.compare.targets import Target
+from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.store.naming import declared
+from qtdsgd.store.run_files import StoredRun
 
 _MOST_LABELLED_CELLS, _MOST_TICKS = 100, 14
 

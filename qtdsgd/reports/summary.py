@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from qtdsgd.common.atomic import write_file
-from qtdsgd.results import dataset, naming, tables
-from qtdsgd.results.folder import ResultFolder
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.targets import Target, parse_target
+from qtdsgd.compare.targets import Target, parse_target
+from qtdsgd.reports import tables
+from qtdsgd.store import dataset, naming
+from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.run_files import StoredRun
 
 _BANNER = (
     b'<p style="background: #b00020; color: #fff; padding: 1em"><b>Outdated.</b> The folder\'s '
@@ -30,7 +31,7 @@ def summarise(path: str | Path, *, report: bool, target: Target | None = None) -
             write_file(page, _content(page).replace(b"<body>", b"<body>\n" + _BANNER, 1))
         write_file(file, metrics)
         if report:
-            from qtdsgd.results.report import write_report
+            from qtdsgd.reports.page import write_report
 
             write_report(folder.path, runs, target)
     return runs

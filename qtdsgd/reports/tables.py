@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.scores import Score
-from qtdsgd.results.statistics import Speedup
-from qtdsgd.results.targets import ACCURACIES
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.compare.scores import Score
+from qtdsgd.compare.statistics import Speedup
+from qtdsgd.compare.targets import ACCURACIES
 
 _PRINTED_SCENARIOS, _PRINTED_ROWS = 6, 12
 _HEADINGS = {

@@ -11,8 +11,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.results.stored import StoredRun, short_hash
 from qtdsgd.settings.config import TIMING_SETTINGS
+from qtdsgd.store.run_files import StoredRun, short_hash
 
 
 def training_id(

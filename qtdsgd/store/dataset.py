@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.results import pricing
-from qtdsgd.results.naming import names_in_order
-from qtdsgd.results.stored import FORMAT_VERSION, StoredRun
 from qtdsgd.settings.config import BUDGETS, UNSET_MATTERS, UNSET_MATTERS_BESIDE
+from qtdsgd.store import retiming
+from qtdsgd.store.naming import names_in_order
+from qtdsgd.store.run_files import FORMAT_VERSION, StoredRun
 
 if TYPE_CHECKING:
     import xarray
@@ -43,7 +43,7 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
         if settings == run.settings:
             found[run.run_id] = run
         elif run.facts["retimable"]:
-            priced = pricing.priced(run, settings)
+            priced = retiming.priced(run, settings)
             found[priced.run_id] = priced
         else:
             warn(

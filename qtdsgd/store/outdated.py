@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from qtdsgd.results import pricing
-from qtdsgd.results.stored import StoredRun
 from qtdsgd.settings import numerics
+from qtdsgd.store import retiming
+from qtdsgd.store.run_files import StoredRun
 
 _UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
 
@@ -62,7 +62,7 @@ def _numerics(run: StoredRun) -> int:
     """Early files don't state their version, but their identity holds it."""
     if "numerics" in run.facts:
         return int(run.facts["numerics"])
-    second = pricing.training_id(2, run.settings, run.digests, run.facts["retimable"])
+    second = retiming.training_id(2, run.settings, run.digests, run.facts["retimable"])
     return 2 if run.training_id == second else 1
 
 

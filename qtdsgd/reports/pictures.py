@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from qtdsgd.results.comparison import Comparison
-from qtdsgd.results.stored import StoredRun
-from qtdsgd.results.style import literal, new_figure
+from qtdsgd.compare.comparison import Comparison
+from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.store.run_files import StoredRun
 
 MOST_NAMES = 40
 _ACTIVITIES = {"computing": "#004488", "waiting": "#DDDDDD", "sending": "#DDAA33"}

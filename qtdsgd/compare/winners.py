@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Sequence
 
-from qtdsgd.results.stored import StoredRun
+from qtdsgd.store.run_files import StoredRun
 
 
 def entry_of(run: StoredRun) -> str:

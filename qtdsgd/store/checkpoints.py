@@ -10,7 +10,7 @@ import numpy as np
 
 from qtdsgd.common.atomic import cannot_write, partial_name, write_file
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.results.stored import FORMAT_VERSION, check_format
+from qtdsgd.store.run_files import FORMAT_VERSION, check_format
 
 
 class Checkpoint(NamedTuple):

@@ -1,0 +1,1 @@
+"""Which runs race each other, and who wins: scenarios, targets and statistics."""

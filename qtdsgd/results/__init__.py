@@ -1,1 +1,0 @@
-"""Storage, statistics, figures and the report. Nothing here imports JAX."""
