@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from qtdsgd.api.grids import plan, run
     from qtdsgd.api.leaderboard import leaderboard
     from qtdsgd.api.loading import load, report
+    from qtdsgd.api.rankings import Leaderboard
     from qtdsgd.api.reopening import load_results
     from qtdsgd.api.results import Results
-    from qtdsgd.api.standings import Leaderboard
     from qtdsgd.api.tuning import TunedResults, tune
     from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
     from qtdsgd.common.setting import setting
@@ -68,7 +68,7 @@ _HOMES = {
     "api.loading": ("load", "report"),
     "api.reopening": ("load_results",),
     "api.results": ("Results",),
-    "api.standings": ("Leaderboard",),
+    "api.rankings": ("Leaderboard",),
     "api.tuning": ("TunedResults", "tune"),
     "compressors.base": ("Compressor", "Message"),
     "data.dataset": ("Data",),

@@ -13,13 +13,13 @@ from qtdsgd.api.request import requested
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.compare.scores import Score
 from qtdsgd.execution.grid import Grid
+from qtdsgd.leaderboards import scenario_results
+from qtdsgd.leaderboards.entries import Entry
+from qtdsgd.leaderboards.scenario_results import NUMERICS, Finish, Heat
+from qtdsgd.leaderboards.scenarios import START, Size
 from qtdsgd.settings.config import LENGTHS, RECORDING_SETTINGS, SETTINGS
 from qtdsgd.settings.options import OPTIONS
 from qtdsgd.settings.parts import OwnPart
-from qtdsgd.standings import heats
-from qtdsgd.standings.entries import Entry
-from qtdsgd.standings.heats import NUMERICS, Finish, Heat
-from qtdsgd.standings.scenarios import START, Size
 from qtdsgd.store.run_files import short_hash
 from qtdsgd.tuning.entrants import Entrant, Searched, given_at, quietly
 from qtdsgd.tuning.race import Effort
@@ -94,12 +94,12 @@ class Entered:
 
     def finish(self, name: str, heat: Heat, out: Path | None) -> Finish:
         """A finished search is read back, since replaying it would take almost as long."""
-        stored = heats.stored_finish(out) if out else None
+        stored = scenario_results.stored_finish(out) if out else None
         is_current = stored and stored.fingerprint == self._fingerprint(stored.finish)
         finish = stored.finish if stored and is_current else self._raced(out)
         finish = dataclasses.replace(finish, method=name)
         if out:
-            heats.store_finish(out, finish, self._fingerprint(finish), heat.conditions)
+            scenario_results.store_finish(out, finish, self._fingerprint(finish), heat.conditions)
         return finish
 
     def _fingerprint(self, finish: Finish) -> str:

@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.api.entering import FIXED, Entered, Track, options_among
-from qtdsgd.api.standings import Leaderboard
+from qtdsgd.api.rankings import Leaderboard
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, listing, unknown_name, warn
 from qtdsgd.common.paths import local_path
 from qtdsgd.execution.grid import versions
+from qtdsgd.leaderboards import scenario_results
+from qtdsgd.leaderboards.entries import ENTRIES, Entry
+from qtdsgd.leaderboards.scenario_results import NUMERICS, Finish, Heat
+from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.axes import taken_by_own_fields
 from qtdsgd.settings.config import SETTINGS
-from qtdsgd.standings import heats
-from qtdsgd.standings.entries import ENTRIES, Entry
-from qtdsgd.standings.heats import NUMERICS, Finish, Heat
-from qtdsgd.standings.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.tuning.ranges import parse_searched
 
 
@@ -74,10 +74,12 @@ def leaderboard(
     if not (entry or retrain):
         if cloud_regions:
             warn("--cloud_regions is not used, since nothing is trained without --algorithm.")
-        shipped = [*map(heats.published, names)]
+        shipped = [*map(scenario_results.published, names)]
         _warn_of_entries_that_dont_count(shipped, folder)
         if folder and scenarios is None:
-            shipped = [each for each in shipped if heats.users_finishes(folder, each)] or shipped
+            shipped = [
+                each for each in shipped if scenario_results.users_finishes(folder, each)
+            ] or shipped
         return _with_earlier_entries(shipped, folder)
 
     file = None if cloud_regions is None else str(cloud_regions)
@@ -94,7 +96,7 @@ def leaderboard(
             write_file(folder / f"{scenario}.json", heat.as_json())
         if own := yours.get(scenario):
             _announce(name, scenario, options)
-            place = f"{scenario}/{heats.USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
+            place = f"{scenario}/{scenario_results.USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
             heat.finishes.append(own.finish(name, heat, folder and folder / place))
     _warn_of_entries_that_dont_count([*found.values()], folder)
     return _with_earlier_entries([*found.values()], folder)
@@ -115,8 +117,8 @@ def _warn_of_entries_that_dont_count(found: Sequence[Heat], folder: Path | None)
     if folder is None:
         return
     for heat in found:
-        current = heats.users_finishes(folder, heat)
-        for place, stored in heats.users_entries(folder, heat.scenario).items():
+        current = scenario_results.users_finishes(folder, heat)
+        for place, stored in scenario_results.users_entries(folder, heat.scenario).items():
             if stored is None or stored.finish.method not in current:
                 why = "was raced at another size, or on other data or an older version"
                 warn(
@@ -127,7 +129,7 @@ def _warn_of_entries_that_dont_count(found: Sequence[Heat], folder: Path | None)
 
 def _with_earlier_entries(found: Sequence[Heat], folder: Path | None) -> Leaderboard:
     """One that lacks a scenario is left out, since it would look as if it had missed there."""
-    stored = [heats.users_finishes(folder, heat) if folder else {} for heat in found]
+    stored = [scenario_results.users_finishes(folder, heat) if folder else {} for heat in found]
     listed = {each.method for each in found[0].finishes}
     for name in sorted({name for each in stored for name in each} - listed):
         if lacking := [h.scenario for h, own in zip(found, stored, strict=True) if name not in own]:
@@ -198,7 +200,7 @@ def _heat(scenario: str, track: Track, *, retrain: bool) -> Heat:
         return Heat(
             scenario, track.size.name, shown, seeds, digests, versions(), NUMERICS, command, []
         )
-    shipped = heats.published(scenario)
+    shipped = scenario_results.published(scenario)
     if digests != shipped.digests:
         part = "the data" if digests["dataset"] != shipped.digests["dataset"] else "--cloud_regions"
         raise QtdsgdError(

@@ -11,10 +11,10 @@ from qtdsgd.api import entering
 from qtdsgd.api import leaderboard as api
 from qtdsgd.cli import flags
 from qtdsgd.cli.main import main
-from qtdsgd.standings import heats
-from qtdsgd.standings.entries import ENTRIES
-from qtdsgd.standings.heats import Finish
-from qtdsgd.standings.scenarios import FULL, SCENARIOS, STANDARD, terms
+from qtdsgd.leaderboards import scenario_results
+from qtdsgd.leaderboards.entries import ENTRIES
+from qtdsgd.leaderboards.scenario_results import Finish
+from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 
 
 class CopyOfDsgd(qtdsgd.Algorithm):
@@ -32,7 +32,9 @@ def one_trial(monkeypatch):
 def board_of(**scenarios):
     def heat(name, times):
         finishes = [Finish(m, "published", True, {}, 9, t, [1, 1], []) for m, t in times.items()]
-        return dataclasses.replace(heats.published("calm"), scenario=name, finishes=finishes)
+        return dataclasses.replace(
+            scenario_results.published("calm"), scenario=name, finishes=finishes
+        )
 
     return qtdsgd.Leaderboard([heat(*each) for each in scenarios.items()])
 
@@ -70,9 +72,11 @@ def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
 @pytest.mark.quick
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
-    heat = heats.published(scenario)
+    heat = scenario_results.published(scenario)
     assert heat.terms == terms(scenario, STANDARD, "cloud_regions.csv")
-    assert heat.numerics == heats.NUMERICS, "Remake them if the correction concerns their runs."
+    assert heat.numerics == scenario_results.NUMERICS, (
+        "Remake them if the correction concerns their runs."
+    )
     assert [each.method for each in heat.finishes] == list(ENTRIES)
     assert {(each.trials, len(each.seconds)) for each in heat.finishes} == {(32, 5)}
     assert not set(heat.seeds) & set(STANDARD.tuning_seeds)
@@ -157,7 +161,7 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
     command = ["leaderboard", "--retrain", "--scenarios=calm", f"--out={tmp_path}", "--noprogress"]
     main(command)
     first, stored = capsys.readouterr().out, json.loads((tmp_path / "calm.json").read_text())
-    assert stored.keys() == dataclasses.asdict(heats.published("calm")).keys()
+    assert stored.keys() == dataclasses.asdict(scenario_results.published("calm")).keys()
     assert [each["gossips"] for each in stored["finishes"]] == [False, True]
     scans.clear()
     main(command)
@@ -165,10 +169,10 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
 
 
 def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
-    calm = heats.published("calm")
+    calm = scenario_results.published("calm")
     for name, conditions in {"mine": calm.conditions, "old": "others"}.items():
         finish = dataclasses.replace(calm.finishes[0], method=name, kind="yours")
-        heats.store_finish(tmp_path / f"calm/yours-{name}", finish, "", conditions)
+        scenario_results.store_finish(tmp_path / f"calm/yours-{name}", finish, "", conditions)
     (tmp_path / "ring/yours-mine").mkdir(parents=True)
     with pytest.warns(qtdsgd.QtdsgdWarning) as caught:
         board = qtdsgd.leaderboard(out=tmp_path)

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from qtdsgd.leaderboards import ranking
 from qtdsgd.reports.style import literal, method_style, new_figure
-from qtdsgd.standings import ranking
 
 _TICKS = (1, 1.5, 2, 3, 5, 10, 20, 30)
 _NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd", "quantimed, one step", "dsgd, one step")

@@ -12,9 +12,9 @@ import pandas as pd
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
 from qtdsgd.compare import statistics
+from qtdsgd.leaderboards import ranking
+from qtdsgd.leaderboards.scenario_results import Heat
 from qtdsgd.reports import tables
-from qtdsgd.standings import ranking
-from qtdsgd.standings.heats import Heat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +94,7 @@ class Leaderboard:
         Returns:
             A Matplotlib figure.
         """
-        from qtdsgd.standings import pictures
+        from qtdsgd.leaderboards import pictures
 
         return pictures.profile(self.table())
 
@@ -104,7 +104,7 @@ class Leaderboard:
         Returns:
             A Matplotlib figure.
         """
-        from qtdsgd.standings import pictures
+        from qtdsgd.leaderboards import pictures
 
         return pictures.heat_map(self.table())
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.compare.statistics import Speedup, speedup
+from qtdsgd.leaderboards.scenario_results import Finish, Heat
 from qtdsgd.reports.tables import describe_speedup
-from qtdsgd.standings.heats import Finish, Heat
 
 _SHOWN_PLACES = 5
 
