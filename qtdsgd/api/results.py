@@ -17,7 +17,7 @@ from qtdsgd.compare.targets import Target
 from qtdsgd.execution.grid import named_tensors
 from qtdsgd.reports import tables
 from qtdsgd.runs.run import Run
-from qtdsgd.runs.trained import TrainedModel
+from qtdsgd.runs.trained_model import TrainedModel
 from qtdsgd.settings.config import READING_SETTINGS
 from qtdsgd.settings.resolve import is_off
 from qtdsgd.settings.values import COLUMN_LISTS, parse_columns

@@ -13,10 +13,10 @@ from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.aliases import LoopState, ModelState, Params, Tree
 from qtdsgd.execution import hosts, transfers
 from qtdsgd.execution.draws import Draws
+from qtdsgd.execution.host_metrics import measure
 from qtdsgd.execution.placement import Group
 from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
-from qtdsgd.problems.layout import flip_kernels
-from qtdsgd.runs.measures import measure
+from qtdsgd.problems.kernels import flip_kernels
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Metrics, Variables
 from qtdsgd.store.checkpoints import Checkpoint

@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 
 from qtdsgd.common.errors import warn
 from qtdsgd.execution import allowance, hosts, slurm
-from qtdsgd.network.split import NODE_AXIS
 from qtdsgd.settings.options import Options
 from qtdsgd.step.computation import Backend
+from qtdsgd.step.split import NODE_AXIS
 
 RUN_AXIS = "runs"
 # JAX has already left a part of an accelerator to others. A host also holds Python and the data.

@@ -19,17 +19,17 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from qtdsgd.common.paths import local_path
-from qtdsgd.execution import hosts, pilots, placement, states, training
+from qtdsgd.execution import budget_search, hosts, placement, states, stored_runs, training
 from qtdsgd.execution.chunk import Chunk, Listener
 from qtdsgd.execution.devices import Machine, this_machine
+from qtdsgd.execution.grouping import group_runs
 from qtdsgd.execution.interrupts import deferred_interrupts
 from qtdsgd.execution.listeners import Callback, Listeners
 from qtdsgd.execution.placement import Group
 from qtdsgd.readers.data.sources import Folders
 from qtdsgd.readers.inputs import Inputs
-from qtdsgd.runs import budgets, holdings, network_facts
+from qtdsgd.runs import budgets, node_data
 from qtdsgd.runs.assembly import Assembly
-from qtdsgd.runs.grouping import group_runs
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import warn_of_unheeded
@@ -198,7 +198,7 @@ class Grid:
 
         if not run.unsettled:
             return run
-        return self.assembly.lasting(run, pilots.settle(run, self.assembly, place))
+        return self.assembly.lasting(run, budget_search.settle(run, self.assembly, place))
 
     def _listener(
         self,
@@ -262,11 +262,11 @@ class Grid:
             facts["own_metrics"] = ",".join(config.metrics)
         if run.scoring.by_node:
             facts["node_sample"] = run.scoring.by_node
-        held, holders = holdings.pictured(config, run.samples)
+        held, holders = node_data.pictured(config, run.samples)
         facts["holders"] = json.dumps(holders)
         if own := {name: each for part in run.own_parts for name, each in part.settings.items()}:
             facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
-        drawn, about = network_facts.pictured(run, arrays.get("longest_waits", np.zeros(0)))
+        drawn, about = stored_runs.pictured(run, arrays.get("longest_waits", np.zeros(0)))
         facts["network"] = json.dumps(about)
         return StoredRun(
             run.training_id,

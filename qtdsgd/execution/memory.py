@@ -13,8 +13,8 @@ from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.program import BY_NODE, BY_RUN, SHARED, build_program
 from qtdsgd.execution.transfers import narrowed
-from qtdsgd.network import mixing
 from qtdsgd.runs.run import Run
+from qtdsgd.step import mixing
 from qtdsgd.step.computation import Loop
 
 # A TPU's loop works on a second copy of the state, padded to its tiles.

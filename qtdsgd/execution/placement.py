@@ -11,10 +11,10 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import LARGEST_CHUNK
 from qtdsgd.execution import memory
 from qtdsgd.execution.devices import Machine
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
 from qtdsgd.step.computation import Loop
+from qtdsgd.step.split import NodeSplit
 
 # Numbers in the stacked models, from which a run gains by using idle devices.
 _WORTH_SPLITTING = 400_000

@@ -10,10 +10,10 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd.execution.devices import RUN_AXIS, compiler_options
-from qtdsgd.network.split import NODE_AXIS
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Loop
 from qtdsgd.step.evaluation import Scorer, evaluate, variables_of
+from qtdsgd.step.split import NODE_AXIS
 
 BY_NODE, BY_RUN, SHARED = Spec(RUN_AXIS, NODE_AXIS), Spec(RUN_AXIS), Spec()
 

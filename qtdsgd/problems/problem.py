@@ -12,7 +12,7 @@ import optax
 
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import ModelState, Params, Tree
-from qtdsgd.problems import layout, softmax
+from qtdsgd.problems import kernels, softmax
 
 _BIAS_NAMES = ("bias", "b")
 
@@ -33,7 +33,7 @@ class Problem:
     # From a key and one sample to a changed sample.
     augment: Callable[[jax.Array, jax.Array], jax.Array] | None = None
     # The losses are traced within this context, in which a plan swaps layers for faster ones.
-    layers: Callable[[], AbstractContextManager[Any]] = layout.fast_dense_layers
+    layers: Callable[[], AbstractContextManager[Any]] = kernels.fast_dense_layers
 
     @property
     def needs_keys(self) -> bool:
@@ -44,7 +44,7 @@ class Problem:
         return self.initial(key), self.initial_state(key)
 
     def init(self, key: jax.Array) -> Params:
-        return layout.flip_kernels(self.initial(key))
+        return kernels.flip_kernels(self.initial(key))
 
     def weighted_loss(
         self,
@@ -54,7 +54,7 @@ class Problem:
         labels: jax.Array,
         weights: jax.Array,
     ) -> jax.Array:
-        own, x = layout.flip_kernels(params), self._shaped(features)
+        own, x = kernels.flip_kernels(params), self._shaped(features)
         with self.layers():
             return jnp.sum(weights * self.sample_losses(own, state, x, labels))
 
@@ -75,7 +75,7 @@ class Problem:
             return self.weighted_loss(params, state, x, labels, weights), state
         # An empty batch has no statistics, so one sample stands in and is then thrown away.
         mask, has_samples = (weights > 0) | (places == 0), weights[0] > 0
-        own = layout.flip_kernels(params)
+        own = kernels.flip_kernels(params)
         with self.layers():
             loss, new = self.training(own, state, keys.derive(key, 1), x, labels, mask)
         kept = jax.tree.map(functools.partial(jnp.where, has_samples), new, state)
@@ -85,7 +85,7 @@ class Problem:
         assert self.outputs is not None
         # As in the loss, so that XLA computes one forward pass for both.
         with self.layers():
-            return self.outputs(layout.flip_kernels(params), state, self._shaped(features))
+            return self.outputs(kernels.flip_kernels(params), state, self._shaped(features))
 
     def _shaped(self, features: jax.Array) -> jax.Array:
         return features.reshape(len(features), *self.sample_shape)
@@ -99,7 +99,7 @@ def are_classes(labels: Any) -> bool:
 def weights_only(params: Params) -> Params:
     """The parameters with every bias at zero: the gradient of ‖weights‖²/2."""
     return jax.tree_util.tree_map_with_path(
-        lambda path, leaf: jnp.zeros_like(leaf) if layout.leaf_name(path) in _BIAS_NAMES else leaf,
+        lambda path, leaf: jnp.zeros_like(leaf) if kernels.leaf_name(path) in _BIAS_NAMES else leaf,
         params,
     )
 

@@ -18,6 +18,8 @@ from qtdsgd.common.aliases import Array
 from qtdsgd.common.build_cache import Once
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
+from qtdsgd.execution import host_metrics
+from qtdsgd.execution.grouping import computation_of
 from qtdsgd.network.spectrum import gap_of, spectrum
 from qtdsgd.network.weights import Network
 from qtdsgd.readers.inputs import Inputs
@@ -26,15 +28,13 @@ from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import (
     budgets,
-    holdings,
     identity,
     link_costs,
-    measures,
     model_parts,
-    network_checks,
     network_parts,
+    node_data,
+    validation,
 )
-from qtdsgd.runs.grouping import computation_of
 from qtdsgd.runs.method_parts import check_script, traced
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
@@ -44,7 +44,7 @@ from qtdsgd.settings.resolve import flags_read, name_of, part_of, resolve
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.store import retiming
 from qtdsgd.tracing import cycles, jaxprs
-from qtdsgd.tracing.script import Context, Parts, Script
+from qtdsgd.tracing.traced_rule import Context, Parts, Script
 
 _CONTENTS = (Network, Trace, Topology, Availability)
 
@@ -104,7 +104,7 @@ class Assembly:
         check_script(script, config)
         fields = script.fields(parts)
         conditions = self._conditions(config, own, samples, model, script, fields, links, transport)
-        network_checks.check_conditions(script, conditions)
+        validation.check_conditions(script, conditions)
 
         own_parts = {
             role: each
@@ -144,7 +144,7 @@ class Assembly:
                 context = transport, links, conditions.reach, link_costs.common_figures_set(config)
                 self._once.call(link_costs.warn_of_common_figures, source, *context)
             _warn_if_idle(run)
-            measures.check(run)
+            host_metrics.check(run)
         return run
 
     def spectral_gap(self, links: Links) -> float | None:
@@ -231,8 +231,8 @@ class Assembly:
             retimable=not (script.asynchronous or by_round),
             cycle=cycle,
             node_sizes=self._once(
-                ("sizes", samples, *(getattr(config, name) for name in holdings.DEALING_SETTINGS)),
-                lambda: holdings.node_sizes(config, samples),
+                ("sizes", samples, *(getattr(config, name) for name in node_data.DEALING_SETTINGS)),
+                lambda: node_data.node_sizes(config, samples),
             ),
             statistics=model.statistics if config.send_statistics else 0,
             transport=transport,
@@ -273,7 +273,7 @@ class Assembly:
             digests["server"] = str(transport.server_site)
         if config.metrics:
             key = "metrics", config.metrics, run.model, run.samples
-            digests["metrics"] = self._once(key, lambda: measures.digest(run))
+            digests["metrics"] = self._once(key, lambda: host_metrics.digest(run))
         for role, each in own_parts.items():
             digests[role] = once(identity.of_rule_or_compressor, role, each.unswept)
         if own_parts:

@@ -27,7 +27,7 @@ from qtdsgd.problems.adapters import Objective, with_state
 from qtdsgd.problems.problem import Problem
 from qtdsgd.readers.network.availability import Availability
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.tracing import jaxprs, script
+from qtdsgd.tracing import jaxprs, traced_rule
 from qtdsgd.tracing.jaxprs import Program
 
 _SMALL_MODEL = {
@@ -73,8 +73,8 @@ def of_rule_or_compressor(role: str, part: Any) -> str:
             part = dataclasses.replace(part, epsilon=1.0)
         rule, compressor = (part, Uncompressed()) if role == "algorithm" else (Choco(), part)
         local_steps = 1 + defines(rule, "local_step")
-        context = script.Context(_SMALL_MODEL, 5, local_steps, rule.reads)
-        program = script.trace((rule, compressor), context).digest
+        context = traced_rule.Context(_SMALL_MODEL, 5, local_steps, rule.reads)
+        program = traced_rule.trace((rule, compressor), context).digest
     return jaxprs.digest(program, jax.tree.leaves(others))
 
 
@@ -119,7 +119,7 @@ def of_augmentation(problem: Problem, samples: Samples) -> str:
     return _of_programs("augmentation", program)
 
 
-def of_script(traced: script.Script) -> str:
+def of_script(traced: traced_rule.Script) -> str:
     _warn_of_callbacks("algorithm or compressor", *traced.steps)
     return traced.digest
 

@@ -8,7 +8,7 @@ import numpy as np
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
-from qtdsgd.tracing.script import Context, Parts, Script, trace
+from qtdsgd.tracing.traced_rule import Context, Parts, Script, trace
 
 NOT_REPEATABLE = "may differ each time that it is traced"
 

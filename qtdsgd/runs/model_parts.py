@@ -13,7 +13,7 @@ from qtdsgd.common import limits
 from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
-from qtdsgd.problems import adapters, audit, layout, models
+from qtdsgd.problems import adapters, audit, kernels, models
 from qtdsgd.problems.augmentation import crop_and_flip
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.resnet import ResNet20
@@ -55,7 +55,7 @@ def build_model(config: Config, samples: Samples) -> Model:
     problem = dataclasses.replace(problem, augment=_augmentation(config, samples))
 
     start, (own_layout, state) = jaxprs.trace(problem.variables, jax.random.key(0))
-    params = jax.eval_shape(layout.flip_kernels, own_layout)
+    params = jax.eval_shape(kernels.flip_kernels, own_layout)
     tensors = jax.tree.leaves(params)
     if (largest := max(tensor.size for tensor in tensors)) > limits.MAX_TENSOR_SIZE:
         raise QtdsgdError(

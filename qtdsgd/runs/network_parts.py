@@ -16,7 +16,7 @@ from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.network import graphs, weights
 from qtdsgd.network.weights import Network
 from qtdsgd.readers.network import topology
-from qtdsgd.runs import network_checks
+from qtdsgd.runs import validation
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.resolve import name_of
 
@@ -77,7 +77,7 @@ def build_links(
 
     drawn = _graphs(config, own, stream(graph_seed, Purpose.GRAPH))
     changes = len(drawn) > 1 or config.redraw or kind == "random_matching"
-    network_checks.check_graphs(config, method, drawn, changes=changes)
+    validation.check_graphs(config, method, drawn, changes=changes)
     rounds = [*map(weighed, drawn)]
     if len(rounds) > 1:
         whole = weighed(topology.union(drawn))

@@ -13,19 +13,19 @@ from qtdsgd.clock.event_clock import EventClock
 from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Array, Params
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.gradients import Decay
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards, SparseRows
-from qtdsgd.runs import holdings
+from qtdsgd.runs import node_data
 from qtdsgd.settings.config import RUN_SETTINGS, Config
 from qtdsgd.settings.numerics import numerics_version
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.step.computation import Numbers, Scoring
 from qtdsgd.step.optimizers import Pacing
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.store import retiming
 from qtdsgd.store.run_files import short_hash
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 # Of a run's own settings, only the compiled step reads these. Any other may change the draws.
 _READ_ON_THE_DEVICE = {
@@ -84,7 +84,7 @@ class Run:
 
     @property
     def most_samples(self) -> int:
-        return holdings.most_samples(self.config, self.conditions.node_sizes)
+        return node_data.most_samples(self.config, self.conditions.node_sizes)
 
     @property
     def numbers_per_sample(self) -> int:
@@ -170,13 +170,13 @@ class Run:
         return RoundClock(self.conditions) if cycle is None else EventClock(self.conditions, cycle)
 
     def shard_rows(self) -> list[np.ndarray]:
-        return holdings.dealt(self.config, self.samples)
+        return node_data.dealt(self.config, self.samples)
 
     def shards(self, split: NodeSplit) -> Shards:
-        return holdings.training_shards(self.config, self.samples, split)
+        return node_data.training_shards(self.config, self.samples, split)
 
     def test_set(self) -> Shards | None:
-        return holdings.test_shards(self.samples)
+        return node_data.test_shards(self.samples)
 
     def sparse_rows(self) -> SparseRows | None:
         return SparseRows.of(*self.samples.sparse_features()) if self.samples.is_sparse else None

@@ -15,17 +15,17 @@ from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, LoopState, ModelState, OptimizerState, Params, Tree
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
-from qtdsgd.network.mixing import SparseLayout
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
+from qtdsgd.step.mixing import SparseLayout
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import products
 from qtdsgd.tracing.calls import Given
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 # A node's key gives its batch at the first counters, and the model's draws at this one.
 _PAST_ANY_BATCH = 2**31 - 1

@@ -11,11 +11,11 @@ from flax import struct
 from jax import lax
 
 from qtdsgd.common.aliases import Array, LoopState, ModelState, Params, Tree
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.gradients import Decay, recorded_decay
 from qtdsgd.problems.problem import Problem, are_classes, squared_norm, weights_only
 from qtdsgd.problems.shards import Holdings, Shards
 from qtdsgd.step.computation import Loop, Scoring
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import products
 
 # These are also taken at each node's own model, as node_….

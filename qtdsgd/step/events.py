@@ -21,7 +21,7 @@ from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.gradients import Batch
-from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.kernels import flipped
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.clock.round_clock import Spent
-from qtdsgd.network.split import NodeSplit
-from qtdsgd.step.answers import Answers, Books, Reply
+from qtdsgd.step.call_handler import Answers, Books, Reply
 from qtdsgd.step.computation import Computation, Numbers, Plan, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.rounds import Inputs, Rounds, State
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.flows import NOTHING, Flow, Sources

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from qtdsgd.common.aliases import Array, Params
-from qtdsgd.problems.layout import flip_kernels
+from qtdsgd.problems.kernels import flip_kernels
 
 # From the share of the rounds that is done to α's factor.
 _SCHEDULES = {

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.network.mixing import Mixing
-from qtdsgd.network.split import NodeSplit
-from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.kernels import flipped
+from qtdsgd.step.mixing import Mixing
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 
 class InFlight(NamedTuple):

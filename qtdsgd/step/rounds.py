@@ -16,12 +16,11 @@ from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
-from qtdsgd.network import mixing
 from qtdsgd.problems.gradients import Batch
-from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.kernels import flipped
 from qtdsgd.problems.shards import Shards
-from qtdsgd.step import meter
-from qtdsgd.step.answers import Answers, Books
+from qtdsgd.step import meter, mixing
+from qtdsgd.step.call_handler import Answers, Books
 from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.overlap import InFlight, nothing_in_flight

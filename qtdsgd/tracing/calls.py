@@ -15,7 +15,7 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.pytrees import structure_of
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
-from qtdsgd.problems.layout import kernels_of
+from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 

@@ -15,7 +15,7 @@ from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 
 def shared(script: Script) -> list[int]:

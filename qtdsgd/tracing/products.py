@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.common.aliases import Array
-from qtdsgd.tracing import convolutions, jaxprs
+from qtdsgd.step.paths.cpu import convolutions
+from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 DOT, CONVOLUTION = "dot_general", "conv_general_dilated"

@@ -8,7 +8,7 @@ import pytest
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
 from qtdsgd.clock.event_order import Schedule
-from qtdsgd.runs.grouping import computation_of
+from qtdsgd.execution.grouping import computation_of
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
 from qtdsgd.store import retiming

@@ -11,7 +11,7 @@ from sklearn.datasets import load_svmlight_file
 
 import qtdsgd
 from qtdsgd.data import prepare
-from qtdsgd.network.split import NodeSplit
+from qtdsgd.step.split import NodeSplit
 from tests.helpers import chunk_of, grid_of, tiny
 from tests.saving import read
 

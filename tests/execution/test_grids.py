@@ -175,7 +175,7 @@ def test_gossip_is_sparse_where_that_is_faster(nodes, topology, vectorize, spars
 
 
 def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
-    from qtdsgd.network import mixing
+    from qtdsgd.step import mixing
 
     task = {"dataset": blobs(400), "nodes": 100, "samples_per_node": 4, "algorithm": "dsgd"}
     task |= {"topology": "star", "link_failure": 0.2}

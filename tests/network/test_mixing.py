@@ -4,8 +4,8 @@ import pytest
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
-from qtdsgd.network import mixing
-from qtdsgd.network.split import NODE_AXIS, NodeSplit
+from qtdsgd.step import mixing
+from qtdsgd.step.split import NODE_AXIS, NodeSplit
 from tests.network.test_graphs import matrix_of, network_of
 
 

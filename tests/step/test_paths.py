@@ -10,11 +10,12 @@ from flax import nnx
 
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.network import mixing, split
 from qtdsgd.problems import gradients
+from qtdsgd.step import mixing, split
 from qtdsgd.step.computation import Plan
 from qtdsgd.step.events import Events
-from qtdsgd.step.paths import choice, loops, sizing, stages
+from qtdsgd.step.paths import choice, sizing
+from qtdsgd.step.paths.cpu import loops, stages
 from qtdsgd.step.rounds import Rounds
 from tests.algorithms.test_contract import FAILING, assert_agrees, models
 from tests.helpers import ROOT, chunk_of, grid_of, tiny

@@ -10,7 +10,7 @@ from jax import lax
 
 import qtdsgd
 from qtdsgd.compressors.base import Uncompressed
-from qtdsgd.tracing import script
+from qtdsgd.tracing import traced_rule
 from tests.helpers import TINY, grid_of
 from tests.tracing import rules
 from tests.tracing.rules import Pair, dsgd, rule, sgd
@@ -172,8 +172,8 @@ def test_a_rule_is_refused_only_with_the_setting_that_it_cannot_take(algorithm, 
 )
 def test_only_a_rule_that_treats_all_rows_alike_is_split(change, splits):
     mine = rule(lambda x, r: dsgd(x, r).map(lambda a: change(a, r)))
-    context = script.Context({"kernel": jax.ShapeDtypeStruct((6, 4), jnp.float32)}, 6, 1, ())
-    assert script.trace((mine(), Uncompressed()), context).splittable == splits
+    context = traced_rule.Context({"kernel": jax.ShapeDtypeStruct((6, 4), jnp.float32)}, 6, 1, ())
+    assert traced_rule.trace((mine(), Uncompressed()), context).splittable == splits
 
 
 def test_a_large_rule_is_tried_on_fewer_rows():

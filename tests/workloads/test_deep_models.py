@@ -19,7 +19,8 @@ from qtdsgd.problems.resnet import ResNet20
 from qtdsgd.problems.transformer import Transformer
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
-from qtdsgd.tracing import convolutions, products
+from qtdsgd.step.paths.cpu import convolutions
+from qtdsgd.tracing import products
 from tests.helpers import chunk_of, grid_of, tiny
 
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels

@@ -12,9 +12,9 @@ from sklearn.metrics import log_loss
 import qtdsgd
 from qtdsgd.compare.scenarios import split_into_scenarios
 from qtdsgd.data.partitions import deal
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.batches import draw_batches
-from qtdsgd.runs import holdings
+from qtdsgd.runs import node_data
+from qtdsgd.step.split import NodeSplit
 from tests.helpers import grid_of, tiny
 
 SIZES = np.array([1, 30, 3, 9, 2, 17])
@@ -73,7 +73,7 @@ def test_memory_follows_the_total_of_samples():
     sizes = [5000] + [2] * 99
     data = qtdsgd.Data.by_node([np.ones((n, 2)) for n in sizes], [np.arange(n) % 2 for n in sizes])
     (run,) = grid_of(dataset=data, nodes=None, samples_per_node=None).runs
-    shards = holdings.training_shards(run.config, run.samples, NodeSplit(100))
+    shards = node_data.training_shards(run.config, run.samples, NodeSplit(100))
     assert shards.features.shape == (sum(sizes), 2)
 
 

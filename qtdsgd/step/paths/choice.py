@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 
 from qtdsgd.clock.conditions import Conditions
-from qtdsgd.network.mixing import SparseLayout
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.step.computation import Backend, Computation, Loop, Plan
 from qtdsgd.step.events import Events
-from qtdsgd.step.paths import coded, in_place, sizing, stages
+from qtdsgd.step.mixing import SparseLayout
+from qtdsgd.step.paths import sizing
+from qtdsgd.step.paths.cpu import coded, in_place, stages
 from qtdsgd.step.paths.gpu import choice as gpu
 from qtdsgd.step.paths.sizing import Load
 from qtdsgd.step.rounds import Rounds
+from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import cycles
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.

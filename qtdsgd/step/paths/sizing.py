@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qtdsgd.clock.conditions import Conditions
-from qtdsgd.network.mixing import SparseLayout, choose_layout
 from qtdsgd.step.computation import Computation
+from qtdsgd.step.mixing import SparseLayout, choose_layout
 
 # Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
 _FEW_NODES = 64

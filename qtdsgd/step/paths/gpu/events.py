@@ -18,7 +18,7 @@ from qtdsgd.clock.event_clock import EventDraws
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import row_of
 from qtdsgd.problems.gradients import Batch
-from qtdsgd.problems.layout import flipped
+from qtdsgd.problems.kernels import flipped
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Numbers, Packed, Private
@@ -29,7 +29,7 @@ from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.flows import NOTHING, Flow, Sources
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 _OTHERS: Sources = frozenset({"what other nodes have written"})
 

@@ -13,10 +13,10 @@ from jax import lax
 
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import row_of
-from qtdsgd.network.mixing import Mixing
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Numbers
 from qtdsgd.step.meter import Meter
+from qtdsgd.step.mixing import Mixing
 from qtdsgd.step.paths.gpu.nodes import GpuNodes, fused
 from qtdsgd.step.rounds import Batches, Inputs, Rounds, State
 

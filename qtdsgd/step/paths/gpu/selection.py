@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.compressors.sparsifiers import RandomK, TopK
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 _DIGIT_BITS = 4
 # Up to this size, every number is compared with every other.

@@ -17,7 +17,7 @@ from qtdsgd.common.part import defines
 from qtdsgd.common.pytrees import is_same, structure_of
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
-from qtdsgd.problems.layout import kernels_of
+from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.tracing import audit, jaxprs, rows
 from qtdsgd.tracing.calls import BY_SLOT, CALL, Call, Given, Recorder, calls_in, form_of
 from qtdsgd.tracing.jaxprs import Program

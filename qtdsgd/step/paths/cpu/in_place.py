@@ -14,17 +14,17 @@ import jax.numpy as jnp
 from qtdsgd.common.aliases import Tree
 from qtdsgd.common.stack import as_matrix, row_of
 from qtdsgd.compressors.quantizers import ScaledQuantizer
-from qtdsgd.network.mixing import DenseMixing
-from qtdsgd.step.answers import Answers, Books, Reply
+from qtdsgd.step.call_handler import Answers, Books, Reply
 from qtdsgd.step.meter import Meter
-from qtdsgd.step.paths import coded
-from qtdsgd.step.paths.loops import in_blocks, rewrite_rows
-from qtdsgd.step.paths.stages import calls_of, pulls_by_node, read_by, stages
+from qtdsgd.step.mixing import DenseMixing
+from qtdsgd.step.paths.cpu import coded
+from qtdsgd.step.paths.cpu.loops import in_blocks, rewrite_rows
+from qtdsgd.step.paths.cpu.stages import calls_of, pulls_by_node, read_by, stages
 from qtdsgd.tracing import replay
 from qtdsgd.tracing.calls import MIXES, Call, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Known, Replay, Tensors
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 # From a node's row number and its own model to Σ_{j≠i} w_ij·(heard_j − x_i).
 Pull = Callable[[jax.Array, Tensors], Tensors]

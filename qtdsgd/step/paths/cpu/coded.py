@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.common.stack import row_of
-from qtdsgd.network.mixing import DenseMixing
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.network.weights import Network
+from qtdsgd.step.mixing import DenseMixing
+from qtdsgd.step.split import NodeSplit
 
 MOST_BITS = 8
 # Neighbours are added this many at a time.

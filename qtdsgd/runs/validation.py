@@ -11,7 +11,7 @@ from qtdsgd.settings.config import Config
 from qtdsgd.settings.resolve import name_of
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of, calls_in
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
 

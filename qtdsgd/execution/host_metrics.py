@@ -15,9 +15,9 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.convex import LinearObjective
 from qtdsgd.problems.gradients import recorded_decay
-from qtdsgd.runs import holdings
+from qtdsgd.runs import node_data
 from qtdsgd.runs.run import Run
-from qtdsgd.runs.trained import TrainedModel
+from qtdsgd.runs.trained_model import TrainedModel
 from qtdsgd.settings.config import LATER_NAMES, SETTINGS
 from qtdsgd.settings.parts import RESERVED
 from qtdsgd.settings.resolve import name_of
@@ -34,7 +34,7 @@ def measure(run: Run, params: Params, state: ModelState) -> dict[str, float]:
         bias, kernel = (np.asarray(leaf, float) for leaf in jax.tree.leaves(params))
         decay = recorded_decay(run.numbers.decay, run.all_samples)
         rows, sizes = np.concatenate(run.shard_rows()), run.conditions.node_sizes
-        shares = np.repeat(holdings.node_weights(run.config, sizes) / sizes / len(sizes), sizes)
+        shares = np.repeat(node_data.node_weights(run.config, sizes) / sizes / len(sizes), sizes)
         picked = np.stack([rows, shares])[:, rows.argsort()].tobytes()
         objective, background = _objective(run.samples, picked, run.config.model, decay)
         found["optimality_gap"] = objective.gap(np.vstack([kernel, bias + background @ kernel]))

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
-from qtdsgd.network.mixing import Mixing, SparseMixing
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step.computation import Nodes, Numbers, Private
 from qtdsgd.step.meter import Meter
+from qtdsgd.step.mixing import Mixing, SparseMixing
 from qtdsgd.step.overlap import InFlight, mix_late
 from qtdsgd.tracing.calls import MIXES, SENDS, Call, Given
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 
 class Books(NamedTuple):

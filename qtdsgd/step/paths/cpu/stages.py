@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import BY_SLOT, MIXES, Call, call_of, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
-from qtdsgd.tracing.script import Script
+from qtdsgd.tracing.traced_rule import Script
 
 _BETWEEN_NODES = MIXES | {"all_reduce"}
 

@@ -10,8 +10,8 @@ import numpy as np
 from flax import struct
 from jax import lax
 
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.network.weights import Network
+from qtdsgd.step.split import NodeSplit
 
 # A gathered neighbour costs about as much as this many columns of a dense product.
 _GATHER_COST = 8

@@ -8,9 +8,9 @@ from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.compare.scenarios import show
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
-from qtdsgd.network.split import NodeSplit
 from qtdsgd.problems.shards import Holdings, Shards
 from qtdsgd.settings.config import Config
+from qtdsgd.step.split import NodeSplit
 
 DEALING_SETTINGS = (
     *("nodes", "samples_per_node", "seed", "data_seed"),
