@@ -1,0 +1,138 @@
+"""What the release eeb1458 computed, offered and stored. Later code must give the same."""
+
+import json
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import qtdsgd
+from tests.release.cases import SMALL
+from tests.release.eeb1458 import cases, programs
+from tests.release.test_pins import assert_as_pinned, assert_interface_remains, assert_same_records
+
+FOLDER = Path(__file__).parent
+PINS = json.loads((FOLDER / "pins.json").read_text())
+same_jax = pytest.mark.skipif(
+    jax.__version__ != PINS["jax"], reason="A user's code is known by its trace under one JAX."
+)
+
+
+@pytest.fixture
+def folders(tmp_path):
+    with tarfile.open(FOLDER / "folders.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def named(names, everyday):
+    marks = {name: [pytest.mark.slow] * (name not in everyday) for name in names}
+    marks["own parts"].append(same_jax)
+    return [pytest.param(name, marks=marks[name]) for name in names]
+
+
+@pytest.mark.parametrize("name", named(cases.RUNS, ["overlap", "queued"]))
+def test_a_run_keeps_its_id_and_its_numbers(name):
+    assert_as_pinned(qtdsgd.run(**SMALL | cases.RUNS[name]), PINS["runs"][name])
+
+
+@pytest.mark.parametrize("kind", ["checkpoints", "states"])
+@pytest.mark.parametrize("name", named(cases.RESUMED, ["overlap", "queued"]))
+def test_a_run_goes_on_from_what_was_saved_and_does_not_start_over(name, kind, folders):
+    (from_saved,), (unbroken,) = PINS[kind][name].values(), PINS["runs"][name].values()
+    # The release, too, starts this one over: its shorter form keeps too few past models.
+    if (name, kind) != ("queued", "states"):
+        assert from_saved["train_loss"][-1] != pytest.approx(unbroken["train_loss"][-1], rel=1e-3)
+    results = qtdsgd.run(**SMALL | cases.RESUMED[name], out=folders / kind)
+    assert_as_pinned(results, PINS[kind][name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", named(cases.RESUMED, cases.RESUMED))
+def test_the_gpus_plan_goes_on_from_a_cpus_checkpoint(name, folders):
+    settings = SMALL | cases.RESUMED[name] | {"device_plan": "gpu", "out": folders / "checkpoints"}
+    assert_as_pinned(qtdsgd.run(**settings), PINS["checkpoints"][name], rtol=1e-3)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["finished", "tuned", "a flag's name"])
+def test_a_folder_opens_with_all_that_was_written(name, folders):
+    written = pd.read_csv(folders / name / "metrics.csv")
+    opened = qtdsgd.load_results(folders / name).metrics()
+    pd.testing.assert_frame_equal(opened, written, check_dtype=False, rtol=1e-12)
+
+
+def test_finished_runs_are_reused_with_their_models_and_their_target(folders, scans):
+    results = qtdsgd.run(**cases.FINISHED, out=folders / "finished")
+    which = {"algorithm": "quantimed", "seed": 1}
+    nodes = [results.model(node, **which).params["Dense_0"]["kernel"] for node in range(6)]
+    mean = results.model(**which).params["Dense_0"]["kernel"]
+    np.testing.assert_allclose(np.mean(nodes, axis=0), mean, atol=1e-6)
+    assert not scans and len(results) == 8 and mean.shape == (5, 4)
+    assert set(qtdsgd.load_results(folders / "finished").table()["target_value"]) == {0.9}
+
+
+def test_a_search_is_read_back_and_then_goes_on(folders, scans):
+    out = folders / "tuned"
+    written = [(out / name).read_text() for name in ("best.csv", "tuning/trials.csv")]
+    qtdsgd.tune(**cases.TUNED, out=out)
+    assert not scans
+    assert written == [(out / name).read_text() for name in ("best.csv", "tuning/trials.csv")]
+    further = qtdsgd.tune(**cases.TUNED | {"trials": 5}, out=out)
+    assert further.trials["alpha"].tolist() == PINS["further trials"]
+
+
+@pytest.mark.slow
+def test_an_entry_to_the_leaderboard_is_read_back(folders, scans):
+    (file,) = folders.glob("entered/calm/*/finish.json")
+    seconds = json.loads(file.read_text())["finish"]["seconds"]
+    table = qtdsgd.leaderboard(**cases.ENTERED, out=folders / "entered").table()
+    own = table.loc[table["kind"] == "yours", "seconds"].item()
+    assert not scans and own == pytest.approx(np.exp(np.log(seconds).mean()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PINS["preset ids"])
+def test_a_preset_keeps_every_methods_id(name):
+    assert cases.preset_ids(name) == PINS["preset ids"][name]
+
+
+@same_jax
+def test_a_users_rules_keep_their_ids():
+    assert qtdsgd.plan(**programs.OWN_RULES)["run_id"].tolist() == PINS["own ids"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", programs.ALL, ids=lambda program: program.__name__)
+def test_a_released_program_gives_its_numbers(program, tmp_path):
+    np.testing.assert_allclose(program(tmp_path), PINS["programs"][program.__name__], 1e-4, 1e-6)
+
+
+def test_released_names_arguments_and_flags_remain():
+    assert set(PINS["names"]) <= set(qtdsgd.__all__)
+    assert_interface_remains(PINS)
+
+
+AS_USERS_COMPILE = """
+import json, qtdsgd
+from tests.release import cases
+from tests.release.eeb1458.cases import METHODS
+qtdsgd.setup(cache_dir="")
+print(json.dumps(cases.outcome(qtdsgd.run(**cases.SMALL, algorithm=METHODS))))
+"""
+
+
+@pytest.mark.slow
+def test_every_method_keeps_its_numbers_with_the_compiler_settings_that_users_have():
+    """The other tests turn XLA's optimizations off, to compile sooner."""
+    printed = subprocess.check_output(
+        [sys.executable, "-c", AS_USERS_COMPILE], cwd=FOLDER.parents[2]
+    )
+    found = json.loads(printed)
+    assert len(found) == len(cases.METHODS)
+    assert_same_records(found, PINS["methods"])
