@@ -50,7 +50,7 @@ lint: env
 	$(BIN)/lint-imports
 
 docs: env
-	$(BIN)/python -c "from qtdsgd.cli.flags import reference_page; print(reference_page(), end='')" > docs/flags.md
+	$(BIN)/python -m experiments.flags_page > docs/flags.md
 	$(BIN)/python -m experiments.api_page > docs/api.md
 	$(BIN)/python -m experiments.leaderboard $(ARGS) > /dev/null
 	$(BIN)/python -m experiments.write_docs $(ARGS)

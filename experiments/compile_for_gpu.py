@@ -18,6 +18,7 @@ from typing import Any
 
 from experiments.gpu_hlo import Work, work_of
 from qtdsgd.cli import main as cli
+from qtdsgd.cli.flags import parse
 from qtdsgd.common.errors import QtdsgdError
 
 # JAX looks for its plugins as it is imported. `make cuda` keeps this one off the import path.
@@ -177,7 +178,7 @@ def main(arguments: Sequence[str]) -> None:
     own, flags = parser.parse_known_args(arguments)
     with cli.errors_as_messages():
         # JAX's cache of compilations needs a real device.
-        keywords = cli.keywords_of_run([*flags, "--cache_dir="])
+        keywords = cli.keywords_of(parse(["run", *flags, "--cache_dir="]))
         if own.hlo is not None:
             _write(own.hlo, "", "a")
         print("Compiled for an H100, and not run. A real one may pick other kernels for products.")

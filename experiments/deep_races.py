@@ -40,7 +40,7 @@ def _models(study: Study) -> dict[str, Model]:
     text = {"preset": "shakespeare", "dataset": _TEXT.value, "context": 32, "alpha": 0.005}
     text |= {"samples_per_node": 3000, "epochs": 0.8}
     if study.quick:
-        tiny = {"nodes": 3, "samples_per_node": 16, "epochs": 4}
+        tiny = {"nodes": 3, "samples_per_node": 16, "epochs": 2, "local_steps": 1}
         images |= tiny | {"dataset": "digits", "augment": False}
         text |= tiny | {"dataset": __file__, "context": 8, "layers": 1}
     return {
@@ -53,7 +53,7 @@ def conduct(study: Study) -> None:
     rows: list[dict[str, str]] = []
     figure = Figure((9, 3.4), layout="constrained")
     for axes, (name, model) in zip(figure.subplots(1, 2), _models(study).items(), strict=True):
-        methods = dict([*_METHODS.items()][: model.methods])
+        methods = dict([*_METHODS.items()][: 1 if study.quick else model.methods])
         searched = ["alpha", *_START]
         common: dict[str, Any] = _START | _COMMON | _SCORED | model.settings
         found = race(

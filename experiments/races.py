@@ -51,7 +51,7 @@ def race(
             configs=list(methods.values()),
             tune=searched,
             sampler="pattern",
-            trials=2 if study.quick else trials,
+            trials=1 if study.quick else trials,
             tuning_seeds=tuning_seeds,
             seed=study.seeds,
             target=f"{metric}:<{target}",
@@ -60,7 +60,7 @@ def race(
             out=study.folder / folder,
             **common,
         )
-        if (tuned.dataset["status"] == "ok").all():
+        if study.quick or (tuned.dataset["status"] == "ok").all():
             break
     found, choices = {}, {}
     for label, method in methods.items():

@@ -28,6 +28,8 @@ _IMAGENET = flags.DEFINE_string(
     "imagenet", None, "An .npz that stands in for ImageNet. Otherwise TFDS must have prepared it."
 )
 _QUICK_TASK = {"dataset": "digits", "nodes": 8, "samples_per_node": 60, "edge_probability": 0.8}
+# One small model for all tasks, so that they share their compilations.
+_QUICK_TASK |= {"hidden": 8, "init_range": 0.5}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -41,6 +41,14 @@ def compiled_quickly(monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
+@pytest.fixture
+def optimized():
+    """For a test that computes more than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("QTDSGD_TEST_DATA")
@@ -59,6 +67,17 @@ def scans(monkeypatch):
         chunk.Chunk, "draw", lambda self, stop: starts.append(self.step) or draw(self, stop)
     )
     return starts
+
+
+@pytest.fixture
+def every_model_is_large(monkeypatch):
+    """Steps are planned as for a model that is worth going through node by node."""
+    from qtdsgd.step.paths import choice
+
+    def as_if_large(computation, load, *others, choose=choice.choose):
+        return choose(computation, load._replace(multiply_adds=200_000), *others)
+
+    monkeypatch.setattr(choice, "choose", as_if_large)
 
 
 @pytest.fixture

@@ -69,8 +69,8 @@ def test_the_leaderboards_examples_run(monkeypatch):
 
 
 def commands(page):
-    script = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
-    lines = re.findall(r"^ *qtdsgd (.*)", script.replace("\\\n", " "), re.MULTILINE)
+    rule = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
+    lines = re.findall(r"^ *qtdsgd (.*)", rule.replace("\\\n", " "), re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines]
 
 
@@ -85,7 +85,7 @@ def test_a_pages_commands_pass_a_dry_run(page, capsys):
             assert re.search(r"to train|alpha: ", capsys.readouterr().out)
         elif "my_" not in " ".join(words):
             names = {word[2:].partition("=")[0] for word in words if word.startswith("--")}
-            known = {*flags.define(for_leaderboard=words[0] == "leaderboard"), "flagfile"}
+            known = {*flags.COMMANDS[words[0]], "flagfile"}
             assert {name for name in names if name.removeprefix("no") not in known} <= known
 
 

@@ -1,11 +1,11 @@
-"""Update rules and their settings. A rule is imported on first use, so `--help` needs no JAX."""
+"""The update rules. Each built-in one is a file of its name, and a line here."""
 
-from qtdsgd.common.setting import setting
+from qtdsgd.common.catalog import About, declared_in, settings_in
 
 REGISTRY = {
     "quantimed": "quantimed:QuanTimed",
-    "dsgd": "quantimed:Dsgd",
-    "q_dsgd": "quantimed:QDsgd",
+    "dsgd": "dsgd:Dsgd",
+    "q_dsgd": "q_dsgd:QDsgd",
     "async_dsgd": "async_dsgd:AsyncDsgd",
     "choco": "choco:Choco",
     "gradient_tracking": "gradient_tracking:GradientTracking",
@@ -26,29 +26,6 @@ REGISTRY = {
     "scaffold": "scaffold:Scaffold",
 }
 
-EPSILON = setting(
-    None,
-    "The averaging step size of quantimed and q_dsgd. Without it, see --epsilon_scale.",
-    above=0,
-    search=(0.05, 2),
-)
-GAMMA = setting(
-    0.5, "The consensus step size of choco, motef and deep_squeeze.", above=0, search=(0.05, 2)
-)
-TRACKING_MOMENTUM = setting(
-    0.5,
-    "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.",
-    above=0,
-    high=1,
-    search=(0.01, 1),
-)
-GLOBAL_MOMENTUM = setting(
-    0.9, "The momentum coefficient of qg_momentum.", low=0, high=0.9999, search=(0.3, 0.99)
-)
-OUTER_RATE = setting(0.7, "diloco's outer step size.", above=0, search=(0.1, 2))
-OUTER_MOMENTUM = setting(
-    0.9, "diloco's outer Nesterov momentum.", low=0, high=0.9999, search=(0.3, 0.99)
-)
-SETTINGS = {"epsilon": EPSILON, "gamma": GAMMA, "tracking_momentum": TRACKING_MOMENTUM}
-SETTINGS |= {"global_momentum": GLOBAL_MOMENTUM}
-SETTINGS |= {"outer_rate": OUTER_RATE, "outer_momentum": OUTER_MOMENTUM}
+_DECLARED = {name: declared_in(__name__, name) for name in REGISTRY}
+ABOUT: dict[str, About] = {name: each["about"] for name, each in _DECLARED.items()}
+SETTINGS = settings_in(_DECLARED.values())

@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("AD-PSGD", "#999933", "-", ">")
 
 
 class State(NamedTuple):

@@ -1,7 +1,10 @@
 """Asynchronous DSGD, the baseline of Reisizadeh et al. (2019)."""
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("Asynchronous DSGD", "#CC79A7", ":", "D")
 
 
 class AsyncDsgd(AsyncAlgorithm):

@@ -1,10 +1,11 @@
 """What an update rule is, and what it is handed."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 import jax
 
 from qtdsgd.common.part import Part
+from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
 if TYPE_CHECKING:
@@ -12,12 +13,8 @@ if TYPE_CHECKING:
 
 # A `Stack`, or a named tuple whose field `x` is one.
 State: TypeAlias = Any
-
-
-class RunSettings(Protocol):
-    """A run's settings as attributes, under the names of their flags."""
-
-    def __getattr__(self, name: str) -> Any: ...
+Links = Literal["graph", "tree", "all", "server", "none"]
+MixingMatrix = Literal["symmetric", "doubly_stochastic", "column_stochastic"]
 
 
 class Turn(Protocol):
@@ -187,10 +184,8 @@ class Method(Part):
     batching: ClassVar[str | None] = "fixed"
     compressor: ClassVar[str | None] = "none"
     reads: ClassVar[tuple[str, ...]] = ()
-    links: ClassVar[Literal["graph", "tree", "all", "server", "none"]] = "graph"
-    mixing_matrix: ClassVar[Literal["symmetric", "doubly_stochastic", "column_stochastic"]] = (
-        "symmetric"
-    )
+    links: ClassVar[Links] = "graph"
+    mixing_matrix: ClassVar[MixingMatrix] = "symmetric"
     can_overlap: ClassVar[bool | None] = None
     sends_differences: ClassVar[bool] = False
 
@@ -336,9 +331,16 @@ class AsyncAlgorithm(Method):
         raise NotImplementedError(f"{self.name} needs a method step(self, state, event).")
 
 
-def uses_graph(method: Method) -> bool:
+class LinkNeeds(NamedTuple):
+    """All of a rule that its graph and its weights depend on."""
+
+    links: str
+    mixing_matrix: str
+
+
+def uses_graph(method: Method | LinkNeeds) -> bool:
     return method.links in ("graph", "tree")
 
 
-def splits_equally(method: Method) -> bool:
+def splits_equally(method: Method | LinkNeeds) -> bool:
     return method.mixing_matrix == "column_stochastic"

@@ -2,9 +2,16 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms import GAMMA, objections
-from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("CHOCO-SGD", "#E69F00", "-", "v", {"alpha_scale": 1.98, "gamma": 1.0})
+GAMMA = declare(
+    0.5, "The consensus step size of choco, motef and deep_squeeze.", above=0, search=(0.05, 2),
+    searched_by_default=3, symbol=r"\gamma")  # fmt: skip
 
 
 class State(NamedTuple):

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms import GAMMA
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.choco import GAMMA
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("DeepSqueeze", "#997700", ":", "2", {"alpha_scale": 1.98, "gamma": 1.0})
 
 
 class State(NamedTuple):

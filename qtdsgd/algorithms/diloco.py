@@ -2,9 +2,18 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms import OUTER_MOMENTUM, OUTER_RATE
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import declare
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("DiLoCo", "#CC3311", "-.", "|", {"alpha_scale": 0.7})
+OUTER_RATE = declare(
+    0.7, "diloco's outer step size.", above=0, search=(0.1, 2), searched_by_default=4,
+    symbol=r"\eta_{\mathrm{out}}")  # fmt: skip
+OUTER_MOMENTUM = declare(
+    0.9, "diloco's outer Nesterov momentum.", low=0, high=0.9999, search=(0.3, 0.99),
+    symbol=r"\beta_{\mathrm{out}}")  # fmt: skip
 
 
 class State(NamedTuple):

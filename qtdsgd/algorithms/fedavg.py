@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("FedAvg", "#555555", "-", "$F$", {"alpha_scale": 1.4})
 
 
 class State(NamedTuple):

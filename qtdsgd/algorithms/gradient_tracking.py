@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("Gradient Tracking", "#56B4E9", "--", "P", {"alpha_scale": 0.2}, refuses=("adam",))
 
 
 class State(NamedTuple):

@@ -1,7 +1,10 @@
 """No communication."""
 
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("No communication", "#888888", ":", "h", {"alpha_scale": 0.35})
 
 
 class LocalOnly(Algorithm):

@@ -4,9 +4,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qtdsgd.algorithms import GAMMA, TRACKING_MOMENTUM, objections
-from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.choco import GAMMA
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("MoTEF", "#882255", ":", "<", {"alpha_scale": 1.13}, refuses=("adam", "nesterov"))
+TRACKING_MOMENTUM = declare(
+    0.5, "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.", above=0, high=1,
+    search=(0.01, 1), symbol=r"\lambda")  # fmt: skip
 
 
 class State(NamedTuple):

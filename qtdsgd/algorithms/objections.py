@@ -1,6 +1,6 @@
 """Reasons that several methods share for refusing a combination of settings."""
 
-from qtdsgd.algorithms.base import RunSettings
+from qtdsgd.common.setting import RunSettings
 
 
 def to_error_feedback(config: RunSettings) -> str | None:

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("SGP", "#0077BB", ":", "_", {"alpha_scale": 1.4})
 
 
 class State(NamedTuple):

@@ -4,9 +4,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qtdsgd.algorithms import GLOBAL_MOMENTUM, objections
-from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.algorithms import objections
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("QG-DSGDm", "#EE3377", "-.", "H", {"alpha_scale": 1.4}, refuses=("adam", "nesterov"))
+GLOBAL_MOMENTUM = declare(
+    0.9, "The momentum coefficient of qg_momentum.", low=0, high=0.9999, search=(0.3, 0.99),
+    symbol=r"\beta")  # fmt: skip
 
 
 class State(NamedTuple):

@@ -1,8 +1,15 @@
-"""QuanTimed-DSGD (Reisizadeh et al., 2019), and the two baselines that share its rule."""
+"""QuanTimed-DSGD (Reisizadeh et al., 2019)."""
 
-from qtdsgd.algorithms import EPSILON
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import declare
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("QuanTimed-DSGD", "#D55E00", "-", "o")
+EPSILON = declare(
+    None, "The averaging step size of quantimed and q_dsgd. Without it, see --epsilon_scale.",
+    above=0, search=(0.05, 2), searched_by_default=2, symbol=r"\varepsilon", assumed=1.0,
+    worked_out=True)  # fmt: skip
 
 
 class QuanTimed(Algorithm):
@@ -15,19 +22,3 @@ class QuanTimed(Algorithm):
 
     def step(self, x: Stack, round: Round) -> Stack:
         return x + self.epsilon * (round.pull(x, round.send(x)) - round.alpha * round.gradient(x))
-
-
-class QDsgd(QuanTimed):
-    """The same rule on fixed batches."""
-
-    batching = "fixed"
-
-
-class Dsgd(Algorithm):
-    """x_i ← Σ_j w_ij·x_j − α·g_i: the same rule at ε = 1, with no quantizer."""
-
-    compressor = None
-    mixing_matrix = "doubly_stochastic"
-
-    def step(self, x: Stack, round: Round) -> Stack:
-        return x + round.pull(x, round.send(x)) - round.alpha * round.gradient(x)

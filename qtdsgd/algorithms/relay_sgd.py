@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("RelaySGD", "#AA3377", "--", "$Y$", {"alpha_scale": 5.6})
 
 
 class State(NamedTuple):

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round, RunSettings
+from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
+
+ABOUT = About("SCAFFOLD", "#BB5566", "-.", "$S$", {"alpha_scale": 1.4}, refuses=("adam",))
 
 
 class State(NamedTuple):

@@ -1,19 +1,18 @@
 """Testing the machine that this runs on, and a user's own rule."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from qtdsgd.checks import agreement, contract, footprint
 from qtdsgd.checks.trials import Finding
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, quietly
 from qtdsgd.execution import hosts
 from qtdsgd.execution.devices import Machine, this_machine
-from qtdsgd.execution.grid import versions
+from qtdsgd.execution.stored_runs import versions
 
 # Memory goes first, while the process has freed little that it could use again unseen.
-_PARTS = {
+PARTS = {
     "memory": ("Memory on each device, at the paper's MNIST size", footprint.memory),
     "methods": ("Small runs against the CPU", agreement.methods),
     "compressors": ("Compressors against the CPU", agreement.compressors),
@@ -42,9 +41,8 @@ def check() -> pd.DataFrame:
     machine, cpu = this_machine(), _cpu()
     _say(_heading(machine))
     rows = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No run here uses")
-        for part, (title, findings) in _PARTS.items():
+    with quietly("No run here uses"):
+        for part, (title, findings) in PARTS.items():
             _say(f"\n{title}")
             for own in findings(machine, cpu):
                 # Each host measures its own memory, and any one's failure counts.
@@ -59,7 +57,8 @@ def check() -> pd.DataFrame:
             "machine's results until that is explained. JAX_PLATFORMS=cpu runs on the CPU instead."
         )
     skipped = sum(row["passed"] is None for row in rows)
-    _say(f"\n{len(rows) - skipped} checks passed" + f", {skipped} skipped" * bool(skipped) + ".")
+    passed = f"\n{len(rows) - skipped} checks passed"
+    _say(f"{passed}, {skipped} skipped." if skipped else f"{passed}.")
     return pd.DataFrame(rows)
 
 
@@ -84,8 +83,7 @@ def check_algorithm(algorithm: Any, **settings: Any) -> pd.DataFrame:
         >>> found = qtdsgd.check_algorithm("choco", compressor="sign")  # doctest: +SKIP
     """
     rows = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No run here uses")
+    with quietly("No run here uses"):
         for finding in contract.findings(algorithm, settings, this_machine()):
             _say(f"{_WORDS[finding.passed]:8}{finding.case}: {finding.detail}".removesuffix(": "))
             rows.append(finding)
@@ -112,8 +110,9 @@ def _heading(machine: Machine) -> str:
         f"{libraries}\n{len(machine.devices)} × {machine.devices[0].device_kind} on "
         f"{machine.hosts} host(s), with a budget of {machine.device_memory / 2**30:.1f} GiB each."
     )
-    no_accelerator = "\nJAX has no accelerator here, so the GPU's plan is tested on the CPU."
-    return heading + no_accelerator * (machine.platform == "cpu")
+    if machine.platform == "cpu":
+        heading += "\nJAX has no accelerator here, so the GPU's plan is tested on the CPU."
+    return heading
 
 
 def _say(text: str) -> None:

@@ -10,7 +10,6 @@ import pandas as pd
 from qtdsgd.api.request import Configs, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.execution import hosts
-from qtdsgd.reports.summary import summarise
 from qtdsgd.runs.run import Run
 from qtdsgd.store.folder import ResultFolder
 
@@ -23,7 +22,6 @@ def run(
     out: str | Path | None = None,
     report: bool = False,
     target: str | None = None,
-    target_loss: float | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     **settings: Any,
 ) -> Results:
@@ -35,7 +33,6 @@ def run(
         report: Whether to write figures and report.html into `out`.
         target: What methods race to, as "test_accuracy:0.9". The default is the lowest training
             loss that they all reach.
-        target_loss: Short for the target "train_loss:VALUE".
         callback: Gets each record as it is made, as a dict like a row of metrics.csv.
         **settings: Any flag of `qtdsgd run`. A list runs each value. A field of your own rule or
             compressor is a setting too.
@@ -48,16 +45,14 @@ def run(
         >>> len(results)
         2
     """
-    race = {"target": target, "target_loss": target_loss, "callback": callback}
+    race = {"target": target, "callback": callback}
     request = requested("run", configs, out, settings | race)
-    folder, scratch = folder_for(out, report=report)
+    folder = folder_for(out, report=report)
     grid = request.grid()
     grid.execute(folder, request.callback)
-    stored = []
     if hosts.is_leader() and grid.runs:
         folder.remember_target(target if request.target else None)
-        stored = summarise(folder.path, report=report, target=request.target)
-    return Results._of_runs(folder, grid.runs, stored, request.target, scratch)
+    return Results._of_runs(folder, grid.runs, request.target, report=report)
 
 
 def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: Any) -> pd.DataFrame:
@@ -94,17 +89,15 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
             "node_devices": group.loop.plan.split.devices,
             "memory_gb": group.bytes_per_device / 2**30,
         }
-        trained |= {
-            member.run_id: placing for member in group.runs if member.training_id in untrained
-        }
+        trained |= {run.run_id: placing for run in group.runs if run.training_id in untrained}
 
     # `steps` stays empty where only training can tell what the budget pays for.
     has_budget = any(each.config.budgets for each in grid.runs)
-    axes = list(dict.fromkeys([*grid.axes, *["steps"] * has_budget]))
+    axes = list(dict.fromkeys([*grid.axes, "steps"])) if has_budget else grid.axes
     rows = [
         {"run_id": each.run_id}
         | {name: each.settings.get(name) for name in axes}
-        | {"steps": None if each.unsettled else each.config.steps}
+        | {"steps": None if each.awaiting_length else each.config.steps}
         | trained.get(each.run_id, {"action": "stored" if each.run_id in on_disk else "re-time"})
         for each in grid.runs
     ]
@@ -113,6 +106,6 @@ def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: An
 
 
 def _with_fewer_rounds(run: Run) -> Run:
-    """Finding the largest batch and lag draws every round. For an estimate, the first ones do."""
+    """Shortens a run for an estimate, since finding its largest batch draws every round."""
     config = dataclasses.replace(run.config, steps=min(run.config.steps, _ROUNDS_SAMPLED))
     return dataclasses.replace(run, conditions=dataclasses.replace(run.conditions, config=config))

@@ -4,23 +4,22 @@ import inspect
 import os
 import re
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qtdsgd.api.entering import FIXED, Entered, Track, options_among
+from qtdsgd.api.entering import FIXED, PreparedEntry, PreparedScenario
 from qtdsgd.api.rankings import Leaderboard
 from qtdsgd.common.atomic import write_file
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, listing, unknown_name, warn
+from qtdsgd.common.errors import QtdsgdError, listing, quietly, unknown_name, warn
 from qtdsgd.common.paths import local_path
-from qtdsgd.execution.grid import versions
+from qtdsgd.execution.stored_runs import versions
 from qtdsgd.leaderboards import scenario_results
 from qtdsgd.leaderboards.entries import ENTRIES, Entry
-from qtdsgd.leaderboards.scenario_results import NUMERICS, Finish, Heat
+from qtdsgd.leaderboards.scenario_results import NUMERICS, USERS_PREFIX, EntryResult, ScenarioResult
 from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
-from qtdsgd.settings.axes import taken_by_own_fields
 from qtdsgd.settings.config import SETTINGS
+from qtdsgd.settings.options import OPTIONS
 from qtdsgd.tuning.ranges import parse_searched
 
 
@@ -62,8 +61,9 @@ def leaderboard(
         ['ring']
         >>> print(qtdsgd.leaderboard(MyMethod, out="entry"))  # doctest: +SKIP
     """
-    retrain, size, options = retrain or full, FULL if full else STANDARD, options_among(settings)
-    entry = _entry(algorithm, name, {n: each for n, each in settings.items() if n not in options})
+    retrain, size = retrain or full, FULL if full else STANDARD
+    options = {each: settings.pop(each) for each in OPTIONS.keys() & settings}
+    entry = _entry(algorithm, name, settings)
     if out == "":
         raise QtdsgdError("--out is empty. Name a folder.")
     if options.get("shard", "0/1") != "0/1":
@@ -77,49 +77,48 @@ def leaderboard(
         shipped = [*map(scenario_results.published, names)]
         _warn_of_entries_that_dont_count(shipped, folder)
         if folder and scenarios is None:
-            shipped = [
-                each for each in shipped if scenario_results.users_finishes(folder, each)
-            ] or shipped
+            entered = (each for each in shipped if scenario_results.users_results(folder, each))
+            shipped = [*entered] or shipped
         return _with_earlier_entries(shipped, folder)
 
     file = None if cloud_regions is None else str(cloud_regions)
     names = _that_can_run(names, file, are_named=scenarios is not None)
-    tracks = {each: Track(terms(each, size, file), size, options) for each in names}
+    by_name = {each: PreparedScenario(terms(each, size, file), size, options) for each in names}
     # Every input is checked before hours are spent.
-    found = {each: _heat(each, track, retrain=retrain) for each, track in tracks.items()}
-    yours = {each: track.entered(entry) for each, track in tracks.items()} if entry else {}
+    found = {each: _scenario_result(each, by_name[each], retrain=retrain) for each in names}
+    yours = {each: prepared.entered(entry) for each, prepared in by_name.items()} if entry else {}
     name = _name(name, yours[names[0]]) if yours else ""
 
-    for scenario, heat in found.items():
+    for scenario, result in found.items():
         if retrain and folder:
-            heat.finishes.extend(_retrained(tracks[scenario], heat, folder / scenario))
-            write_file(folder / f"{scenario}.json", heat.as_json())
+            result.entries.extend(_retrained(by_name[scenario], result, folder / scenario))
+            write_file(folder / f"{scenario}.json", result.as_json())
         if own := yours.get(scenario):
             _announce(name, scenario, options)
-            place = f"{scenario}/{scenario_results.USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
-            heat.finishes.append(own.finish(name, heat, folder and folder / place))
+            place = f"{scenario}/{USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
+            result.entries.append(own.result(name, result, folder and folder / place))
     _warn_of_entries_that_dont_count([*found.values()], folder)
     return _with_earlier_entries([*found.values()], folder)
 
 
-def _retrained(track: Track, heat: Heat, folder: Path) -> list[Finish]:
-    finishes = []
+def _retrained(race: PreparedScenario, result: ScenarioResult, folder: Path) -> list[EntryResult]:
+    entries = []
     for method, entry in ENTRIES.items():
-        _announce(method, folder.name, track.options)
-        with warnings.catch_warnings():
-            # A scenario's settings go to every method, whether it uses them or not.
-            warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
-            finishes.append(track.entered(entry).finish(method, heat, folder / _as_folder(method)))
-    return finishes
+        _announce(method, folder.name, race.options)
+        # A scenario's settings go to every method, whether it uses them or not.
+        with quietly("No run here uses"):
+            place = folder / _as_folder(method)
+            entries.append(race.entered(entry).result(method, result, place))
+    return entries
 
 
-def _warn_of_entries_that_dont_count(found: Sequence[Heat], folder: Path | None) -> None:
+def _warn_of_entries_that_dont_count(found: Sequence[ScenarioResult], folder: Path | None) -> None:
     if folder is None:
         return
-    for heat in found:
-        current = scenario_results.users_finishes(folder, heat)
-        for place, stored in scenario_results.users_entries(folder, heat.scenario).items():
-            if stored is None or stored.finish.method not in current:
+    for result in found:
+        current = scenario_results.users_results(folder, result)
+        for place, stored in scenario_results.users_entries(folder, result.scenario).items():
+            if stored is None or stored.entry.method not in current:
                 why = "was raced at another size, or on other data or an older version"
                 warn(
                     f"The entry in {place} is not shown, as it {why if stored else 'is unfinished'}"
@@ -127,23 +126,23 @@ def _warn_of_entries_that_dont_count(found: Sequence[Heat], folder: Path | None)
                 )
 
 
-def _with_earlier_entries(found: Sequence[Heat], folder: Path | None) -> Leaderboard:
+def _with_earlier_entries(found: Sequence[ScenarioResult], folder: Path | None) -> Leaderboard:
     """One that lacks a scenario is left out, since it would look as if it had missed there."""
-    stored = [scenario_results.users_finishes(folder, heat) if folder else {} for heat in found]
-    listed = {each.method for each in found[0].finishes}
+    stored = [scenario_results.users_results(folder, result) if folder else {} for result in found]
+    listed = {each.method for each in found[0].entries}
     for name in sorted({name for each in stored for name in each} - listed):
         if lacking := [h.scenario for h, own in zip(found, stored, strict=True) if name not in own]:
             warn(f"Your entry {name} is not shown, as it hasn't raced in {listing(lacking)}.")
         else:
-            for heat, own in zip(found, stored, strict=True):
-                heat.finishes.append(own[name])
+            for result, own in zip(found, stored, strict=True):
+                result.entries.append(own[name])
     return Leaderboard(found)._saved_in(folder)
 
 
 def _entry(algorithm: Any, name: str | None, settings: Mapping[str, Any]) -> Entry | None:
     settings = settings if algorithm is None else {"algorithm": algorithm, **settings}
     searched = parse_searched(settings["tune"]) if "tune" in settings else {}
-    for fixed in sorted((FIXED & {*settings, *searched}) - taken_by_own_fields(settings)):
+    for fixed in sorted(FIXED & {*settings, *searched}):
         raise QtdsgdError(
             f"--{fixed} is the same for every method on the leaderboard, so it can't be set. To "
             "race on your own terms, use qtdsgd tune."
@@ -152,7 +151,7 @@ def _entry(algorithm: Any, name: str | None, settings: Mapping[str, Any]) -> Ent
         raise QtdsgdError(f"leaderboard takes no --{other}. That belongs to run and tune.")
     if algorithm is not None:
         return Entry("yours", settings)
-    for given in [*["name"] * (name is not None), *settings]:
+    for given in settings if name is None else ["name", *settings]:
         if given not in {*SETTINGS, "name", "tune"}:
             raise unknown_name("argument", given, inspect.signature(leaderboard).parameters)
         raise QtdsgdError(f"--{given} is for a method of your own. Give one with --algorithm.")
@@ -184,21 +183,20 @@ def _that_can_run(names: list[str], cloud_regions: str | None, *, are_named: boo
     return [name for name in names if name not in needing]
 
 
-def _heat(scenario: str, track: Track, *, retrain: bool) -> Heat:
+def _scenario_result(scenario: str, prepared: PreparedScenario, *, retrain: bool) -> ScenarioResult:
     """The shipped one, or an empty one that retraining fills."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
-        digests = track.digests()
+    with quietly("No run here uses"):
+        digests = prepared.digests()
     if retrain:
-        shown = dict(track.terms)
-        command = f"qtdsgd leaderboard --{'full' if track.size is FULL else 'retrain'}"
+        shown = dict(prepared.terms)
+        command = f"qtdsgd leaderboard --{'full' if prepared.size is FULL else 'retrain'}"
         command += f" --scenarios={scenario}"
         if SCENARIOS[scenario].needs_cloud_regions:
             shown["topology"] = os.path.basename(shown["topology"])
             command += f" --cloud_regions={shown['topology']}"
-        seeds = list(track.size.seeds)
-        return Heat(
-            scenario, track.size.name, shown, seeds, digests, versions(), NUMERICS, command, []
+        seeds = list(prepared.size.seeds)
+        return ScenarioResult(
+            scenario, prepared.size.name, shown, seeds, digests, versions(), NUMERICS, command, []
         )
     shipped = scenario_results.published(scenario)
     if digests != shipped.digests:
@@ -210,7 +208,7 @@ def _heat(scenario: str, track: Track, *, retrain: bool) -> Heat:
     return shipped
 
 
-def _name(given: str | None, entered: Entered) -> str:
+def _name(given: str | None, entered: PreparedEntry) -> str:
     if given is None:
         held = (f"{name}={each}" for name, each in entered.held.items() if name != "algorithm")
         name = ", ".join([entered.entrant.name, *held])

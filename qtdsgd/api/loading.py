@@ -47,15 +47,12 @@ def load(
     return dataset.to_xarray(naming.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
 
 
-def report(
-    folder: str | Path, *, target: str | None = None, target_loss: float | None = None
-) -> Path:
+def report(folder: str | Path, *, target: str | None = None) -> Path:
     """Rebuilds a folder's metrics.csv, tables, figures and page.
 
     Args:
         folder: The `out` of earlier runs.
         target: As for `run`. The default is that of the last command on the folder.
-        target_loss: As for `run`.
 
     Returns:
         The path of report.html.
@@ -64,5 +61,5 @@ def report(
         >>> qtdsgd.report(results.folder).name  # doctest: +SKIP
         'report.html'
     """
-    summarise(folder, report=True, target=target_for(folder, target, target_loss))
+    summarise(folder, report=True, target=target_for(folder, target))
     return Path(folder).expanduser() / "report.html"

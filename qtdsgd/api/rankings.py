@@ -1,7 +1,6 @@
 """What `leaderboard` returns."""
 
 import functools
-import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
 from qtdsgd.compare import statistics
 from qtdsgd.leaderboards import ranking
-from qtdsgd.leaderboards.scenario_results import Heat
+from qtdsgd.leaderboards.scenario_results import ScenarioResult
 from qtdsgd.reports import tables
 
 if TYPE_CHECKING:
@@ -36,12 +35,12 @@ class Leaderboard:
         ['scenario', 'speedup', 'speedup_low', 'speedup_high']
     """
 
-    def __init__(self, heats: Sequence[Heat]) -> None:
-        self._heats = list(heats)
-        self.scenarios = [heat.scenario for heat in heats]
+    def __init__(self, results: Sequence[ScenarioResult]) -> None:
+        self._results = list(results)
+        self.scenarios = [result.scenario for result in results]
         facts = ("terms", "seeds", "size", "versions", "command")
         self.about: dict[str, dict[str, Any]] = {
-            heat.scenario: {name: getattr(heat, name) for name in facts} for heat in heats
+            result.scenario: {name: getattr(result, name) for name in facts} for result in results
         }
 
     def table(self, *, in_words: bool = False) -> pd.DataFrame:
@@ -81,11 +80,11 @@ class Leaderboard:
             A row for each scenario, with what `qtdsgd.speedup` gives there.
         """
         rows = []
-        for heat in self._heats:
-            times = {each.method: each.times for each in heat.finishes}
+        for result in self._results:
+            times = {each.method: each.times for each in result.entries}
             for name in {method, over} - times.keys():
                 raise unknown_name("method", name, times)
-            rows.append((heat.scenario, *statistics.speedup(times[over], times[method])))
+            rows.append((result.scenario, *statistics.speedup(times[over], times[method])))
         return pd.DataFrame(rows, columns=["scenario", "speedup", "speedup_low", "speedup_high"])
 
     def plot(self) -> "Figure":
@@ -110,22 +109,22 @@ class Leaderboard:
 
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
-        """It takes two bootstraps for each row, and every figure and summary starts from it."""
-        return ranking.by_scenario(self._heats)
+        """The table, made once, since it takes two bootstraps for each row."""
+        return ranking.by_scenario(self._results)
 
     def _saved_in(self, folder: Path | None) -> Self:
         if folder is not None:
+            from qtdsgd.reports.style import save
+
             table = self.table()
             table["settings"] = table["settings"].map(json.dumps)
             write_file(folder / "leaderboard.csv", tables.to_csv(table))
-            for name, figure in {"profile": self.plot(), "heat_map": self.heat_map()}.items():
-                for kind in ("png", "pdf"):
-                    figure.savefig(drawn := io.BytesIO(), format=kind, dpi=150)
-                    write_file(folder / f"{name}.{kind}", drawn.getvalue())
+            save(self.plot(), folder / "profile")
+            save(self.heat_map(), folder / "heat_map")
         return self
 
     def __repr__(self) -> str:
-        return ranking.summary(self._heats, self._table)
+        return ranking.summary(self._results, self._table)
 
     def _repr_html_(self) -> str:
         shown = ranking.leaders(self.table()).index

@@ -2,13 +2,12 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from qtdsgd.api.results import Results
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name
+from qtdsgd.common.errors import QtdsgdError, quietly, unknown_name
 from qtdsgd.execution.grid import Grid
 from qtdsgd.reports.summary import target_for
 from qtdsgd.runs.run import Run
@@ -24,19 +23,12 @@ _PARTS, _FOLDERS = ("dataset", "test_dataset", "model"), ("data_dir", "raw_dir")
 _ANY_METHOD = {"algorithm": "local_only", "alpha": 0.0, "steps": 1, "batch_size": 1}
 
 
-def load_results(
-    folder: str | Path,
-    *,
-    target: str | None = None,
-    target_loss: float | None = None,
-    **parts: Any,
-) -> Results:
+def load_results(folder: str | Path, *, target: str | None = None, **parts: Any) -> Results:
     """Opens a result folder as the object that `run` returns. It trains and changes nothing.
 
     Args:
         folder: The `out` of earlier runs.
         target: As for `run`. The default is that of the last command on the folder.
-        target_loss: As for `run`.
         **parts: Only `Results.model` needs these: `dataset`, `test_dataset` or `model` if they
             were your own, and `data_dir` or `raw_dir`.
 
@@ -52,7 +44,7 @@ def load_results(
     opened = ResultFolder(folder)
     stored = naming.tidy(opened.read_all())
     assembled = functools.partial(_data_and_model, parts)
-    return Results(opened, stored, target_for(folder, target, target_loss), assembled)
+    return Results(opened, stored, target_for(folder, target), assembled)
 
 
 def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
@@ -60,16 +52,14 @@ def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
     task = [name for name in SETTINGS if SETTINGS[name].section in ("Data", "Model")]
     unneeded = {"augment", *json.loads(stored.facts.get("ranges", "{}"))}
     given = {name: stored.settings[name] for name in (stored.settings.keys() & task) - unneeded}
-    given |= {
-        name: parse_value(name, SETTINGS[name], parts[name]) for name in parts.keys() & _PARTS
-    }
+    for name in parts.keys() & _PARTS:
+        given[name] = parse_value(name, SETTINGS[name], parts[name])
     mend = "Give load_results the run's own dataset= and model=, as they were then."
     if "model" in stored.digests and "model" not in parts:
         raise QtdsgdError(f"A folder holds no copy of your {given['model']}. {mend}")
     options = Options(**{name: parts[name] for name in parts.keys() & _FOLDERS})
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", QtdsgdWarning)
+        with quietly():
             (run,) = Grid([given | _ANY_METHOD], options).runs
     except QtdsgdError as error:
         raise QtdsgdError(f"The run's data or model can't be rebuilt. {mend} {error}") from error

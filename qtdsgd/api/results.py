@@ -3,7 +3,6 @@
 import functools
 import html
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -14,13 +13,14 @@ from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.compare.comparison import Comparison, compare
 from qtdsgd.compare.scenarios import by_algorithm
 from qtdsgd.compare.targets import Target
-from qtdsgd.execution.grid import named_tensors
+from qtdsgd.execution import hosts
+from qtdsgd.execution.stored_runs import named_tensors
 from qtdsgd.reports import tables
+from qtdsgd.reports.summary import summarise
 from qtdsgd.runs.run import Run
 from qtdsgd.runs.trained_model import TrainedModel
-from qtdsgd.settings.config import READING_SETTINGS
-from qtdsgd.settings.resolve import is_off
-from qtdsgd.settings.values import COLUMN_LISTS, parse_columns
+from qtdsgd.settings.config import affecting, is_off, settings_where
+from qtdsgd.settings.values import parse_columns
 from qtdsgd.step.evaluation import Variables
 from qtdsgd.store import dataset
 from qtdsgd.store.folder import ResultFolder
@@ -30,6 +30,10 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+# Gives a run with a stored one's data and model.
+Build = Callable[[StoredRun], Run]
 
 
 class Results:
@@ -47,32 +51,20 @@ class Results:
     """
 
     def __init__(
-        self,
-        folder: ResultFolder,
-        stored: Sequence[StoredRun],
-        target: Target | None,
-        assembled: Callable[[StoredRun], Run],
-        keep_alive: object = None,
+        self, folder: ResultFolder, stored: Sequence[StoredRun], target: Target | None, build: Build
     ) -> None:
-        self._folder, self._stored, self._target = folder, list(stored), target
-        self._assembled, self._keep_alive = assembled, keep_alive
+        self._folder, self._stored, self._target, self._build = folder, list(stored), target, build
+        self.folder = folder.path
 
     @classmethod
     def _of_runs(
-        cls,
-        folder: ResultFolder,
-        runs: Sequence[Run],
-        stored: Sequence[StoredRun],
-        target: Target | None,
-        keep_alive: object,
+        cls, folder: ResultFolder, runs: Sequence[Run], target: Target | None, *, report: bool
     ) -> Self:
-        by_id = {run.run_id: run for run in runs}
+        """Sums up the folder, and keeps the results of these runs. Host 0 alone does either."""
+        by_id = {run.run_id: run for run in runs if hosts.is_leader()}
+        stored = summarise(folder.path, report=report, target=target) if by_id else []
         own = [run for run in stored if run.run_id in by_id]
-        return cls(folder, own, target, lambda run: by_id[run.run_id], keep_alive)
-
-    @property
-    def folder(self) -> Path:
-        return self._folder.path
+        return cls(folder, own, target, lambda run: by_id[run.run_id])
 
     @functools.cached_property
     def dataset(self) -> "xarray.Dataset":
@@ -151,10 +143,10 @@ class Results:
         Returns:
             A model with `params`, `state`, `outputs(x)` and `predict(x)`.
         """
-        for name in which.keys() & COLUMN_LISTS:
+        for name in which.keys() & settings_where(lambda setting: setting.form == "columns"):
             which[name] = parse_columns(name, which[name] or [])
         # A setting that is off isn't stored.
-        unset = dict.fromkeys(READING_SETTINGS)
+        unset = dict.fromkeys(affecting("reading"))
         unset |= {name: value for name, value in which.items() if is_off(name, value)}
         matching = {
             run.training_id: run
@@ -172,11 +164,11 @@ class Results:
         if not file.exists():
             mend = "The nodes' models were not kept. Run again with keep_nodes=True."
             raise QtdsgdError(f"{file} is missing. Run again." if node is None else mend)
-        run = self._assembled(stored)
+        run = self._build(stored)
         names = list(run.samples.data.node_names or ())
         node = names.index(node) if isinstance(node, str) and node in names else node
         if node is not None and node not in range(run.config.nodes):
-            named = f", or one of {listing(names)}" * bool(names)
+            named = f", or one of {listing(names)}" if names else ""
             raise QtdsgdError(f"node must be from 0 to {run.config.nodes - 1}{named}.")
         state = jax.eval_shape(run.model.problem.initial_state, jax.random.key(0))
         shapes = Variables(run.model.params, state)

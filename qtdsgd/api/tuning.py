@@ -5,7 +5,6 @@ import html
 import itertools
 import json
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,26 +14,23 @@ import pandas as pd
 from qtdsgd.api.request import Configs, Request, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.common.atomic import write_file
-from qtdsgd.common.errors import NoRoundError, QtdsgdError, QtdsgdWarning, warn
-from qtdsgd.common.setting import Setting
+from qtdsgd.common.errors import NoRoundError, QtdsgdError, quietly, warn
 from qtdsgd.compare.scenarios import Variant, describe
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.targets import Target
 from qtdsgd.execution import hosts
 from qtdsgd.execution.grid import Grid
 from qtdsgd.reports import tables
-from qtdsgd.reports.summary import summarise
 from qtdsgd.settings.config import BUDGETS, SETTINGS
-from qtdsgd.settings.values import parse_axis, parse_value
+from qtdsgd.settings.options import TUNING, Tuning
+from qtdsgd.settings.values import parse_axis, parse_single
 from qtdsgd.store.folder import ResultFolder
 from qtdsgd.tuning import commands, race
-from qtdsgd.tuning.entrants import entrants, quietly
-from qtdsgd.tuning.race import Effort, Lane, Winner
+from qtdsgd.tuning.entrants import entrants
+from qtdsgd.tuning.race import Contestant, Effort, Winner
 from qtdsgd.tuning.ranges import parse_searched
 
 _FRESH_SEEDS, _FIRST_TUNING_SEED = (0, 1, 2), 1000
-_COUNT = Setting(int, low=1, high=100_000)
-_SAMPLER = Setting(str, choices=("tpe", "pattern"))
 
 
 class TunedResults(Results):
@@ -64,15 +60,14 @@ class TunedResults(Results):
 def tune(
     *,
     tune: str | Sequence[str] | Mapping[str, tuple[float, float] | None] | None = None,
-    trials: int = 48,
+    trials: int = Tuning.trials,
     tuning_seeds: Any = None,
     trials_at_once: int | None = None,
-    sampler: str = "tpe",
+    sampler: str = Tuning.sampler,
     configs: Configs = (),
     out: str | Path | None = None,
     report: bool = False,
     target: str | None = None,
-    target_loss: float | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     **settings: Any,
 ) -> TunedResults:
@@ -91,7 +86,6 @@ def tune(
         out: The result folder. The same call on it resumes.
         report: As for `run`.
         target: As for `run`. The default is a loss that all reach with a good alpha alone.
-        target_loss: As for `run`.
         callback: As for `run`, for the winners' runs.
         **settings: As for `run`. `seed` holds the fresh seeds. For a searched setting, one value is
             the first to try, and a list holds all that may be tried.
@@ -107,11 +101,12 @@ def tune(
         >>> tuned.best[["algorithm", "trials"]].values.tolist()
         [['dsgd', 3]]
     """
-    keywords = settings | {"target": target, "target_loss": target_loss, "callback": callback}
+    keywords = settings | {"target": target, "callback": callback}
     fresh, seeds = _seeds(keywords, configs, tuning_seeds)
-    count = parse_value("trials", _COUNT, trials)
-    sampler = parse_value("sampler", _SAMPLER, sampler)
-    at_once = parse_value("trials_at_once", _COUNT, 3 if trials_at_once is None else trials_at_once)
+    count = parse_single("trials", TUNING["trials"], trials)
+    sampler = parse_single("sampler", TUNING["sampler"], sampler)
+    at_once = 3 if trials_at_once is None else trials_at_once
+    at_once = parse_single("trials_at_once", TUNING["trials_at_once"], at_once)
     if sampler == "pattern" and trials_at_once is not None and at_once > 1:
         raise QtdsgdError("--sampler=pattern runs one trial at a time. Drop --trials_at_once.")
     effort = Effort(count, at_once, seeds, sampler)
@@ -128,29 +123,26 @@ def tuned(
     *,
     report: bool,
 ) -> TunedResults:
-    request, grid, scenarios = prepared(
-        searched, configs, out, {**settings, "seed": effort.seeds[0]}
-    )
-    folder, scratch = folder_for(out, report=report)
-    asked = request.target or Target()
+    keywords = {**settings, "seed": effort.seeds[0]}
+    request, grid, scenarios = prepared(searched, configs, out, keywords)
+    folder = folder_for(out, report=report)
+    asked, racing = request.target or Target(), race.Race(effort, grid, folder.path / "tuning")
     with folder.claimed("shard-0-of-1"):
-        winners = [w for each in scenarios for w in race.race(each, asked, effort, grid, folder)]
+        winners = [w for each in scenarios for w in racing.winners(each, asked)]
 
     winners = [_with_a_round_on_every_seed(winner, fresh, grid) for winner in winners]
     values = [[winner.given | {"seed": seed} for seed in fresh] for winner in winners]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No run here uses", QtdsgdWarning)
-        scoring = Grid(itertools.chain(*values), grid.options, assembly=grid.assembly)
+    with quietly("No run here uses"):
+        scoring = Grid(itertools.chain(*values), grid.options, builder=grid.builder)
     scoring.execute(folder, request.callback)
     with quietly():
-        run_ids = [[grid.assembly.run(given).run_id for given in own] for own in values]
+        run_ids = [[grid.builder.run(given).run_id for given in own] for own in values]
     scores = _marked_and_scored(folder, winners, run_ids, effort.trials)
 
     # Where the target was left open, each scenario's runs know their own.
     common = asked if asked.value is not None else None
     folder.remember_target(None)
-    stored = summarise(folder.path, report=report, target=common)
-    results = TunedResults._of_runs(folder, scoring.runs, stored, common, scratch)
+    results = TunedResults._of_runs(folder, scoring.runs, common, report=report)
     repeated = {name: settings.get(name) for name in ("data_dir", "raw_dir")}
     if isinstance(settings.get("metrics"), str):
         repeated["metrics"] = settings["metrics"]
@@ -166,19 +158,19 @@ def tuned(
 
 
 def _with_a_round_on_every_seed(winner: Winner, seeds: Sequence[int], grid: Grid) -> Winner:
-    """A straggler on a fresh seed may make one long round outlast the budget."""
+    """Raises a winner's budget if a straggler on a fresh seed makes one round outlast it."""
     given = winner.given
     for seed in seeds:
         while True:
             try:
                 with quietly():
-                    grid.assembly.run(given | {"seed": seed})
+                    grid.builder.run(given | {"seed": seed})
                 break
             except NoRoundError:
                 given = given | {name: 2 * given[name] for name in BUDGETS if given.get(name)}
     if given is not winner.given:
         warn(
-            f"One round of {winner.lane.which['algorithm']}'s winner takes more than its budget on "
+            f"One round of {winner.name}'s winner takes more than its budget on "
             "a fresh seed, so it is scored with a larger one."
         )
     return dataclasses.replace(winner, given=given)
@@ -186,20 +178,19 @@ def _with_a_round_on_every_seed(winner: Winner, seeds: Sequence[int], grid: Grid
 
 def prepared(
     searched: Any, configs: Configs, out: str | Path | None, keywords: Mapping[str, Any]
-) -> tuple[Request, Grid, list[list[Lane]]]:
+) -> tuple[Request, Grid, list[list[Contestant]]]:
     asked = None if searched is None else parse_searched(searched)
     if hosts.several():
         raise QtdsgdError("tune works on one host. Tune there, then run the winners on several.")
-    with warnings.catch_warnings():
-        if asked is None or "alpha" in asked:
-            warnings.filterwarnings("ignore", "No step size is tuned", QtdsgdWarning)
+    # The pattern "$" hides nothing.
+    with quietly("No step size is tuned" if asked is None or "alpha" in asked else "$"):
         request = requested("tune", configs, out, keywords)
         if request.options.share != (0, 1):
             raise QtdsgdError(
                 "tune takes no --shard. Give each scenario its own command and --out."
             )
         grid = request.grid()
-    return request, grid, race.scenarios(entrants(request.values, asked, grid.assembly), grid)
+    return request, grid, race.scenarios(entrants(request.values, asked, grid.builder), grid)
 
 
 def searches(
@@ -208,9 +199,9 @@ def searches(
     """What a dry run prints."""
     lines = []
     for scenario in prepared(searched, configs, out, {**keywords, "seed": _FIRST_TUNING_SEED})[2]:
-        for lane in scenario:
-            lines.append(describe(lane.which))
-            lines += [f"  {name}: {each}" for name, each in lane.entrant.ranges.items()]
+        for contestant in scenario:
+            lines.append(describe(contestant.which))
+            lines += [f"  {name}: {each}" for name, each in contestant.entrant.ranges.items()]
     return "\n".join(lines)
 
 
@@ -244,7 +235,8 @@ def _marked_and_scored(
     scores = []
     for winner, own in zip(winners, run_ids, strict=True):
         notes = [*winner.notes()]
-        mark = {"search": search, "entry": winner.lane.entry, "trials": trials, "notes": notes}
+        entry = winner.contestant.entry
+        mark = {"search": search, "entry": entry, "trials": trials, "notes": notes}
         for run_id in own:
             targets = [*marks.get(run_id, {}).get("targets", ()), str(winner.target)]
             marks[run_id] = mark | {"searched": [*winner.values], "targets": targets}
@@ -254,7 +246,7 @@ def _marked_and_scored(
             warn(note)
         if winner.reached and (missed := tables.miss(scores[-1])):
             warn(
-                f"{winner.lane.which['algorithm']}'s winner has no time on the fresh seeds: "
+                f"{winner.name}'s winner has no time on the fresh seeds: "
                 f"{missed}. Add --tuning_seeds, raise --time_budget, or ease --target."
             )
     for run_id, mark in marks.items():
@@ -265,7 +257,7 @@ def _marked_and_scored(
 
 def _best_row(winner: Winner, score: Score, keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        **winner.lane.which,
+        **winner.contestant.which,
         **winner.values,
         "trials": len(winner.trials),
         "time_to_target": score.costs("sim_time").mean(),
@@ -280,11 +272,11 @@ def _trial_rows(winner: Winner) -> Iterable[dict[str, Any]]:
     for number, trial in enumerate(winner.trials):
         status, seconds, _ = trial.outcome
         outcome = {"status": status, "time_to_target": seconds if status == "reached" else math.nan}
-        yield {**winner.lane.which, **trial.values, "trial": number, **outcome}
+        yield {**winner.contestant.which, **trial.values, "trial": number, **outcome}
 
 
 def _frame(rows: Iterable[dict[str, Any]], first_result: str) -> pd.DataFrame:
-    """With all settings before the results, and whole numbers left whole."""
+    """Makes a table with all settings before the results, and whole numbers left whole."""
     rows = list(rows)
     results = [*rows[0]][[*rows[0]].index(first_result) :]
     frame = pd.DataFrame(rows)

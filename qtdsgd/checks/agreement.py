@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import tempfile
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ import numpy as np
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.checks import trials
 from qtdsgd.checks.trials import Finding
-from qtdsgd.execution import training
-from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution import placement, training
+from qtdsgd.execution.chunk import Chunk, fresh_chunks
 from qtdsgd.execution.devices import Machine
 from qtdsgd.settings.config import SETTINGS, Config
 from qtdsgd.settings.options import Options
@@ -31,15 +30,17 @@ _FAILING = {"algorithm": "dsgd", "link_failure": 0.2, "optimizer": "momentum", "
 _DEEP = {"nodes": 4, "topology": "ring", "hidden": None, "steps": 2 * _COMPARED_AT}
 _RESNET = {"algorithm": "dsgd", "model": "resnet20", "augment": True, "alpha": 0.01}
 _TRANSFORMER = {"algorithm": "quantimed", "model": "transformer", "activation": None, "width": 16}
-_CASES: dict[str, dict[str, Any]] = {name: {"algorithm": name} for name in REGISTRY} | {
+CASES: dict[str, dict[str, Any]] = {name: {"algorithm": name} for name in REGISTRY} | {
     "async_dsgd, background": _BACKGROUND,
     "dsgd, cnn, failing links": _FAILING,
     "dsgd, sparse gossip": {"algorithm": "dsgd", "topology": "ring", "nodes": 80},
     "dsgd, resnet20": _DEEP | _RESNET,
     "quantimed, transformer": _DEEP | _TRANSFORMER,
 }
+# These also run with their nodes split over the devices.
+SPLIT = ("quantimed", "async_dsgd")
 # A GPU's kernels for convolutions and lookups are the ones that could differ from run to run.
-_RESUMED = ("choco", "async_dsgd, background", "dsgd, resnet20", "quantimed, transformer")
+RESUMED = ("choco", "async_dsgd, background", "dsgd, resnet20", "quantimed, transformer")
 
 
 class _Outcome(NamedTuple):
@@ -48,8 +49,12 @@ class _Outcome(NamedTuple):
     counts: dict[str, float]
 
 
+# By the runs' ids.
+_Outcomes = dict[str, _Outcome]
+
+
 def _settings(case: Mapping[str, Any], machine: Machine) -> dict[str, Any]:
-    """A last-digit difference must stay small, and a ReLU or a coarse rounding would amplify it."""
+    """Gives a case's settings. They avoid ReLUs and few bits, which amplify rounding."""
     method = part_of("algorithm", Config(algorithm=case["algorithm"]))
     data = trials.tokens(100, 8) if case.get("model") == "transformer" else trials.images(1600, 8)
     task = {"dataset": data, "nodes": 12, "samples_per_node": 20, "hidden": 8}
@@ -58,27 +63,18 @@ def _settings(case: Mapping[str, Any], machine: Machine) -> dict[str, Any]:
     return task | {"seed": range(2 * len(machine.devices)), **case}
 
 
-def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> dict[str, _Outcome]:
-    trials.train_to(chunk, _COMPARED_AT)
+def _outcomes(chunk: Chunk, starts: list[np.ndarray]) -> _Outcomes:
+    chunk.train_to(_COMPARED_AT)
     chunk.record()
-    return {
-        run.run_id: _Outcome(
-            end - start,
-            np.array([ledger.records[name][-1] for name in _METRICS]),
-            {name: float(total) for name, total in ledger.totals.items()},
-        )
-        for run, ledger, start, end in zip(
-            chunk.runs, chunk.ledgers, starts, trials.flat_models(chunk), strict=True
-        )
-    }
+    found, ends = {}, trials.flat_models(chunk)
+    for at, ledger in enumerate(chunk.ledgers):
+        metrics = np.array([ledger.records[name][-1] for name in _METRICS])
+        counts = {name: float(total) for name, total in ledger.totals.items()}
+        found[chunk.runs[at].run_id] = _Outcome(ends[at] - starts[at], metrics, counts)
+    return found
 
 
-def _verdict(
-    case: str,
-    found: dict[str, _Outcome],
-    expected: dict[str, _Outcome],
-    tolerance: float = TOLERANCE,
-) -> Finding:
+def _verdict(case: str, found: _Outcomes, expected: _Outcomes, tolerance: float) -> Finding:
     errors = []
     for run_id, right in expected.items():
         own = found[run_id]
@@ -98,29 +94,29 @@ def compared(
     split: int = 1,
     tolerance: float = TOLERANCE,
 ) -> Finding:
-    found: dict[str, _Outcome] = {}
-    expected: dict[str, _Outcome] = {}
+    found: _Outcomes = {}
+    expected: _Outcomes = {}
     times = []
     options = trials.like_an_accelerator(machine, node_devices=split)
-    for chunk in trials.chunks(trials.groups(settings, machine, options)):
+    for chunk in fresh_chunks(trials.groups(settings, machine, options)):
         found |= _outcomes(chunk, trials.flat_models(chunk))
         times.append(trials.step_ms(chunk))
-    for chunk in trials.chunks(trials.groups(settings, cpu, Options(vectorize=False))):
+    for chunk in fresh_chunks(trials.groups(settings, cpu, Options(vectorize=False))):
         expected |= _outcomes(chunk, trials.flat_models(chunk))
     return _verdict(case, found, expected, tolerance)._replace(step_ms=min(times))
 
 
 def methods(machine: Machine, cpu: Machine) -> Iterator[Finding]:
-    for name, case in _CASES.items():
+    for name, case in CASES.items():
         yield compared(name, _settings(case, machine), machine, cpu)
     split = max(each for each in range(1, _WIDEST_SPLIT + 1) if len(machine.devices) % each == 0)
-    for name in ("quantimed", "async_dsgd") if split > 1 else ():
-        settings = _settings(_CASES[name], machine)
+    for name in SPLIT if split > 1 else ():
+        settings = _settings(CASES[name], machine)
         yield compared(f"{name}, on {split} devices", settings, machine, cpu, split)
 
 
 def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
-    """At their usual few bits, where the last digit may turn a rare rounding the other way."""
+    """Compares each compressor at its usual bits, where a rare rounding may differ."""
     tensors = np.random.default_rng(0).normal(0, 0.05, (8, 50, 100)).astype(np.float32)
 
     def send(compressor: Any, tensors: jax.Array) -> Any:
@@ -137,26 +133,28 @@ def compressors(machine: Machine, cpu: Machine) -> Iterator[Finding]:
             )
         share = np.mean(~np.isclose(found.values, expected.values, rtol=1e-4, atol=1e-6))
         same_bits = np.array_equal(found.bits, expected.bits)
-        detail = f"{share:.2%} of the numbers differ" + ", and the bits" * (not same_bits)
+        detail = f"{share:.2%} of the numbers differ"
+        if not same_bits:
+            detail += ", and the bits"
         yield Finding(name, bool(share <= TOLERANCE and same_bits), detail)
 
 
 def checkpoints(machine: Machine, cpu: Machine) -> Iterator[Finding]:
-    for name in (name for name in _RESUMED if name in _CASES):
+    for name in RESUMED:
         options = trials.like_an_accelerator(machine, node_devices=1)
-        yield resumed(name, _settings(_CASES[name], machine), machine, options)
+        yield resumed(name, _settings(CASES[name], machine), machine, options)
 
 
 def resumed(case: str, settings: Mapping[str, Any], machine: Machine, options: Options) -> Finding:
     """The second chunk begins in mid-run, so it can't pass by starting over."""
-    group = trials.groups(settings, machine, options)[0]
-    runs = trials.from_the_start(group)[0]
-    with tempfile.TemporaryDirectory(prefix="qtdsgd-") as scratch:
-        with contextlib.closing(Chunk(group, runs)) as chunk:
-            starts = trials.flat_models(chunk)
-            trials.train_to(chunk, _COMPARED_AT // 2)
-            training.save(chunk, ResultFolder(scratch))
-            unbroken = _outcomes(chunk, starts)
-        with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
-            training.resume(chunk, ResultFolder(scratch))
-            return _verdict(case, _outcomes(chunk, starts), unbroken, tolerance=0)
+    group = placement.fitted(trials.groups(settings, machine, options)[0])
+    _, runs = next(group.chunks())
+    folder = ResultFolder(None)
+    with contextlib.closing(Chunk(group, runs)) as chunk:
+        starts = trials.flat_models(chunk)
+        chunk.train_to(_COMPARED_AT // 2)
+        training.save(chunk, folder)
+        unbroken = _outcomes(chunk, starts)
+    with contextlib.closing(Chunk(group, runs, _COMPARED_AT // 2)) as chunk:
+        training.resume(chunk, folder)
+        return _verdict(case, _outcomes(chunk, starts), unbroken, tolerance=0)

@@ -10,6 +10,7 @@ import numpy as np
 from qtdsgd.checks import agreement, trials
 from qtdsgd.checks.trials import Finding
 from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.execution.chunk import fresh_chunks
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
 from qtdsgd.runs.method_parts import NOT_REPEATABLE
@@ -57,12 +58,11 @@ def findings(algorithm: Any, given: Mapping[str, Any], machine: Machine) -> Iter
 
     lowest = task | {"alpha": min(run.config.alpha or 0 for run in runs)}
     yield agreement.resumed("resumes", lowest, machine, _PLAIN)
-    split = 2 if runs[0].script.splittable and len(machine.devices) % 2 == 0 else 1
+    split = 2 if runs[0].rule.splittable and len(machine.devices) % 2 == 0 else 1
     grid = lowest | {"seed": range(2 * len(machine.devices) // split), "steps": 16}
-    case = "runs in a grid" + " on 2 devices" * (split > 1)
+    case = "runs in a grid on 2 devices" if split > 1 else "runs in a grid"
     # A last digit may turn one of a compressor's coarse roundings the other way.
-    lossy = any(call.codecs for call in runs[0].script.calls)
-    tolerance = _TOLERANCE_WITH_COMPRESSION if lossy else agreement.TOLERANCE
+    tolerance = _TOLERANCE_WITH_COMPRESSION if runs[0].rule.is_lossy else agreement.TOLERANCE
     yield agreement.compared(case, grid, machine, machine, split, tolerance)._replace(step_ms=None)
 
     accepted: dict[str, Any] = {}
@@ -82,21 +82,17 @@ def findings(algorithm: Any, given: Mapping[str, Any], machine: Machine) -> Iter
 def _best(task: Mapping[str, Any], machine: Machine) -> dict[str, Any]:
     """The first and last records of the run that ends lowest, and how far its models moved."""
     found: list[dict[str, Any]] = []
-    with contextlib.closing(trials.chunks(trials.groups(task, machine, _PLAIN))) as chunks:
+    with contextlib.closing(fresh_chunks(trials.groups(task, machine, _PLAIN))) as chunks:
         for chunk in chunks:
             starts = trials.flat_models(chunk)
             chunk.record()
-            trials.train_to(chunk, chunk.runs[0].config.steps)
+            chunk.train_to(chunk.runs[0].config.steps)
             chunk.record()
             ends = trials.flat_models(chunk)
-            for run, ledger, start, end in zip(
-                chunk.runs, chunk.ledgers, starts, ends, strict=True
-            ):
-                moved = np.sum(np.square(end - start, dtype=float)) / run.config.nodes
-                found.append(
-                    dict[str, Any](ledger.records)
-                    | {"alpha": run.config.alpha, "moved": moved or np.nan}
-                )
+            for at, run in enumerate(chunk.runs):
+                moved = np.sum(np.square(ends[at] - starts[at], dtype=float)) / run.config.nodes
+                facts = {"alpha": run.config.alpha, "moved": moved or np.nan}
+                found.append({**chunk.ledgers[at].records, **facts})
     return min(found, key=lambda run: np.nan_to_num(run["train_loss"][-1], nan=np.inf))
 
 

@@ -10,6 +10,7 @@ import psutil
 
 from qtdsgd.checks import trials
 from qtdsgd.checks.trials import Finding
+from qtdsgd.execution import placement
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine
 
@@ -18,7 +19,7 @@ _SLACK, _SPARE_BYTES = 1.15, 2**25
 # A CPU's peak also counts the host's copies of the data and the draws.
 _SPARE_BYTES_ON_A_CPU = 96 * 2**20
 # The smaller goes first, since a device's peak can't be reset.
-_CASES: dict[str, dict[str, Any]] = {
+CASES: dict[str, dict[str, Any]] = {
     "quantimed": {"algorithm": "quantimed", "epsilon": 0.5},
     "async_dsgd, background": {"algorithm": "async_dsgd", "async_timing": "background"},
 }
@@ -62,13 +63,13 @@ def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
     if machine.platform == "cpu":
         gauge, spare = _cpu_gauge, _SPARE_BYTES_ON_A_CPU
     options = trials.like_an_accelerator(machine)
-    for name, case in _CASES.items():
-        (group,) = trials.groups(task | case | {"alpha": alphas}, machine, options)
-        runs = trials.from_the_start(group)[0]
+    for name, case in CASES.items():
+        group = placement.fitted(*trials.groups(task | case | {"alpha": alphas}, machine, options))
+        _, runs = next(group.chunks())
         gc.collect()
         with gauge(machine) as taken, contextlib.closing(Chunk(group, runs)) as chunk:
             chunk.record()
-            trials.train_to(chunk, _ROUNDS // 6)
+            chunk.train_to(_ROUNDS // 6)
             step_ms, measured = trials.step_ms(chunk), taken()
         detail = f"planned {group.bytes_per_device / 2**20:,.0f} MiB, "
         if measured is None:

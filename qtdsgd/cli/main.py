@@ -5,40 +5,40 @@ import contextlib
 import functools
 import gc
 import io
-import math
 import os
-import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from absl import flags as absl_flags
-
 import qtdsgd
-from qtdsgd.cli import flagfiles, flags
-from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning, unknown_name
-from qtdsgd.common.paths import local_path
-from qtdsgd.settings import axes
+from qtdsgd.cli import flags
+from qtdsgd.cli.flags import CommandLine
+from qtdsgd.cli.help import help_text, leaderboard_help
+from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning
+from qtdsgd.settings import axes, options
 from qtdsgd.settings.config import SETTINGS
-from qtdsgd.settings.options import Options
+from qtdsgd.settings.options import DEVICES, OPTIONS, TRAINING, TUNING, Options, Training
 
 _HELP = {"-h", "-?", "-help", "--help", "--helpfull", "--helpshort"}
-_COMMANDS = ("run", "tune", "leaderboard", "report", "check")
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if argv is None:
-        _collect_garbage_seldom()
+        # Imports and tracing make a million lasting objects, which Python would keep searching.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     with errors_as_messages():
         if not arguments or _HELP & set(arguments) or arguments == ["help"]:
             is_brief = arguments[:1] == ["leaderboard"]
-            print(flags.leaderboard_help() if is_brief else flags.help_text(_own_parts(arguments)))
+            print(leaderboard_help() if is_brief else help_text(flags.own_parts(arguments)))
         else:
-            _dispatch(arguments)
+            line = flags.parse(arguments)
+            commands = {"run": _run, "tune": _tune, "leaderboard": _leaderboard}
+            (commands | {"report": _report, "check": _check})[line.command](line)
 
 
 @contextlib.contextmanager
@@ -66,192 +66,79 @@ def errors_as_messages() -> Iterator[None]:
         raise
 
 
-def _collect_garbage_seldom() -> None:
-    """Imports and tracing make a million lasting objects, which Python would keep searching."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
-
-
 def _joined() -> bool:
     return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
 def _leave_the_other_hosts(message: str) -> None:
-    """A tidy exit would wait for them, while they wait for this one. A lost host stops them."""
+    """Exits at once. A tidy exit would wait for the other hosts, while they wait for this one."""
     print(message, file=sys.stderr, flush=True)
     os._exit(1)
 
 
+_say_once = functools.cache(lambda line: print(line, file=sys.stderr))
+
+
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    kind = "warning" if category is QtdsgdWarning else category.__name__
-    _say_once(f"{kind}: {message}")
+    _say_once(f"{'warning' if category is QtdsgdWarning else category.__name__}: {message}")
 
 
-@functools.cache
-def _say_once(line: str) -> None:
-    print(line, file=sys.stderr)
+def _among(line: CommandLine, names: Collection[str]) -> dict[str, Any]:
+    return {name: value for name, value in line.given.items() if name in names}
 
 
-def _own_parts(arguments: list[str]) -> list[tuple[str, str]]:
-    """Each MODULE:NAME that is given as an algorithm or a compressor, in a --config too."""
-    lists = re.findall(r"\b(algorithm|compressor)[= ]([^\s'\"]+)", " ".join(arguments))
-    named = ((role, text) for role, listed in lists for text in listed.split(",") if ":" in text)
-    return sorted(set(named))
+def keywords_of(line: CommandLine) -> dict[str, Any]:
+    """Gives the keywords of `run` or `tune`. It checks what it can, and then sets JAX up."""
+    training = Training(**_among(line, TRAINING))
+    configs = [flags.parse_config(text) for text in line.given.get("config", ())]
+    # A user's module may compute as it is imported, so JAX is set up first.
+    if not (line.has_own_parts or any("metrics" in each for each in (line.given, *configs))):
+        axes.expand(_among(line, SETTINGS), configs)
+    Options(**_among(line, OPTIONS))
+    if not training.out:
+        raise QtdsgdError("--out is empty. Name a folder.")
+    qtdsgd.setup(**_among(line, DEVICES))
+    others = _among(line, line.given.keys() - {*TRAINING, *DEVICES})
+    return {"configs": configs, "out": training.out, "target": training.target, **others}
 
 
-def _parsed(arguments: list[str]) -> tuple[absl_flags.FlagValues, list[str], list[str], bool]:
-    """The flags, the other words, the flags of users' own fields, and whether users' code loads."""
-    values = flags.define(for_leaderboard=arguments[0] == "leaderboard")
-    places: dict[str, str] = {}
-    arguments = list(flagfiles.expand(arguments, values, places))
-    own_parts = _own_parts(arguments)
-    # Any other flag may be a field of the user's own part, which `run` checks.
-    own_names: list[str] = []
-    for at, argument in enumerate(arguments):
-        name, equals, _ = argument.lstrip("-").partition("=")
-        known = {*values, ""}.difference(own_names)
-        if argument.startswith("--") and not {name, name.removeprefix("no")} & known:
-            if not own_parts:
-                error = unknown_name("flag", f"--{name}", (f"--{each}" for each in values))
-                raise QtdsgdError(f"{places.get(name, '')}{error}")
-            if not equals:
-                name, value = name.removeprefix("no"), not name.startswith("no")
-                arguments[at] = f"--{name}={value}"
-            if name not in own_names:
-                absl_flags.DEFINE_string(name, None, "A field of your own.", flag_values=values)
-                own_names.append(name)
-    try:
-        words = values(["qtdsgd", *arguments])[1:]
-    except absl_flags.UnrecognizedFlagError as error:
-        raise unknown_name(
-            "flag", f"--{error.flagname}", (f"--{name}" for name in values)
-        ) from None
-    except absl_flags.Error as error:
-        raise QtdsgdError(f"{error}. See qtdsgd --help.") from None
-    if values.target_loss is not None and not math.isfinite(values.target_loss):
-        raise QtdsgdError(f"--target_loss={values.target_loss} is not a finite number.")
-    return values, words, own_names, bool(own_parts)
+def _run(line: CommandLine) -> None:
+    keywords, report = keywords_of(line), line.given.get("report", Training.report)
+    if line.given.get("dry_run"):
+        _print_plan(qtdsgd.plan(**keywords))
+    else:
+        _print_results(qtdsgd.run(report=report, **keywords), [], has_page=report)
 
 
-def keywords_of_run(arguments: list[str]) -> dict[str, Any]:
-    """What `qtdsgd run` with these flags would pass to `qtdsgd.run`. It sets JAX up for them."""
-    values, words, own_names, loads_code = _parsed(["run", *arguments])
-    if words[1:]:
-        raise QtdsgdError(f"It takes only flags, not {words[1]!r}. Write lists without spaces.")
-    return _keywords_of_run(values, own_names, loads_code=loads_code)
+def _tune(line: CommandLine) -> None:
+    keywords, report = keywords_of(line), line.given.get("report", Training.report)
+    if line.given.get("dry_run"):
+        from qtdsgd.api.tuning import searches
+
+        configs, out = keywords.pop("configs"), keywords.pop("out")
+        settings = {name: value for name, value in keywords.items() if name not in TUNING}
+        print(searches(line.given.get("tune"), configs, out, settings))
+    else:
+        _print_results(qtdsgd.tune(report=report, **keywords), ["best.csv"], has_page=report)
 
 
-def _keywords_of_run(
-    values: absl_flags.FlagValues, own_names: list[str], *, loads_code: bool
-) -> dict[str, Any]:
-    tuning = [entry.name for entry in flags.TUNING if values[entry.name].present]
-    if tuning and not loads_code:
-        raise QtdsgdError(f"--{tuning[0]} belongs to tune. Write qtdsgd tune.")
-    return _keywords(values, own_names + tuning, loads_code=loads_code)
+def _leaderboard(line: CommandLine) -> None:
+    given = _among(line, line.given.keys() - DEVICES.keys())
+    if given.get("algorithm") or given.get("retrain") or given.get("full"):
+        given.setdefault("out", options.LEADERBOARD_OUT)
+    qtdsgd.setup(**_among(line, DEVICES))
+    print(qtdsgd.leaderboard(**given))
+    if "out" in given:
+        print(f"\nWrote leaderboard.csv, profile.png and heat_map.png in {given['out']}")
 
 
-def _dispatch(arguments: list[str]) -> None:
-    values, words, own_names, loads_code = _parsed(arguments)
-    match words:
-        case ["run"]:
-            _run(values, _keywords_of_run(values, own_names, loads_code=loads_code))
-        case ["tune"]:
-            _tune(values, _keywords(values, own_names, loads_code=loads_code))
-        case ["leaderboard"]:
-            _leaderboard(values, own_names)
-        case ["report", folder]:
-            _report(folder, values)
-        case ["check"]:
-            _check(values)
-        case ["check", extra, *_]:
-            raise QtdsgdError(f"check takes only flags for devices and hosts, not {extra!r}.")
-        case ["leaderboard", extra, *_]:
-            raise QtdsgdError(
-                f"leaderboard takes only flags, not {extra!r}. Name your method as "
-                "--algorithm=FILE.py:NAME."
-            )
-        case ["run" | "tune" as command, extra, *_]:
-            raise QtdsgdError(
-                f"{command} takes only flags, not {extra!r}. Name a file as --dataset=FILE, and "
-                "write lists without spaces."
-            )
-        case ["report", *_]:
-            raise QtdsgdError("report takes one result folder: qtdsgd report DIR.")
-        case _:
-            raise unknown_name("command", " ".join(words), _COMMANDS)
-
-
-def _set_up(values: absl_flags.FlagValues) -> None:
-    qtdsgd.setup(**{entry.name: values[entry.name].value for entry in flags.DEVICES})
-
-
-def _refuse_other_flags(command: str, values: absl_flags.FlagValues, own: list[str]) -> None:
-    for name in values:
-        if values[name].present and name not in own:
-            listed = ", ".join(f"--{each}" for each in own)
-            raise QtdsgdError(f"{command} takes {listed} only. --{name} belongs to run.")
-
-
-def _check(values: absl_flags.FlagValues) -> None:
-    _refuse_other_flags("check", values, [entry.name for entry in flags.DEVICES])
-    _set_up(values)
+def _check(line: CommandLine) -> None:
+    qtdsgd.setup(**line.given)
     try:
         qtdsgd.check()
     except KeyboardInterrupt:
         print("Stopped before the check had finished.", file=sys.stderr)
         sys.exit(_INTERRUPTED)
-
-
-def _keywords(
-    values: absl_flags.FlagValues, own_names: list[str], *, loads_code: bool
-) -> dict[str, Any]:
-    """Those that `run` and `tune` share, checked as far as they can be before JAX starts."""
-    given = (name for name in (*SETTINGS, *own_names) if values[name].present)
-    settings = {name: values[name].value for name in given}
-    options: dict[str, Any] = {entry.name: values[entry.name].value for entry in flags.OPTIONS}
-    configs = [flags.parse_config(text) for text in values.config or ()]
-    # A user's module may compute as it is imported, so JAX is set up first.
-    if not (loads_code or "metrics" in settings or any("metrics" in each for each in configs)):
-        axes.expand(settings, configs)
-    Options(**options)
-    if not values.out:
-        raise QtdsgdError("--out is empty. Name a folder.")
-    local_path(values.out, "--out")
-
-    _set_up(values)
-    target = {"target": values.target, "target_loss": values.target_loss}
-    return {"configs": configs, "out": values.out, **settings, **options, **target}
-
-
-def _run(values: absl_flags.FlagValues, keywords: dict[str, Any]) -> None:
-    if values.dry_run:
-        _print_plan(qtdsgd.plan(**keywords))
-    else:
-        _print_results(qtdsgd.run(report=values.report, **keywords), [], has_page=values.report)
-
-
-def _tune(values: absl_flags.FlagValues, keywords: dict[str, Any]) -> None:
-    if values.dry_run:
-        from qtdsgd.api.tuning import searches
-
-        print(searches(values.tune, keywords.pop("configs"), keywords.pop("out"), keywords))
-    else:
-        effort: dict[str, Any] = {entry.name: values[entry.name].value for entry in flags.TUNING}
-        results = qtdsgd.tune(report=values.report, **effort, **keywords)
-        _print_results(results, ["best.csv"], has_page=values.report)
-
-
-def _leaderboard(values: absl_flags.FlagValues, own_names: list[str]) -> None:
-    entries = (*flags.COMMAND, *flags.TUNING, *flags.OPTIONS, *flags.LEADERBOARD)
-    names = (*SETTINGS, *own_names, *(entry.name for entry in entries))
-    present = (name for name in names if name in values and values[name].present)
-    given: dict[str, Any] = {name: values[name].value for name in present}
-    if given.get("algorithm") or given.get("retrain") or given.get("full"):
-        given.setdefault("out", "qtdsgd_leaderboard")
-    _set_up(values)
-    print(qtdsgd.leaderboard(**given))
-    if "out" in given:
-        print(f"\nWrote leaderboard.csv, profile.png and heat_map.png in {given['out']}")
 
 
 def _print_results(results: "qtdsgd.Results", files: list[str], *, has_page: bool) -> None:
@@ -261,7 +148,7 @@ def _print_results(results: "qtdsgd.Results", files: list[str], *, has_page: boo
     print("Done. Host 0 has the results." if _joined() and not len(results) else results)
     if not len(results):
         return
-    files = [*files, "metrics.csv", *["report.html"] * has_page]
+    files = [*files, "metrics.csv", "report.html"] if has_page else [*files, "metrics.csv"]
     print("\nWrote", " and ".join(str(results.folder / file) for file in files))
     if others := len(ResultFolder(results.folder).run_ids()) - len(results):
         print(f"That covers the folder's {others} other run(s) too. A new --out keeps them apart.")
@@ -284,12 +171,12 @@ def _print_plan(plan: Any) -> None:
         )
 
 
-def _report(folder: str, values: absl_flags.FlagValues) -> None:
+def _report(line: CommandLine) -> None:
     from qtdsgd.compare import comparison
     from qtdsgd.reports import summary, tables
 
-    _refuse_other_flags("report", values, ["target", "target_loss"])
-    target = summary.target_for(folder, values.target, values.target_loss)
+    (folder,) = line.words
+    target = summary.target_for(folder, line.given.get("target"))
     runs = summary.summarise(folder, report=True, target=target)
     print(tables.summary(comparison.compare(runs, target)))
     print(f"\nWrote {folder.rstrip('/')}/report.html")

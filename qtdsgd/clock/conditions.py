@@ -1,15 +1,17 @@
 """What a run's clock depends on, and the two kinds of clock."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qtdsgd.clock.costs import CostModel
 from qtdsgd.clock.ledger import Ledger
-from qtdsgd.clock.links import Links, RoundLinks, live_degrees
+from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
+from qtdsgd.clock.routing import Routing
 from qtdsgd.clock.speeds import Speeds, deadline_batches
-from qtdsgd.clock.transport import Transport
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.settings.config import Config
 
@@ -25,7 +27,7 @@ def check_bits(bits: np.ndarray | int, when: str = "") -> None:
         )
 
 
-class Cycle(NamedTuple):
+class CycleCost(NamedTuple):
     """What an asynchronous node does each time."""
 
     gradients: int
@@ -40,46 +42,57 @@ class Cycle(NamedTuple):
 class Conditions:
     config: Config
     speeds: Speeds
-    links: Links
-    parameters: int
-    comm_time: float
-    # T_d, or None where a round waits for b gradients.
-    deadline: float | None
+    links: LinkSchedule
+    costs: CostModel
     # Whom a message is for: the "graph"'s neighbours, "all" nodes, a "server", or "none".
     reach: str
     # Whether a message on a failed link must be paid for, since it is needed later.
     resends: bool
     # Whether that holds for the message of a node that has dropped out, too.
     sends_while_absent: bool
-    # Whether T_c only adds to the clock, the same for every node.
-    retimable: bool
+    # Whether all nodes' messages are equally long.
+    even_messages: bool
     # None for a synchronous run.
-    cycle: Cycle | None
+    cycle: CycleCost | None
     # How many samples each node holds.
     node_sizes: np.ndarray
     # How many numbers of the model's state go with a round's messages.
     statistics: int
-    # None where all links cost the same, and no uplink is limited.
-    transport: Transport | None = None
+    # None where the links are alike.
+    routing: Routing | None = None
+
+    @functools.cached_property
+    def deadline(self) -> float | None:
+        """T_d, or None where a round waits for b gradients."""
+        if self.config.batching != "deadline":
+            return None
+        return self.config.deadline or self.config.batch_size / self.speeds.mean
+
+    @property
+    def retimable(self) -> bool:
+        """Whether T_c only adds to the clock, the same for every node."""
+        config = self.config
+        by_node = config.barrier == "neighbours" and (config.degree_cost or not self.even_messages)
+        return not (self.cycle or self.routing or config.overlap or by_node)
 
     @property
     def gossips(self) -> bool:
         """Whether its rounds multiply by a mixing matrix."""
         return self.reach == "graph" and self.cycle is None
 
-    def receivers(self, rounds: Sequence[RoundLinks]) -> np.ndarray:
-        """On how many links each node's message is paid for, by round and node."""
+    def receivers(self, rounds: Sequence[LinkState]) -> np.ndarray:
+        """Counts the links on which each node's message is paid for, by round and node."""
         if self.reach != "server" and not self.resends:
             return live_degrees(rounds)
         present = np.array([each.present for each in rounds])
         if self.reach == "server":
-            site = self.transport.server.site if self.transport else -1
+            site = self.routing.server.site if self.routing else -1
             return np.asarray(present & (np.arange(present.shape[1]) != site), int)
         planned = np.array([each.planned.degrees for each in rounds])
         return np.asarray(planned * (present | self.sends_while_absent))
 
     def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
-        """The last axis is the node's."""
+        """Gives the batch that each node computes at these speeds, whose last axis is the node."""
         if self.deadline is not None:
             return deadline_batches(speeds, self.deadline, self.node_sizes)
         most = np.inf if self.config.replacement else self.node_sizes

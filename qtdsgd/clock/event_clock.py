@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.clock.conditions import ABSENT, Conditions, Cycle
-from qtdsgd.clock.event_order import EventOrder, Schedule
+from qtdsgd.clock.conditions import ABSENT, Conditions, CycleCost
+from qtdsgd.clock.event_order import EventOrder, EventSchedule
 from qtdsgd.clock.ledger import CHARGES, Ledger
-from qtdsgd.clock.links import RoundLinks
+from qtdsgd.clock.links import LinkState
 from qtdsgd.common.streams import Purpose, streams
 
 # A pass over a whole run takes about this many events at a time.
@@ -57,7 +57,7 @@ def survey(run: Conditions) -> Survey:
     """Goes through all of an asynchronous run's events, once for all who ask."""
     if run not in _surveys:
         assert run.cycle
-        schedule, cycles, gap = Schedule(run, run.cycle), 0, run.config.nodes
+        schedule, cycles, gap = EventSchedule(run, run.cycle), 0, run.config.nodes
         heard = run.links.most_neighbours
         for start, stop in _spans(0, run.config.steps, run.config.nodes):
             redrawn = run.links.between(start, stop) if run.config.redraw else []
@@ -82,14 +82,14 @@ def _least_gap(nodes: np.ndarray) -> int:
 
 
 class EventClock:
-    def __init__(self, conditions: Conditions, cycle: Cycle) -> None:
+    def __init__(self, conditions: Conditions, cycle: CycleCost) -> None:
         self.conditions, self.config, self.cycle = conditions, conditions.config, cycle
         self.ledger = Ledger(self.config.steps, self.config.nodes)
-        self._schedule = Schedule(conditions, cycle)
+        self._schedule = EventSchedule(conditions, cycle)
         shown = len(self.ledger.timeline["computing"])
-        computing = self._schedule.samples / conditions.speeds.between(0, shown)
-        sending = self._schedule.first_sending
-        self.ledger.draw(0, computing=computing, own_sending=np.tile(sending, (shown, 1)))
+        computing = self._schedule.computing(conditions.speeds.between(0, shown))
+        sending = np.tile(self._schedule.first_sending, (shown, 1))
+        self.ledger.add_to_timeline(0, computing=computing, own_sending=sending)
 
     def models_kept(self) -> int:
         if self.config.async_timing == "blocking":
@@ -119,7 +119,7 @@ class EventClock:
         ending = receivers.sum(axis=1), order.end, schedule.largest_lag
         return EventDraws(order.nodes, order.cycles, sizes, heard, *ending)
 
-    def _heard(self, start: int, order: EventOrder, links: list[RoundLinks]) -> Reads:
+    def _heard(self, start: int, order: EventOrder, links: list[LinkState]) -> Reads:
         if order.partners:
             partners = np.array(order.partners)
             found = partners[partners >= 0]
@@ -132,12 +132,12 @@ class EventClock:
         first, counts = (np.cumsum(degrees) - degrees)[rows], degrees[rows]
         if self.cycle.pairwise:
             rounds = range(start, start + len(order.nodes))
-            picks = [
-                rng.random(nodes) for rng in streams(self.config.seed, Purpose.PARTNERS, rounds)
-            ]
+            rngs = streams(self.config.seed, Purpose.PARTNERS, rounds)
+            picks = [rng.random(nodes) for rng in rngs]
             picked = (first + (np.concatenate(picks) * counts).astype(int))[counts > 0]
             return Reads(np.minimum(counts, 1), senders[picked], None, np.full(len(picked), 0.5))
-        entries, weights = ranges(first, counts), np.concatenate([each.data for each in matrices])
+        entries = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+        weights = np.concatenate([each.data for each in matrices])
         versions = np.concatenate(order.versions) if order.versions else None
         return Reads(counts, senders[entries], versions, weights[entries])
 
@@ -152,8 +152,3 @@ class EventClock:
         for charge in CHARGES:
             ledger.add(**{f"{charge}_bits": draws.receivers * float(cycle.bits)})
             ledger.totals[f"{charge}_wait"] = np.array(draws.end)
-
-
-def ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`count` consecutive numbers from each `first`, one range after another."""
-    return np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtdsgd.clock import routing, speeds
-from qtdsgd.clock.conditions import Conditions, Cycle
-from qtdsgd.clock.in_flight import Broadcasts, Letters
-from qtdsgd.clock.links import RoundLinks, send_factor
-from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.clock import speeds
+from qtdsgd.clock.conditions import Conditions, CycleCost
+from qtdsgd.clock.costs import Delay
+from qtdsgd.clock.in_flight import Broadcasts, LinkQueues
+from qtdsgd.clock.links import LinkState
 from qtdsgd.common.streams import Purpose, stream
 
 
@@ -28,70 +28,64 @@ class EventOrder(NamedTuple):
     partners: list[int] | None = None
 
 
-class Schedule:
+class EventSchedule:
     """The order of events. Equal times go by node number, and a model arriving then counts."""
 
-    def __init__(self, run: Conditions, cycle: Cycle) -> None:
+    def __init__(self, run: Conditions, cycle: CycleCost) -> None:
         config, links = run.config, run.links.in_round(0)
         self.run, self.cycle, self.rounds_done = run, cycle, 0
         self.sizes = run.batch_sizes(np.ones(config.nodes))
-        self.samples = cycle.gradients * self.sizes
-        self._block = functools.lru_cache(4)(lambda at: self.samples / run.speeds.block(at))
+        self._block = functools.lru_cache(4)(lambda at: self.computing(run.speeds.block(at)))
         self._computing = self._block(0).T.copy()
         self._cycles_done = [0] * config.nodes
-        self._mail = self._new_mail(links)
+        self._in_flight = self._new_in_flight(links)
         self.first_sending = self._sending(links, 0)
         # Where links differ, the partner decides how long a cycle takes.
-        self._picks_ahead = bool(cycle.pairwise and run.transport)
+        self._picks_ahead = bool(cycle.pairwise and run.routing)
         if self._picks_ahead:
             self._rng = stream(config.seed, Purpose.PARTNERS_AHEAD)
             self._partner, swaps = [-1] * config.nodes, self._swaps(links, 0)
             for node in range(config.nodes):
                 if (seconds := self._pick(node, links, swaps)) is not None:
                     self.first_sending[node] = seconds
-        first = self._computing[:, 0] + (not self._mail) * self.first_sending
+        first = self._computing[:, 0] + (0 if self._in_flight else self.first_sending)
         self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
-        is_steady = not (self._mail or run.transport or run.links.changing)
+        is_steady = not (self._in_flight or run.routing or run.links.changing)
         self._steady = _SteadyOrder(self._block, self.first_sending) if is_steady else None
 
     @property
     def largest_lag(self) -> int:
-        return self._mail.largest_lag if self._mail else 0
+        return self._in_flight.largest_lag if self._in_flight else 0
 
-    def _new_mail(self, links: RoundLinks) -> Broadcasts | Letters | None:
+    def computing(self, speeds: np.ndarray) -> np.ndarray:
+        """Gives the seconds of a cycle's gradients, at each of these speeds."""
+        return self.run.costs.computing(self.cycle.gradients, self.sizes, speeds)
+
+    def _new_in_flight(self, links: LinkState) -> Broadcasts | LinkQueues | None:
         timing, planned = self.run.config.async_timing, links.planned
         if timing == "blocking":
             return None
-        if timing == "background" and not self.run.transport:
+        if timing == "background" and not self.run.routing:
             return Broadcasts(planned.nodes)
-        times = self._on_each_arc(RoundLinks(planned, links.present), 0)
-        return Letters(planned, *times, queued=timing == "queued")
+        delay = self._on_each_arc(LinkState(planned, links.present), 0)
+        return LinkQueues(planned, delay.sending, delay.latency, queued=timing == "queued")
 
-    def _on_each_arc(self, links: RoundLinks, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The seconds for a cycle's messages to leave on each, and their latency."""
-        run, cycle, planned = self.run, self.cycle, links.planned
-        factor = send_factor(planned.degrees, run.config.degree_cost)[planned.arcs[:, 0]]
-        if not run.transport:
-            load = cycle.bits / (VALUE_BITS * run.parameters)
-            latency = np.full(len(factor), run.config.latency * cycle.messages)
-            return run.comm_time * load * factor, latency
-        lines = run.transport.lines(planned, index).fastest_unless(links.live_arcs)
-        return factor * lines.crossing(cycle.bits), lines.latency * cycle.messages
+    def _on_each_arc(self, links: LinkState, index: int) -> Delay:
+        return self.run.costs.to_neighbours(links, index, self.cycle.bits, self.cycle.messages)
 
-    def _sending(self, links: RoundLinks, index: int) -> np.ndarray:
-        """Until each node's message has reached all its neighbours."""
+    def _sending(self, links: LinkState, index: int) -> np.ndarray:
+        """Gives the seconds until each node's message has reached all its neighbours."""
         seconds = np.zeros(links.planned.nodes)
-        np.maximum.at(seconds, links.planned.arcs[:, 0], np.add(*self._on_each_arc(links, index)))
+        np.maximum.at(seconds, links.planned.arcs[:, 0], self._on_each_arc(links, index).total)
         return seconds
 
-    def _swaps(self, links: RoundLinks, index: int) -> np.ndarray:
+    def _swaps(self, links: LinkState, index: int) -> np.ndarray:
         """The seconds of a swap with each live neighbour, in the order of `others`."""
-        assert self.run.transport
-        live, wiring = links.live, self.run.transport.wiring
-        one_way = routing.message_seconds(wiring, live.arcs, self.cycle.bits, index)
+        live = links.live
+        one_way = self.run.costs.alone(live.arcs, self.cycle.bits, index)
         return np.tile(one_way.reshape(2, -1).max(axis=0), 2)[np.lexsort(live.arcs.T)]
 
-    def _pick(self, node: int, links: RoundLinks, swaps: np.ndarray) -> float | None:
+    def _pick(self, node: int, links: LinkState, swaps: np.ndarray) -> float | None:
         """Returns the swap's seconds, if the node has a neighbour."""
         others = links.live.others
         first, stop = others.indptr[node : node + 2].tolist()
@@ -99,15 +93,15 @@ class Schedule:
         self._partner[node] = int(others.indices[place]) if stop > first else -1
         return float(swaps[place]) if stop > first else None
 
-    def _partner_now(self, node: int, links: RoundLinks, swaps: np.ndarray) -> int:
-        """If the link to the one that it picked has gone since, it takes another."""
+    def _partner_now(self, node: int, links: LinkState, swaps: np.ndarray) -> int:
+        """Gives the partner that the node picked, or another if that link has gone since."""
         others = links.live.others
         if self._partner[node] not in others.indices[others.indptr[node] : others.indptr[node + 1]]:
             self._pick(node, links, swaps)
         return self._partner[node]
 
-    def next_rounds(self, count: int, links: Sequence[RoundLinks] = ()) -> EventOrder:
-        """`links` are those of these rounds, if the caller has drawn them already."""
+    def next_rounds(self, count: int, links: Sequence[LinkState] = ()) -> EventOrder:
+        """Orders the next rounds' events. `links` are theirs, if the caller has drawn them."""
         start, self.rounds_done = self.rounds_done, self.rounds_done + count
         if self._steady:
             times, nodes, cycles = self._steady.take(count * self.run.config.nodes)
@@ -122,8 +116,8 @@ class Schedule:
             [partner for each in rounds for partner in each.partners or ()] or None,
         )
 
-    def _one_round(self, index: int, links: RoundLinks) -> EventOrder:
-        mail, others = self._mail, links.live.others
+    def _one_round(self, index: int, links: LinkState) -> EventOrder:
+        in_flight, others = self._in_flight, links.live.others
         sending = self._sending(links, index)
         swaps = self._swaps(links, index) if self._picks_ahead else sending
         nodes, cycles, versions, partners = [], [], [], []
@@ -135,10 +129,10 @@ class Schedule:
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
             length = self._computing.item(node, cycle % speeds.BLOCK)
-            if mail:
+            if in_flight:
                 neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
-                versions.append(mail.read(now, node, neighbours))
-                mail.post(now, node, cycle, sending.item(node))
+                versions.append(in_flight.read(now, node, neighbours))
+                in_flight.post(now, node, cycle, sending.item(node))
             elif self._picks_ahead:
                 partners.append(self._partner_now(node, links, swaps))
                 seconds = self._pick(node, links, swaps)
@@ -156,7 +150,7 @@ class _SteadyOrder:
     """
 
     def __init__(self, computing: Callable[[int], np.ndarray], sending: np.ndarray) -> None:
-        """`computing` gives the seconds of a numbered block of cycles, by cycle and node."""
+        """Takes `computing`, which gives a numbered block's seconds by cycle and node."""
         self._computing, self._sending = computing, sending
         self._blocks_done, self._last_times = np.zeros(len(sending), int), np.zeros(len(sending))
         # The events that have been worked out and not yet taken, in order: time, node and cycle.
@@ -171,7 +165,7 @@ class _SteadyOrder:
         return taken
 
     def _extend(self, count: int) -> None:
-        """By a block of cycles, for the nodes whose known times may end within `count` events."""
+        """Adds a block of cycles for the nodes whose known times may end within `count` events."""
         times = self._ahead[0]
         due = self._last_times <= (times[count - 1] if len(times) >= count else np.inf)
         parts = [self._ahead]

@@ -9,7 +9,7 @@ from qtdsgd.network.weights import Network
 
 
 class Broadcasts:
-    """Each reaches all neighbours at once. `version` counts its sender's cycles."""
+    """Messages that reach all neighbours at once. `version` counts the sender's cycles."""
 
     def __init__(self, nodes: int) -> None:
         self.largest_lag = 0
@@ -27,8 +27,8 @@ class Broadcasts:
         self.largest_lag = max(self.largest_lag, version - int(self._arrived[node]))
 
 
-class Letters:
-    """Each link has its own times. If `queued`, a message waits until its link is free."""
+class LinkQueues:
+    """The messages on each link. If `queued`, a message waits until its link is free."""
 
     def __init__(
         self, network: Network, crossing: np.ndarray, latency: np.ndarray, *, queued: bool

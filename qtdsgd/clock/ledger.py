@@ -18,17 +18,15 @@ TOTALS = (
 
 
 class Ledger:
-    """Everything in it is a float64 array, so that a checkpoint holds it exactly."""
+    """A run's totals, timeline and records, all in float64 so that checkpoints are exact."""
 
     def __init__(self, steps: int, nodes: int) -> None:
         rounds = min(steps, TIMELINE_ROUNDS)
-        shown = (rounds, min(nodes, TIMELINE_NODES))
+        shown: tuple[int, ...] = rounds, min(nodes, TIMELINE_NODES)
         self.totals: dict[str, Any] = {name: np.zeros(()) for name in TOTALS}
-        self.timeline: dict[str, np.ndarray] = {
-            name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")
-        }
-        self.timeline |= {name: np.zeros(rounds) for name in ("exact_load", "nominal_load")}
-        self.timeline["exchanges"] = np.zeros(rounds)
+        self.timeline = {name: np.zeros(shown) for name in ("computing", "waiting", "own_sending")}
+        for name in ("exact_load", "nominal_load", "exchanges"):
+            self.timeline[name] = np.zeros(shown[:1])
         self.node_clocks = {charge: np.zeros(nodes) for charge in CHARGES}
         self.records: dict[str, list[float]] = {}
         # The seconds in which "3" was a round's slowest node, or "3 5" its slowest link. None
@@ -40,13 +38,14 @@ class Ledger:
             # One at a time, so that the total doesn't depend on where segments end.
             self.totals[name] = np.append(self.totals[name], amount).cumsum()[-1]
 
-    def blame(self, ends: Iterable[int], seconds: float) -> None:
+    def add_wait_for(self, ends: Iterable[int], seconds: float) -> None:
+        """Notes that a round waited for this node, or for the link between these two."""
         if self.waits is not None and seconds > 0:
             name = " ".join(map(str, ends))
             self.waits[name] = self.waits.get(name, 0.0) + float(seconds)
 
     def _longest_waits(self) -> np.ndarray:
-        """Rows of sender, receiver and seconds, for one node and one link. A node is both ends."""
+        """Gives sender, receiver and seconds of the slowest link, and of the slowest node."""
         rows, waits = [], self.waits or {}
         for is_link in (False, True):
             if names := [name for name in waits if (" " in name) == is_link]:
@@ -54,7 +53,7 @@ class Ledger:
                 rows.append([int(ends[0]), int(ends[-1]), waits[" ".join(ends)]])
         return np.array(rows, float)
 
-    def draw(self, start: int, **spans: np.ndarray) -> None:
+    def add_to_timeline(self, start: int, **spans: np.ndarray) -> None:
         """Notes those of the rounds from `start` on that the timeline shows."""
         for name, values in spans.items() if start < TIMELINE_ROUNDS else ():
             shown = self.timeline[name][start : start + len(values)]
@@ -77,12 +76,10 @@ class Ledger:
         return records | timeline | {"longest_waits": self._longest_waits()}
 
     def as_json(self) -> dict[str, Any]:
-        return {"waits": copy.copy(self.waits)} | {
-            part: {
-                name: np.asarray(values).tolist() for name, values in getattr(self, part).items()
-            }
-            for part in _SAVED
-        }
+        saved: dict[str, Any] = {"waits": copy.copy(self.waits)}
+        for part in _SAVED:
+            saved[part] = {name: np.asarray(a).tolist() for name, a in getattr(self, part).items()}
+        return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.waits = copy.copy(saved.get("waits"))

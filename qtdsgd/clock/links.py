@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qtdsgd.network.weights import Network
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class RoundLinks:
+class LinkState:
     planned: Network
     present: np.ndarray
     # Whether each planned edge carries messages. None where all do.
@@ -30,7 +30,7 @@ class RoundLinks:
         return self.planned.on_arcs(self.up)
 
 
-def live_degrees(rounds: Sequence[RoundLinks]) -> np.ndarray:
+def live_degrees(rounds: Sequence[LinkState]) -> np.ndarray:
     """How many nodes each one reaches, by round and node."""
     planned = rounds[0].planned
     if any(each.up is None or each.planned is not planned for each in rounds):
@@ -54,7 +54,7 @@ class ServerPaths(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Links:
+class LinkSchedule:
     # Of a graph that changes, all links of its sequence, or its first draw.
     network: Network
     seed: int
@@ -72,9 +72,7 @@ class Links:
     participants: int | None = None
     # Without these, each node has a link of its own to the server.
     paths: ServerPaths | None = None
-    _last_down: dict[int, tuple[int, np.ndarray]] = dataclasses.field(
-        default_factory=dict, init=False
-    )
+    _last_down: dict[int, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def nodes_drop(self) -> bool:
@@ -92,21 +90,28 @@ class Links:
 
     @property
     def most_neighbours(self) -> int:
-        """That any node hears in one round. A graph that is redrawn may have more."""
+        """The most nodes that any node hears in a round. A redrawn graph may have more."""
         return max(int(each.in_degrees.max()) for each in self.repeats or [self.network])
 
-    def in_round(self, index: int) -> RoundLinks:
+    @property
+    def has_one_spectrum(self) -> bool:
+        """Whether the W of `network` says how the nodes mix. One round's matching doesn't."""
+        network = self.network
+        is_matching = self.changing and not network.directed and network.degrees.max() == 1
+        return bool(len(network.edges) and not self.repeats and not is_matching)
+
+    def in_round(self, index: int) -> LinkState:
         return self.between(index, index + 1)[0]
 
-    def between(self, start: int, stop: int) -> list[RoundLinks]:
+    def between(self, start: int, stop: int) -> list[LinkState]:
         """The links of these rounds. Links that never vary are listed once."""
         if self.changing:
             return [self._of_graph(self.changing(at), [at])[0] for at in range(start, stop)]
         return self._of_graph(self.network, range(start, stop))
 
-    def _of_graph(self, planned: Network, rounds: Sequence[int]) -> list[RoundLinks]:
+    def _of_graph(self, planned: Network, rounds: Sequence[int]) -> list[LinkState]:
         if not self.fail:
-            return [RoundLinks(planned, np.ones(planned.nodes, bool))]
+            return [LinkState(planned, np.ones(planned.nodes, bool))]
         links = len(planned.edges)
         if self.participants:
             links = self.paths.links if self.paths else planned.nodes
@@ -116,26 +121,23 @@ class Links:
         if self.participants:
             are_open = map(self.paths.are_open, present, up) if self.paths else up
             reachable = zip(rounds, present & [*are_open], strict=True)
-            return [RoundLinks(planned, self._sampled(*each)) for each in reachable]
+            return [LinkState(planned, self._sampled(*each)) for each in reachable]
         if self.nodes_drop:
             up &= present[:, planned.edges[:, 0]] & present[:, planned.edges[:, 1]]
-        return [RoundLinks(planned, *each) for each in zip(present, up, strict=True)]
+        return [LinkState(planned, *each) for each in zip(present, up, strict=True)]
 
     def _down(self, rounds: Sequence[int], nodes: int, links: int) -> list[np.ndarray]:
         """Which nodes are down in each round, and which links."""
         if self.outage:
             kinds = enumerate([(self.node_dropout, nodes), (self.link_failure, links)])
-            return [
-                np.array([self._in_outage(at, kind, *each) for at in rounds])
-                for kind, each in kinds
-            ]
+            return [np.array([self._in_outage(at, i, *own) for at in rounds]) for i, own in kinds]
         chances = np.empty((len(rounds), nodes + links))
         for rng, row in zip(streams(self.seed, Purpose.FAILURES, rounds), chances, strict=True):
             rng.random(out=row)
         return [chances[:, :nodes] < self.node_dropout, chances[:, nodes:] < self.link_failure]
 
     def _in_outage(self, index: int, kind: int, share: float, count: int) -> np.ndarray:
-        """Each state is drawn anew only in some rounds, and else kept.
+        """Tells which nodes or links are down. Each state is drawn anew only in some rounds.
 
         That is a Markov chain whose state in any round is found by looking back. Nodes and links
         have draws of their own, so that all methods meet the same outages of nodes.
@@ -162,8 +164,3 @@ class Links:
         chosen = np.zeros(len(reachable), bool)
         chosen[order[reachable[order]][: self.participants]] = True
         return chosen
-
-
-def send_factor(degrees: np.ndarray, degree_cost: float) -> np.ndarray:
-    """How many message times each node needs to reach all its neighbours."""
-    return np.where(degrees > 0, 1 + degree_cost * (degrees - 1), 0)

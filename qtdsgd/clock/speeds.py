@@ -60,6 +60,10 @@ class Trace:
     table: np.ndarray
 
     @property
+    def nodes(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
     def mean(self) -> float:
         return float(self.table.mean())
 
@@ -110,5 +114,5 @@ class Speeds:
 
 
 def deadline_batches(speeds: np.ndarray, deadline: float, samples: np.ndarray) -> np.ndarray:
-    """min(⌊V·T_d⌋, m). The margin keeps 50·(29/50) from falling just short of 29."""
+    """Gives min(⌊V·T_d⌋, m). The margin keeps 50·(29/50) from falling just short of 29."""
     return np.minimum(np.floor(speeds * deadline * (1 + 1e-12)), samples).astype(np.int32)

@@ -1,5 +1,6 @@
 """Names for the values whose form depends on a user's parts, so that no static type fits them."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 # Any pytree of arrays.
@@ -13,3 +14,5 @@ ModelState: TypeAlias = Any
 LoopState: TypeAlias = Any
 # A NumPy array on the host, a JAX array on a device, or a plain number.
 Array: TypeAlias = Any
+# A run's metrics by name, each with a value for every record.
+Records: TypeAlias = Mapping[str, Any]

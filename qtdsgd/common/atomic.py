@@ -9,8 +9,6 @@ from typing import BinaryIO
 
 from qtdsgd.common.errors import QtdsgdError
 
-PARTIAL_SUFFIX = ".partial"
-
 
 def cannot_write(path: Path, error: Exception) -> QtdsgdError:
     if isinstance(error, FileExistsError | NotADirectoryError):
@@ -24,13 +22,9 @@ def cannot_write(path: Path, error: Exception) -> QtdsgdError:
     )
 
 
-def partial_name(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
-
-
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    partial = partial_name(path)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:

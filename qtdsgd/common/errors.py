@@ -1,8 +1,9 @@
 """The error and the warning that users meet."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _SYNONYMS = dict.fromkeys(["lr", "learning_rate", "step_size"], "alpha")
 _SYNONYMS |= {"rounds": "steps", "method": "algorithm", "graph": "topology"}
@@ -28,6 +29,10 @@ class NoRoundError(QtdsgdError):
     """A run's budget ends before its first round does."""
 
 
+class MethodRefusedError(QtdsgdError):
+    """A method has no meaning with a run's other settings. The text follows the method's name."""
+
+
 class QtdsgdWarning(UserWarning):
     """Something that may make a result mean less than it seems to.
 
@@ -40,10 +45,19 @@ def warn(message: str) -> None:
     warnings.warn(message, QtdsgdWarning, stacklevel=1)
 
 
+@contextlib.contextmanager
+def quietly(start: str = "") -> Iterator[None]:
+    """Hides our warnings that start with this pattern, for settings that the user didn't choose."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", start, QtdsgdWarning)
+        yield
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """The first few, for a message."""
     texts = [*map(str, names)]
-    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+    shown = ", ".join(texts[:most])
+    return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> QtdsgdError:

@@ -24,7 +24,7 @@ def step_keys(seed: jax.Array | int, purpose: Purpose, steps: jax.Array) -> jax.
 
 
 def _hash(counter: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
-    """Two multiply-xorshift rounds, each after a word of the key."""
+    """Hashes by two multiply-xorshift rounds, each after a word of the key."""
     word = counter * _GOLDEN + first
     word = (word ^ (word >> 16)) * np.uint32(0x21F0AAAD)
     word = (word ^ (word >> 15) ^ second) * np.uint32(0x735A2D97)
@@ -49,10 +49,10 @@ def random_words(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def words_at(key: jax.Array, positions: jax.Array) -> jax.Array:
-    """Those of `random_words` at these positions."""
+    """Gives the words of `random_words` at these positions."""
     return _hash(positions.astype(jnp.uint32), *jax.random.key_data(key))
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Float32 draws in [0, 1) with 24 random bits."""
+    """Draws float32 numbers in [0, 1), with 24 random bits."""
     return (random_words(key, shape) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

@@ -13,6 +13,8 @@ LARGEST_CHUNK = 256
 MAX_RUNS = 100_000
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_TEXT_BYTES = 2**30
+# Sparse data is made dense, which is faster, if it then takes this many numbers at most.
+MAX_DENSIFIED = 2**24
 MAX_EDGES = 10_000_000
 MAX_RECORDS = 1_000_000
 # A tensor's bits are counted in int32, and a sparse message spends up to 42 on a coordinate.
@@ -20,7 +22,7 @@ MAX_TENSOR_SIZE = 50_000_000
 
 
 def check_budget(what: Path | str, numbers: float, budget: float) -> None:
-    """`budget` is in bytes, for all devices together. This comes before the closer estimate."""
+    """Refuses what clearly exceeds `budget`, which is in bytes for all devices together."""
     if 4 * numbers > budget:
         raise QtdsgdError(
             f"{what} needs at least {4 * numbers / 2**30:,.3g} GiB, and the budget of all devices "

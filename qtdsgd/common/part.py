@@ -1,32 +1,22 @@
 """The base of update rules and compressors."""
 
-import dataclasses
 import inspect
 from typing import Any, ClassVar
 
 from flax import struct
 
-from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.pytrees import make_dataclass
-from qtdsgd.common.setting import Setting
+from qtdsgd.common.setting import Declarations
 
 
-class Part(struct.PyTreeNode):
+class Part(struct.PyTreeNode, Declarations):
     """A frozen dataclass whose fields are hyperparameters."""
 
     # Class attributes that describe the part. Annotating one makes no hyperparameter of it.
     _TRAITS: ClassVar[tuple[str, ...]] = ("name",)
 
     def __init_subclass__(cls, **options: Any) -> None:
-        for name, value in list(vars(cls).items()):
-            if isinstance(value, Setting):
-                if name not in inspect.get_annotations(cls):
-                    raise QtdsgdError(
-                        f"{cls.__name__}.{name} needs a type: write "
-                        f"{name}: {value.kind.__name__} = qtdsgd.setting(...)."
-                    )
-                field = dataclasses.field(default=value.default, metadata={"setting": value})
-                setattr(cls, name, field)
+        # Flax's own would register the class in a way that confuses it with others.
         super(struct.PyTreeNode, cls).__init_subclass__()
         make_dataclass(cls, **options)
 

@@ -12,7 +12,7 @@ _MOUNTS = {"gs": "gcsfuse {} FOLDER", "s3": "mount-s3 {} FOLDER"}
 
 
 def local_path(given: str | os.PathLike[str], flag: str = "") -> Path:
-    """`flag` is for the error."""
+    """Makes a path, and refuses an address. `flag` is named in the error."""
     if address := _ADDRESS.match(os.fspath(given)):
         scheme, bucket = address[1].lower(), address[2]
         mend = "Name a folder or file on this machine; a bucket can be mounted with rclone mount."

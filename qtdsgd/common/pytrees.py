@@ -29,7 +29,7 @@ def structure_of(tree: Tree) -> list[tuple[Any, int]]:
 
 
 def is_same(a: Any, b: Any) -> bool:
-    """Plain values by value, and objects by identity, since `==` may overlook what they do."""
+    """Compares plain values by value, and objects by identity, as `==` may overlook code."""
     if type(a) is not type(b):
         return False
     if type(a) in (tuple, list):
@@ -38,7 +38,7 @@ def is_same(a: Any, b: Any) -> bool:
 
 
 def make_dataclass(cls: Any, **options: Any) -> None:
-    """As `flax.struct.dataclass`, with the class among what JAX's cache compares."""
+    """Does what `flax.struct.dataclass` does, but has JAX's cache compare the class too."""
     fields = dataclasses.fields(dataclasses.dataclass(cls, **{"frozen": True, **options}))
     for field in fields:
         if not field.init:

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,17 +54,11 @@ class Stack(struct.PyTreeNode):
         shapes, shape = [jnp.shape(each) for each in jax.tree.leaves(self)], jnp.shape(other)
         if len(shape) == 2 and all(each[:2] == shape for each in shapes):
             return self.map(lambda a: operation(a, jnp.expand_dims(other, range(2, a.ndim))))
-        if (
-            shape[1:] not in ((), (1,))
-            or not shape
-            or any(each[:1] != shape[:1] for each in shapes)
-        ):
+        is_a_column = shape and shape[1:] in ((), (1,))
+        if not is_a_column or any(each[:1] != shape[:1] for each in shapes):
             return self.map(lambda tensor: operation(tensor, other))
-        if (
-            shape[0] > 1
-            and all(each[-1:] == shape for each in shapes)
-            and max(map(len, shapes)) > 1
-        ):
+        fits_the_last_axis = shape[0] > 1 and all(each[-1:] == shape for each in shapes)
+        if fits_the_last_axis and max(map(len, shapes)) > 1:
             raise QtdsgdError(
                 f"A vector of {shape[0]} numbers fits both a Stack's nodes and its last axis. For "
                 "a number for each node, write vector[:, None]. For the last axis, use map."
@@ -102,13 +97,11 @@ def as_matrix(tensor: jax.Array) -> jax.Array:
 
 
 def folded(count: int, array: jax.Array, is_stacked: bool, axis: int = 0) -> jax.Array:
-    """In a rule for `vmap` over `count` rows: the mapped axis, merged into the array's `axis`."""
+    """Merges the mapped axis into the array's `axis`, in a rule for `vmap` over `count` rows."""
     array = array if is_stacked else jnp.broadcast_to(array, (count, *array.shape))
     return lax.collapse(jnp.moveaxis(array, 0, axis), axis, axis + 2)
 
 
 def row_of(tree: Tree, row: jax.Array | int) -> Tree:
-    return jax.tree.map(
-        lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),
-        tree,
-    )
+    options: Any = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, row, **options), tree)

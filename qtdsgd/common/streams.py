@@ -11,7 +11,7 @@ _FEW_STREAMS = 12
 
 
 class Purpose(enum.IntEnum):
-    """The values are part of every result: never renumber them."""
+    """What a stream is drawn for. The values are part of every result: never renumber them."""
 
     INITIAL_MODEL = 0
     BATCHES = 1

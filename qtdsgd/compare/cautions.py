@@ -7,7 +7,7 @@ import numpy as np
 
 from qtdsgd.compare.scenarios import Scenario, Variant, show
 from qtdsgd.compare.scores import Score, can_win, is_idle
-from qtdsgd.settings.config import BUDGETS, LENGTHS, RECORDING_SETTINGS
+from qtdsgd.settings.config import BUDGETS, LENGTHS, affecting
 from qtdsgd.store.naming import declared
 from qtdsgd.store.run_files import StoredRun
 
@@ -19,7 +19,7 @@ _ACCURACY_APART, _LOSS_APART = 0.02, 0.05
 def about(
     scenario: Scenario, best: Mapping[str, Score], baseline: Score | None, is_open: bool
 ) -> list[str]:
-    """`is_open` tells that the target's value was left to the runs."""
+    """Writes a comparison's notes. `is_open` if the target's value was left to the runs."""
     notes: list[str] = []
     for algorithm, score in best.items():
         notes += _edges(score.variant, scenario.methods[algorithm])
@@ -35,7 +35,7 @@ def about(
 def has_choices(variants: Sequence[Variant]) -> bool:
     """Whether they differ in more than their length and records."""
     names = {name for variant in variants for name in variant.own_settings}
-    return not names <= {*LENGTHS, *RECORDING_SETTINGS}
+    return not names <= {*LENGTHS, *affecting("recording")}
 
 
 def listed(seeds: Collection[int]) -> str:
@@ -47,7 +47,7 @@ def listed(seeds: Collection[int]) -> str:
 
 def _edges(chosen: Variant, variants: Sequence[Variant]) -> Iterator[str]:
     run = next(iter(chosen.runs.values()))
-    no_grid = (*LENGTHS, *RECORDING_SETTINGS, *run.tuning.get("searched", ()))
+    no_grid = (*LENGTHS, *affecting("recording"), *run.tuning.get("searched", ()))
     for name, value in chosen.own_settings.items():
         setting = declared(name, run)
         tried = {variant.own_settings.get(name, value) for variant in variants}
@@ -134,9 +134,8 @@ def _relapses(best: Mapping[str, Score]) -> Iterator[str]:
     def falls_back(score: Score, run: StoredRun) -> bool:
         meets = score.target.shortfalls(run.arrays) <= 0
         later = meets[meets.argmax() + 1 :]
-        return bool(
-            meets.any() and len(later) >= _TELLING_RECORDS and not meets[-1] and later.mean() < 0.5
-        )
+        is_telling = meets.any() and len(later) >= _TELLING_RECORDS
+        return bool(is_telling and not meets[-1] and later.mean() < 0.5)
 
     for name, score in best.items():
         if count := sum(falls_back(score, run) for run in score.runs):
@@ -167,10 +166,11 @@ def _nodes(best: Mapping[str, Score]) -> Iterator[str]:
             apart.append(f"{name} (loss {own_loss:.3g} against {loss:.3g})")
     if apart:
         metric = next(iter(best.values())).target.metric
-        hint = f" To race the nodes, use --target=node_{metric}."
+        has_node_form = metric in ("train_loss", "test_accuracy")
+        hint = f" To race the nodes, use --target=node_{metric}." if has_node_form else ""
         yield (
             f"The nodes' own models disagree with their mean in {', '.join(apart)}. The mean takes "
-            "an all-reduce that isn't charged." + hint * (metric in ("train_loss", "test_accuracy"))
+            f"an all-reduce that isn't charged.{hint}"
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qtdsgd.common.metrics import LOGARITHMIC
 from qtdsgd.compare import cautions, targets, winners
 from qtdsgd.compare.scenarios import Scenario, Variant, by_algorithm, split_into_scenarios
 from qtdsgd.compare.scores import Score, can_win, scored
@@ -117,7 +118,7 @@ def common_target(
     start = max((first for run in runs[0][0] for first in counted(run)[:1]), default=min(reach))
     bar = min(reach) + (1 - _CONTENDER) * max(0, start - min(reach))
     value = max(each for each in reach if each <= bar)
-    if asked.metric in targets.LOGARITHMIC and value > 0:
+    if asked.metric in LOGARITHMIC and value > 0:
         value *= max(start / value, 1) ** slack
     else:
         value += slack * max(0, start - value)

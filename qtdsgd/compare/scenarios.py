@@ -7,24 +7,12 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from qtdsgd.compare import winners
-from qtdsgd.settings.config import (
-    DEFAULTS,
-    RECORDING_SETTINGS,
-    STEP_RULES,
-    UNSET_MATTERS,
-    UNSET_MATTERS_BESIDE,
-)
+from qtdsgd.settings.config import SETTINGS, UNSET_MATTERS, affecting, settings_where
 from qtdsgd.store.naming import declared, setting_names, source_of_figures
 from qtdsgd.store.run_files import StoredRun
 
 _Key = frozenset[tuple[str, Any]]
-# These split scenarios only where one method has several values.
-_METHODS_CHOICE = ("batch_size", "charge")
-# A label leaves these values out, since a reader assumes them.
-_PLAIN = {"compressor": "scaled", "epsilon": 1.0} | {
-    name: DEFAULTS[name]
-    for name in ("local_steps", "async_timing", "charge", "optimizer", "schedule", "replacement")
-}
+_METHODS_CHOICE = settings_where(lambda setting: setting.method_may_choose)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -146,15 +134,16 @@ def _keys(runs: Sequence[StoredRun], swept: Collection[str]) -> list[_Key]:
     some_take_all = any("samples_per_node" not in run.settings for run in runs)
 
     def conditions(run: StoredRun) -> dict[str, Any]:
-        # Left unset, these still say something about the task.
         settings = {n: v for n, v in run.settings.items() if declared(n, run).role == "scenario"}
         if "link_figures" in run.digests:
             # Without this, a method that has no graph would seem to have run on these links too.
             settings["link_costs"] = settings[source_of_figures(run)]
-        beside = (names for key, names in UNSET_MATTERS_BESIDE.items() if key in settings)
-        open_ended = [*UNSET_MATTERS, *itertools.chain(*beside)]
-        open_ended += ["samples_per_node"] * some_take_all
-        open_ended += ["outage"] * bool(settings.get("node_dropout"))
+        # Left unset, these still say something about the task.
+        open_ended = [name for name in UNSET_MATTERS if _is_a_condition(name, settings)]
+        if some_take_all:
+            open_ended.append("samples_per_node")
+        if settings.get("node_dropout"):
+            open_ended.append("outage")
         found: dict[str, Any] = {name: str(settings.get(name, "")) for name in open_ended}
         for name, value in settings.items():
             if name in ("comm_time", "bandwidth"):
@@ -168,6 +157,14 @@ def _keys(runs: Sequence[StoredRun], swept: Collection[str]) -> list[_Key]:
     return [frozenset(item for item in own.items() if counts[item[0]] > 1) for own in each]
 
 
+def _is_a_condition(name: str, settings: Mapping[str, Any]) -> bool:
+    """Whether a run with these settings would have used this one, had it been set."""
+    setting = SETTINGS[name]
+    is_compared = not setting.compared_beside or settings.keys() & setting.compared_beside
+    # A bandwidth is compared with the others' --comm_time, as "link".
+    return bool(setting.role == "scenario" and is_compared and name != "bandwidth")
+
+
 def _differing(runs: Sequence[StoredRun]) -> list[str]:
     """The choices of a method that these runs don't all share."""
     firsts = [each[0] for each in by_algorithm(runs).values()]
@@ -175,7 +172,7 @@ def _differing(runs: Sequence[StoredRun]) -> list[str]:
         name
         for name in setting_names(runs)
         if name in _METHODS_CHOICE or any(declared(name, run).role == "method" for run in firsts)
-        if name not in ("algorithm", *RECORDING_SETTINGS)
+        if name not in ("algorithm", *affecting("recording"))
         if len({run.settings.get(name) for run in runs}) > 1
         or any(name in run.tuning.get("searched", ()) for run in runs)
     ]
@@ -189,9 +186,9 @@ def _worth_showing(name: str, run: StoredRun) -> bool:
         is_quantimed = settings["algorithm"].startswith("quantimed")
         return settings.get(name) == ("fixed" if is_quantimed else "deadline")
     # A step size says all that its rule does.
-    if name in STEP_RULES and name.partition("_")[0] in settings:
+    if (setting := declared(name, run)).rule_for in settings:
         return False
-    return settings.get(name) not in (None, _PLAIN.get(name))
+    return settings.get(name) not in (None, SETTINGS.get(name, setting).assumed)
 
 
 def _variants(runs: Sequence[StoredRun], differing: Sequence[str]) -> list[Variant]:

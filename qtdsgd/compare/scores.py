@@ -6,13 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qtdsgd.common.metrics import METRICS
 from qtdsgd.compare.scenarios import Variant
 from qtdsgd.compare.statistics import Speedup, speedup
 from qtdsgd.compare.targets import Target
-from qtdsgd.store.dataset import COUNTS
 from qtdsgd.store.run_files import StoredRun
-
-_NOT_OF_THE_MODEL = (*COUNTS, "sim_time", "true_sim_time", "clipped_share")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,18 +36,15 @@ class Score:
 
     def final(self, metric: str) -> float:
         """The mean over seeds. A diverged seed leaves no mean of a model's quality."""
-        if self.diverged and metric not in _NOT_OF_THE_MODEL:
+        is_spent = metric in METRICS and METRICS[metric].kind in ("count", "cost")
+        if self.diverged and not is_spent:
             return math.nan
         return float(self.finals(metric).mean())
 
     def costs(self, cost: str) -> np.ndarray:
         """What each seed spent to reach the target."""
-        return np.array(
-            [
-                self.target.cost(run.arrays, run.arrays[cost]) if can_win(run) else math.nan
-                for run in self.runs
-            ]
-        )
+        spent = (self.target.cost(run.arrays, run.arrays[cost]) for run in self.runs)
+        return np.where([*map(can_win, self.runs)], [*spent], math.nan)
 
     def paired_seeds(self, other: "Score") -> tuple[int, ...]:
         both = sorted(self.variant.runs.keys() & other.variant.runs.keys())
@@ -69,7 +64,7 @@ class Score:
 
 
 def scored(variant: Variant, seeds: Iterable[int], target: Target) -> Score:
-    """On those of `seeds` that it has, or else on all its own."""
+    """Scores a variant on those of `seeds` that it has, or else on all its own."""
     return Score(variant, tuple(sorted(set(seeds) & set(variant.runs) or variant.runs)), target)
 
 

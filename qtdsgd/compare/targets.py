@@ -3,29 +3,18 @@
 import dataclasses
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
+from qtdsgd.common.aliases import Records
 from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.metrics import ACCURACIES, LOGARITHMIC, LOSSES, RECORDED_BY
 from qtdsgd.compare.statistics import time_to_loss
 from qtdsgd.store.run_files import StoredRun
 
-Records = Mapping[str, Any]
-
-ACCURACIES = ("test_accuracy", "node_test_accuracy")
-# These fall by orders of magnitude, so a straight line between records is one on a log axis.
-LOGARITHMIC = ("optimality_gap", "grad_norm_sq", "consensus_error")
-_LOSSES = ("train_loss", "test_loss", "node_train_loss", "worst_node_loss")
-BUILT_IN = (*_LOSSES, *ACCURACIES, *LOGARITHMIC)
-# The setting under which a metric is taken at every record.
-RECORDED_BY = {
-    "node_train_loss": "node_metrics",
-    "node_test_accuracy": "node_metrics",
-    "worst_node_loss": "worst_node",
-    "optimality_gap": "optimality_gap",
-}
+BUILT_IN = (*LOSSES, *ACCURACIES, *LOGARITHMIC)
 _TINY = 1e-300
 
 
@@ -38,8 +27,9 @@ class Target:
     rising: bool | None = False
 
     def __str__(self) -> str:
-        """As --target takes it."""
-        mark = "" if self.metric in BUILT_IN else "<>"[bool(self.rising)]
+        """Writes it as --target takes it."""
+        mark = ">" if self.rising else "<"
+        mark = "" if self.metric in BUILT_IN else mark
         return self.metric if self.value is None else f"{self.metric}:{mark}{self.value!r}"
 
     @property
@@ -49,7 +39,7 @@ class Target:
 
     @property
     def sign(self) -> int:
-        """Times this, lower is better."""
+        """The factor that makes a lower value the better one."""
         return -1 if self.rising else 1
 
     def at(self, value: float) -> "Target":
@@ -68,7 +58,7 @@ class Target:
         if self.metric in LOGARITHMIC:
             values, aim = np.log(np.maximum(values, _TINY)), math.log(max(aim, _TINY))
         # Records are float32, in which 90 right answers of 100 are less than 0.9.
-        return self.sign * (values - aim) - 1e-7 * (self.metric in ACCURACIES)
+        return self.sign * (values - aim) - (1e-7 if self.metric in ACCURACIES else 0)
 
     def cost(self, records: Records, costs: Any) -> float:
         """What has been spent when the target is first reached, or NaN."""
@@ -81,7 +71,7 @@ class Target:
         return self.metric in run.arrays and (not flag or bool(run.settings.get(flag)))
 
     def directed(self, each: Sequence[Records]) -> "Target":
-        """A user's metric is taken to improve with training, or else toward its target."""
+        """Decides whether a user's metric rises: as in training, or else toward its value."""
         if self.rising is not None:
             return self
         values = [own[np.isfinite(own)] for own in map(self.values, each)]
@@ -90,18 +80,12 @@ class Target:
         return dataclasses.replace(self, rising=bool(first < (self.aim if first == last else last)))
 
 
-def parse_target(text: Any, loss: float | None = None) -> Target | None:
-    """From --target, or from --target_loss."""
-    if loss is not None:
-        if text is not None:
-            raise QtdsgdError("--target and --target_loss both give the target. Give one of them.")
-        return Target(value=float(loss))
+def parse_target(text: Any) -> Target | None:
+    """Reads --target."""
     if text is None:
         return None
     number = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    found = re.fullmatch(
-        rf"([A-Za-z]\w*)(?::([<>]?)=?({number})(%?))?", re.sub(r"\s", "", str(text))
-    )
+    found = re.fullmatch(rf"([A-Za-z]\w*)(?::([<>]?)=?({number})(%?))?", "".join(str(text).split()))
     if not found or not math.isfinite(float(found[3] or 0)):
         raise QtdsgdError(
             f"--target={text} is not one metric and its value. Write METRIC:VALUE, as in "

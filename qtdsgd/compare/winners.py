@@ -9,7 +9,8 @@ from qtdsgd.store.run_files import StoredRun
 def entry_of(run: StoredRun) -> str:
     """A method that was searched twice in one race, as with two compressors, is in it twice."""
     number = run.tuning.get("entry", 1)
-    return str(run.settings["algorithm"]) + f" ({number})" * (number > 1)
+    name = str(run.settings["algorithm"])
+    return f"{name} ({number})" if number > 1 else name
 
 
 def current(runs: Sequence[StoredRun]) -> tuple[list[StoredRun], str | None]:
@@ -24,9 +25,7 @@ def current(runs: Sequence[StoredRun]) -> tuple[list[StoredRun], str | None]:
     if not tuned:
         return list(runs), None
     last = {entry: max(run.tuning["search"] for run in own) for entry, own in tuned.items()}
-    newest = {
-        e: [run for run in own if run.tuning["search"] == last[e]] for e, own in tuned.items()
-    }
+    newest = {e: [run for run in tuned[e] if run.tuning["search"] == last[e]] for e in tuned}
     targets = (
         {target for run in newest[entry] for target in run.tuning["targets"]}
         for entry in tuned

@@ -1,6 +1,6 @@
-"""Compressors and their settings. A compressor is imported on first use, as a rule is."""
+"""The compressors, which turn a tensor into a shorter message."""
 
-from qtdsgd.common.setting import setting
+from qtdsgd.common.catalog import declared_in, settings_in
 
 REGISTRY = {
     "scaled": "quantizers:ScaledQuantizer",
@@ -14,20 +14,6 @@ REGISTRY = {
     "none": "base:Uncompressed",
 }
 
-BITS = setting(
-    4,
-    "The bits of each quantized number, s. For --compressor=decimal, its decimal digits.",
-    low=1,
-    high=16,
-    search=(1, 8),
-)
-ETA = setting(0.02, "The spacing of the levels of --compressor=fixed.", above=0, search=(0.001, 1))
-FRACTION = setting(
-    0.1,
-    "The share of each tensor that top_k and random_k keep.",
-    above=0,
-    high=1,
-    search=(0.003, 1),
-)
-RANK = setting(2, "The rank that low_rank sends of each matrix.", low=1, search=(1, 16))
-SETTINGS = {"bits": BITS, "eta": ETA, "fraction": FRACTION, "rank": RANK}
+
+_FILES = dict.fromkeys(place.partition(":")[0] for place in REGISTRY.values())
+SETTINGS = settings_in(declared_in(__name__, file) for file in _FILES)

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.compressors import RANK
+from qtdsgd.common.setting import declare
 from qtdsgd.compressors.base import Compressor, Message
+
+RANK = declare(2, "The rank that low_rank sends of each matrix.", low=1, search=(1, 16), symbol="r")
 
 # PowerSGD takes one, from the last round's factor. A compressor has no memory, so it takes more.
 _POWER_ITERATIONS = 2

@@ -4,14 +4,21 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import keys
-from qtdsgd.compressors import BITS, ETA
+from qtdsgd.common.setting import declare
 from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message
+
+BITS = declare(
+    4, "The bits of each quantized number, s. For --compressor=decimal, its decimal digits.", low=1,
+    high=16, search=(1, 8), searched_by_default=7, symbol="s")  # fmt: skip
+ETA = declare(
+    0.02, "The spacing of the levels of --compressor=fixed.", above=0, search=(0.001, 1),
+    symbol=r"\eta")  # fmt: skip
 
 _WIDTH_BITS = 8
 
 
 def _round_at_random(key: jax.Array, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Unbiased rounding to whole numbers, and its total variance."""
+    """Rounds to whole numbers without bias. Returns them, and their total variance."""
     below = jnp.floor(position)
     share = position - below
     # floor(position + u) would lose u's low bits at large positions.

@@ -9,8 +9,12 @@ from jax import lax
 
 from qtdsgd.common import keys
 from qtdsgd.common.limits import VALUE_BITS
-from qtdsgd.compressors import FRACTION
+from qtdsgd.common.setting import declare
 from qtdsgd.compressors.base import Compressor, Message
+
+FRACTION = declare(
+    0.1, "The share of each tensor that top_k and random_k keep.", above=0, high=1,
+    search=(0.003, 1))  # fmt: skip
 
 _HIGH_HALF = np.uint32(0xFFFF0000)
 _FOLDS, _FOLDED_FROM = 8, 1024
@@ -40,7 +44,7 @@ def _count(mask: jax.Array) -> jax.Array:
 
 
 def _top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
-    """Exactly `kept` of the largest non-negative int32 scores, the earlier ones among equals.
+    """Marks exactly `kept` of the largest non-negative int32 scores, the earlier among equals.
 
     Bisection needs no sort, and lets `kept` be a traced number.
     """

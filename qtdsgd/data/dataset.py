@@ -73,10 +73,8 @@ class Data:
         if not sizes or sizes != tuple(len(y) for y in ys):
             raise QtdsgdError("Data.by_node needs as many labels as samples on each node.")
         try:
-            x, y = (
-                (scipy.sparse.vstack if is_sparse else np.concatenate)(list(xs)),
-                np.concatenate(list(ys)),
-            )
+            x = (scipy.sparse.vstack if is_sparse else np.concatenate)(list(xs))
+            y = np.concatenate(list(ys))
         except ValueError as error:
             raise QtdsgdError(f"The nodes' samples differ in shape: {error}") from error
         return cls(x, y, x_test, y_test, name, sizes, node_names)
@@ -112,7 +110,7 @@ class Source:
 
 
 def _content(array: Any) -> Iterator[np.ndarray]:
-    """Stored runs know sparse data by its dense form, if that was ever within the limit."""
+    """Yields the bytes to hash. Sparse data counts as dense, if that is within the limit."""
     if not scipy.sparse.issparse(array):
         yield array
     elif 4 * array.shape[0] * array.shape[1] > limits.MAX_UNPACKED_BYTES:
@@ -190,10 +188,7 @@ def _checked_split(name: str, split: str, x: Any, y: Any, has_gaps: bool) -> tup
 def check_finite(array: Any, what: str) -> None:
     is_sparse, largest = scipy.sparse.issparse(array), np.finfo(np.float32).max
     values = array.data if is_sparse else array
-    if (
-        values.dtype.kind != "f"
-        or -largest <= values.min(initial=0) <= values.max(initial=0) <= largest
-    ):
+    if values.dtype.kind != "f" or max(-values.min(initial=0), values.max(initial=0)) <= largest:
         return
     at = tuple(np.argwhere(~(np.abs(values) <= largest))[0].tolist())
     index = [int(axis[at]) for axis in array.tocoo().coords] if is_sparse else [*at]

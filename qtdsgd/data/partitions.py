@@ -1,32 +1,28 @@
 """Deals n·m samples to the nodes. Every partition of one seed deals the same samples."""
 
 import numpy as np
+from numpy.random import Generator
+
+from qtdsgd.common.setting import RunSettings
 
 _TARGET_BINS = 10
 
 
-def deal(
-    labels: np.ndarray,
-    nodes: int,
-    samples: int,
-    rng: np.random.Generator,
-    partition: str = "iid",
-    concentration: float = 0.5,
-    size_spread: float | None = None,
-) -> list[np.ndarray]:
+def deal(labels: np.ndarray, config: RunSettings, rng: Generator) -> list[np.ndarray]:
     """Each node's row numbers. No row is used twice, and no node is left without one."""
+    nodes, samples, partition = config.nodes, config.samples_per_node, config.partition
     chosen = rng.permutation(len(labels))[: nodes * samples]
     sizes = np.full(nodes, samples)
-    if size_spread:
-        sizes = 1 + _apportioned(len(chosen) - nodes, size_spread * rng.normal(size=nodes))
+    if config.size_spread:
+        sizes = 1 + _apportioned(len(chosen) - nodes, config.size_spread * rng.normal(size=nodes))
     if partition == "iid":
         return np.split(chosen, np.cumsum(sizes)[:-1])
     by_class, counts = _in_order(chosen, labels)
     if partition == "sorted":
         return np.split(by_class, np.cumsum(sizes)[:-1])
     if partition == "dirichlet":
-        return _dirichlet(by_class, counts, sizes, concentration, rng)
-    return _dirichlet_over_nodes(by_class, counts, nodes, concentration, rng)
+        return _dirichlet(by_class, counts, sizes, config, rng)
+    return _dirichlet_over_nodes(by_class, counts, config, rng)
 
 
 def _in_order(chosen: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,8 +35,8 @@ def _in_order(chosen: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nd
     return ordered, np.array([len(part) for part in np.array_split(ordered, _TARGET_BINS)])
 
 
-def _log_shares(concentration: float, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Of a Dirichlet draw. Gamma draws underflow at small concentrations, and their logs don't."""
+def _log_shares(concentration: float, count: int, rng: Generator) -> np.ndarray:
+    """Draws the logarithms of Dirichlet shares, which don't underflow at small concentrations."""
     logs = np.log(rng.gamma(concentration + 1, size=count))
     return logs - rng.exponential(size=count) / max(concentration, 1e-300)
 
@@ -52,13 +48,10 @@ def _apportioned(total: int, log_shares: np.ndarray) -> np.ndarray:
 
 
 def _dirichlet_over_nodes(
-    by_class: np.ndarray,
-    counts: np.ndarray,
-    nodes: int,
-    concentration: float,
-    rng: np.random.Generator,
+    by_class: np.ndarray, counts: np.ndarray, config: RunSettings, rng: Generator
 ) -> list[np.ndarray]:
     """Each class draws its shares of the nodes (Yurochkin et al., 2019)."""
+    nodes, concentration = config.nodes, config.concentration
     shares = (_apportioned(count, _log_shares(concentration, nodes, rng)) for count in counts)
     owners = np.concatenate([np.repeat(np.arange(nodes), each) for each in shares])
     sizes = np.bincount(owners, minlength=nodes)
@@ -70,17 +63,13 @@ def _dirichlet_over_nodes(
 
 
 def _dirichlet(
-    by_class: np.ndarray,
-    counts: np.ndarray,
-    sizes: np.ndarray,
-    concentration: float,
-    rng: np.random.Generator,
+    by_class: np.ndarray, counts: np.ndarray, sizes: np.ndarray, config: RunSettings, rng: Generator
 ) -> list[np.ndarray]:
     """Each node draws its class shares, and turns to its other classes when one runs out."""
     ends, left = np.cumsum(counts), counts.copy()
     shards = [np.empty(size, by_class.dtype) for size in sizes]
     for node in rng.permutation(len(sizes)):
-        log_shares, samples = _log_shares(concentration, len(counts), rng), sizes[node]
+        log_shares, samples = _log_shares(config.concentration, len(counts), rng), sizes[node]
         filled = 0
         while filled < samples:
             available = np.where(left > 0, log_shares, -np.inf)
@@ -94,9 +83,7 @@ def _dirichlet(
     return shards
 
 
-def as_given(
-    node_sizes: tuple[int, ...], samples: int | None, rng: np.random.Generator
-) -> list[np.ndarray]:
+def as_given(node_sizes: tuple[int, ...], samples: int | None, rng: Generator) -> list[np.ndarray]:
     """Each node's own rows, or a random `samples` of them."""
     starts = np.cumsum((0, *node_sizes[:-1]))
     pairs = zip(starts, node_sizes, strict=True)

@@ -10,18 +10,16 @@ import scipy.sparse
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.data.classes import class_labels, group_of, parse_groups
 from qtdsgd.data.columns import Encoder
 from qtdsgd.data.dataset import Data, Source, check_finite
-from qtdsgd.readers.data import labels as labelling
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-# Sparse data is made dense, which is faster, if it then takes this many numbers at most.
-_SMALL = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Samples:
-    """Features stay as stored, and are scaled when a run takes its share."""
+    """Data that is ready to be dealt. Features stay as stored until a run takes its share."""
 
     data: Data
     class_names: np.ndarray | None
@@ -64,12 +62,10 @@ class Samples:
         return None
 
     def like_training_rows(self, given: Any) -> Any:
-        """Samples to predict for, checked, and encoded as the training data was."""
+        """Checks samples to predict for, and gives them the training data's form."""
         shape = self.data.x.shape[1:]
         if self.is_text and all(isinstance(each, str) for each in given):
             given = self._tokens([given] if isinstance(given, str) else given)
-        if self.encoder and not scipy.sparse.issparse(given):
-            given = self.encoder.encoded(self.encoder.columns.values_to_predict(given), "the input")
         raw = scipy.sparse.csr_array(given) if scipy.sparse.issparse(given) else np.asarray(given)
         if raw.ndim == 0 or not raw.shape[0] or np.prod(raw.shape[1:]) != np.prod(shape):
             raise QtdsgdError(
@@ -93,17 +89,15 @@ class Samples:
         """The training rows and then the test rows, scaled, and what each column's zero becomes."""
         splits = [x for x in (self.data.x, self.data.x_test) if x is not None]
         rows = scipy.sparse.vstack(splits, format="csr")
-        shift, scale = (
-            np.broadcast_to(a, rows.shape[1])[rows.indices] for a in (self.shift, self.scale)
-        )
+        shift = np.broadcast_to(self.shift, rows.shape[1])[rows.indices]
+        scale = np.broadcast_to(self.scale, rows.shape[1])[rows.indices]
         scaled = rows.data if self.dtype is np.int32 else (rows.data - shift) / scale
-        matrix = scipy.sparse.csr_array(
-            (scaled.astype(self.dtype), rows.indices, rows.indptr), rows.shape
-        )
+        places = rows.indices, rows.indptr
+        matrix = scipy.sparse.csr_array((scaled.astype(self.dtype), *places), rows.shape)
         return matrix, self.features(np.zeros((1, rows.shape[1]), rows.dtype))[0]
 
     def features(self, raw: Any) -> np.ndarray:
-        """Flat, scaled rows."""
+        """Flattens and scales raw rows."""
         raw = raw.toarray() if scipy.sparse.issparse(raw) else raw
         if self.dtype is np.int32:
             return raw.reshape(len(raw), -1).astype(np.int32)
@@ -152,13 +146,13 @@ def prepare(
 
 
 def _in_one_form(splits: dict[str, Any]) -> dict[str, Any]:
-    """Both dense, or both sparse where that saves much memory."""
+    """Makes both splits dense, or both sparse where that saves much memory."""
     splits = {name: x for name, x in splits.items() if x is not None}
     if not any(map(scipy.sparse.issparse, splits.values())):
         return splits
     dense = sum(np.prod(x.shape) for x in splits.values())
     # A sparse entry takes a value and an index, and a copy of each on the host.
-    if dense > max(_SMALL, 4 * sum(x.size for x in splits.values())):
+    if dense > max(limits.MAX_DENSIFIED, 4 * sum(x.size for x in splits.values())):
         return {name: scipy.sparse.csr_array(x) for name, x in splits.items()}
     return {name: x.toarray() if scipy.sparse.issparse(x) else x for name, x in splits.items()}
 
@@ -172,14 +166,14 @@ def _as_targets(data: Data) -> Data:
 
 
 def _are_sequences(labels: np.ndarray) -> bool:
-    """Rows of whole numbers, unless they are one-hot."""
+    """Whether the labels are rows of whole numbers that are not one-hot."""
     if labels.ndim != 2 or labels.dtype.kind not in "iu":
         return False
     return not (labels.min() == 0 and (labels.sum(axis=1) == 1).all())
 
 
 def _as_sequences(source: Source, classes: str | None) -> tuple[Data, np.ndarray]:
-    """Tokens keep their numbers, since a model reads them too."""
+    """Takes the labels as tokens. They keep their numbers, since a model reads them too."""
     data = source.data
     splits = {"y": data.y} | ({} if data.y_test is None else {"y_test": data.y_test})
     lowest, highest = min(map(np.min, splits.values())), max(map(np.max, splits.values()))
@@ -196,8 +190,8 @@ def _as_sequences(source: Source, classes: str | None) -> tuple[Data, np.ndarray
 
 
 def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
-    train = labelling.class_labels(data.name, data.y)
-    test = train[:0] if data.y_test is None else labelling.class_labels(data.name, data.y_test)
+    train = class_labels(data.name, data.y)
+    test = train[:0] if data.y_test is None else class_labels(data.name, data.y_test)
     if (train.dtype.kind == "U") != (test.dtype.kind == "U"):
         raise QtdsgdError(f"{data.name} has text labels in one split and numbers in the other.")
     names, numbers = np.unique(np.concatenate([train, test]), return_inverse=True)
@@ -208,8 +202,8 @@ def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
     if not classes and len(test):
         _check_test_classes(data.name, names, numbers[: len(train)], numbers[len(train) :])
     if classes:
-        groups = labelling.parse_groups(classes)
-        found = [labelling.group_of(groups, name) for name in names.tolist()]
+        groups = parse_groups(classes)
+        found = [group_of(groups, name) for name in names.tolist()]
         for absent in sorted(set(range(len(groups))) - set(found))[:1]:
             raise QtdsgdError(
                 f"--classes={classes}: {data.name} has no class {'+'.join(groups[absent])}. It "
@@ -247,17 +241,13 @@ def _hold_out(data: Data, share: float) -> Data:
     test = stream(0, Purpose.HOLDOUT).permutation(len(data.y)) < max(1, round(share * len(data.y)))
     if test.all():
         raise QtdsgdError(f"--holdout={share} leaves {data.name} no training samples.")
-    splits = {
-        "x": data.x[~test],
-        "y": data.y[~test],
-        "x_test": data.x[test],
-        "y_test": data.y[test],
-    }
-    return dataclasses.replace(_with_sizes_of(data, ~test, f"--holdout={share}"), **splits)
+    data = dataclasses.replace(data, x_test=data.x[test], y_test=data.y[test])
+    data = _with_sizes_of(data, ~test, f"--holdout={share}")
+    return dataclasses.replace(data, x=data.x[~test], y=data.y[~test])
 
 
 def _with_sizes_of(data: Data, kept: np.ndarray, flag: str) -> Data:
-    """With the number of `kept` rows that each node holds."""
+    """Sets each node's size to the number of its rows that are `kept`."""
     if not data.node_sizes:
         return data
     sizes = np.add.reduceat(kept.astype(int), np.cumsum([0, *data.node_sizes[:-1]]))
@@ -272,7 +262,7 @@ def _greyed(images: Any, grey: bool) -> Any:
 
 
 def _scaling(x: Any, grey: bool, normalize: str, white: float) -> tuple[np.ndarray, np.ndarray]:
-    """From the training set: one pair for all of an image, and one for each column of a table."""
+    """Finds a shift and a scale: one pair for all of an image, or one for each column."""
     # Float32 would lose a column such as a timestamp before it is centred.
     dtype = np.float32 if x.dtype.itemsize <= 2 or x.dtype == np.float32 else np.float64
     axis = 0 if x.ndim == 2 else None
@@ -294,9 +284,8 @@ def _scaling(x: Any, grey: bool, normalize: str, white: float) -> tuple[np.ndarr
 
 def _range(x: Any, axis: int | None) -> list[np.ndarray]:
     ends = x.min(axis), x.max(axis)
-    return [
-        (end.toarray().ravel() if scipy.sparse.issparse(end) else end).astype(float) for end in ends
-    ]
+    dense = (end.toarray().ravel() if scipy.sparse.issparse(end) else end for end in ends)
+    return [end.astype(float) for end in dense]
 
 
 def _mean_and_deviation(x: Any, axis: int | None) -> tuple[np.ndarray, np.ndarray]:

@@ -7,18 +7,18 @@ from qtdsgd.clock.ledger import Ledger
 from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.placement import Group
 from qtdsgd.runs import budgets
-from qtdsgd.runs.assembly import Assembly
+from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
 
 # Trials that follow the last one's count. After them, the range that is left is halved.
 _GUESSES = 4
 
 
-def settle(run: Run, assembly: Assembly, place: Callable[[Run], Group]) -> int:
+def rounds_by_trial(run: Run, builder: RunBuilder, place: Callable[[Run], Group]) -> int:
     """A T whose own run fits the budget, and for which one more round is too many."""
     fitting, too_many, rounds, trials = 0, None, run.config.steps, 0
     while True:
-        trial = assembly.lasting(run, rounds)
+        trial = builder.lasting(run, rounds)
         paid = _rounds_paid_for(trial, place(trial), most=8 * rounds)
         # Past its own T, a trial may lack room for its largest batch, so it is only a guess.
         if paid == rounds or (paid < rounds and not trial.config.paced_by_steps):

@@ -1,8 +1,9 @@
 """Runs that go in step on the devices, one compiled scan at a time."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -14,14 +15,14 @@ from qtdsgd.common.aliases import LoopState, ModelState, Params, Tree
 from qtdsgd.execution import hosts, transfers
 from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.host_metrics import measure
-from qtdsgd.execution.placement import Group
+from qtdsgd.execution.placement import Group, fitted
 from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
-from qtdsgd.problems.kernels import flip_kernels
+from qtdsgd.problems.kernels import flipped
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Metrics, Variables
 from qtdsgd.store.checkpoints import Checkpoint
 
-# Hears of a run's books after each of its records.
+# Hears of a run's ledger after each of its records.
 Listener = Callable[[Run, Ledger], None]
 
 
@@ -34,16 +35,16 @@ class Chunk:
         # The run in each of this host's slots. Copies of the last run fill a short chunk.
         slots = transfers.local_slots(self._mesh, self._size)
         self._slots = {slot: min(slot, len(runs) - 1) for slot in slots}
-        self._unsettled: list[tuple[Callable[[Any], None], Any]] = []
+        self._pending: list[tuple[Callable[[Any], None], Any]] = []
         self._inputs = self._mean = None
 
-        self._numbers = self._put(lambda at: runs[at].numbers, BY_RUN)
+        self._hyperparameters = self._put(lambda at: runs[at].hyperparameters, BY_RUN)
         self._shards = self._put_drawn(lambda at: runs[at].shards(self.loop.plan.split))
         self._fixed = self._put_drawn(lambda at: self.loop.fixed_inputs(runs[at].conditions.links))
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
         self._sparse = transfers.put_shared(runs[0].sparse_rows(), self._mesh)
         # A chunk that begins later gets its state from `restore`.
-        self._state: LoopState = None if start else self.program.start(self._numbers)
+        self._state: LoopState = None if start else self.program.start(self._hyperparameters)
 
     def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Tree:
         by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
@@ -56,8 +57,8 @@ class Chunk:
     def close(self) -> None:
         """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
         data = [self._shards, self._test, self._sparse]
-        held = [self._state, self._numbers, data, self._fixed, self._inputs]
-        for array in jax.tree.leaves([held, self._mean, [each for _, each in self._unsettled]]):
+        held = [self._state, self._hyperparameters, data, self._fixed, self._inputs]
+        for array in jax.tree.leaves([held, self._mean, [each for _, each in self._pending]]):
             if not array.is_deleted():
                 array.delete()
 
@@ -66,7 +67,7 @@ class Chunk:
         drawn, inputs = self._draws.draw(self.step, stop)
         self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
         span = np.int32(self.step), np.int32(stop - self.step)
-        held = self._state, self._numbers, self._shards, self._fixed
+        held = self._state, self._hyperparameters, self._shards, self._fixed
         return drawn, (*held, self._inputs, *span, self._sparse)
 
     def advance(self, stop: int) -> None:
@@ -76,16 +77,21 @@ class Chunk:
         self._state, meters = self.program.advance(*arguments)
         rounds, self.step = stop - self.step, stop
         self._note_later(functools.partial(self._draws.account, drawn, rounds), meters)
-        self.settle(keep=1)
+        self.flush(keep=1)
+
+    def train_to(self, stop: int) -> None:
+        while self.step < stop:
+            self.advance(stop)
 
     def record(self, which: Sequence[int] | None = None, listen: Listener | None = None) -> None:
-        """For the runs with these numbers, or all."""
+        """Takes the metrics of the runs with these numbers, or of all."""
         step, ledgers = self.step, self._draws.ledgers
         due = {at: self.runs[at] for at in (range(len(self.runs)) if which is None else which)}
         configs = {at: run.config for at, run in due.items()}
         scored = {at for at, each in configs.items() if each.node_metrics or step == each.steps}
         measured = {at for at, each in configs.items() if each.metrics or each.optimality_gap}
-        held = self.program.variables(self._state), self._numbers.decay, self._shards, self._test
+        variables, decay = self.program.variables(self._state), self._hyperparameters.decay
+        held = variables, decay, self._shards, self._test
         metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._sparse)
 
         def record(fetched: tuple[Metrics, Variables]) -> None:
@@ -96,7 +102,7 @@ class Chunk:
                     own = {name: own[name] for name in own if not name.startswith("node_")}
                 if at in measured:
                     params, state = jax.tree.map(operator.itemgetter(at), means)
-                    own |= measure(run, flip_kernels(params), state)
+                    own |= measure(run, self.loop.in_model_layout(params), state)
                 ledgers[at].record(step, own)
                 if listen:
                     listen(run, ledgers[at])
@@ -104,34 +110,34 @@ class Chunk:
         self._note_later(record, (metrics, self._mean if measured else None))
 
     def _note_later(self, note: Callable[[Any], None], outputs: Any) -> None:
-        """The host keeps its books for one scan while the devices compute the next."""
-        self._unsettled.append((note, outputs))
+        """Queues the host's work on a scan, which it does while the devices compute the next."""
+        self._pending.append((note, outputs))
         # Between hosts, a fetch is an exchange too, and exchanges must not overlap.
         if hosts.several():
             jax.block_until_ready(self._state)
-            self.settle()
+            self.flush()
 
-    def settle(self, keep: int = 0) -> None:
-        while len(self._unsettled) > keep:
-            note, outputs = self._unsettled[0]
+    def flush(self, keep: int = 0) -> None:
+        while len(self._pending) > keep:
+            note, outputs = self._pending[0]
             note(transfers.fetch(outputs))
-            del self._unsettled[0]
+            del self._pending[0]
 
     @property
     def ledgers(self) -> list[Ledger]:
-        """Each run's books, up to `step`."""
-        self.settle()
+        """Each run's ledger, up to `step`."""
+        self.flush()
         return self._draws.ledgers
 
     def mean_models(self) -> Variables:
-        """At the last record, in the model's own layout, with a first axis over the runs."""
+        """Gives those of the last record, with a first axis over the runs."""
         params, state = transfers.fetch(self._mean)
-        return Variables(flip_kernels(params, leading_axes=1), state)
+        return Variables(self.loop.in_model_layout(params), state)
 
     def node_models(self, at: int) -> Params:
         """One run's models, with a first axis over its nodes."""
         tensors = self.loop.models(self._state_of(at)).tensors
-        return flip_kernels(jax.tree.map(np.asarray, tensors), leading_axes=1)
+        return self.loop.in_model_layout(jax.tree.map(np.asarray, tensors))
 
     def node_states(self, at: int) -> ModelState:
         has_any = jax.tree.leaves(self._state.private.model_state)
@@ -144,18 +150,21 @@ class Chunk:
 
     def checkpoint(self, at: int) -> Checkpoint:
         ledger, state = self.ledgers[at].as_json(), self._state_of(at)
-        return Checkpoint(self.step, jax.tree.leaves(state), ledger, self.loop.leaf_names(state))
+        names, swapped = zip(*self.loop.saved_leaves(state), strict=True)
+        return Checkpoint(self.step, flipped(jax.tree.leaves(state), swapped), ledger, [*names])
 
     def restore(self, read: Callable[[int], Checkpoint]) -> None:
-        """Host 0 alone calls `read`, with each run's number."""
-        shapes = self.program.start.eval_shape(self._numbers)
+        """Takes up each run's checkpoint. Host 0 alone calls `read`, with the run's number."""
+        shapes = self.program.start.eval_shape(self._hyperparameters)
         (leaves, tree), nodes = jax.tree.flatten(shapes), self.loop.plan.split.nodes
-        wanted = dict(zip(self.loop.leaf_names(shapes), leaves, strict=True))
+        names, swapped = zip(*self.loop.saved_leaves(shapes), strict=True)
 
         def load(at: int, arrays: list[np.ndarray]) -> dict[str, Any]:
-            checkpoint = read(at)
-            saved = checkpoint.matching({k: (nodes, *a.shape[2:]) for k, a in wanted.items()})
-            for array, part in zip(arrays, saved, strict=True):
+            checkpoint, as_saved = read(at), dict(zip(names, flipped(arrays, swapped), strict=True))
+            saved = checkpoint.matching({name: a[:nodes].shape for name, a in as_saved.items()})
+            for array, part in zip(as_saved.values(), saved, strict=True):
+                # NumPy reads a type that is not its own, such as bfloat16, as plain bytes.
+                part = part.view(array.dtype) if part.dtype.kind == "V" else part
                 array[:nodes], array[nodes:] = part, part[-1]  # Ghost nodes need finite values.
             return checkpoint.ledger
 
@@ -167,3 +176,11 @@ class Chunk:
             if at in self._slots.values():
                 own[at] = jax.tree.unflatten(tree, arrays)
         self._state = self._put(own.__getitem__, BY_NODE)
+
+
+def fresh_chunks(groups: Iterable[Group]) -> Generator[Chunk, None, None]:
+    """Compiles each group, and yields its chunks at round 0. Each is closed before the next."""
+    for group in map(fitted, groups):
+        for _, runs in group.chunks():
+            with contextlib.closing(Chunk(group, runs)) as chunk:
+                yield chunk

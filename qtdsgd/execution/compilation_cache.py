@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from qtdsgd.common.errors import QtdsgdError, warn
+from qtdsgd.common.errors import warn
 from qtdsgd.common.paths import local_path
 
 _DEFAULT_GIB = 2
@@ -18,8 +18,6 @@ _ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
 
 
 def keep(cache_dir: str | Path | None, cache_gb: float | None) -> None:
-    if cache_gb is not None and not cache_gb > 0:
-        raise QtdsgdError(f"--cache_gb={cache_gb} must be above 0. To keep none, use --cache_dir=.")
     if cache_dir == "":
         if cache_gb:
             warn("An empty --cache_dir keeps no compilations, so --cache_gb has no effect.")

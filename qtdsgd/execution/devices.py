@@ -48,9 +48,8 @@ class Machine:
         own = "gpu" if self.platform == "gpu" else "cpu" if is_like_a_cpu else "plain"
         plan = options.device_plan or own
         # Another maker's GPU has a name here, or nothing.
-        capability = re.fullmatch(
-            r"\d+\.\d+", str(getattr(self.devices[0], "compute_capability", ""))
-        )
+        stated = str(getattr(self.devices[0], "compute_capability", ""))
+        capability = re.fullmatch(r"\d+\.\d+", stated)
         return Backend(
             plan,
             self.platform,
@@ -66,7 +65,7 @@ class Machine:
 
 
 def this_machine(platform: str | None = None, memory_gb: float | None = None) -> Machine:
-    """Hosts must plan alike, so the smallest one decides."""
+    """Finds the devices and their memory. Hosts must plan alike, so the smallest decides."""
     found = jax.devices(platform)
     devices = hosts.evenly(found)
     if len(devices) < len(found) and devices[0].platform != "cpu":
@@ -113,13 +112,13 @@ def _options_for_a_gpu(*, deterministic: bool) -> dict[str, Any]:
 
 @functools.cache
 def _all_cores() -> int:
-    """Of all hosts, since each must compile the same program."""
+    """Counts the cores of all hosts, since each must compile the same program."""
     return sum(hosts.every_hosts(allowance.cores()))
 
 
 @functools.cache
 def _xla_accepts(option: str, value: Any) -> bool:
-    """Options come and go between versions of JAX, and none of ours changes a result."""
+    """Whether this version of XLA has the option. None of ours changes a result."""
     try:
         jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:

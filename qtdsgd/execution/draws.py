@@ -1,4 +1,4 @@
-"""The host's work for a chunk: its runs' draws going in, and their books coming out."""
+"""The host's work for a chunk: its runs' draws going in, and their costs coming out."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from qtdsgd.step.computation import Loop
 
 
 class Draws:
-    """Runs that differ only in step sizes or compression draw alike, so one draws for them all.
+    """The clocks of a chunk's runs. Of the runs that draw alike, one draws for them all.
 
     That is most of a tuning grid, and an accelerator would otherwise wait for this work.
     """

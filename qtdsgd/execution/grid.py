@@ -4,8 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import importlib.metadata
-import json
 import operator
 import socket
 import sys
@@ -19,27 +17,27 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from qtdsgd.common.paths import local_path
-from qtdsgd.execution import budget_search, hosts, placement, states, stored_runs, training
-from qtdsgd.execution.chunk import Chunk, Listener
+from qtdsgd.execution import budget_search, hosts, placement, states, training
+from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.devices import Machine, this_machine
 from qtdsgd.execution.grouping import group_runs
 from qtdsgd.execution.interrupts import deferred_interrupts
 from qtdsgd.execution.listeners import Callback, Listeners
 from qtdsgd.execution.placement import Group
+from qtdsgd.execution.stored_runs import as_stored, named_tensors
 from qtdsgd.readers.data.sources import Folders
 from qtdsgd.readers.inputs import Inputs
-from qtdsgd.runs import budgets, node_data
-from qtdsgd.runs.assembly import Assembly
+from qtdsgd.runs import budgets
+from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.options import Options
+from qtdsgd.settings.options import OPTIONS, Options
 from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
-from qtdsgd.store import checkpoints, retiming
+from qtdsgd.store import retiming
 from qtdsgd.store.dataset import varying
 from qtdsgd.store.folder import ResultFolder
-from qtdsgd.store.run_files import StoredRun, has_diverged, is_recorded, short_hash
-
-_OF_THE_PLAN = ("device_plan", "convolutions", "deterministic")
+from qtdsgd.store.ids import short_hash
+from qtdsgd.store.run_files import is_recorded
 
 
 class Grid:
@@ -48,30 +46,30 @@ class Grid:
         values: Iterable[Mapping[str, Any]],
         options: Options,
         machine: Machine | None = None,
-        assembly: Assembly | None = None,
+        builder: RunBuilder | None = None,
     ) -> None:
-        """An earlier grid's `assembly` has the data read, and the rules traced."""
+        """Builds the runs. An earlier grid's `builder` has the data read, and the rules traced."""
         self.machine = machine or this_machine(memory_gb=options.memory_gb)
         self.backend = self.machine.backend(options)
         options = dataclasses.replace(options, vectorize=self.backend.vectorize)
         self.options = options
         budget = self.machine.device_memory * len(self.machine.devices)
         folders = Folders(options.data_dir, options.raw_dir)
-        self.assembly = assembly or Assembly(Inputs(folders, budget, _tell))
+        self.builder = builder or RunBuilder(Inputs(folders, budget, _tell))
         self.trainings = hosts.on_each(lambda: self._trainings(values))
-        steering = ("node_devices", "vectorize", "keep_nodes", "extendable", *_OF_THE_PLAN)
+        steering = [name for name, option in OPTIONS.items() if "every host" in option.affects]
         hosts.require_alike(
             {f"--{name}": getattr(options, name) for name in steering}
             | {"their runs' settings or data": short_hash([run.run_id for run in self.runs], 16)}
         )
 
     def _trainings(self, values: Iterable[Mapping[str, Any]]) -> dict[str, list[Run]]:
-        """This shard's runs. Those that differ only in timing share one training."""
+        """Builds this shard's runs. Those that differ only in timing share one training."""
         trainings: dict[str, dict[str, Run]] = collections.defaultdict(dict)
         named: set[str] = set()
         heeded: set[str] = set()
         for given in values:
-            run = self.assembly.run(given)
+            run = self.builder.run(given)
             named |= set(given)
             heeded |= set(given) - run.config.ignored
             heeded |= {name for part in run.own_parts for name in part.heeds}
@@ -108,13 +106,16 @@ class Grid:
         return self.placed(runs, training_ids)
 
     def placed(
-        self, runs: Sequence[Run], training_ids: Collection[str], stride: int | None = None
+        self, runs: Sequence[Run], wanted: Collection[str] = (), stride: int | None = None
     ) -> list[Group]:
-        """`stride` is for a caller that stops after other numbers of rounds than `eval_every`."""
+        """Groups and places runs. Given the ids of `wanted` trainings, it keeps only their groups.
+
+        `stride` is for a caller that doesn't stop by `eval_every`.
+        """
         return [
             placement.estimated(loop, members, self.machine, self.options)
             for loop, members in group_runs(runs, self.backend, stride)
-            if any(run.training_id in training_ids for run in members)
+            if not wanted or any(run.training_id in wanted for run in members)
         ]
 
     def untrained(self, folder: ResultFolder, *, mend: bool) -> list[str]:
@@ -130,7 +131,7 @@ class Grid:
             if not stored or lacks_nodes or not _has_models(folder, identity, "mean"):
                 missing.append(identity)
             elif mend:
-                checkpoints.remove(folder.checkpoints(identity))
+                folder.remove_checkpoint(identity)
                 for run in runs:
                     if run.run_id not in stored:
                         folder.save(retiming.priced(next(iter(stored.values())), run.settings))
@@ -151,9 +152,10 @@ class Grid:
                 stack.enter_context(folder.claimed("shard-{}-of-{}".format(*self.options.share)))
                 return self.untrained(folder, mend=True)
 
-            untrained = [self._settled(identity) for identity in hosts.on_leader(open_folder)]
+            untrained = [*map(self._with_known_length, hosts.on_leader(open_folder))]
             starts = hosts.on_leader(lambda: training.saved_rounds(folder, untrained))
-            listen = self._listener(folder, callback, starts, stack)
+            listeners = self._listeners(folder, callback, starts)
+            stack.callback(listeners.close)
             groups = self.groups(starts)
             steps = sum(self.trainings[identity][0].config.steps for identity in starts)
             hidden = not (steps and self.options.progress and hosts.is_leader())
@@ -168,13 +170,13 @@ class Grid:
                 maxinterval=30,
             )
             stack.enter_context(bar)
-            interrupted = stack.enter_context(deferred_interrupts())
+            stopping, hear = stack.enter_context(deferred_interrupts()), listeners.hear
             extendable = self.options.extendable
             if extendable is None:
                 extendable = states.are_small(runs[0] for runs in self.trainings.values())
             store = functools.partial(self._store, folder, extendable)
             seconds = self.options.checkpoint_seconds
-            trainer = training.Trainer(folder, seconds, starts, store, listen, bar, interrupted)
+            trainer = training.Trainer(folder, seconds, starts, store, hear, bar, stopping)
             try:
                 for group in groups:
                     trainer.train(group)
@@ -183,56 +185,47 @@ class Grid:
                 traceback.clear_frames(stop.__traceback__)
                 raise
 
-    def _settled(self, training_id: str) -> Run:
+    def _with_known_length(self, training_id: str) -> Run:
         runs = self.trainings[training_id]
-        if runs[0].unsettled:
-            rounds = self.settled(runs[0]).config.steps
-            runs[:] = [self.assembly.lasting(run, rounds) for run in runs]
+        if runs[0].awaiting_length:
+            rounds = self.with_known_length(runs[0]).config.steps
+            runs[:] = [self.builder.lasting(run, rounds) for run in runs]
         return runs[0]
 
-    def settled(self, run: Run) -> Run:
-        """With its budget's T, which trial runs find if nothing else tells."""
+    def with_known_length(self, run: Run) -> Run:
+        """Gives the run with its budget's T, which trial runs find if nothing else tells."""
 
         def place(trial: Run) -> Group:
-            return placement.fitted(*self.placed([trial], [trial.training_id], stride=1))
+            return placement.fitted(*self.placed([trial], stride=1))
 
-        if not run.unsettled:
+        if not run.awaiting_length:
             return run
-        return self.assembly.lasting(run, budget_search.settle(run, self.assembly, place))
+        return self.builder.lasting(run, budget_search.rounds_by_trial(run, self.builder, place))
 
-    def _listener(
-        self,
-        folder: ResultFolder,
-        callback: Callback | None,
-        untrained: Collection[str],
-        stack: contextlib.ExitStack,
-    ) -> Listener | None:
-        logs = self.options.tensorboard
-        if not (hosts.is_leader() and (callback or logs)):
-            return None
-        listeners = Listeners(
-            self.trainings, self.axes, callback, local_path(logs) if logs else None
-        )
-        stack.callback(listeners.close)
+    def _listeners(
+        self, folder: ResultFolder, callback: Callback | None, untrained: Collection[str]
+    ) -> Listeners:
+        logs = local_path(self.options.tensorboard) if self.options.tensorboard else None
+        if not hosts.is_leader():
+            callback = logs = None
+        listeners = Listeners(self.trainings, self.axes, callback, logs)
         for identity, runs in self.trainings.items():
             if logs and identity not in untrained and (stored := folder.read(runs[0].run_id)):
                 arrays = stored.arrays.items()
                 listeners.log(identity, {k: a for k, a in arrays if is_recorded(k)})
-        return listeners.hear
+        return listeners
 
-    def _store(
-        self, folder: ResultFolder, extendable: bool, chunk: Chunk, which: list[int]
-    ) -> None:
+    def _store(self, folder: ResultFolder, extendable: bool, chunk: Chunk, done: list[int]) -> None:
         def store(run: Run, arrays: dict[str, np.ndarray], models: dict[str, Any]) -> None:
             for whose, tree in models.items():
                 folder.save_models(run.training_id, whose, named_tensors(tree))
-            trained = self.stored(run, arrays)
+            trained = as_stored(run, arrays, self.machine)
             for timed in self.trainings[run.training_id]:
                 folder.save(retiming.priced(trained, timed.settings))
-            checkpoints.remove(folder.checkpoints(run.training_id))
+            folder.remove_checkpoint(run.training_id)
 
         means = chunk.mean_models()
-        for at in which:
+        for at in done:
             run, ledger = chunk.runs[at], chunk.ledgers[at]
             if run.config.budgets:
                 budgets.warn_if_overspent(run, ledger)
@@ -243,54 +236,10 @@ class Grid:
                 models["nodes"] = Variables(chunk.node_models(at), chunk.node_states(at))
             hosts.on_leader(functools.partial(store, run, ledger.arrays(), models))
 
-    def stored(self, run: Run, arrays: dict[str, np.ndarray]) -> StoredRun:
-        network, config = run.conditions.links.network, run.config
-        facts: dict[str, Any] = {
-            "parameters": run.model.parameters,
-            "training_samples": run.all_samples,
-            "retimable": run.retimable,
-            "deadline_seconds": run.conditions.deadline,
-            "links": len(network.edges),
-            "spectral_gap": self.assembly.spectral_gap(run.conditions.links),
-            "numerics": run.numerics,
-        }
-        if config.derived:
-            facts["derived"] = json.dumps(
-                {name: config.used()[name] for name in sorted(config.derived)}
-            )
-        if config.metrics:
-            facts["own_metrics"] = ",".join(config.metrics)
-        if run.scoring.by_node:
-            facts["node_sample"] = run.scoring.by_node
-        held, holders = node_data.pictured(config, run.samples)
-        facts["holders"] = json.dumps(holders)
-        if own := {name: each for part in run.own_parts for name, each in part.settings.items()}:
-            facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
-        drawn, about = stored_runs.pictured(run, arrays.get("longest_waits", np.zeros(0)))
-        facts["network"] = json.dumps(about)
-        return StoredRun(
-            run.training_id,
-            run.run_id,
-            "diverged" if arrays and has_diverged(arrays) else "ok",
-            run.settings,
-            run.digests,
-            facts,
-            {"device": self.machine.devices[0].device_kind} | versions(),
-            arrays | drawn | {"holdings": held},
-        )
-
 
 def _tell(line: str) -> None:
     if hosts.is_leader():
         print(f"Read {line}", file=sys.stderr)
-
-
-def named_tensors(model: Variables) -> dict[str, Any]:
-    return {
-        f"{kind}.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf
-        for kind, tree in model._asdict().items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
 
 
 def _has_models(folder: ResultFolder, training_id: str, which: str) -> bool:
@@ -299,12 +248,3 @@ def _has_models(folder: ResultFolder, training_id: str, which: str) -> bool:
             return archive.testzip() is None
     except (OSError, zipfile.BadZipFile):
         return False
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    found = {}
-    for package in ("qtdsgd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "networkx"):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[package] = importlib.metadata.version(package)
-    return found

@@ -3,12 +3,9 @@
 import collections
 from collections.abc import Iterator, Sequence
 
-import jax
-import numpy as np
-
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.resolve import name_of
-from qtdsgd.step.computation import Backend, Computation, Loop
+from qtdsgd.settings.config import name_of
+from qtdsgd.step.computation import Backend, Loop
 from qtdsgd.step.paths import choice, sizing
 
 # Runs share a batch capacity while the smaller one fills this much of it.
@@ -26,7 +23,7 @@ def group_runs(
     on_a_gpu = backend.plan == "gpu"
     alike = collections.defaultdict(list)
     for run in runs:
-        computation = computation_of(run, kept[run.draws_id])
+        computation = run.computation(kept[run.draws_id])
         # Only a GPU's step is compiled for a number of rounds.
         rounds = min(stride or run.config.eval_every, run.config.steps) if on_a_gpu else 0
         is_sparse = sizing.must_be_sparse(run.conditions)
@@ -49,33 +46,3 @@ def group_runs(
             conditions = [run.conditions for run in stand_ins]
             yield choice.choose(computation, load, conditions, backend, rounds), bucket
             batches = {run: size for run, size in batches.items() if size < _LEAST_FILL * capacity}
-
-
-def computation_of(run: Run, models_kept: int) -> Computation:
-    config, conditions = run.config, run.conditions
-    leaves, tree = jax.tree.flatten(run.numbers)
-    code = config.weighting is None, run.script.digest, run.optimizer_id
-    return Computation(
-        run.script,
-        run.model.problem,
-        config.optimizer,
-        signature=(*code, tree, *map(np.shape, leaves)),
-        model_signature=run.model.signature,
-        nodes=config.nodes,
-        samples=run.most_samples,
-        all_samples=run.all_samples,
-        weighs_nodes=config.weighting == "nodes",
-        replacement=config.replacement,
-        schedule=config.schedule,
-        local_steps=config.local_steps,
-        worst_node=config.worst_node,
-        scoring=run.scoring,
-        has_convolutions=run.model.has_convolutions,
-        precision=config.precision or "float32",
-        sends_statistics=bool(conditions.statistics),
-        links_vary=conditions.gossips and conditions.links.vary,
-        graph_changes=conditions.gossips and conditions.links.changing is not None,
-        nodes_drop=conditions.links.nodes_drop,
-        overlaps=bool(config.overlap),
-        models_kept=models_kept,
-    )

@@ -27,7 +27,7 @@ def is_leader() -> bool:
 
 
 def evenly(devices: Iterable[jax.Device]) -> tuple[jax.Device, ...]:
-    """Host after host, as many devices from each as the smallest host has."""
+    """Takes as many devices from each host as the smallest has, host after host."""
     by_host = collections.defaultdict(list)
     for device in devices:
         by_host[device.process_index].append(device)
@@ -94,12 +94,12 @@ def _raise_any(errors: list[str], own: QtdsgdError | None = None) -> None:
 
 
 def on_leader(action: Callable[[], _Value]) -> _Value:
-    """Host 0 alone touches the result folder. Every host gets its JSON answer, or its error."""
+    """Runs `action` on host 0 alone. Every host gets its JSON answer, or its error."""
     return cast(_Value, every_hosts(on_each(action if is_leader() else lambda: None))[0])
 
 
 def require_alike(values: dict[str, Any]) -> None:
-    """Hosts that differ in these would make different calls, and wait for each other for ever."""
+    """Refuses hosts that differ in these values, as they would wait for each other for ever."""
     first, *others = every_hosts(values)
     for name in values:
         if any(other.get(name) != first.get(name) for other in others):

@@ -1,5 +1,6 @@
 """Hands records on as they are made: to a user's callback, and to TensorBoard."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -7,56 +8,53 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.clock.ledger import Ledger
+from qtdsgd.common.aliases import Records
 from qtdsgd.common.atomic import cannot_write
+from qtdsgd.common.metrics import COUNTS, METRICS
 from qtdsgd.compare.scenarios import show
 from qtdsgd.runs.run import Run
 from qtdsgd.store import retiming
-from qtdsgd.store.dataset import COUNTS, METRICS
-from qtdsgd.store.run_files import short_hash
+from qtdsgd.store.ids import short_hash
 
 Callback = Callable[[dict[str, Any]], object]
-Records = Mapping[str, Any]
 _LONGEST_LABEL = 120
 
 
+@dataclasses.dataclass
 class Listeners:
-    def __init__(
-        self,
-        trainings: Mapping[str, Sequence[Run]],
-        axes: Sequence[str],
-        callback: Callback | None,
-        tensorboard: Path | None,
-    ) -> None:
-        """`axes` are the settings that tell the runs apart."""
-        self._trainings, self._axes, self._callback = trainings, axes, callback
-        self._tensorboard = tensorboard
-        self._writers: dict[str, Any] = {}
-        # How many records of each training are in its logs.
-        self.logged: dict[str, int] = {}
+    trainings: Mapping[str, Sequence[Run]]
+    # The settings that tell the runs apart.
+    axes: Sequence[str]
+    callback: Callback | None
+    tensorboard: Path | None
+    _writers: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # How many records of each training are in its logs.
+    _logged: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def hear(self, trained: Run, ledger: Ledger) -> None:
         self.log(trained.training_id, ledger.records)
-        for run in self._trainings[trained.training_id] if self._callback else ():
-            assert self._callback
-            which = {name: run.settings[name] for name in self._axes if name in run.settings}
-            self._callback({"run_id": run.run_id, **which, **_record(run, ledger.records, -1)})
+        if not self.callback:
+            return
+        for run in self.trainings[trained.training_id]:
+            which = {name: run.settings[name] for name in self.axes if name in run.settings}
+            self.callback({"run_id": run.run_id, **which, **_record(run, ledger.records, -1)})
 
     def log(self, training_id: str, records: Records) -> None:
         """Writes those that TensorBoard lacks, which after a resume begin with the old ones."""
-        if not self._tensorboard:
+        if not self.tensorboard:
             return
-        for run in self._trainings[training_id]:
+        for run in self.trainings[training_id]:
             if run.run_id not in self._writers:
-                self._writers[run.run_id] = self._writer(self._tensorboard, run)
-            for at in range(self.logged.get(training_id, 0), len(records["step"])):
+                self._writers[run.run_id] = self._writer(self.tensorboard, run)
+            for at in range(self._logged.get(training_id, 0), len(records["step"])):
                 record = _record(run, records, at)
                 step, seconds = record.pop("step"), record["sim_time"]
                 for name, value in record.items():
                     # Time counts from 1, since the library takes 0 for the present.
                     self._writers[run.run_id].add_scalar(name, value, step, walltime=1 + seconds)
-            if records["step"][-1] == run.config.steps or run.unsettled:
+            if records["step"][-1] == run.config.steps or run.awaiting_length:
                 self._writers.pop(run.run_id).close()
-        self.logged[training_id] = len(records["step"])
+        self._logged[training_id] = len(records["step"])
 
     def close(self) -> None:
         while self._writers:
@@ -65,7 +63,7 @@ class Listeners:
     def _writer(self, folder: Path, run: Run) -> Any:
         from tensorboardX import SummaryWriter
 
-        named = (name for name in self._axes if name != "algorithm" and name in run.settings)
+        named = (name for name in self.axes if name != "algorithm" and name in run.settings)
         words = [run.settings["algorithm"], *(f"{n}={show(run.settings[n])}" for n in named)]
         label = re.sub(r"[^\w.,=+-]", "_", ",".join(words))[:_LONGEST_LABEL]
         place = folder / f"{label},{short_hash(run.run_id, 6)}"
@@ -78,7 +76,7 @@ class Listeners:
 
 
 def _record(run: Run, records: Records, at: int) -> dict[str, Any]:
-    """As a row of metrics.csv. The nodes' metrics are left out where they weren't taken."""
+    """Makes a row of metrics.csv, without the nodes' metrics where they weren't taken."""
     values = {name: float(each[at]) for name, each in records.items()}
     values |= retiming.costs(values, run.settings, run.model.parameters)
     names = [name for name in (*METRICS, *(run.config.metrics or ())) if name in values]

@@ -14,7 +14,6 @@ from qtdsgd.execution.draws import Draws
 from qtdsgd.execution.program import BY_NODE, BY_RUN, SHARED, build_program
 from qtdsgd.execution.transfers import narrowed
 from qtdsgd.runs.run import Run
-from qtdsgd.step import mixing
 from qtdsgd.step.computation import Loop
 
 # A TPU's loop works on a second copy of the state, padded to its tiles.
@@ -25,7 +24,7 @@ _HOST_COPIES, _HOST_COPIES_OF_DRAWS = 2, 6
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """In bytes."""
+    """The bytes that a group's runs are expected to need."""
 
     nodes: int
     run: int
@@ -38,20 +37,19 @@ class Estimate:
         return runs * (self.run // min(node_devices, self.nodes)) + self.shared
 
     def most_runs(self, node_devices: int, machine: Machine) -> int:
-        """On each device, within its own budget and its host's."""
+        """Counts the runs that fit on each device, within its own budget and its host's."""
         devices_on_host = len(machine.devices) // machine.hosts
         on_device = self.run // min(node_devices, self.nodes)
         on_host = self.run_on_host * max(1, devices_on_host // node_devices)
-        return min(
-            (machine.device_memory - self.shared) // on_device, machine.host_memory // on_host
-        )
+        fitting = (machine.device_memory - self.shared) // on_device
+        return min(fitting, machine.host_memory // on_host)
 
 
 def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
-    """`loop` has all nodes on one device."""
+    """Estimates a run's memory, from a `loop` that has all nodes on one device."""
     plan, model, data = loop.plan, run.model, run.samples.data
     nodes, features = plan.split.nodes, math.prod(run.samples.sample_shape)
-    shapes = jax.eval_shape(lambda numbers: loop.start(numbers), run.numbers)
+    shapes = jax.eval_shape(lambda hyper: loop.start(hyper), run.hyperparameters)
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     is_sparse, stored = run.samples.is_sparse, run.samples.stored_per_sample
     # In float32's, of which a pixel takes a quarter.
@@ -60,15 +58,14 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
 
     scratch = loop.scratch(model.parameters, run.numbers_per_sample) + nodes * plan.capacity
     scratch += loop.computation.scoring.at_once * run.numbers_per_sample
-    scratch += int(_TPU_COPY_OF_STATE * state) if platform == "tpu" else 0
+    if platform == "tpu":
+        scratch += int(_TPU_COPY_OF_STATE * state)
 
     shared = stored * (0 if data.y_test is None else len(data.y_test))
     if is_sparse:
         splits = [x for x in (data.x, data.x_test) if x is not None]
         shared += features + sum(2 * x.nnz + x.shape[0] for x in splits)
-    # Split or not, a device may hold every node's message: as bytes, or whole for a sparse gossip.
-    shared += nodes * model.parameters // 4 if plan.mixes_codes else 0
-    shared += min(nodes * model.parameters, mixing.HELD_WHOLE) if plan.sparse else 0
+    shared += loop.scratch_on_each_device(model.parameters)
     on_host = _HOST_COPIES * max(state, samples) + _HOST_COPIES_OF_DRAWS * draws
     return Estimate(nodes, 4 * (state + samples + 2 * draws + scratch), 4 * shared, 4 * on_host)
 
@@ -90,18 +87,18 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
             jax.tree.map(narrowed, tree),
         )
 
-    numbers = shapes(run.numbers, BY_RUN)
+    hyper = shapes(run.hyperparameters, BY_RUN)
     shards = shapes(run.shards(loop.plan.split), BY_NODE)
     test, sparse = shapes(run.test_set(), SHARED), shapes(run.sparse_rows(), SHARED)
     fixed = shapes(loop.fixed_inputs(run.conditions.links), BY_NODE)
     drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
-    state, span = program.start.eval_shape(numbers), (np.int32(0), np.int32(1))
+    state, span = program.start.eval_shape(hyper), (np.int32(0), np.int32(1))
     models = program.variables(state) if loop.all_at_once else program.variables.eval_shape(state)
 
-    step = program.advance.lower(state, numbers, shards, fixed, drawn, *span, sparse).compile()
-    record = program.evaluate.lower(models, numbers.decay, shards, test, np.True_, sparse).compile()
+    step = program.advance.lower(state, hyper, shards, fixed, drawn, *span, sparse).compile()
+    record = program.evaluate.lower(models, hyper.decay, shards, test, np.True_, sparse).compile()
     advance, evaluate, _ = programs = [
-        each.memory_analysis() for each in (step, record, program.start.lower(numbers).compile())
+        each.memory_analysis() for each in (step, record, program.start.lower(hyper).compile())
     ]
     if None in programs:
         return Compilation(step, None)
@@ -120,6 +117,6 @@ def _on_each_device(shapes: Any) -> int:
 
 
 def ran_out(error: BaseException) -> bool:
-    """JAX has no class for this error, and raises it as one of two."""
+    """Whether the error means that memory ran out. JAX has no class for that."""
     text = str(error).lower() if isinstance(error, jax.errors.JaxRuntimeError | ValueError) else ""
     return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text

@@ -47,10 +47,10 @@ class Group:
     def mesh(self) -> Mesh:
         return self.machine.mesh(self.run_devices, self.loop.plan.split.devices)
 
-    def chunks(self, starts: Mapping[str, int]) -> Iterator[tuple[int, list[Run]]]:
-        """The runs in `starts` that go in step, with the round that they start from."""
-        left = [run for run in self.runs if run.training_id in starts]
-        for (start, *_), runs in _in_step(left, starts).items():
+    def chunks(self, starts: Mapping[str, int] | None = None) -> Iterator[tuple[int, list[Run]]]:
+        """Yields the runs that go in step, with their round in `starts`, or else all from 0."""
+        left = [run for run in self.runs if starts is None or run.training_id in starts]
+        for (start, *_), runs in _in_step(left, starts or {}).items():
             for first in range(0, len(runs), self.size):
                 yield start, runs[first : first + self.size]
 
@@ -79,7 +79,7 @@ def estimated(loop: Loop, runs: list[Run], machine: Machine, options: Options) -
         if options.node_devices not in splits:
             raise QtdsgdError(f"--node_devices={options.node_devices} must divide {count} devices.")
         splits = [options.node_devices]
-    if not run.script.splittable:
+    if not run.rule.splittable:
         if 1 not in splits:
             raise QtdsgdError(
                 f"{run.settings['algorithm']} uses a node's row index or the number of rows, "
@@ -106,20 +106,15 @@ def estimated(loop: Loop, runs: list[Run], machine: Machine, options: Options) -
 
 
 def _spread(group: Group, node_devices: int, room: int) -> Group:
-    """In chunks of even size, with at most `room` runs on a device."""
+    """Places the group in chunks of even size, with at most `room` runs on a device."""
     in_step, run_devices = _most_in_step(group.runs), len(group.machine.devices) // node_devices
     if group.machine.hosts == 1:
         run_devices = min(run_devices, in_step)
     chunks = -(-in_step // (min(max(room, 1), LARGEST_CHUNK) * run_devices))
-    plan = dataclasses.replace(
-        group.loop.plan, split=NodeSplit(group.loop.computation.nodes, node_devices)
-    )
-    return dataclasses.replace(
-        group,
-        loop=dataclasses.replace(group.loop, plan=plan),  # type: ignore[type-var]
-        run_devices=run_devices,
-        runs_per_device=-(-in_step // (chunks * run_devices)),
-    )
+    split = NodeSplit(group.loop.computation.nodes, node_devices)
+    loop = dataclasses.replace(group.loop, plan=dataclasses.replace(group.loop.plan, split=split))
+    each = -(-in_step // (chunks * run_devices))
+    return dataclasses.replace(group, loop=loop, run_devices=run_devices, runs_per_device=each)
 
 
 def fitted(group: Group) -> Group:
@@ -141,7 +136,7 @@ def fitted(group: Group) -> Group:
 
 
 def smaller(group: Group, needed: int | None = None) -> Group:
-    """Fewer runs on a device, or else a wider split. Without `needed`, memory has run out."""
+    """Puts fewer runs on a device, or else splits wider. Without `needed`, memory ran out."""
     node_devices = group.loop.plan.split.devices
     if group.runs_per_device > 1:
         share = group.machine.device_memory / needed if needed else 1 / 2
@@ -158,10 +153,11 @@ def smaller(group: Group, needed: int | None = None) -> Group:
 
 
 def _too_large(run: Run, needed: str, devices: int, machine: Machine) -> QtdsgdError:
+    or_split = " or --node_devices" if devices < len(machine.devices) else ""
     return QtdsgdError(
         f"One run of {run.settings['algorithm']} needs {needed} on each of {devices} device(s), "
         f"and the budget is {_gib(machine.device_memory)}. Use fewer nodes or a smaller model, or "
-        f"raise --memory_gb{' or --node_devices' * (devices < len(machine.devices))}."
+        f"raise --memory_gb{or_split}."
     )
 
 

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd.execution.devices import RUN_AXIS, compiler_options
 from qtdsgd.problems.shards import Shards
-from qtdsgd.step.computation import Loop
+from qtdsgd.step.computation import Loop, Segment
 from qtdsgd.step.evaluation import Scorer, evaluate, variables_of
 from qtdsgd.step.split import NODE_AXIS
 
@@ -38,9 +38,10 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
     compiled = functools.partial(_compiled, mesh, options)
     step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
     variables = functools.partial(variables_of, loop)
+    advance = _with_sparse_rows(lambda state, *given: loop.advance(state, Segment(*given)))
     return Compiled(
         compiled(loop.start, (BY_RUN,), BY_NODE),
-        compiled(_with_sparse_rows(loop.advance), step_specs, BY_NODE, donate=(0,)),
+        compiled(advance, step_specs, BY_NODE, donate=(0,)),
         # A round's state holds them as they are. An event's has each node's in a ring.
         variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
         build_evaluation(Scorer.of(loop), mesh, deterministic),
@@ -57,12 +58,7 @@ def build_evaluation(scorer: Scorer, mesh: Mesh, deterministic: bool) -> Any:
 
 
 def _compiled(
-    mesh: Mesh,
-    options: dict[str, Any],
-    one_run: Callable[..., Any],
-    specs: tuple[Spec, ...],
-    out: Spec,
-    donate: tuple[int, ...] = (),
+    mesh: Mesh, options: Any, one_run: Any, specs: tuple[Spec, ...], out: Spec, donate: Any = ()
 ) -> Any:
     spread = jax.shard_map(
         _over_runs(one_run, specs), mesh=mesh, in_specs=specs, out_specs=out, check_vma=False

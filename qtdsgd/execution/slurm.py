@@ -16,7 +16,7 @@ def started_by_srun() -> bool:
 
 
 def tasks_on_node() -> int:
-    """Slurm writes the nodes' counts as `2(x3),1`."""
+    """Counts this node's tasks. Slurm writes the nodes' counts as `2(x3),1`."""
     groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1"))
     counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
     return counts[min(_number("SLURM_NODEID") or 0, len(counts) - 1)]

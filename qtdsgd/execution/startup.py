@@ -1,13 +1,14 @@
 """Prepares JAX: CPU devices, the compilation cache, and joining other hosts."""
 
 import os
-import warnings
 from pathlib import Path
 
 import jax
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.execution import allowance, compilation_cache, slurm
+from qtdsgd.settings.options import DEVICES
+from qtdsgd.settings.values import parse_single
 
 
 def setup(
@@ -35,8 +36,9 @@ def setup(
     Example:
         >>> qtdsgd.setup(cpu_devices=4)  # doctest: +SKIP
     """
-    if cpu_devices is not None and cpu_devices < 0:
-        raise QtdsgdError(f"--cpu_devices={cpu_devices} must be at least 1.")
+    for name, value in {"cpu_devices": cpu_devices, "cache_gb": cache_gb}.items():
+        if value is not None:
+            parse_single(name, DEVICES[name], value)
     compilation_cache.keep(cache_dir, cache_gb)
     chosen_elsewhere = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if cpu_devices or not (chosen_elsewhere or jax.config.values["jax_num_cpu_devices"] > 0):
@@ -44,19 +46,15 @@ def setup(
             jax.config.update("jax_num_cpu_devices", cpu_devices or allowance.cores())
         except RuntimeError:
             if jax.default_backend() == "cpu":
-                warnings.warn(
+                warn(
                     f"JAX has already started with {jax.local_device_count()} CPU device(s). Call "
-                    "qtdsgd.setup() first to change that.",
-                    QtdsgdWarning,
-                    stacklevel=2,
+                    "qtdsgd.setup() first to change that."
                 )
     if coordinator in ("auto", "slurm"):
         if hosts is not None or host_id is not None:
-            warnings.warn(
+            warn(
                 f"--coordinator={coordinator} numbers the hosts itself, so --hosts and --host_id "
-                "are not used.",
-                QtdsgdWarning,
-                stacklevel=2,
+                "are not used."
             )
         _join_cluster(coordinator)
     elif coordinator is not None or hosts is not None or host_id is not None:

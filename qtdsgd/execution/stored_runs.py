@@ -1,35 +1,107 @@
-"""What a stored run keeps of its network, for the report."""
+"""Turns a trained run into what a result folder keeps of it."""
 
+import contextlib
+import functools
+import importlib
+import json
 from typing import Any
 
+import jax
 import numpy as np
 
-from qtdsgd.clock import routing
+from qtdsgd.compare.scenarios import show
+from qtdsgd.execution.devices import Machine
+from qtdsgd.network.spectrum import gap_of
 from qtdsgd.runs.run import Run
+from qtdsgd.step.evaluation import Variables
+from qtdsgd.store.run_files import StoredRun, has_diverged
 
 _STORED_EDGES, _STORED_NAMES = 50_000, 200
+_PICTURED_NODES, _PICTURED_CLASSES = 100, 20
 
 
-def pictured(run: Run, waits: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """A large network's links are sampled, and only the nodes that were waited for are named."""
-    links, transport = run.conditions.links, run.conditions.transport
+def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> StoredRun:
+    """Joins a run's records with its settings, and with the facts that the report shows."""
+    network, config = run.conditions.links.network, run.config
+    facts: dict[str, Any] = {
+        "parameters": run.model.parameters,
+        "training_samples": run.all_samples,
+        "retimable": run.retimable,
+        "deadline_seconds": run.conditions.deadline,
+        "links": len(network.edges),
+        "spectral_gap": gap_of(network) if run.conditions.links.has_one_spectrum else None,
+        "numerics": run.numerics,
+    }
+    if derived := sorted(config.derived):
+        facts["derived"] = json.dumps({name: config.used()[name] for name in derived})
+    if config.metrics:
+        facts["own_metrics"] = ",".join(config.metrics)
+    if run.scoring.by_node:
+        facts["node_sample"] = run.scoring.by_node
+    held, holders = _class_counts(run)
+    facts["holders"] = json.dumps(holders)
+    if own := {name: each for part in run.own_parts for name, each in part.settings.items()}:
+        facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
+    drawn, about = _network_facts(run, arrays.get("longest_waits", np.zeros(0)))
+    facts["network"] = json.dumps(about)
+    return StoredRun(
+        run.training_id,
+        run.run_id,
+        "diverged" if arrays and has_diverged(arrays) else "ok",
+        run.settings,
+        run.digests,
+        facts,
+        {"device": machine.devices[0].device_kind} | versions(),
+        arrays | drawn | {"holdings": held},
+    )
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {}
+    for package in ("qtdsgd", "jax", "jaxlib", "flax", "optax", "numpy", "scipy", "networkx"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[package] = importlib.metadata.version(package)
+    return found
+
+
+def named_tensors(model: Variables) -> dict[str, Any]:
+    return {
+        f"{kind}.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf
+        for kind, tree in model._asdict().items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _class_counts(run: Run) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """How many samples of each class the first nodes hold, with the names of both."""
+    samples = run.samples
+    own, data = run.shard_rows()[:_PICTURED_NODES], samples.data
+    names = {"nodes": list(data.node_names or ())[:_PICTURED_NODES], "classes": []}
+    if data.y.ndim > 1 or samples.class_names is None or samples.outputs > _PICTURED_CLASSES:
+        return np.array([[len(rows)] for rows in own]), names
+    counts = np.array([np.bincount(data.y[rows], minlength=samples.outputs) for rows in own])
+    return counts, names | {"classes": [*map(show, samples.class_names.tolist())]}
+
+
+def _network_facts(run: Run, waits: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Describes the network. Of a large one, it keeps only some links and names."""
+    links, routing = run.conditions.links, run.conditions.routing
     arrays, named = {"edges": _some(links.network.edges)}, {*waits[..., :2].astype(int).flat}
     facts: dict[str, Any] = {"directed": links.network.directed, "rounds": len(links.repeats)}
     facts["is_drawn_anew"] = bool(links.changing and not links.repeats)
-    if run.script.uses_slots:
-        facts["slots"] = run.script.context.slots
-    if transport:
+    if run.rule.uses_slots:
+        facts["slots"] = run.rule.context.slots
+    if routing:
         each = [graph.arcs for graph in links.repeats or [links.network]]
         if run.conditions.reach == "server":
-            each = [routes.lines.arcs for routes in transport.server[1:]]
-            facts["server"] = transport.server.site
-            named.add(transport.server.site)
-        elif run.conditions.reach == "all" and transport.ring:
-            each = [transport.ring.lines.arcs]
+            each = [routing.server.arcs]
+            facts["server"] = routing.server.site
+            named.add(routing.server.site)
+        elif run.conditions.reach == "all" and routing.ring:
+            each = [routing.ring.links.arcs]
         rows = [
-            np.column_stack(
-                [arcs, routing.message_seconds(transport.wiring, arcs, transport.bits, at)]
-            )
+            np.column_stack([arcs, routing.costs.alone(arcs, routing.costs.model_bits, at)])
             for at, arcs in enumerate(each)
         ]
         arrays["link_seconds"] = _some(np.concatenate(rows))

@@ -17,14 +17,14 @@ from qtdsgd.store import checkpoints
 from qtdsgd.store.folder import ResultFolder
 
 
-def _latest(folder: ResultFolder, run: Run) -> checkpoints.Checkpoint | None:
+def _latest(folder: ResultFolder, run: Run, last: int) -> checkpoints.Checkpoint | None:
     checkpoint = checkpoints.latest(folder.checkpoints(run.training_id))
-    return checkpoint or states.furthest(folder, run, run.config.steps)
+    return checkpoint or states.furthest(folder, run, last)
 
 
 def saved_rounds(folder: ResultFolder, runs: Iterable[Run]) -> dict[str, int]:
     """The round that each training goes on from."""
-    saved = ((run.training_id, _latest(folder, run)) for run in runs)
+    saved = ((run.training_id, _latest(folder, run, run.config.steps)) for run in runs)
     return {each: checkpoint.step if checkpoint else 0 for each, checkpoint in saved}
 
 
@@ -38,8 +38,7 @@ def save(chunk: Chunk, folder: ResultFolder) -> None:
 def resume(chunk: Chunk, folder: ResultFolder) -> None:
     def read(at: int) -> checkpoints.Checkpoint:
         place = folder.checkpoints(chunk.runs[at].training_id)
-        checkpoint = checkpoints.latest(place)
-        checkpoint = checkpoint or states.furthest(folder, chunk.runs[at], chunk.step)
+        checkpoint = _latest(folder, chunk.runs[at], chunk.step)
         if checkpoint is None or checkpoint.step != chunk.step:
             raise QtdsgdError(f"The checkpoint in {place} has changed. Run the same command again.")
         return checkpoint

@@ -17,7 +17,7 @@ _row = jax.jit(row_of)
 
 
 def narrowed(value: Any) -> np.ndarray:
-    """Host arrays are often 64 bits wide, and the devices' are 32."""
+    """Narrows a host's 64-bit array to the devices' 32 bits."""
     array = np.asarray(value)
     wide = array.dtype.itemsize == 8
     return array.astype(_NARROWER.get(array.dtype.kind, array.dtype)) if wide else array
@@ -53,11 +53,12 @@ def put_stacked(by_slot: Mapping[int, Any], size: int, mesh: Mesh, spec: Partiti
 
 
 def fetch(tree: Tree, slot: int | None = None) -> Tree:
-    """Host arrays of a whole chunk, or of the run in one slot. Every host gets them."""
+    """Brings a whole chunk's arrays to every host, or those of the run in one slot."""
     if slot is None and not hosts.several():
         return jax.device_get(tree)
     leaves, structure = jax.tree.flatten(tree)
-    wholes = [np.empty(leaf.shape[slot is not None :], leaf.dtype) for leaf in leaves]
+    first_axis = 0 if slot is None else 1
+    wholes = [np.empty(leaf.shape[first_axis:], leaf.dtype) for leaf in leaves]
     holes: list[list[np.ndarray]] = [[] for _ in range(jax.process_count())]
     for leaf, whole in zip(leaves, wholes, strict=True):
         own = {shard.device: shard.data for shard in leaf.addressable_shards}
@@ -65,7 +66,7 @@ def fetch(tree: Tree, slot: int | None = None) -> Tree:
             slots = range(len(leaf))[index[0]]
             if slot is not None and slot not in slots:
                 continue
-            hole = whole[(*index[slot is not None :], ...)]
+            hole = whole[(*index[first_axis:], ...)]
             holes[device.process_index].append(hole)
             if device in own:
                 is_all = slot is None or len(slots) == 1

@@ -13,24 +13,16 @@ class Entry(NamedTuple):
     settings: Mapping[str, Any]
 
 
-_DEADLINE, _QUANTIZED = {"batching": "deadline"}, {"compressor": "scaled"}
-_ONE_STEP = {"local_steps": 1}
+_DEADLINE: dict[str, Any] = {"batching": "deadline"}
+_QUANTIZED, _ONE_STEP = {"compressor": "scaled"}, {"local_steps": 1}
 
-ENTRIES = {
-    **{name: Entry("published", {"algorithm": name}) for name in REGISTRY},
-    **{
-        f"{name} + deadline": Entry("mix", {"algorithm": name, **_DEADLINE})
-        for name in ("dsgd", "choco")
-    },
-    **{
-        f"{name} + deadline + quantizer": Entry(
-            "mix", {"algorithm": name, **_DEADLINE, **_QUANTIZED}
-        )
-        for name in ("fedavg", "scaffold")
-    },
-    **{
-        f"{name}, one step": Entry("ablation", {"algorithm": name, **_ONE_STEP})
-        for name in ("dsgd", "q_dsgd", "quantimed")
-    },
-    "dsgd + deadline, one step": Entry("ablation", {"algorithm": "dsgd", **_DEADLINE, **_ONE_STEP}),
+ENTRIES = {name: Entry("published", {"algorithm": name}) for name in REGISTRY} | {
+    title.format(name): Entry(kind, {"algorithm": name, **settings})
+    for title, kind, settings, names in [
+        ("{} + deadline", "mix", _DEADLINE, ["dsgd", "choco"]),
+        ("{} + deadline + quantizer", "mix", _DEADLINE | _QUANTIZED, ["fedavg", "scaffold"]),
+        ("{}, one step", "ablation", _ONE_STEP, ["dsgd", "q_dsgd", "quantimed"]),
+        ("{} + deadline, one step", "ablation", _DEADLINE | _ONE_STEP, ["dsgd"]),
+    ]
+    for name in names
 }

@@ -16,7 +16,7 @@ _NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd", "quantimed, one step", 
 
 
 def profile(table: pd.DataFrame) -> Figure:
-    """Dolan and Moré's performance profile. A miss never counts, at any factor."""
+    """Draws Dolan and Moré's performance profile. A miss never counts, at any factor."""
     ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
     wanted = {*ratios.index[:_NAMED_LEADERS], *_ALWAYS_NAMED, *yours}
     named = [method for method in ratios.index if method in wanted]
@@ -39,9 +39,7 @@ def profile(table: pd.DataFrame) -> Figure:
     axes.set(xscale="log", xlim=(0.97, _TICKS[-1]), yticks=range(count + 1))
     axes.set_xticks(_TICKS, [f"{tick:g}×" for tick in _TICKS])
     axes.minorticks_off()
-    axes.set_xlabel(
-        "time to target ÷ the fastest method's (lines are offset a little to stay apart)"
-    )
+    axes.set_xlabel("time to target ÷ the fastest method's (lines are offset to stay apart)")
     axes.set_ylabel(f"scenarios within that factor (out of {count})")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     return figure
@@ -59,7 +57,7 @@ def heat_map(table: pd.DataFrame) -> Figure:
         axes.text(column, row, text, ha="center", va="center", size=8, c=colour, weight=weight)
     axes.set_facecolor("0.93")
     axes.set_xticks(range(len(ratios.columns)), ratios.columns, fontsize=8)
-    labels = [literal(method, 44) + " †" * (method in central) for method in ratios.index]
+    labels = [literal(method, 44) + (" †" if method in central else "") for method in ratios.index]
     axes.set_yticks(range(len(ratios)), labels, fontsize=9)
     for label, method in zip(axes.get_yticklabels(), ratios.index, strict=True):
         label.set_fontweight("bold" if method in yours else "normal")

@@ -7,40 +7,36 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.compare.statistics import Speedup, speedup
-from qtdsgd.leaderboards.scenario_results import Finish, Heat
+from qtdsgd.leaderboards.scenario_results import ScenarioResult
 from qtdsgd.reports.tables import describe_speedup
 
 _SHOWN_PLACES = 5
 
 
-def typical_time(finish: Finish) -> Speedup:
-    """The geometric mean and its interval, so that two times divide to their paired speed-up."""
-    return speedup(finish.times, np.ones(len(finish.times)))
-
-
-def by_scenario(heats: Sequence[Heat]) -> pd.DataFrame:
+def by_scenario(results: Sequence[ScenarioResult]) -> pd.DataFrame:
     """A method that missed the target on any seed has no time and no rank."""
     rows = []
-    for heat in heats:
-        times = {each.method: typical_time(each) for each in heat.finishes}
-        ordered = sorted(heat.finishes, key=lambda f: np.nan_to_num(times[f.method][0], nan=np.inf))
-        for finish in ordered:
-            own, behind = times[finish.method], speedup(finish.times, ordered[0].times)
+    for result in results:
+        # Geometric means, so that two times divide to their paired speed-up.
+        times = {e.method: speedup(e.times, np.ones(len(e.times))) for e in result.entries}
+        ordered = sorted(result.entries, key=lambda e: np.fmin(times[e.method].value, np.inf))
+        for entry in ordered:
+            own, behind = times[entry.method], speedup(entry.times, ordered[0].times)
             rank = 1 + sum(each.value < own.value for each in times.values())
             rows.append(
-                {"scenario": heat.scenario, "rank": None if math.isnan(own.value) else rank}
-                | {"method": finish.method, "kind": finish.kind, "gossips": finish.gossips}
+                {"scenario": result.scenario, "rank": None if math.isnan(own.value) else rank}
+                | {"method": entry.method, "kind": entry.kind, "gossips": entry.gossips}
                 | dict(zip(("seconds", "seconds_low", "seconds_high"), own, strict=True))
                 | dict(zip(("slowdown", "slowdown_low", "slowdown_high"), behind, strict=True))
-                | {"seeds": len(finish.times), "reached": int(np.isfinite(finish.times).sum())}
-                | {"rounds": np.array(finish.rounds, float).mean(), "trials": finish.trials}
-                | {"settings": finish.settings, "notes": " ".join(finish.notes)}
+                | {"seeds": len(entry.times), "reached": int(np.isfinite(entry.times).sum())}
+                | {"rounds": np.array(entry.rounds, float).mean(), "trials": entry.trials}
+                | {"settings": entry.settings, "notes": " ".join(entry.notes)}
             )
     return pd.DataFrame(rows).astype({"rank": "Int64"})
 
 
 def slowdowns(table: pd.DataFrame) -> pd.DataFrame:
-    """Methods by scenarios. Those that finished the most come first, and then the fastest."""
+    """Tabulates methods by scenarios: those that finished the most first, then the fastest."""
     found = table.pivot(index="method", columns="scenario", values="slowdown")
     found = found[table["scenario"].unique()]
     order = pd.DataFrame({"missed": found.isna().sum(axis=1), "mean": np.log(found).mean(axis=1)})
@@ -67,7 +63,7 @@ def in_words(table: pd.DataFrame) -> pd.DataFrame:
         missed = f"missed on {own['seeds'] - own['reached']} of {own['seeds']} seeds"
         return {
             "rank": "–" if pd.isna(own["rank"]) else str(own["rank"]),
-            "method": own["method"] + " (yours)" * (own["kind"] == "yours"),
+            "method": f"{own['method']} (yours)" if own["kind"] == "yours" else own["method"],
             "seconds": missed if pd.isna(own["rank"]) else "{} [{}, {}]".format(*ends),
             "time ÷ the fastest": "fastest" if behind.value == 1 else describe_speedup(behind),
         }
@@ -81,20 +77,21 @@ def leaders(table: pd.DataFrame) -> pd.DataFrame:
     return table[(place < _SHOWN_PLACES) | (table["kind"] == "yours")]
 
 
-def summary(heats: Sequence[Heat], table: pd.DataFrame) -> str:
+def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
     """What the terminal shows."""
     blocks = []
-    for heat in heats:
-        own = leaders(table[table["scenario"] == heat.scenario])
-        title = f"{heat.scenario}: the leaders of {len(heat.finishes)} methods, to "
-        title += heat.terms["target"]
+    for result in results:
+        own = leaders(table[table["scenario"] == result.scenario])
+        title = f"{result.scenario}: the leaders of {len(result.entries)} methods, to "
+        title += result.terms["target"]
         notes = own["notes"][(own["kind"] == "yours") & (own["notes"] != "")]
         blocks.append("\n".join([title, in_words(own).to_string(index=False), *notes]))
-    if len(heats) > 1:
+    if len(results) > 1:
         shown = overall(table).round(2).astype(object).fillna("–").to_string(index=False)
-        blocks.append(f"Over these {len(heats)} scenarios:\n{shown}")
+        blocks.append(f"Over these {len(results)} scenarios:\n{shown}")
     blocks.append(
-        f"Times are simulated. Brackets hold 95% intervals over {len(heats[0].seeds)} seeds, which "
-        "leave out the luck of tuning.\nFor every method's time, see table() or leaderboard.csv."
+        f"Times are simulated. Brackets hold 95% intervals over {len(results[0].seeds)} seeds, "
+        "which leave out the luck of tuning.\nFor every method's time, see table() or "
+        "leaderboard.csv."
     )
     return "\n\n".join(blocks)

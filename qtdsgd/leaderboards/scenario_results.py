@@ -11,7 +11,7 @@ import numpy as np
 
 from qtdsgd.common.atomic import write_file
 from qtdsgd.settings.numerics import CORRECTIONS
-from qtdsgd.store.run_files import short_hash
+from qtdsgd.store.ids import short_hash
 
 # It grows whenever what a run computes is corrected.
 NUMERICS = CORRECTIONS[-1].version
@@ -19,7 +19,7 @@ USERS_PREFIX, _FINISH = "yours-", "finish.json"
 
 
 @dataclasses.dataclass(frozen=True)
-class Finish:
+class EntryResult:
     """One method's winning settings, and how they did on each fresh seed."""
 
     method: str
@@ -40,7 +40,7 @@ class Finish:
 
 
 @dataclasses.dataclass(frozen=True)
-class Heat:
+class ScenarioResult:
     scenario: str
     size: str
     # The keywords of `run` that all methods shared, with a file by its name alone.
@@ -51,59 +51,58 @@ class Heat:
     versions: dict[str, str]
     numerics: int
     command: str
-    finishes: list[Finish]
+    entries: list[EntryResult]
 
     @property
     def conditions(self) -> str:
-        """Times can be compared where this is equal. A file counts by its digest, not its name."""
+        """A hash that is equal where times can be compared. A file counts by its digest."""
         terms = {name: each for name, each in self.terms.items() if name != "topology"}
         return short_hash([self.size, terms, self.seeds, self.digests, self.numerics], 16)
 
     def as_json(self) -> str:
-        """With a line for each method, so that a change shows well in a diff."""
+        """Writes it with a line for each method, so that a change shows well in a diff."""
         fields = dataclasses.asdict(self)
-        finishes = ",\n".join(f"  {json.dumps(each)}" for each in fields.pop("finishes"))
-        lines = "".join(
-            f" {json.dumps(name)}: {json.dumps(each)},\n" for name, each in fields.items()
-        )
-        return f'{{\n{lines} "finishes": [\n{finishes}\n ]\n}}\n'
+        entries = ",\n".join(f"  {json.dumps(each)}" for each in fields.pop("entries"))
+        lines = "".join(f" {json.dumps(name)}: {json.dumps(fields[name])},\n" for name in fields)
+        return f'{{\n{lines} "finishes": [\n{entries}\n ]\n}}\n'
 
 
-def published(scenario: str) -> Heat:
+def published(scenario: str) -> ScenarioResult:
     file = importlib.resources.files(__package__) / "published" / f"{scenario}.json"
     fields = json.loads(file.read_text("utf-8"))
-    return Heat(**fields | {"finishes": [Finish(**each) for each in fields["finishes"]]})
+    entries = [EntryResult(**each) for each in fields.pop("finishes")]
+    return ScenarioResult(**fields, entries=entries)
 
 
-class StoredFinish(NamedTuple):
-    finish: Finish
+class StoredEntry(NamedTuple):
+    entry: EntryResult
     fingerprint: str
     conditions: str
     written: float
 
 
-def store_finish(folder: Path, finish: Finish, fingerprint: str, conditions: str) -> None:
-    stored = StoredFinish(finish, fingerprint, conditions, time.time())
-    write_file(folder / _FINISH, json.dumps(stored._asdict() | {"finish": vars(finish)}))
+def store_entry(folder: Path, entry: EntryResult, fingerprint: str, conditions: str) -> None:
+    fields = {"finish": vars(entry), "fingerprint": fingerprint, "conditions": conditions}
+    write_file(folder / _FINISH, json.dumps(fields | {"written": time.time()}))
 
 
-def stored_finish(folder: Path) -> StoredFinish | None:
-    """None for a damaged file too, which the entry's runs can make again."""
+def stored_entry(folder: Path) -> StoredEntry | None:
+    """Reads an entry's result. A missing or damaged file gives None, and is made again."""
     try:
         fields = json.loads((folder / _FINISH).read_text("utf-8"))
-        return StoredFinish(**fields | {"finish": Finish(**fields["finish"])})
+        return StoredEntry(EntryResult(**fields.pop("finish")), **fields)
     except (OSError, ValueError, TypeError, KeyError):
         return None
 
 
-def users_entries(folder: Path, scenario: str) -> dict[Path, StoredFinish | None]:
-    """By each entry's own folder, with None for one that hasn't finished."""
+def users_entries(folder: Path, scenario: str) -> dict[Path, StoredEntry | None]:
+    """Reads the user's entries, by their folders. One that hasn't finished is None."""
     places = sorted(folder.glob(f"{scenario}/{USERS_PREFIX}*"))
-    return {place: stored_finish(place) for place in places if place.is_dir()}
+    return {place: stored_entry(place) for place in places if place.is_dir()}
 
 
-def users_finishes(folder: Path, heat: Heat) -> dict[str, Finish]:
-    """Those in `folder` that belong in this heat. Of two edits with one name, the later counts."""
-    found = filter(None, users_entries(folder, heat.scenario).values())
+def users_results(folder: Path, result: ScenarioResult) -> dict[str, EntryResult]:
+    """Reads the folder's entries that belong in this result. Of two of one name, the later."""
+    found = filter(None, users_entries(folder, result.scenario).values())
     ordered = sorted(found, key=lambda each: each.written)
-    return {e.finish.method: e.finish for e in ordered if e.conditions == heat.conditions}
+    return {e.entry.method: e.entry for e in ordered if e.conditions == result.conditions}

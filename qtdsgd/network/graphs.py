@@ -11,31 +11,25 @@ from scipy.sparse import csgraph
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.common.setting import RunSettings
 
 RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world", "random_matching")
 DIRECTED_KINDS = ("directed_ring", "exponential", "one_peer_exponential")
 _DRAWS = 100
 
 
-def draw_edges(
-    kind: str,
-    nodes: int,
-    rng: np.random.Generator,
-    *,
-    edge_probability: float = 0.4,
-    degree: int = 4,
-    rewire: float = 0.1,
-) -> np.ndarray:
+def draw_edges(config: RunSettings, rng: np.random.Generator) -> np.ndarray:
     """An undirected graph. A random one is drawn again until it is connected, if it can be."""
+    kind, nodes, degree = config.topology, config.nodes, config.degree
     if nodes == 1:
         return np.zeros((0, 2), np.int32)
     if kind == "random_matching":
         return canonical(rng.permutation(nodes)[: nodes - nodes % 2])
-    _check_size(kind, nodes, edge_probability, degree)
+    _check_size(config)
     builders: dict[str, Callable[[int], nx.Graph]] = {
-        "erdos_renyi": lambda seed: nx.fast_gnp_random_graph(nodes, edge_probability, seed),
+        "erdos_renyi": lambda seed: nx.fast_gnp_random_graph(nodes, config.edge_probability, seed),
         "random_regular": lambda seed: _random_regular(nodes, degree, seed),
-        "small_world": lambda seed: nx.watts_strogatz_graph(nodes, degree, rewire, seed),
+        "small_world": lambda seed: nx.watts_strogatz_graph(nodes, degree, config.rewire, seed),
         "ring": lambda _: nx.cycle_graph(nodes),
         "torus": lambda _: nx.grid_2d_graph(*_torus_sides(nodes), periodic=True),
         "complete": lambda _: nx.complete_graph(nodes),
@@ -63,15 +57,16 @@ def directed_rounds(kind: str, nodes: int) -> list[np.ndarray]:
     return [canonical(arcs, directed=True) for arcs in rounds]
 
 
-def expected_edges(kind: str, nodes: int, edge_probability: float, degree: int) -> float:
-    """0 for the kinds that have about as many edges as nodes."""
-    pairs, regular = nodes * (nodes - 1) / 2, nodes * degree / 2
-    expected = {"complete": pairs, "erdos_renyi": pairs * edge_probability}
-    return (expected | {"random_regular": regular, "small_world": regular}).get(kind, 0)
+def expected_edges(config: RunSettings) -> Any:
+    """Gives the mean number of edges, or 0 for kinds that have about as many as nodes."""
+    pairs, regular = config.nodes * (config.nodes - 1) / 2, config.nodes * config.degree / 2
+    expected = {"complete": pairs, "erdos_renyi": pairs * config.edge_probability}
+    return (expected | {"random_regular": regular, "small_world": regular}).get(config.topology, 0)
 
 
-def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> None:
-    if (expected := expected_edges(kind, nodes, edge_probability, degree)) > limits.MAX_EDGES:
+def _check_size(config: RunSettings) -> None:
+    kind, nodes, degree = config.topology, config.nodes, config.degree
+    if (expected := expected_edges(config)) > limits.MAX_EDGES:
         raise QtdsgdError(
             f"--topology={kind} on {nodes:,} nodes has about {expected:,.0f} edges, past "
             f"the limit of {limits.MAX_EDGES:,}. Use a sparser graph."
@@ -88,13 +83,8 @@ def _check_size(kind: str, nodes: int, edge_probability: float, degree: int) -> 
         raise QtdsgdError(f"--topology=small_world needs an even --degree, not {degree}.")
 
 
-def drawn_as_complement(nodes: int, degree: int) -> bool:
-    """networkx starts over whenever its pairing gets stuck, for minutes on a dense graph."""
-    return 2 * degree > nodes
-
-
 def _random_regular(nodes: int, degree: int, seed: int) -> nx.Graph:
-    if drawn_as_complement(nodes, degree):
+    if 2 * degree > nodes:  # networkx would take minutes to draw so dense a graph.
         return nx.complement(nx.random_regular_graph(nodes - 1 - degree, nodes, seed))
     return nx.random_regular_graph(degree, nodes, seed)
 
@@ -107,7 +97,7 @@ def _torus_sides(nodes: int) -> tuple[int, int]:
 
 
 def nodes_of(graph: nx.Graph) -> list[Any]:
-    """In sorted order, or in the graph's own where they don't sort."""
+    """Lists the nodes in sorted order, or in the graph's own where they don't sort."""
     try:
         return sorted(graph)
     except TypeError:
@@ -140,23 +130,20 @@ def count_components(nodes: int, edges: np.ndarray) -> int:
     return _components(nodes, edges)[0]
 
 
-def check_connected(nodes: int, edges: np.ndarray, source: str, names: Sequence[str] = ()) -> None:
-    count, parts = _components(nodes, edges)
-    if count > 1:
-        smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
+def check_connected(
+    nodes: int, edges: np.ndarray, source: str, names: Sequence[str] = (), directed: bool = False
+) -> None:
+    count, parts = _components(nodes, edges, directed)
+    smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
+    shown = listing(names[at] if names else at for at in smallest) if count > 1 else ""
+    if shown and directed and count_components(nodes, edges) == 1:
+        raise QtdsgdError(
+            f"In the directed graph of {source}, messages can't go both to and from {shown}, so "
+            "the nodes can never agree. Add links, or use the graph as an undirected one."
+        )
+    if shown:
         raise QtdsgdError(
             f"The graph of {source} is disconnected: it has {count} parts, which can never agree. "
-            f"The smallest holds {listing(names[at] if names else at for at in smallest)}. Add "
-            "edges that join them, or if that is a header, write it as source and target."
-        )
-
-
-def check_strongly_connected(arcs: np.ndarray, source: str, names: Sequence[str]) -> None:
-    count, parts = _components(len(names), arcs, directed=True)
-    if count > 1:
-        smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
-        raise QtdsgdError(
-            f"In the directed graph of {source}, messages can't go both to and from "
-            f"{listing(names[at] for at in smallest)}, so the nodes can never agree. Add links, "
-            "or use the graph as an undirected one."
+            f"The smallest holds {shown}. Add edges that join them, or if that is a header, write "
+            "it as source and target."
         )

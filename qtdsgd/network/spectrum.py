@@ -20,13 +20,8 @@ class Spectrum(NamedTuple):
         """1 − β, where β is the second largest eigenvalue in magnitude."""
         return 1 - max(abs(self.second), abs(self.smallest))
 
-    @property
-    def unstable_from(self) -> float:
-        """The consensus step at which I + ε(W − I) stops contracting."""
-        return 2 / (1 - self.smallest)
 
-
-@functools.lru_cache(16)
+@functools.lru_cache(64)
 def spectrum(network: Network) -> Spectrum:
     if network.nodes == 1:
         return Spectrum(0.0, 0.0)
@@ -50,8 +45,9 @@ def spectrum(network: Network) -> Spectrum:
     return Spectrum(1 - float(lowest), 1 - float(largest))
 
 
+@functools.lru_cache(64)
 def gap_of(network: Network) -> float | None:
-    """Also where W is not symmetric, unless it is large."""
+    """Gives the spectral gap, or None for a large W that is not symmetric."""
     if network.is_symmetric:
         return spectrum(network).gap
     if network.nodes > _LARGEST_DENSE:

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from qtdsgd.common.aliases import Array
 from qtdsgd.network import graphs
 
 
 def spanning_tree(nodes: int, edges: np.ndarray, seconds: np.ndarray | None = None) -> np.ndarray:
-    """With `seconds` for each edge, its slowest edge is as fast as that of any spanning tree.
+    """Finds a spanning tree. Given `seconds`, no other has a faster slowest edge.
 
     It grows as a broadcast from the centre would, in which each node tells one more in each turn.
     """
@@ -34,20 +35,18 @@ def spanning_tree(nodes: int, edges: np.ndarray, seconds: np.ndarray | None = No
 
 
 def tour(nodes: int, tree: np.ndarray) -> list[list[int]]:
-    """Paths that lead from node to node round the whole tree, along each edge once each way."""
+    """Lists paths from node to node round the whole tree, along each edge once each way."""
     order, parents = csgraph.depth_first_order(_matrix(nodes, tree), 0, directed=False)
     paths = []
     for start, end in zip(order.tolist(), np.roll(order, -1).tolist(), strict=True):
         path = [start]
         while path[-1] not in (end, parents[end]):
             path.append(int(parents[path[-1]]))
-        paths.append(path + [end] * (path[-1] != end))
+        paths.append(path if path[-1] == end else [*path, end])
     return paths
 
 
-def _matrix(
-    nodes: int, edges: np.ndarray, values: np.ndarray | None = None
-) -> scipy.sparse.csr_array:
+def _matrix(nodes: int, edges: np.ndarray, values: Array = None) -> scipy.sparse.csr_array:
     values = np.ones(len(edges)) if values is None else values
     return scipy.sparse.csr_array((values, edges.T.astype(np.int32)), (nodes, nodes))
 

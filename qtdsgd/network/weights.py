@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ _TOLERANCE = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """w_ii is what the weights of node i's messages leave of 1, so W's columns sum to 1.
+    """A graph with its mixing weights.
 
-    An edge that isn't `directed` has one weight, which makes W symmetric, or one for each way.
+    w_ii is what the weights of node i's messages leave of 1, so W's columns sum to 1. An edge that
+    isn't `directed` has one weight, which makes W symmetric, or one for each way.
     """
 
     nodes: int
@@ -126,3 +128,18 @@ def from_matrix(given: Any, source: str) -> Network:
     edges = np.column_stack([upper.row, upper.col]).astype(np.int32)[linked]
     graphs.check_connected(matrix.shape[0], edges, source)
     return Network(matrix.shape[0], edges, upper.data[linked])
+
+
+def union(rounds: Sequence[Network]) -> Network:
+    if len(rounds) == 1:
+        return rounds[0]
+    directed = rounds[0].directed
+    edges = graphs.canonical(np.concatenate([each.edges for each in rounds]), directed=directed)
+    return Network.unweighed(rounds[0].nodes, edges, directed)
+
+
+def of_arcs(nodes: int, rounds: Sequence[np.ndarray], *, directed: bool) -> list[Network]:
+    """Makes each round's graph. Where every link has its reverse, it is undirected."""
+    directed = directed and any(map(graphs.has_one_way_links, rounds))
+    edges = (graphs.canonical(arcs, directed=directed) for arcs in rounds)
+    return [Network.unweighed(nodes, each, directed) for each in edges]

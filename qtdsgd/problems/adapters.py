@@ -43,10 +43,8 @@ class Objective:
     training: Callable[..., tuple[jax.Array, ModelState]] | None = None
 
 
-def with_state(
-    objective: Objective, function: Callable[..., jax.Array]
-) -> Callable[..., jax.Array]:
-    """Its `loss` or `predict`, taking a state whether it has one or not."""
+def with_state(objective: Objective, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives the objective's `loss` or `predict` an argument for a state, if it lacks one."""
     if objective.state is not None:
         return function
     return lambda params, state, *batch: function(params, *batch)

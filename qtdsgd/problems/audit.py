@@ -68,7 +68,7 @@ def _check_padding_is_unseen(
         )
 
     def agree_on_average() -> bool:
-        """A model's random draws may change with the batch's shape."""
+        """Whether the losses agree over many keys. Draws may change with the batch's shape."""
         losses = np.array([[result(p, seed)[0] for seed in range(_DRAWS)] for p in (zeros, [])])
         error = np.sqrt(losses.var(axis=1).sum() / _DRAWS)
         return bool(np.ptp(losses) and np.ptp(losses.mean(axis=1)) < 5 * error)

@@ -16,7 +16,7 @@ _PAST_ANY_DRAW = 2**31 - 2
 
 
 def draw_batches(node_keys: jax.Array, samples: Array, capacity: int, replacement: bool) -> Array:
-    """Sample numbers of shape (nodes, capacity). Every prefix of a row is a uniform batch.
+    """Draws sample numbers of shape (nodes, capacity). Each prefix is a uniform batch.
 
     `samples` is m, or each node's own. Without replacement, a row is unusable past that many.
     """
@@ -25,7 +25,7 @@ def draw_batches(node_keys: jax.Array, samples: Array, capacity: int, replacemen
     position = np.arange(exact, dtype=np.int32)
     if not isinstance(samples, int):
         # Scaling a word needs no division by a traced number.
-        left = jnp.maximum(samples[:, None] - position * (not replacement), 1).astype(jnp.uint32)
+        left = jnp.uint32(jnp.maximum(samples[:, None] - (0 if replacement else position), 1))
         ranks = _high_word_of_product(words, left).astype(jnp.int32)
     elif replacement:
         ranks = (words % samples).astype(jnp.int32)
@@ -41,9 +41,10 @@ def draw_batches(node_keys: jax.Array, samples: Array, capacity: int, replacemen
 
 
 def _undo_removals(ranks: jax.Array, count: int) -> jax.Array:
-    """Draw k is a rank among the samples that the first min(k, count) draws have left.
+    """Turns ranks into sample numbers.
 
-    Undoing those removals from the last to the first gives sample numbers, without a sort.
+    Draw k is a rank among the samples that the first min(k, count) draws have left. Undoing those
+    removals from the last to the first gives sample numbers, without a sort.
     """
     # XLA would inline a loop of one trip into each gather that uses it, so there are two or more.
     trips = max(2, -(-count // _UNROLLED))

@@ -50,7 +50,7 @@ class LinearObjective:
         return float(solved.fun)
 
     def _first_guess(self) -> np.ndarray:
-        """A direct solve is exact, however badly the columns are scaled."""
+        """Solves least squares directly, which is exact however the columns are scaled."""
         (count, width), outputs = self.features.shape, self.targets.shape[1]
         if self.softmax or scipy.sparse.issparse(self.features) or width > count:
             return np.zeros((width + 1, outputs))

@@ -1,23 +1,13 @@
 """The small built-in Flax models."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "relu": nn.relu,
-    "sigmoid": nn.sigmoid,
-    "tanh": jnp.tanh,
-}
-
-
-def _symmetric_uniform(bound: float) -> nn.initializers.Initializer:
-    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(
-        key, shape, dtype, -bound, bound
-    )
+ACTIVATIONS: dict[str, Any] = {"relu": nn.relu, "sigmoid": nn.sigmoid, "tanh": jnp.tanh}
 
 
 class _Network(nn.Module):
@@ -30,12 +20,13 @@ class _Network(nn.Module):
     def start(self, layer: int) -> dict[str, Any]:
         if not self.bounds:
             return {}
-        initializer = _symmetric_uniform(self.bounds[layer])
+        bound = self.bounds[layer]
+        initializer = functools.partial(jax.random.uniform, minval=-bound, maxval=bound)
         return {"kernel_init": initializer, "bias_init": initializer}
 
 
 class Mlp(_Network):
-    """With no hidden layer, a linear model."""
+    """A multilayer perceptron. With no hidden layer, it is a linear model."""
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -46,7 +37,7 @@ class Mlp(_Network):
 
 
 def _patches(images: jax.Array) -> jax.Array:
-    """A dense layer on these is a convolution, and far faster than XLA's own on a CPU."""
+    """Cuts out 3×3 patches. A dense layer on them is a convolution, and fast on a CPU."""
     _, height, width, _ = images.shape
     padded = jnp.pad(images, ((0, 0), (1, 1), (1, 1), (0, 0)))
     shifts = [(down, across) for down in range(3) for across in range(3)]

@@ -33,7 +33,7 @@ def _switched(is_training: bool) -> dict[str, bool]:
 
 
 def _keywords(module: Any, x: jax.Array, mask: Any, **more: Any) -> dict[str, Any]:
-    """Those that the module's own call names, after its input."""
+    """Gives the switches and the mask that the module's own call names, after its input."""
     offered = _switched(mask is not None) | more
     offered["sample_mask"] = np.ones(len(x), bool) if mask is None else mask
     parameters = list(inspect.signature(type(module).__call__).parameters.items())[2:]
@@ -48,7 +48,7 @@ def _keywords(module: Any, x: jax.Array, mask: Any, **more: Any) -> dict[str, An
 
 
 def _masked(x: jax.Array, mask: jax.Array, own_mask: Any) -> Any:
-    """A model may have folded other axes into the batch's. Anything else is refused later."""
+    """Spreads the samples' mask over `x`, into whose first axis others may be folded."""
     if len(x) % len(mask):
         return own_mask
     rows = jnp.repeat(mask, len(x) // len(mask)).reshape(-1, *[1] * (x.ndim - 1))
@@ -121,7 +121,7 @@ def _warn_that_it_is_off(
 
 
 def of_nnx(given: Any, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forward]:
-    """From a module, or from a function that builds one from `nnx.Rngs`."""
+    """Adapts an NNX module, or a function that builds one from `nnx.Rngs`."""
     from flax import nnx
 
     def parts(module: Any) -> Any:
@@ -157,9 +157,8 @@ def of_nnx(given: Any, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forw
         outputs = module(x, **keywords | ({"rngs": nnx.Rngs(key)} if "rngs" in keywords else {}))
         if not state or mask is None:
             return outputs, state
-        return outputs, jax.tree.unflatten(
-            jax.tree.structure(state), jax.tree.leaves(parts(module)[-1])
-        )
+        new = jax.tree.leaves(parts(module)[-1])
+        return outputs, jax.tree.unflatten(jax.tree.structure(state), new)
 
     return variables, forward
 
@@ -167,19 +166,17 @@ def of_nnx(given: Any, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forw
 def _reseeded(streams: Any, key: jax.Array) -> Any:
     """The module's own generators, each with a key that comes from this one."""
     leaves, tree = jax.tree.flatten(streams)
-    return jax.tree.unflatten(
-        tree,
-        [
-            jax.random.split(jax.random.fold_in(key, at), leaf.shape)
-            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            else jnp.zeros_like(leaf)
-            for at, leaf in enumerate(leaves)
-        ],
-    )
+
+    def reseeded(at: int, leaf: jax.Array) -> jax.Array:
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.split(jax.random.fold_in(key, at), leaf.shape)
+        return jnp.zeros_like(leaf)
+
+    return jax.tree.unflatten(tree, [reseeded(*each) for each in enumerate(leaves)])
 
 
 def _set_mode(layer: Any, switches: dict[str, bool], mask: Any) -> None:
-    """NNX has no interceptors, so a layer of this call's own copy gets a subclass."""
+    """Switches a layer to training or evaluation. NNX has no interceptors, so it subclasses."""
     from flax import nnx
 
     if isinstance(layer, nnx.Dropout) and layer.deterministic and layer.rngs is None:

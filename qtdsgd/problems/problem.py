@@ -1,5 +1,6 @@
 """A model with its loss, in the form that the step differentiates."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from qtdsgd.common import keys
-from qtdsgd.common.aliases import ModelState, Params, Tree
+from qtdsgd.common.aliases import Array, ModelState, Params, Tree
 from qtdsgd.problems import kernels, softmax
 
 _BIAS_NAMES = ("bias", "b")
@@ -19,7 +20,7 @@ _BIAS_NAMES = ("bias", "b")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The fields take parameters in the model's layout, and the methods in the stored one."""
+    """A model as plain functions of its parameters and its state."""
 
     initial: Callable[[jax.Array], Params]
     # As in evaluation: these draw nothing, and only read the state.
@@ -33,51 +34,37 @@ class Problem:
     # From a key and one sample to a changed sample.
     augment: Callable[[jax.Array, jax.Array], jax.Array] | None = None
     # The losses are traced within this context, in which a plan swaps layers for faster ones.
-    layers: Callable[[], AbstractContextManager[Any]] = kernels.fast_dense_layers
+    layers: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
 
     @property
     def needs_keys(self) -> bool:
         return bool(self.training or self.augment)
 
     def variables(self, key: jax.Array) -> tuple[Params, ModelState]:
-        """At the start, in the model's layout."""
         return self.initial(key), self.initial_state(key)
 
-    def init(self, key: jax.Array) -> Params:
-        return kernels.flip_kernels(self.initial(key))
-
     def weighted_loss(
-        self,
-        params: Params,
-        state: ModelState,
-        features: jax.Array,
-        labels: jax.Array,
-        weights: jax.Array,
+        self, params: Params, state: ModelState, x: jax.Array, y: jax.Array, weights: jax.Array
     ) -> jax.Array:
-        own, x = kernels.flip_kernels(params), self._shaped(features)
         with self.layers():
-            return jnp.sum(weights * self.sample_losses(own, state, x, labels))
+            return jnp.sum(weights * self.sample_losses(params, state, self._shaped(x), y))
 
     def training_loss(
-        self,
-        params: Params,
-        state: ModelState,
-        key: Any,
-        features: jax.Array,
-        labels: jax.Array,
-        weights: jax.Array,
+        self, params: Params, state: ModelState, key: Any, x: Array, y: Array, weights: Array
     ) -> tuple[jax.Array, ModelState]:
-        """`weights` are 1/size for the batch's samples, which come first, and 0 for its padding."""
-        x, places = self._shaped(features), jnp.arange(len(labels))
+        """Gives a batch's loss and the new state.
+
+        `weights` are 1/size for the batch's samples, which come first, and 0 for its padding.
+        """
+        x, places = self._shaped(x), jnp.arange(len(y))
         if self.augment:
             x = jax.vmap(self.augment)(keys.derive_each(keys.derive(key, 0), places), x)
         if not self.training:
-            return self.weighted_loss(params, state, x, labels, weights), state
+            return self.weighted_loss(params, state, x, y, weights), state
         # An empty batch has no statistics, so one sample stands in and is then thrown away.
         mask, has_samples = (weights > 0) | (places == 0), weights[0] > 0
-        own = kernels.flip_kernels(params)
         with self.layers():
-            loss, new = self.training(own, state, keys.derive(key, 1), x, labels, mask)
+            loss, new = self.training(params, state, keys.derive(key, 1), x, y, mask)
         kept = jax.tree.map(functools.partial(jnp.where, has_samples), new, state)
         return has_samples * loss, kept
 
@@ -85,7 +72,7 @@ class Problem:
         assert self.outputs is not None
         # As in the loss, so that XLA computes one forward pass for both.
         with self.layers():
-            return self.outputs(kernels.flip_kernels(params), state, self._shaped(features))
+            return self.outputs(params, state, self._shaped(features))
 
     def _shaped(self, features: jax.Array) -> jax.Array:
         return features.reshape(len(features), *self.sample_shape)

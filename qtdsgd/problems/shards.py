@@ -39,8 +39,8 @@ class SparseRows(struct.PyTreeNode):
         return places.set(values, mode="drop", unique_indices=True)
 
 
-class Holdings(NamedTuple):
-    """For each node, where they hold different numbers of samples."""
+class NodeRows(NamedTuple):
+    """Where each node's samples lie, if nodes hold different numbers of them."""
 
     # Its first row among those of all devices.
     starts: Any
@@ -58,7 +58,7 @@ class Shards(struct.PyTreeNode):
     # Pixels stay bytes until a batch is drawn, which spares three quarters of the memory traffic.
     byte_scaling: tuple[float, float] | None = struct.field(pytree_node=False, default=None)
     sparse: SparseRows | None = None
-    holdings: Holdings | None = None
+    node_rows: NodeRows | None = None
 
     def select(self, pick: Callable[[jax.Array], jax.Array]) -> "Shards":
         return self.replace(features=pick(self.features), labels=pick(self.labels))

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.common.stack import folded
+
 
 @jax.custom_batching.custom_vmap
 def _losses_and_slopes(scores: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Scores and slopes are (classes, samples)."""
+    """Gives the losses and their gradients. Scores and gradients are (classes, samples)."""
     is_label = jnp.arange(len(scores))[:, None] == labels
     lowered = scores - scores.max(axis=0)
     odds = jnp.exp(lowered)
@@ -21,13 +23,9 @@ def _losses_and_slopes(scores: jax.Array, labels: jax.Array) -> tuple[jax.Array,
 
 @_losses_and_slopes.def_vmap
 def _as_one_batch(count: int, stacked: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
-    scores, labels = (
-        array if is_stacked else jnp.broadcast_to(array, (count, *array.shape))
-        for array, is_stacked in zip(arrays, stacked, strict=True)
-    )
-    classes = scores.shape[1]
-    losses, slopes = _losses_and_slopes(scores.swapaxes(0, 1).reshape(classes, -1), labels.ravel())
-    apart = losses.reshape(count, -1), slopes.reshape(classes, count, -1).swapaxes(0, 1)
+    scores, labels = (folded(count, *each) for each in zip(arrays, stacked, (1, 0), strict=True))
+    losses, slopes = _losses_and_slopes(scores, labels)
+    apart = losses.reshape(count, -1), slopes.reshape(len(scores), count, -1).swapaxes(0, 1)
     return apart, (True, True)
 
 

@@ -17,7 +17,7 @@ class Transformer(nn.Module):
 
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
-        """For each position, the scores of what comes next."""
+        """Gives, for each position, the scores of what comes next."""
         (batch, length), width = tokens.shape, self.width
         x = nn.Embed(self.tokens, width, embedding_init=_START)(tokens)
         x = (x + self.param("positions", _START, (length, width))).reshape(-1, width)
@@ -35,10 +35,10 @@ def _dense(features: int, x: jax.Array) -> jax.Array:
 
 
 class CausalAttention(nn.Module):
-    """It has no parameters, and is a module so that a GPU's plan can swap it for a fused call."""
+    """Attention to earlier positions. It is a module so that a GPU's plan can swap it."""
 
     def __call__(self, queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
-        """Each has the shape (batch, length, heads, width of a head), as the result has."""
+        """Attends. Inputs and result have the shape (batch, length, heads, width of a head)."""
         queries, keys, values = (each.swapaxes(1, 2) for each in (queries, keys, values))
         length, width = queries.shape[-2:]
         scores = queries @ keys.mT / width**0.5

@@ -1,8 +1,9 @@
 """What one cell means: a name, a number in someone's notation, or a gap."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
+
+from qtdsgd.common.spelling import plain
 
 GAPS = ("", "na", "n/a", "nan", "null", "?", "#n/a")
 _TRUTH = {"true": "1", "false": "0"}
@@ -13,17 +14,6 @@ _DECIMAL = re.compile(r"[+\-−]?(?:[\d,'\s]*(\.)|[\d.'\s]*(,))\d*(?:[eE][+-]?\d
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[_'\s]\d{3})+(?:\.\d*)?")
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|count):?")
-_WHOLE = re.compile(r"([+-]?\d+)(?:[.,]0{0,2})?")
-
-
-def plain(name: str) -> str:
-    """A name without the case and spacing that people don't mean."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def identifier(cell: str) -> str:
-    """What a node or a category is matched by. 7, 07 and 7.0 are one, and 1.1 and 1.10 two."""
-    return str(int(whole[1])) if (whole := _WHOLE.fullmatch(cell)) else plain(cell)
 
 
 def is_gap(cell: str) -> bool:
@@ -47,7 +37,7 @@ def is_summary(cell: str) -> bool:
 
 
 def counts_up(cells: Sequence[str]) -> bool:
-    """0, 1, 2 … or 1, 2, 3 …"""
+    """Whether the cells are 0, 1, 2 … or 1, 2, 3 …"""
     return bool(cells) and any(
         all(cell == str(number) for number, cell in enumerate(cells, first)) for first in (0, 1)
     )
@@ -70,9 +60,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def in_plain_digits(cell: str, decimal: str) -> str:
-    """1.234,5 as 1234.5. What is no number in this notation is no number afterwards either."""
+    """Rewrites 1.234,5 as 1234.5. What is no number in this notation stays none."""
     thousands = "." if decimal == "," else ","
     text = cell.replace("−", "-").replace(thousands, "_").replace(decimal, ".")
-    return (
-        re.sub(r"[_'\s]", "", text) if _GROUPED.fullmatch(text) else _TRUTH.get(text.lower(), text)
-    )
+    if _GROUPED.fullmatch(text):
+        return re.sub(r"[_'\s]", "", text)
+    return _TRUTH.get(text.lower(), text)

@@ -22,8 +22,7 @@ from qtdsgd.readers.table import Table
 
 # A spreadsheet's errors begin with # too, and their rows must not be dropped.
 _COMMENT = r' *"?[#%](?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!).*'
-_INNER_COMMA = re.compile(r", |(?<![^;|])[-+]?[\d.]*,\d+([eE][-+]?\d+)?(?![^;|])")
-_HEAD_ROWS, _HEAD_CELLS, _SAMPLED_CHARACTERS = 200, 5_000, 2_000
+_HEAD_ROWS, _HEAD_CELLS, _SAMPLED_CHARACTERS = 200, 5_000, 4_000
 
 
 class Sheet:
@@ -47,11 +46,12 @@ class Sheet:
             if len(self.head) >= min(_HEAD_ROWS, max(4, _HEAD_CELLS // len(cells))):
                 break
         if not self.head:
-            raise QtdsgdError(f"{path} is empty{', or holds only comments' * has_comments}.")
+            or_comments = ", or holds only comments" if has_comments else ""
+            raise QtdsgdError(f"{path} is empty{or_comments}.")
         headers.align_first(self.head, is_quoted=self._content.startswith(b'"'))
 
     def _records(self, first: int = 0) -> Iterator[tuple[int, list[str]]]:
-        """Rows from line `first` on, with their lines, which pandas doesn't tell."""
+        """Yields the rows from line `first` on with their lines, which pandas doesn't tell."""
         lines = io.TextIOWrapper(io.BytesIO(self._content), "utf-8")
         reader, line = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), 1
         try:
@@ -153,7 +153,7 @@ class Sheet:
 
 
 def _read_csv(body: memoryview, sep: str, columns: range, options: dict[str, Any]) -> pd.DataFrame:
-    """From a copy on disk, since pandas uses several cores only for a path."""
+    """Parses a copy on disk, since pandas uses several cores only for a path."""
     with (
         tempfile.TemporaryDirectory(prefix="qtdsgd-") as folder,
         warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning),
@@ -165,32 +165,17 @@ def _read_csv(body: memoryview, sep: str, columns: range, options: dict[str, Any
 
 
 def _emptied(pattern: str, content: bytes) -> bytes:
-    """Without what matches at the start of a line. The lines stay, and so keep their numbers."""
+    """Removes what matches at the start of a line. The lines stay, and keep their numbers."""
     first = re.match(pattern.encode(), content)
     # This is ten times faster than a search for ^.
     return re.sub(rf"\n{pattern}".encode(), b"\n", content[first.end() :] if first else content)
 
 
 def _delimiter(content: bytes) -> str:
+    """Finds what parts the cells. A table of one column has none, and gets a space."""
     from clevercsv import Detector
 
-    lines = (
-        line for line in map(bytes.decode, io.BytesIO(content)) if re.match(r"(?!#)\W*\w", line)
-    )
-    head = [*itertools.islice(lines, _HEAD_ROWS)]
-    # The later half, so that titles don't vote, and only some of that, since CleverCSV is slow.
-    later = head[len(head) // 2 :]
-    sample = map(_outline, later[:: 1 + sum(map(len, later)) // _SAMPLED_CHARACTERS])
-    dialect = Detector().detect("\n".join(sample), delimiters=[*",;\t| "])
+    # It is slow, so it sees only the start. The header helps it most.
+    sample = content.lstrip(b"\n")[:_SAMPLED_CHARACTERS].decode(errors="ignore")
+    dialect = Detector().detect(sample, delimiters=[*",;\t| "])
     return str((dialect and dialect.delimiter) or " ")
-
-
-def _outline(line: str) -> str:
-    """Hides what lies inside cells. CleverCSV takes any regular comma or space for a delimiter."""
-    line = re.sub(r'"[^"]*"', "0", line.strip(" \n"))
-    if "\t" in line:
-        line = line.replace(",", "")
-    elif ";" in line or "|" in line:
-        line = _INNER_COMMA.sub("0", re.sub(r" *([;|]) *", r"\1", line))
-    line = line.replace(" ", "") if re.search(r"[,;\t|]", line) else line
-    return line[:_SAMPLED_CHARACTERS]

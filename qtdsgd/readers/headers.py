@@ -5,7 +5,8 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qtdsgd.readers.cells import are_numbered, is_amount, is_gap, is_number, plain
+from qtdsgd.common.spelling import plain
+from qtdsgd.readers.cells import are_numbered, is_amount, is_gap, is_number
 
 # A row's cells are stripped, and the empty ones at its end are dropped.
 Rows = list[list[str]]
@@ -52,7 +53,7 @@ def find_header(
 
 
 def align_first(rows: Rows, *, is_quoted: bool) -> None:
-    """R leaves its row names' column out of the header, and NumPy puts a # before the header."""
+    """Lines the header up: R leaves out its row names' column, and NumPy adds a #."""
     first, widths = rows[0], {*map(len, rows[1:])}
     if is_quoted and len(first) > 1 and widths == {len(first) + 1}:
         if not any(map(is_amount, first)) and len({row[0] for row in rows[1:]}) == len(rows) - 1:
@@ -70,7 +71,7 @@ def past_units(rows: Rows, header: Header) -> Header:
 
 
 def usual_width(rows: Rows) -> int:
-    """Of the later half, so that titles don't count."""
+    """Gives the commonest number of cells in the later rows, so that titles don't count."""
     return statistics.mode(map(len, reversed(rows[len(rows) // 2 :])))
 
 

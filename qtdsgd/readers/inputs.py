@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qtdsgd.common.build_cache import Once
+from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import warn
 from qtdsgd.data.dataset import Source
 from qtdsgd.data.prepare import Samples, prepare
@@ -15,33 +15,31 @@ from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.data.sources import Folders, is_file, load_source
 from qtdsgd.readers.network.inputs import NetworkInputs, UsersNetwork
 from qtdsgd.readers.network.names import Names
-from qtdsgd.runs import model_parts
-from qtdsgd.settings.config import READING_SETTINGS, Config
-from qtdsgd.settings.resolve import name_of
+from qtdsgd.settings.config import Config, affecting, name_of
 
 
 class Inputs:
     def __init__(self, folders: Folders, budget: int, tell: Callable[[str], None]) -> None:
-        """`budget` is the bytes of all devices. `tell` gets a line about each file."""
+        """Takes the bytes of all devices as `budget`. `tell` gets a line about each file."""
         self._folders, self.budget, self._tell = folders, budget, functools.cache(tell)
-        self._once, self._networks = Once(), NetworkInputs(self._tell)
+        self._cache, self._networks = BuildCache(), NetworkInputs(self._tell)
 
     def network(self, given: Mapping[str, Any], samples: Samples) -> UsersNetwork:
-        return self._networks.read(given, self._once.call(_sites, samples))
+        return self._networks.read(given, self._cache.call(_sites, samples))
 
     def samples(self, config: Config) -> tuple[Samples, str]:
-        """With the digest of their source."""
-        squared = model_parts.loss_kind(config) == "squared"
+        """Reads and prepares a run's data. Returns it with the digest of its source."""
+        squared = config.loss_kind == "squared"
         is_objective = isinstance(config.model, Objective)
         may_regress = (squared or is_objective) and not config.classes
         takes_all = not (config.samples_per_node or config.classes or config.grey)
-        reading = Reading(
-            **{name: getattr(config, name) for name in READING_SETTINGS},
-            holdout=config.holdout if config.context else 0.0,
-            has_targets=may_regress and is_file(config.dataset),
-            budget=self.budget if takes_all else math.inf,
+        values = {name: getattr(config, name) for name in affecting("reading")}
+        values["holdout"] = config.holdout if config.context else 0.0
+        values["has_targets"] = may_regress and is_file(config.dataset)
+        reading = Reading(**values, budget=self.budget if takes_all else math.inf)
+        source = self._cache.get(
+            (config.dataset, values), lambda: load_source(config.dataset, self._folders, reading)
         )
-        source = self._once.call(load_source, config.dataset, self._folders, reading)
         options = {
             "squared_loss": squared or (is_objective and source.data.y.dtype.kind == "f"),
             "classes": config.classes,
@@ -50,7 +48,7 @@ class Inputs:
             "normalize": config.normalize,
             "keep_integers": name_of(config.model) is None,
         }
-        samples = self._once(
+        samples = self._cache.get(
             ("samples", source, *options.values()), lambda: self._prepared(source, config, options)
         )
         return samples, source.digest

@@ -21,7 +21,7 @@ Distinct = tuple[list[str], np.ndarray]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """Rows count from 0, and columns from 1. A column holds numbers already, or text."""
+    """A file's cells, with rows from 0 and columns from 1. A column holds numbers or text."""
 
     path: str
     cells: pd.DataFrame
@@ -52,7 +52,7 @@ class Table:
         return self.names[column] or f"column {column}"
 
     def distinct(self, column: int) -> Distinct:
-        """As text, with a gap last."""
+        """Gives a column's different cells as text, with a gap last, and each row's among them."""
         if column not in self._distinct:
             try:
                 codes, values = pd.factorize(self.cells[column])
@@ -89,7 +89,7 @@ class Table:
         return dict(self.cells.dtypes.to_dict())
 
     def holds_text(self, column: int) -> bool:
-        """A few words among numbers are mistakes, rather than categories."""
+        """Whether a column is text. A few words among numbers are mistakes, not categories."""
         texts, codes = self.distinct(column)
         filled = np.array([not is_gap(text) for text in texts])
         if all(is_gap(text) or cell_kinds.is_truth(text) for text in texts):
@@ -105,28 +105,27 @@ class Table:
         mend: str = "",
         coded: Mapping[int, np.ndarray] = {},
     ) -> np.ndarray:
-        """With `gaps`, a missing value is NaN. `mend` adds to the advice for a cell of text.
+        """Reads columns as numbers.
 
-        `coded` has the values for columns of text.
+        With `gaps`, a missing value is NaN. `mend` adds to the advice for a cell of text. `coded`
+        has the values for columns of text.
         """
         worded = {*self.unparsed(columns), *coded}
         texts = (text for column in sorted(worded - {*coded}) for text in self.distinct(column)[0])
         decimal = self.decimal or cell_kinds.decimal_mark(texts)
         values = np.empty((len(self.cells), len(columns)))
         if parsed := [at for at, column in enumerate(columns) if column not in worded]:
-            frame, rows = (
-                self.cells[[columns[at] for at in parsed]],
-                -(-_CELLS_AT_ONCE // len(parsed)),
-            )
+            frame = self.cells[[columns[at] for at in parsed]]
+            rows = -(-_CELLS_AT_ONCE // len(parsed))
             # In pieces, which spares a copy of the whole table.
             for first in range(0, len(frame), rows):
                 piece = frame.iloc[first : first + rows].to_numpy(float, na_value=np.nan)
                 values[first : first + rows, parsed if worded else slice(None)] = piece
         for at, column in enumerate(columns):
-            if column in worded:
-                values[:, at] = (
-                    coded[column] if column in coded else self._converted(column, decimal, mend)
-                )
+            if column in coded:
+                values[:, at] = coded[column]
+            elif column in worded:
+                values[:, at] = self._converted(column, decimal, mend)
         lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
         for at in np.flatnonzero(np.fmax(-lowest, highest) > _LARGEST)[:1]:
             too_large = np.abs(values[:, at]) > _LARGEST
@@ -149,9 +148,7 @@ class Table:
             )
         digits = [cell_kinds.in_plain_digits(text, decimal or ".") for text in texts]
         values = pd.to_numeric(pd.Series(digits, dtype=object), errors="coerce").to_numpy(float)
-        unread = [
-            text if np.isnan(value) else "" for text, value in zip(texts, values, strict=True)
-        ]
+        unread = [text if np.isnan(values[at]) else "" for at, text in enumerate(texts)]
         refuse(
             [cell_kinds.decimal_mark([text]) for text in unread],
             f"has another decimal mark than the file's {decimal!r}. Use one throughout.",
@@ -160,12 +157,13 @@ class Table:
         return np.asarray(values[codes])
 
     def warn_of_summary_row(self, values: np.ndarray) -> None:
-        """A spreadsheet's last rows may add up the others, which `values` holds as numbers."""
+        """Warns of a last row that adds up the others, which `values` holds as numbers."""
         count, above, last = len(values), values[:-1], values[-1]
         rows = []
         if count > 3 and last.size and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
             is_sum = np.isclose(last, np.nansum(above, axis=0), rtol=1e-3, atol=0)
-            rows += [count - 1] * bool(is_sum.mean() > 0.5)
+            if is_sum.mean() > 0.5:
+                rows.append(count - 1)
         for texts, codes in map(self.distinct, [] if self.typed else self.unparsed([*self.names])):
             for row in range(max(1, count - _LAST_ROWS), count):
                 if is_summary(texts[codes[row]]) and (codes == codes[row]).sum() == 1:

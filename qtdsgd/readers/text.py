@@ -1,11 +1,10 @@
 """A file's bytes, unpacked, and its text."""
 
-import codecs
+import io
 import lzma
 import zlib
 from pathlib import Path
 
-import charset_normalizer
 from fsspec.compression import compr
 from fsspec.utils import infer_compression
 
@@ -13,12 +12,9 @@ from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.paths import existing_file
 
-# In order of preference. By its own ranking, the library takes some valid UTF-8 for cp1252.
-_ENCODINGS = {"utf_8": 0, "utf_32": 0, "utf_16": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
-
 
 def format_suffix(path: str | Path) -> str:
-    """`.csv` for data.CSV.gz."""
+    """Gives the suffix of a file's format, such as `.csv` for data.CSV.gz."""
     file = Path(path)
     return (file.with_suffix("") if infer_compression(file.name) else file).suffix.lower()
 
@@ -42,14 +38,11 @@ def read_bytes(path: str | Path, limit: int) -> bytes:
 
 
 def read_utf8(path: str | Path) -> bytes:
-    """The file's text, with Unix line ends and no byte-order mark."""
+    """Reads a file's text as UTF-8, with Unix line ends and no byte-order mark."""
+    from bs4 import UnicodeDammit
+
     raw = read_bytes(path, limits.MAX_TEXT_BYTES)
-    readings = charset_normalizer.from_bytes(raw, cp_isolation=[*_ENCODINGS], threshold=1e9)
-    texts = (each for each in readings if "\0" not in str(each))
-    if (text := min(texts, key=lambda each: _ENCODINGS[each.encoding], default=None)) is None:
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "cp1252"]).unicode_markup
+    if text is None or "\0" in text:
         raise QtdsgdError(f"{path} is not text, or is cut off. Save it as UTF-8 text.")
-    content = raw if text.encoding == "utf_8" else str(text).encode()
-    for mark, plain in ((codecs.BOM_UTF8, b""), (b"\r\n", b"\n"), (b"\r", b"\n")):
-        # A search for one byte is many times faster.
-        content = content.replace(mark, plain) if mark[:1] in content else content
-    return content.rstrip(b"\x1a")
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True).encode()

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qtdsgd.common.errors import unknown_name
+from qtdsgd.common.metrics import ACCURACIES
 from qtdsgd.compare import targets
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scenarios import show
@@ -63,9 +64,11 @@ def all_curves(comparison: Comparison) -> Figure:
     panels = figure.subplots(len(metrics), 3, sharex="col", squeeze=False)
     for row, metric in zip(panels, metrics, strict=True):
         for axes, cost in zip(row, costs, strict=True):
-            _panel(axes, comparison, cost, metric)
-            axes.set(xlabel=axes.get_xlabel() * (metric == metrics[-1]))
-            axes.set(ylabel=axes.get_ylabel() * (cost == "sim_time"))
+            _panel(axes, comparison, cost, metric, logx=False, logy=None)
+            if metric != metrics[-1]:
+                axes.set_xlabel("")
+            if cost != "sim_time":
+                axes.set_ylabel("")
     _legend(figure, _legend_entries(comparison, metrics, costs))
     return figure
 
@@ -79,7 +82,7 @@ def _is_recorded(comparison: Comparison, metric: str) -> bool:
 
 
 def _over_seeds(score: Score, cost: str, metric: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """At each record, the mean cost and the values of the seeds that didn't diverge."""
+    """Gives each record's mean cost, and the values of the seeds that didn't diverge."""
     runs = [run.arrays for run in score.runs if run.status == "ok" and Target(metric).is_in(run)]
     if not runs or not runs[0][cost][-1]:
         return None
@@ -99,12 +102,7 @@ def _over_seeds(score: Score, cost: str, metric: str) -> tuple[np.ndarray, np.nd
 
 
 def _panel(
-    axes: Axes,
-    comparison: Comparison,
-    cost: str,
-    metric: str,
-    logx: bool = False,
-    logy: bool | None = None,
+    axes: Axes, comparison: Comparison, cost: str, metric: str, logx: bool, logy: bool | None
 ) -> None:
     shown = []
     for algorithm, score in comparison.best.items():
@@ -112,15 +110,13 @@ def _panel(
         if curve := _over_seeds(score, cost, metric):
             x, values = np.where(logx & (curve[0] <= 0), np.nan, curve[0]), curve[1]
             axes.plot(x, values.mean(axis=0), markevery=len(x) // _MARKERS_A_CURVE + 1, **style)
-            axes.fill_between(
-                x, values.min(0), values.max(0), color=style["color"], alpha=0.2, lw=0
-            )
+            axes.fill_between(x, values.min(0), values.max(0), fc=style["color"], alpha=0.2, lw=0)
             shown.extend(values[np.isfinite(values)])
         if _undercharged(score, cost) and (true := _over_seeds(score, f"true_{cost}", metric)):
             axes.plot(true[0], true[1].mean(axis=0), color=style["color"], linewidth=0.7)
     low, high = min(shown, default=0), max(shown, default=0)
     if logy is None:
-        is_wide = metric in targets.BUILT_IN and metric not in targets.ACCURACIES and high > 4 * low
+        is_wide = metric in targets.BUILT_IN and metric not in ACCURACIES and high > 4 * low
         logy = low > 0 and (is_wide or metric == "optimality_gap")
     if axes.get_xscale() == "linear":
         axes.locator_params("x", nbins=6)
@@ -173,7 +169,7 @@ def _setting(name: str, value: Any) -> str:
 
 
 def _legend(figure: Figure, entries: list[Line2D]) -> None:
-    """Under the panels, in as many columns as fit."""
+    """Puts the legend under the panels, in as many columns as fit."""
     for columns in range(min(len(entries), 5), 0, -1):
         legend = figure.legend(
             handles=entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8

@@ -22,7 +22,7 @@ _MOST_LABELLED_CELLS, _MOST_TICKS = 100, 14
 
 
 def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Figure | None:
-    """For one method's runs, or None if they lie along fewer than two axes."""
+    """Draws one method's runs, or gives None if they lie along fewer than two axes."""
     compared = {run.run_id for each in comparisons for run in each.scenario.runs}
     # The winners of searches lie on no grid.
     runs = [run for run in runs if run.run_id in compared and not run.tuning]
@@ -32,11 +32,8 @@ def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Fi
         return None
     across, down = sorted(swept, key=lambda name: -len(values[name]))[:2]
     others = [name for name in values if name not in (across, down)]
-    held = {
-        name: runs[0].settings.get(name)
-        for name in others
-        if declared(name, runs[0]).role == "scenario"
-    }
+    first = runs[0]
+    held = {n: first.settings.get(n) for n in others if declared(n, first).role == "scenario"}
     shown = [run for run in runs if all(run.settings.get(k) == v for k, v in held.items())]
     target = _easiest_target(shown, comparisons)
 
@@ -67,7 +64,7 @@ def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Fi
             kept = range(0, len(ticks), math.ceil(len(ticks) / _MOST_TICKS))
             labels = ["–" if ticks[at] is None else literal(show(ticks[at]), 14) for at in kept]
             axis.set_ticks(kept, labels, fontsize=8)
-        axes.tick_params("x", labelrotation=45 * (shape[1] > 6))
+        axes.tick_params("x", labelrotation=45 if shape[1] > 6 else 0)
     return figure
 
 
@@ -77,11 +74,7 @@ def _values(runs: Sequence[StoredRun], name: str) -> list[Any]:
 
 def _easiest_target(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Target:
     shown = {run.run_id for run in runs}
-    targets = [
-        comparison.target
-        for comparison in comparisons
-        if any(run.run_id in shown for run in comparison.scenario.runs)
-    ]
+    targets = [c.target for c in comparisons if any(run.run_id in shown for run in c.scenario.runs)]
     usable = [each for each in targets if math.isfinite(each.aim) and all(map(each.is_in, runs))]
     return max(usable, key=lambda each: each.sign * each.aim, default=Target())
 
@@ -101,8 +94,8 @@ def _paint(
     roomy = len(cells) <= _MOST_LABELLED_CELLS and shape[1] <= 10
     for (row, column), (value, score) in cells.items():
         if math.isnan(value):
-            words = ("diverged", "×") if score.diverged else ("not\nreached", "·")
-            text, colour = words[not roomy], "0.25"
+            word, sign = ("diverged", "×") if score.diverged else ("not\nreached", "·")
+            text, colour = word if roomy else sign, "0.25"
         elif roomy:
             text = f"{value:.0f}" if 100 <= value < 1e5 else f"{value:.3g}"
             colour = "white" if scale(value) > 0.45 else "black"

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.common.metrics import ACCURACIES
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scenarios import show
 from qtdsgd.compare.scores import Score
-from qtdsgd.compare.targets import ACCURACIES
 from qtdsgd.reports import tables
 from qtdsgd.reports.vocabulary import QUANTITIES, SYMBOLS, published_name
 
@@ -33,7 +33,7 @@ _Columns = dict[tuple[str, str], list[str]]
 
 
 def tabular(comparisons: Sequence[Comparison], *, every_setting: bool = False) -> str:
-    """Scenarios get lines of their own, so that it fits the width of a page."""
+    """Writes the table. Scenarios get lines of their own, so that it fits a page's width."""
     rows = [(each, s) for each in comparisons for s in tables.scores_of(each, every_setting)]
     columns = {("", "Method"): [_text(published_name(s.variant.algorithm)) for _, s in rows]}
     seeds = [str(len(score.seeds)) for _, score in rows]
@@ -61,7 +61,7 @@ def tabular(comparisons: Sequence[Comparison], *, every_setting: bool = False) -
 
 
 def _two_lines(cells: Sequence[str], settings: Mapping[str, Any]) -> list[str]:
-    """Settings, intervals and counts of seeds go below, which keeps the columns narrow."""
+    """Writes a row, with settings and intervals below it to keep the columns narrow."""
     upper, lower = zip(*([*_REMARK.split(cell, 1), ""][:2] for cell in cells), strict=True)
     free = next((at for at, remark in enumerate(lower) if remark), len(cells))
     left = rf"\multicolumn{{{free}}}{{l}}{{\quad\footnotesize {_settings(settings)}}}"

@@ -25,11 +25,11 @@ def graph(comparison: Comparison) -> Figure | None:
         return None
     nodes, edges, settings = run.settings["nodes"], run.arrays["edges"], run.settings
     directed, gap = run.network.get("directed", False), run.facts["spectral_gap"]
-    when = ", first round" * run.network.get("is_drawn_anew", settings.get("redraw", False))
+    when = ", first round" if run.network.get("is_drawn_anew", settings.get("redraw")) else ""
     when += f", all {run.network['rounds']:,} rounds" if run.network.get("rounds") else ""
     title = (
         f"{settings.get('topology') or settings['weights']}, seed {settings['seed']}{when}: "
-        f"{nodes:,} nodes, {run.facts['links']:,} {'one-way ' * directed}links"
+        f"{nodes:,} nodes, {run.facts['links']:,} {'one-way links' if directed else 'links'}"
     )
     figure = new_figure(6, 5, title if gap is None else f"{title}, spectral gap {gap:.4g}")
     axes = figure.subplots()
@@ -55,9 +55,8 @@ def link_costs(comparison: Comparison) -> Figure | None:
     arcs, seconds = table[:, :2].astype(int), table[:, 2]
     is_wide = seconds[-1] > 10 * seconds[0] > 0
     colours: dict[str, Any] = {"cmap": "plasma_r", "norm": LogNorm() if is_wide else Normalize()}
-    figure = new_figure(
-        7.5, 6, f"The links of {run.settings['algorithm']}, seed {run.settings['seed']}"
-    )
+    title = f"The links of {run.settings['algorithm']}, seed {run.settings['seed']}"
+    figure = new_figure(7.5, 6, title)
     axes = figure.subplots()
     if nodes > _LARGEST_DRAWN_GRAPH:
         axes.plot(seconds, np.linspace(0, 1, len(seconds)), color="black")
@@ -66,9 +65,8 @@ def link_costs(comparison: Comparison) -> Figure | None:
         return figure
     if len(arcs) <= _DRAWN_DEGREE * nodes:
         ends = _draw_nodes(axes, run, arcs)[arcs]
-        drawn = axes.add_collection(
-            LineCollection(list(ends), array=seconds, linewidths=2, **colours)
-        )
+        lines = LineCollection(list(ends), array=seconds, linewidths=2, **colours)
+        drawn = axes.add_collection(lines)
     else:
         matrix = np.full((nodes, nodes), np.nan)
         matrix[arcs[:, 0], arcs[:, 1]] = seconds
@@ -88,9 +86,8 @@ def longest_waits(comparison: Comparison) -> pd.DataFrame | None:
         row = {}
         for sender, receiver, seconds in run.arrays.get("longest_waits", ()):
             ends = " → ".join(map(run.node_name, dict.fromkeys([sender, receiver])))
-            row["Slowest node" if sender == receiver else "Slowest link"] = (
-                f"{ends}: {seconds:,.4g} s"
-            )
+            heading = "Slowest node" if sender == receiver else "Slowest link"
+            row[heading] = f"{ends}: {seconds:,.4g} s"
         if "server" in run.network and run.network["server"] < run.settings["nodes"]:
             row["Server at"] = run.node_name(run.network["server"])
         if row:

@@ -1,16 +1,12 @@
 """Writes a folder's report: one offline page, with its figures and tables beside it."""
 
-import base64
 import dataclasses
 import importlib.resources
-import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -20,11 +16,11 @@ from qtdsgd.compare.scenarios import by_algorithm, show
 from qtdsgd.compare.targets import Target
 from qtdsgd.reports import curves, latex, network_pictures, pictures, tables
 from qtdsgd.reports.heat_maps import heat_map
+from qtdsgd.reports.style import save
 from qtdsgd.store import outdated
 from qtdsgd.store.run_files import StoredRun
 
-_ILLUSTRATED_SCENARIOS, _DPI = 6, 200
-_NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+_ILLUSTRATED_SCENARIOS = 6
 _OUR_FIGURES = re.compile(
     r"((loss|target)_vs_time|curves|timeline|graph|link_costs|holdings|heat_map)(_\d+)?\.(png|pdf)"
 )
@@ -48,7 +44,7 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
             return []
         name += f"_{number + 1}" if number else ""
         written.add(name)
-        return [_Picture(name, caption, _save(figure, folder / "figures" / name))]
+        return [_Picture(name, caption, save(figure, folder / "figures" / name))]
 
     sections = []
     for number, comparison in enumerate(comparisons):
@@ -64,18 +60,7 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
                 ("holdings", pictures.holdings, "Who holds what."),
             ):
                 figures += picture(name, number, caption, draw(comparison))
-        tuned = len(comparison.scenario.variants) > len(comparison.best)
-        sections.append(
-            {
-                "title": comparison.scenario.label or "Comparison",
-                "caption": tables.caption(comparison),
-                "notes": comparison.notes,
-                "best": tables.words(comparison),
-                "all": tables.words(comparison, every_setting=True) if tuned else None,
-                "waits": network_pictures.longest_waits(comparison),
-                "figures": figures,
-            }
-        )
+        sections.append((comparison, figures))
     maps: list[_Picture] = []
     for each in by_algorithm(outdated.ranked(runs)).values():
         caption = "Means over seeds. In a crowded map, × is diverged and · is not reached."
@@ -90,6 +75,8 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
         diverged=sum(run.status == "diverged" for run in runs),
         overview=tables.overview(comparisons) if len(comparisons) > 1 else None,
         sections=sections,
+        tables=tables,
+        longest_waits=network_pictures.longest_waits,
         illustrated=_ILLUSTRATED_SCENARIOS,
         maps=maps,
         settings=_values_by_name([run.settings for run in runs]),
@@ -109,24 +96,6 @@ def _write_tables(folder: Path, comparisons: Sequence[Comparison]) -> None:
         exact = tables.numbers(comparisons, every_setting=every_setting)
         write_file(folder / f"{name}.csv", tables.to_csv(exact))
         write_file(folder / f"{name}.tex", latex.tabular(comparisons, every_setting=every_setting))
-
-
-def _save(figure: Figure, stem: Path) -> str:
-    """Writes the PDF and the PNG, and returns the PNG as base64."""
-    pdf, png = io.BytesIO(), io.BytesIO()
-    # Publishers ask for TrueType rather than Type 3 fonts.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        # With any engine set, each file would cost a second drawing and a layout of its own.
-        figure.set_dpi(_DPI)
-        if engine := figure.get_layout_engine():
-            engine.execute(figure)
-        with matplotlib.rc_context(_NO_LAYOUT):
-            figure.set_layout_engine(None)
-        figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 4})
-        figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
-    write_file(stem.with_suffix(".png"), png.getvalue())
-    write_file(stem.with_suffix(".pdf"), pdf.getvalue())
-    return base64.b64encode(png.getvalue()).decode()
 
 
 def _values_by_name(each: Sequence[Mapping[str, object]]) -> pd.DataFrame:

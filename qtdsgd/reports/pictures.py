@@ -28,7 +28,7 @@ def holdings(comparison: Comparison) -> Figure | None:
         return None
     counts, names, settings = run.arrays["holdings"], json.loads(run.facts["holders"]), run.settings
     nodes, seed = settings["nodes"], settings.get("data_seed", settings["seed"])
-    shown = f"the first {len(counts)} of " * (len(counts) < nodes)
+    shown = f"the first {len(counts)} of " if len(counts) < nodes else ""
     figure = new_figure(8, 3.2, f"{settings['dataset']} on {shown}{nodes:,} nodes, seed {seed}")
     axes, colours = figure.subplots(), colormaps["tab10" if counts.shape[1] <= 10 else "tab20"]
     # One outline for each class, since a bar for each node is slow to draw.
@@ -42,9 +42,9 @@ def holdings(comparison: Comparison) -> Figure | None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if 0 < len(names["nodes"]) <= MOST_NAMES:
         labels = [literal(name, 16) for name in names["nodes"]]
-        axes.set_xticks(range(len(counts)), labels, rotation=90 * (len(counts) > 6))
+        axes.set_xticks(range(len(counts)), labels, rotation=90 if len(counts) > 6 else 0)
     if names["classes"]:
-        columns = 1 + (counts.shape[1] > 10)
+        columns = 2 if counts.shape[1] > 10 else 1
         figure.legend(title="class", loc="outside right center", ncols=columns, frameon=False)
     return figure
 
@@ -59,12 +59,9 @@ def timeline(comparison: Comparison) -> Figure:
         background = _sends_meanwhile(run)
         for activity, colour in _ACTIVITIES.items():
             beside = background and activity == "sending"
-            for node, (length, end) in enumerate(
-                zip(lengths[activity].T, ends[activity].T, strict=True)
-            ):
-                bars = [
-                    (to - by, by) for to, by in zip(end, length, strict=True) if to - by < horizon
-                ]
+            for node, end in enumerate(ends[activity].T):
+                pairs = zip(end, lengths[activity][:, node], strict=True)
+                bars = [(to - by, by) for to, by in pairs if to - by < horizon]
                 height = (node + 0.15, 0.25) if beside else (node - 0.4, 0.8)
                 axes.broken_barh(bars, height, facecolor=colour, edgecolor="white", linewidth=0.4)
         covered = ends["computing" if background else "sending"][-1].min()

@@ -1,39 +1,25 @@
 """One look for each method, in every figure."""
 
+import base64
+import io
 import textwrap
 import zlib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, then Tol's. Dashes and markers tell the methods apart without colour.
-_LOOKS = {
-    "quantimed": ("#D55E00", "-", "o"),
-    "dsgd": ("#0072B2", "--", "s"),
-    "q_dsgd": ("#009E73", "-.", "^"),
-    "async_dsgd": ("#CC79A7", ":", "D"),
-    "choco": ("#E69F00", "-", "v"),
-    "gradient_tracking": ("#56B4E9", "--", "P"),
-    "exact_diffusion": ("#332288", "-.", "X"),
-    "motef": ("#882255", ":", "<"),
-    "ad_psgd": ("#999933", "-", ">"),
-    "all_reduce": ("#000000", "--", "p"),
-    "local_only": ("#888888", ":", "h"),
-    "extra": ("#004488", "-", "8"),
-    "qg_momentum": ("#EE3377", "-.", "H"),
-    "deep_squeeze": ("#997700", ":", "2"),
-    "k_gt": ("#009988", "--", "3"),
-    "led": ("#66AA00", "-", "4"),
-    "diloco": ("#CC3311", "-.", "|"),
-    "push_sum": ("#0077BB", ":", "_"),
-    "relay_sgd": ("#AA3377", "--", "$Y$"),
-    "fedavg": ("#555555", "-", "$F$"),
-    "scaffold": ("#BB5566", "-.", "$S$"),
-}
+from qtdsgd.algorithms import ABOUT
+from qtdsgd.common.atomic import write_file
+
+_LOOKS = {name: (each.colour, each.dashes, each.marker) for name, each in ABOUT.items()}
 _USERS_COLOURS = ("#AA4499", "#44AA99", "#661100", "#117733", "#6699CC", "#CC6677")
 _USERS_MARKERS = ("*", "d", "x", "+", "1")
 _USERS_DASHES = ((5, 1, 1, 1, 1, 1), (8, 2), (2, 1), (8, 1, 2, 1))
+_DPI = 200
+_NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
 def method_style(algorithm: str, among: Iterable[str] = ()) -> dict[str, Any]:
@@ -55,7 +41,7 @@ def method_style(algorithm: str, among: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def _users_looks(names: set[str]) -> dict[str, Any]:
-    """Each takes the colour and marker that its name points to, or the next that is least used."""
+    """Gives each name the colour and marker that it hashes to, or the next least used."""
     looks: dict[str, Any] = {}
 
     def least_used(choices: tuple[str, ...], first: int, among: Iterable[Any]) -> str:
@@ -73,7 +59,7 @@ def _users_looks(names: set[str]) -> dict[str, Any]:
 
 
 def literal(text: str, width: int = 90) -> str:
-    """Users' text, wrapped, with no part of it read as mathematics or hidden from a legend."""
+    """Wraps a user's text, so that none of it is read as mathematics or hidden from a legend."""
     wrapped = textwrap.fill(text, width).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
@@ -83,3 +69,21 @@ def new_figure(width: float, height: float, title: str = "") -> Figure:
     if title:
         figure.suptitle(literal(title, int(12 * width)), fontsize=10)
     return figure
+
+
+def save(figure: Figure, stem: Path) -> str:
+    """Writes the PDF and the PNG, and returns the PNG as base64."""
+    pdf, png = io.BytesIO(), io.BytesIO()
+    # Publishers ask for TrueType rather than Type 3 fonts.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        # With any engine set, each file would cost a second drawing and a layout of its own.
+        figure.set_dpi(_DPI)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        with matplotlib.rc_context(_NO_LAYOUT):
+            figure.set_layout_engine(None)
+        figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 4})
+        figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+    write_file(stem.with_suffix(".png"), png.getvalue())
+    write_file(stem.with_suffix(".pdf"), pdf.getvalue())
+    return base64.b64encode(png.getvalue()).decode()

@@ -37,9 +37,9 @@ def summarise(path: str | Path, *, report: bool, target: Target | None = None) -
     return runs
 
 
-def target_for(path: str | Path, target: str | None, target_loss: float | None) -> Target | None:
+def target_for(path: str | Path, target: str | None) -> Target | None:
     """The one that is given, or else the last command's."""
-    return parse_target(target, target_loss) or parse_target(ResultFolder(path).last_target())
+    return parse_target(ResultFolder(path).last_target() if target is None else target)
 
 
 def has_outdated_page(folder: Path) -> bool:

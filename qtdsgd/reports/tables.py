@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from qtdsgd.common.metrics import ACCURACIES
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.statistics import Speedup
-from qtdsgd.compare.targets import ACCURACIES
 
 _PRINTED_SCENARIOS, _PRINTED_ROWS = 6, 12
 _HEADINGS = {
@@ -26,7 +26,7 @@ def scores_of(comparison: Comparison, every_setting: bool) -> list[Score]:
 
 
 def numbers(comparisons: Sequence[Comparison], *, every_setting: bool = False) -> pd.DataFrame:
-    """NaN stands where a seed diverged or didn't reach the target. The counts say which."""
+    """Tabulates the scores, with NaN where a seed diverged or didn't reach the target."""
     rows = []
     for comparison in comparisons:
         baseline, target = comparison.baseline, comparison.target
@@ -38,7 +38,6 @@ def numbers(comparisons: Sequence[Comparison], *, every_setting: bool = False) -
             finals = ("train_loss", "test_accuracy", "sim_time", "bits_sent")
             row |= {name: score.final(name) for name in finals}
             row |= {
-                "target_loss": target.aim if target.metric == "train_loss" else math.nan,
                 "time_to_target": score.costs("sim_time").mean(),
                 "bits_to_target": score.costs("bits_sent").mean(),
                 "baseline": baseline.variant.algorithm if baseline else None,
@@ -60,7 +59,7 @@ def numbers(comparisons: Sequence[Comparison], *, every_setting: bool = False) -
 
 
 def final_metrics(scores: Sequence[Score]) -> list[str]:
-    """Those that a table shows: of the mean model, of the nodes, and the target's."""
+    """Lists the metrics that a table shows: the mean model's, the nodes' and the target's."""
     recorded = {name for score in scores for run in score.runs for name in run.arrays}
     of_nodes = "node_test_accuracy" if "node_test_accuracy" in recorded else "node_train_loss"
     wanted = ["train_loss", "test_accuracy", of_nodes, *(score.target.metric for score in scores)]
@@ -127,9 +126,7 @@ def caption(comparison: Comparison) -> str:
     target, baseline = comparison.target, comparison.baseline
     name = "loss" if target.metric == "train_loss" else target.metric
     if math.isnan(target.aim):
-        return (
-            f"Every setting diverged or never trained on some seed, so there is no target {name}."
-        )
+        return f"Every setting diverged or never trained on a seed, so there is no target {name}."
     side = "" if name == "loss" else " or more" if target.rising else " or less"
     against = f" Speed-ups are over {baseline.variant.algorithm}." if baseline else ""
     return f"The target {name} is {target.aim:.6g}{side}.{against}"
@@ -141,14 +138,10 @@ def overview(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     for comparison in comparisons:
         fastest = min(comparison.best.values(), key=Score.rank)
         times = words(comparison)["time to target"]
-        rows.append(
-            {
-                "scenario": comparison.scenario.label,
-                "target": _or_dash(comparison.target.aim, ".4g"),
-                "fastest": "–" if miss(fastest) else fastest.variant.algorithm,
-                **{f"{name} (s)": time for name, time in zip(comparison.best, times, strict=True)},
-            }
-        )
+        row = {"scenario": comparison.scenario.label}
+        row["target"] = _or_dash(comparison.target.aim, ".4g")
+        row["fastest"] = "–" if miss(fastest) else fastest.variant.algorithm
+        rows.append(row | {f"{m} (s)": t for m, t in zip(comparison.best, times, strict=True)})
     return pd.DataFrame(rows).fillna("–")
 
 
@@ -160,11 +153,14 @@ def summary(comparisons: Sequence[Comparison]) -> str:
     for comparison in comparisons:
         few = len(comparison.scenario.variants) <= _PRINTED_ROWS
         lines = [comparison.scenario.label]
+        if few and comparison.holds_out:
+            lines += ["Every setting, on all its seeds:"]
         if few:
-            lines += ["Every setting, on all its seeds:"] * comparison.holds_out
             lines += [_printed(comparison, every_setting=True)]
         if comparison.holds_out or not few:
-            where = ", on seeds that didn't pick it, as in tables/best.tex" * comparison.holds_out
+            where = ""
+            if comparison.holds_out:
+                where = ", on seeds that didn't pick it, as in tables/best.tex"
             lines += [f"Each method at its best setting{where}:", _printed(comparison)]
         lines += [caption(comparison), *comparison.notes]
         blocks.append("\n".join(line for line in lines if line))
@@ -177,7 +173,7 @@ def _printed(comparison: Comparison, *, every_setting: bool = False) -> str:
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Writes CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell

@@ -60,7 +60,7 @@ def fits(run: Run, ledger: Ledger, rounds: int) -> bool:
 
 
 def _refuse_if_stalled(run: Run, spent: dict[int, float], rounds: int, ledger: Ledger) -> None:
-    """`spent` keeps the shares at some earlier rounds. A rule may stop sending for good."""
+    """Refuses a run that has stopped spending. `spent` keeps the shares at earlier rounds."""
     if rounds < _TELLING_ROUNDS or rounds < 2 * max(spent, default=0):
         return
     share = sum(shares_spent(run, ledger).values())
@@ -73,7 +73,7 @@ def _refuse_if_stalled(run: Run, spent: dict[int, float], rounds: int, ledger: L
 
 
 def warn_if_overspent(run: Run, ledger: Ledger) -> None:
-    """A trial run may round another way than the real one, and so send a little less."""
+    """Warns of a run that went over its budget, as its trial run rounded another way."""
     for name, share in shares_spent(run, ledger).items():
         if share > _FULL:
             warn(
@@ -83,15 +83,15 @@ def warn_if_overspent(run: Run, ledger: Ledger) -> None:
 
 
 def rounds_paid_for(run: Run, forecast: Forecast | None) -> int:
-    """Runs the clock alone. An asynchronous run needs no forecast, as its cycles cost the same."""
-    clock, numbers = run.clock(), run.numbers
+    """Finds T by running the clock alone. An asynchronous run needs no `forecast`."""
+    clock, hyperparameters = run.clock(), run.hyperparameters
     if forecast is None:
         return count_rounds(run, lambda at: _after_event_round(clock, at))
     done, block, growing = 0, 1, True
     spent: dict[int, float] = {}
     while block:
         before, stop = copy.deepcopy(clock.ledger), done + block
-        clock.account(clock.draw(done, stop), forecast.spent(numbers, done, stop))
+        clock.account(clock.draw(done, stop), forecast.spent(hyperparameters, done, stop))
         if fits(run, clock.ledger, stop):
             done = stop
             _refuse_if_stalled(run, spent, done, clock.ledger)
@@ -106,7 +106,7 @@ def rounds_paid_for(run: Run, forecast: Forecast | None) -> int:
 
 
 def count_rounds(run: Run, play: Callable[[int], Ledger], most: float = np.inf) -> int:
-    """`play` takes the round of that number, and returns the books after it."""
+    """Counts the rounds that fit. `play` takes a numbered round, and returns the ledger."""
     done = 0
     spent: dict[int, float] = {}
     while done < most and fits(run, ledger := play(done), done + 1):

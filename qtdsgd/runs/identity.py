@@ -6,6 +6,7 @@ Each part has a digest from a fixed small problem, which tells its edits apart i
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -39,7 +40,7 @@ _SMALL_MODEL = {
 
 
 def of_content(part: Network | Trace | Topology | Availability) -> str:
-    """Stored runs are found by these very bytes, so they must never change."""
+    """Hashes what was read from a file. Stored runs are found by these very bytes."""
 
     def array(values: np.ndarray) -> list[bytes]:
         return [repr((values.shape, values.dtype.name)).encode(), values.tobytes()]
@@ -61,10 +62,9 @@ def of_content(part: Network | Trace | Topology | Availability) -> str:
 
 
 def of_rule_or_compressor(role: str, part: Any) -> str:
-    """`part` has its swept fields at their defaults, so that a sweep is one method."""
-    others = [
-        getattr(part, f.name) for f in dataclasses.fields(part) if f.name not in settings_of(part)
-    ]
+    """Hashes a part whose swept fields are at their defaults, so that a sweep is one method."""
+    declared = settings_of(part)
+    others = [getattr(part, f.name) for f in dataclasses.fields(part) if f.name not in declared]
     program = None
     # A part that is written for one model or network may fail on this one, in any way.
     with contextlib.suppress(Exception):
@@ -72,9 +72,9 @@ def of_rule_or_compressor(role: str, part: Any) -> str:
         if getattr(part, "epsilon", 0) is None:
             part = dataclasses.replace(part, epsilon=1.0)
         rule, compressor = (part, Uncompressed()) if role == "algorithm" else (Choco(), part)
-        local_steps = 1 + defines(rule, "local_step")
+        local_steps = 2 if defines(rule, "local_step") else 1
         context = traced_rule.Context(_SMALL_MODEL, 5, local_steps, rule.reads)
-        program = traced_rule.trace((rule, compressor), context).digest
+        program = traced_rule.trace(traced_rule.Parts(rule, compressor), context).digest
     return jaxprs.digest(program, jax.tree.leaves(others))
 
 
@@ -88,7 +88,7 @@ def of_optimizer(optimizer: optax.GradientTransformation, params: Params = None)
 
 
 def of_model(model: Any, problem: Problem, x: Any, y: Any) -> str:
-    """With its backward pass, which a `custom_jvp` may change alone."""
+    """Hashes a model's programs, with the backward pass, which a `custom_jvp` may change."""
     key = jax.eval_shape(jax.random.key, 0)
     init, params = jaxprs.trace(problem.initial, key)
     init_state, state = jaxprs.trace(problem.initial_state, key)
@@ -102,9 +102,8 @@ def of_model(model: Any, problem: Problem, x: Any, y: Any) -> str:
         programs = [jaxprs.trace(lambda *a: there_and_back(loss, *a), params, state, x, y)[0]]
         programs += [jaxprs.trace(problem.outputs, params, state, x)[0]] if model.predict else []
     else:
-        programs = [
-            jaxprs.trace(lambda *a: there_and_back(problem.outputs, *a), params, state, x)[0]
-        ]
+        outputs = functools.partial(there_and_back, problem.outputs)
+        programs = [jaxprs.trace(outputs, params, state, x)[0]]
     programs += [init_state] if jax.tree.leaves(state) else []
     if problem.training:
         step = jax.value_and_grad(problem.training, has_aux=True)
@@ -119,7 +118,7 @@ def of_augmentation(problem: Problem, samples: Samples) -> str:
     return _of_programs("augmentation", program)
 
 
-def of_script(traced: traced_rule.Script) -> str:
+def of_traced_rule(traced: traced_rule.TracedRule) -> str:
     _warn_of_callbacks("algorithm or compressor", *traced.steps)
     return traced.digest
 

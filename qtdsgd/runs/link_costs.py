@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.algorithms.base import Method, uses_graph
-from qtdsgd.clock.costs import Wiring
-from qtdsgd.clock.links import Links
-from qtdsgd.clock.transport import Transport
+from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.links import LinkSchedule
+from qtdsgd.clock.routing import Routing
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.common.spelling import identifier
 from qtdsgd.network import graphs
-from qtdsgd.readers.cells import identifier
-from qtdsgd.readers.network import topology
-from qtdsgd.readers.network.link_attributes import UNITS
+from qtdsgd.network.link_figures import UNITS
+from qtdsgd.network.weights import union
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.settings.config import DEFAULTS, Config
-
-_OF_FIGURES = ("bandwidth_attribute", "latency_attribute", "server")
 
 
 def source_of_figures(parts: Mapping[str, Any]) -> Topology | None:
@@ -29,34 +26,37 @@ def source_of_figures(parts: Mapping[str, Any]) -> Topology | None:
     return found if found and found.figures else None
 
 
-def settled(
+def without_unused(
     config: Config, given: Mapping[str, Any], parts: Mapping[str, Any], method: Method
 ) -> Config:
-    """Only the files tell whether a run uses some settings. A ring needs the graph's costs."""
+    """Ignores the settings that only the user's files show to be without effect.
+
+    A method that has no graph still uses one whose links have costs, for its ring or its server.
+    """
     has_figures = method.links != "none" and source_of_figures(parts) is not None
     if has_figures and "link_costs" not in parts and not uses_graph(method):
         ignored = config.ignored - {"topology"}
         config = dataclasses.replace(config, topology=given["topology"], ignored=ignored)
     read = (parts[name] for name in {"topology", "link_costs"} & parts.keys() - config.ignored)
-    unused = [*_OF_FIGURES] * (not has_figures)
-    unused += ["directed"] * (not any(each.is_read_as_directed for each in read))
-    unset: dict[str, Any] = dict.fromkeys(unused)
-    return dataclasses.replace(config, **unset, ignored=config.ignored | {*unused})
+    is_directed = any(each.is_read_as_directed for each in read)
+    return config.without({"link figures": has_figures, "a graph read as directed": is_directed})
 
 
-def build_transport(
-    config: Config, own: Mapping[str, Any], names: Names | None, parameters: int, comm_time: float
-) -> Transport | None:
-    source, bits = source_of_figures(own), VALUE_BITS * parameters
-    if not (source or config.uplink):
+def build_routing(
+    config: Config, costs: CostModel, source: Topology | None, is_apart: bool, names: Names | None
+) -> Routing | None:
+    """Makes the routes for links that differ.
+
+    `source` has the links' figures, and `is_apart` if it is not the graph to gossip on.
+    """
+    if costs.links_are_alike:
         return None
-    per_bit = comm_time / bits, config.latency, 1 / (config.uplink or math.inf)
-    only, is_apart = topology.union(source.rounds) if source else None, "link_costs" in own
-    if only and is_apart and (only.directed or graphs.count_components(only.nodes, only.edges) > 1):
-        only = None
+    usable = union(source.rounds) if source else None
+    if usable and is_apart:
+        if usable.directed or graphs.count_components(usable.nodes, usable.edges) > 1:
+            usable = None
     site = _site(config.server, names) if config.server and names else None
-    wiring = Wiring(source.figures if source else (), *per_bit)
-    return Transport(wiring, config.nodes, only, is_apart, bits, site)
+    return Routing(costs, config.nodes, usable, is_apart, site)
 
 
 def _site(server: str, names: Names) -> int:
@@ -72,29 +72,27 @@ def common_figures_set(config: Config) -> tuple[str, ...]:
 
 
 def warn_of_common_figures(
-    source: Topology, transport: Transport, links: Links, reach: str, given: tuple[str, ...]
+    source: Topology, routing: Routing, links: LinkSchedule, reach: str, given: tuple[str, ...]
 ) -> None:
     """Says how many of the links lack a figure. `given` are the common ones that the user set."""
-    if not transport.is_for_any_graph:
+    if not routing.is_for_any_graph:
         each = [graph.arcs for graph in source.rounds]
     elif links.changing and not links.repeats:
         each = [source.figures[0].arcs]
     elif reach == "server":
-        each = [np.concatenate([routes.lines.arcs for routes in transport.server[1:]])]
+        each = [routing.server.arcs]
     else:
-        each = [
-            transport.ring.lines.arcs if reach == "all" and transport.ring else links.network.arcs
-        ]
-    directed, wiring = source.rounds[0].directed, transport.wiring
+        each = [routing.ring.links.arcs if reach == "all" and routing.ring else links.network.arcs]
+    directed, costs = source.rounds[0].directed, routing.costs
 
     def count(arcs: np.ndarray) -> int:
         return len(graphs.canonical(arcs, directed=directed))
 
     total = used = sum(map(count, each))
-    if transport.is_for_any_graph and links.changing and not links.repeats:
+    if routing.is_for_any_graph and links.changing and not links.repeats:
         total = source.nodes * (source.nodes - 1) // (1 if directed else 2)
-    common = {"bandwidth": 1 / wiring.per_bit if wiring.per_bit else math.inf}
-    for at, (name, value) in enumerate((common | {"latency": wiring.latency}).items()):
+    bandwidth = costs.model_bits / costs.model_seconds if costs.model_seconds else math.inf
+    for at, (name, value) in enumerate([("bandwidth", bandwidth), ("latency", costs.latency)]):
         pairs = [*zip(source.figures, each, strict=True)]
         lacking = total - used + sum(count(a[np.isnan(own.of(a)[at])]) for own, a in pairs)
         if lacking and not all(np.isnan(getattr(own, name)).all() for own in source.figures):
@@ -103,9 +101,10 @@ def warn_of_common_figures(
                 f"take the default, {value:.4g} {UNITS[name]}. --{name} sets it."
             )
         elif not lacking and name in given:
+            flags = "--bandwidth or --comm_time" if name == "bandwidth" else f"--{name}"
             warn(
-                f"All {total:,} links have their own {name} in {source.source}, so --{name}"
-                f"{' or --comm_time' * (name == 'bandwidth')} has no effect."
+                f"All {total:,} links have their own {name} in {source.source}, so {flags} "
+                "has no effect."
             )
         elif lacking and name == "bandwidth":
             warn(

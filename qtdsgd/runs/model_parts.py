@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from optax.tree import zeros_like
 
 from qtdsgd.common import limits
 from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
-from qtdsgd.problems import adapters, audit, kernels, models
+from qtdsgd.problems import adapters, audit, models
 from qtdsgd.problems.augmentation import crop_and_flip
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.resnet import ResNet20
@@ -22,21 +23,16 @@ from qtdsgd.runs import identity
 from qtdsgd.runs.method_parts import generators
 from qtdsgd.runs.run import Model
 from qtdsgd.settings import parts
-from qtdsgd.settings.config import Config
-from qtdsgd.settings.resolve import name_of
+from qtdsgd.settings.config import SETTINGS, Config, affecting, name_of
 from qtdsgd.tracing import jaxprs, products
 
 _CHECKED_SAMPLES = 4
-_SHAPE_SETTINGS = ("hidden", "activation", "init", "init_range", "norm", "layers", "width", "heads")
-
-
-def loss_kind(config: Config) -> str:
-    return "squared" if name_of(config.model) == "least_squares" else config.loss
 
 
 def model_task(config: Config, samples: Samples) -> tuple[Any, ...]:
     """All that a model is built from, beside its name or object and its augmentation."""
-    shape = (*(getattr(config, name) for name in _SHAPE_SETTINGS), loss_kind(config))
+    names = (name for name in affecting("model") if not SETTINGS[name].takes_object)
+    shape = [getattr(config, name) for name in names]
     labels = samples.outputs, samples.data.y.shape[1:], samples.class_names is None
     tokens = _tokens(samples) if name_of(config.model) == "transformer" else 0
     return (*shape, samples.sample_shape, samples.dtype, *labels, tokens)
@@ -49,13 +45,13 @@ def build_model(config: Config, samples: Samples) -> Model:
         problem = adapters.from_objective(config.model, samples.sample_shape)
     else:
         module = _built_in(config, samples) if built_in else config.model
-        problem = adapters.from_module(module, loss_kind(config), example)
+        problem = adapters.from_module(module, config.loss_kind, example)
     if config.init == "zeros":
-        problem = _starting_at_zero(problem)
+        drawn = problem.initial
+        problem = dataclasses.replace(problem, initial=lambda key: zeros_like(drawn(key)))
     problem = dataclasses.replace(problem, augment=_augmentation(config, samples))
 
-    start, (own_layout, state) = jaxprs.trace(problem.variables, jax.random.key(0))
-    params = jax.eval_shape(kernels.flip_kernels, own_layout)
+    start, (params, state) = jaxprs.trace(problem.variables, jax.random.key(0))
     tensors = jax.tree.leaves(params)
     if (largest := max(tensor.size for tensor in tensors)) > limits.MAX_TENSOR_SIZE:
         raise QtdsgdError(
@@ -64,18 +60,18 @@ def build_model(config: Config, samples: Samples) -> Model:
         )
     digest = None
     if not built_in:
-        _check_users_model(config, samples, problem, params, state, example)
+        _check_users_model(config, samples, problem, example)
         # An `Objective` gets its samples one by one.
         x, y = (jnp.zeros((1, *a.shape[1:]), a.dtype) for a in (example, samples.data.y))
         digest = identity.of_model(config.model, problem, x, y)
     labels = jax.ShapeDtypeStruct((2, *samples.data.y.shape[1:]), samples.data.y.dtype)
-    forward, _ = jaxprs.trace(problem.sample_losses, own_layout, state, example, labels)
+    forward, _ = jaxprs.trace(problem.sample_losses, params, state, example, labels)
     augmentation = problem.augment and identity.of_augmentation(problem, samples)
     parameters = sum(tensor.size for tensor in tensors)
     floats = (leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating))
     return Model(
         problem,
-        own_layout,
+        params,
         digest,
         (digest or config.model, augmentation, *model_task(config, samples)),
         parameters,
@@ -88,16 +84,15 @@ def build_model(config: Config, samples: Samples) -> Model:
 
 
 def without_unused(config: Config, model: Model, samples: Samples) -> Config:
-    """For the settings that only the built model or the data shows to be without effect."""
+    """Ignores the settings that only the built model or the data shows to be without effect."""
     sizes, each = samples.data.node_sizes, config.samples_per_node
-    uses = {
-        "send_statistics": model.statistics,
-        "model_seed": model.is_drawn,
-        "data_seed": not sizes or (each and each < max(sizes)),
-        "test_samples": samples.data.y_test is not None,
+    has = {
+        "a model state": model.statistics,
+        "a random start": model.is_drawn,
+        "samples to deal": not sizes or (each and each < max(sizes)),
+        "a test set": samples.data.y_test is not None,
     }
-    unused: dict[str, Any] = {name: None for name, used in uses.items() if not used}
-    return dataclasses.replace(config, **unused, ignored=config.ignored | unused.keys())
+    return config.without(has)
 
 
 def _tokens(samples: Samples) -> int:
@@ -157,9 +152,8 @@ def _augmentation(config: Config, samples: Samples) -> Callable[..., Any] | None
     form = "It takes a JAX key and one sample, and returns a sample of the same shape and type."
     before = generators()
     try:
-        (program, changed), (again, _) = (
-            jaxprs.trace(function, jax.random.key(0), sample) for _ in range(2)
-        )
+        program, changed = jaxprs.trace(function, jax.random.key(0), sample)
+        again, _ = jaxprs.trace(function, jax.random.key(0), sample)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise QtdsgdError(f"The augmentation failed ({cause}). {form}") from error
@@ -173,27 +167,18 @@ def _augmentation(config: Config, samples: Samples) -> Callable[..., Any] | None
     return function
 
 
-def _starting_at_zero(problem: Problem) -> Problem:
-    return dataclasses.replace(
-        problem, initial=lambda key: jax.tree.map(jnp.zeros_like, problem.initial(key))
-    )
-
-
 def _check_users_model(
-    config: Config,
-    samples: Samples,
-    problem: Problem,
-    params: Params,
-    state: ModelState,
-    example: jax.ShapeDtypeStruct,
+    config: Config, samples: Samples, problem: Problem, example: jax.ShapeDtypeStruct
 ) -> None:
+    params, state = jax.eval_shape(problem.variables, jax.random.key(0))
     if any(tensor.dtype != jnp.float32 for tensor in jax.tree.leaves(params)):
         raise QtdsgdError("The model's parameters must be float32.")
     is_module = not isinstance(config.model, adapters.Objective)
     has_classes = samples.class_names is not None
     if is_module or (problem.outputs is not None and has_classes):
         shape = jax.eval_shape(problem.predict, params, state, example).shape
-        wanted = (2, *samples.data.y.shape[1:] * has_classes, samples.outputs)
+        positions = samples.data.y.shape[1:] if has_classes else ()
+        wanted = (2, *positions, samples.outputs)
         one_target = shape == (2,) and samples.outputs == 1
         # A vocabulary may have tokens that the data lacks.
         more_tokens = len(wanted) == 3 and shape[:-1] == wanted[:-1] and shape > wanted

@@ -5,18 +5,11 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.streams import Purpose, stream
-from qtdsgd.compare.scenarios import show
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
-from qtdsgd.problems.shards import Holdings, Shards
+from qtdsgd.problems.shards import NodeRows, Shards
 from qtdsgd.settings.config import Config
 from qtdsgd.step.split import NodeSplit
-
-DEALING_SETTINGS = (
-    *("nodes", "samples_per_node", "seed", "data_seed"),
-    *("partition", "concentration", "size_spread"),
-)
-_PICTURED_NODES, _PICTURED_CLASSES = 100, 20
 
 
 def dealt(config: Config, samples: Samples) -> list[np.ndarray]:
@@ -25,9 +18,7 @@ def dealt(config: Config, samples: Samples) -> list[np.ndarray]:
     rng = stream(config.seed_of("data"), Purpose.SHARDS)
     if data.node_sizes:
         return partitions.as_given(data.node_sizes, each, rng)
-    assert each
-    how = config.partition, config.concentration, config.size_spread
-    return partitions.deal(data.y, config.nodes, each, rng, *how)
+    return partitions.deal(data.y, config, rng)
 
 
 def node_sizes(config: Config, samples: Samples) -> np.ndarray:
@@ -37,42 +28,28 @@ def node_sizes(config: Config, samples: Samples) -> np.ndarray:
 
 
 def most_samples(config: Config, sizes: np.ndarray) -> int:
-    """m, or a bound that most seeds share, so that they share a compilation too."""
+    """Gives m, or a bound that most seeds share, so that they share a compilation too."""
     return int(sizes[0]) if config.weighting is None else 1 << int(sizes.max() - 1).bit_length()
 
 
 def node_weights(config: Config, sizes: np.ndarray) -> np.ndarray:
-    """n times each node's share of the objective."""
+    """Gives n times each node's share of the objective."""
     return sizes / sizes.mean() if config.weighting == "samples" else np.ones(len(sizes))
 
 
-def pictured(config: Config, samples: Samples) -> tuple[np.ndarray, dict[str, list[str]]]:
-    """How many samples of each class the first nodes hold, with the names of both."""
-    own, data = dealt(config, samples)[:_PICTURED_NODES], samples.data
-    names = {"nodes": list(data.node_names or ())[:_PICTURED_NODES], "classes": []}
-    if data.y.ndim > 1 or samples.class_names is None or samples.outputs > _PICTURED_CLASSES:
-        return np.array([[len(rows)] for rows in own]), names
-    counts = np.array([np.bincount(data.y[rows], minlength=samples.outputs) for rows in own])
-    return counts, names | {"classes": [*map(show, samples.class_names.tolist())]}
-
-
 def training_shards(config: Config, samples: Samples, split: NodeSplit) -> Shards:
-    """Ghost nodes and other padding repeat real samples."""
+    """Lays the samples out for the devices. Ghost nodes and other padding repeat real ones."""
     own = dealt(config, samples)
     rows, sizes = np.concatenate(own), np.array([*map(len, own)])
     if config.weighting is None:
         return _of_rows(samples, np.resize(rows, split.padded * sizes[0]))
-    counts, weights = (
-        np.pad(each, (0, split.padded - split.nodes))
-        for each in (sizes, node_weights(config, sizes))
-    )
-    starts, length = (
-        np.cumsum(counts) - counts,
-        min(len(rows), split.local * most_samples(config, sizes)),
-    )
+    ghosts = 0, split.padded - split.nodes
+    counts, weights = np.pad(sizes, ghosts), np.pad(node_weights(config, sizes), ghosts)
+    starts = np.cumsum(counts) - counts
+    length = min(len(rows), split.local * most_samples(config, sizes))
     by_device = starts[:: split.local, None] + np.arange(length)
     shards = _of_rows(samples, rows.take(by_device.ravel(), mode="wrap"))
-    return shards.replace(holdings=Holdings(starts, counts, weights))
+    return shards.replace(node_rows=NodeRows(starts, counts, weights))
 
 
 def test_shards(samples: Samples) -> Shards | None:

@@ -1,4 +1,4 @@
-"""One run, with its parts built and its identity settled."""
+"""One run, with its parts and its identity."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from qtdsgd.clock.conditions import Clock, Conditions
@@ -17,21 +18,16 @@ from qtdsgd.problems.gradients import Decay
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards, SparseRows
 from qtdsgd.runs import node_data
-from qtdsgd.settings.config import RUN_SETTINGS, Config
-from qtdsgd.settings.numerics import numerics_version
+from qtdsgd.settings.config import RUN_SETTINGS, Config, affecting
+from qtdsgd.settings.numerics import corrections
 from qtdsgd.settings.parts import OwnPart
-from qtdsgd.step.computation import Numbers, Scoring
+from qtdsgd.step.computation import Computation, Hyperparameters, Scoring
 from qtdsgd.step.optimizers import Pacing
 from qtdsgd.step.split import NodeSplit
-from qtdsgd.store import retiming
-from qtdsgd.store.run_files import short_hash
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.store import ids
+from qtdsgd.store.ids import short_hash
+from qtdsgd.tracing.traced_rule import TracedRule
 
-# Of a run's own settings, only the compiled step reads these. Any other may change the draws.
-_READ_ON_THE_DEVICE = {
-    *("alpha", "alpha_scale", "alpha_power", "epsilon_scale", "epsilon_power"),
-    *("momentum", "l2", "batch_decay", "warmup", "decay_at", "decay_factor", "model_seed"),
-}
 # Multiply-adds that scoring the nodes' models may take: under a second on two cores.
 _NODE_SCORING_WORK, _WORK_OF_ANY_SAMPLE = 1e10, 500
 _LEAST_FOR_A_NODE = 128
@@ -42,7 +38,7 @@ _LARGEST_BLOCK, _NUMBERS_IN_A_BLOCK, _SPARSE_BLOCK = 512, 2**26, 2**21
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     problem: Problem
-    # One node's parameters as shapes, in the model's own layout.
+    # One node's parameters as shapes.
     params: Params
     # None for a built-in model.
     digest: str | None
@@ -65,8 +61,8 @@ class Run:
     settings: dict[str, Any]
     digests: dict[str, str]
     own_parts: list[OwnPart]
-    script: Script
-    # The values of the script's traced fields.
+    rule: TracedRule
+    # The values of the rule's traced fields.
     fields: list[Array]
     # A built-in optimizer's name, or the digest of the user's.
     optimizer_id: str
@@ -76,7 +72,7 @@ class Run:
     # Empty, unless the data or a graph names them.
     node_names: Sequence[str] = ()
     # The user's values, for as long as only training can tell how many rounds the budget buys.
-    unsettled: Mapping[str, Any] | None = None
+    awaiting_length: Mapping[str, Any] | None = None
 
     @property
     def all_samples(self) -> int:
@@ -102,49 +98,48 @@ class Run:
         affordable = int(_NODE_SCORING_WORK / (config.nodes * each))
         least = min(-(-max(sizes) // config.nodes), _LEAST_FOR_A_NODE)
         by_node = config.node_samples or max(affordable // 2, affordable - min(sizes), least)
-        limits = zip(
-            (config.eval_samples, config.test_samples, by_node), (*sizes, max(sizes)), strict=True
-        )
-        return Scoring(
-            max(1, min(at_once, _LARGEST_BLOCK)),
-            *(most if most and most < size else None for most, size in limits),
-        )
+        asked = [*zip((config.eval_samples, config.test_samples), sizes, strict=True)]
+        limits = (n if n and n < size else None for n, size in [*asked, (by_node, max(sizes))])
+        block = max(1, min(at_once, _LARGEST_BLOCK))
+        return Scoring(sizes[0], config.weighting == "nodes", config.worst_node, block, *limits)
 
     @property
     def retimable(self) -> bool:
-        """Under a budget of time or bits, the timing decides where a run ends."""
+        """Whether other links only change its time. Under a budget, they may change its length."""
         return self.conditions.retimable and self.config.budgets.keys() <= {"epochs"}
 
     @property
     def numerics(self) -> int:
-        return numerics_version(self.settings, self.digests, self.all_samples)
+        """The newest correction that concerns it, so that other stored runs stay in use."""
+        concerning = corrections(self.settings, self.digests, self.all_samples)
+        return max((each.version for each in concerning), default=1)
 
     @functools.cached_property
     def training_id(self) -> str:
-        return retiming.training_id(self.numerics, self.settings, self.digests, self.retimable)
+        return ids.training_id(self.numerics, self.settings, self.digests, self.retimable)
 
     @functools.cached_property
     def path_id(self) -> str:
-        """Runs with the same one differ only in where they end, unless T paces their steps."""
+        """An id for runs that differ only in where they end, unless T paces their steps."""
         ends = {"steps", "eval_every", *self.config.budgets}
         settings = {name: value for name, value in self.settings.items() if name not in ends}
         digests = {name: each for name, each in self.digests.items() if name != "speed_draws"}
-        return retiming.training_id(self.numerics, settings, digests, self.conditions.retimable)
+        return ids.training_id(self.numerics, settings, digests, self.conditions.retimable)
 
     @functools.cached_property
     def run_id(self) -> str:
-        return retiming.run_id(self.training_id, self.settings)
+        return ids.run_id(self.training_id, self.settings)
 
     @functools.cached_property
     def draws_id(self) -> str:
-        """Runs with the same one have the same shards, speeds, links and events."""
-        names = (self.settings.keys() & RUN_SETTINGS) - _READ_ON_THE_DEVICE
+        """An id for runs that have the same shards, speeds, links and events."""
+        names = (self.settings.keys() & RUN_SETTINGS) - {*affecting("only the step")}
         digests = {name: each for name, each in self.digests.items() if name != "computation"}
         clock = self.conditions.cycle, self.conditions.resends, self.config.steps
         return short_hash([{name: self.settings[name] for name in names}, digests, clock], 16)
 
     @property
-    def numbers(self) -> Numbers:
+    def hyperparameters(self) -> Hyperparameters:
         config = self.config
         assert config.alpha is not None
 
@@ -153,9 +148,9 @@ class Run:
 
         warmup = in_rounds(config.warmup) if config.warmup else None
         drops = [*map(in_rounds, config.milestones)]
-        return Numbers(
+        return Hyperparameters(
             self.fields,
-            {name: config.of_parts[name] for name in self.script.context.settings},
+            {name: config.of_parts[name] for name in self.rule.context.settings},
             Decay(config.l2 or None, config.batch_decay or None),
             config.alpha,
             config.momentum,
@@ -163,6 +158,33 @@ class Run:
             Pacing(config.steps, warmup, drops, config.decay_factor),
             config.seed,
             config.seed_of("model"),
+        )
+
+    def computation(self, models_kept: int) -> Computation:
+        """Sums up what its compiled step depends on. Runs with equal ones share a compilation."""
+        config, conditions = self.config, self.conditions
+        leaves, tree = jax.tree.flatten(self.hyperparameters)
+        code = config.weighting is None, self.rule.digest, self.optimizer_id
+        return Computation(
+            self.rule,
+            self.model.problem,
+            config.optimizer,
+            signature=(*code, tree, *map(np.shape, leaves)),
+            model_signature=self.model.signature,
+            nodes=config.nodes,
+            samples=self.most_samples,
+            replacement=config.replacement,
+            schedule=config.schedule,
+            local_steps=config.local_steps,
+            scoring=self.scoring,
+            has_convolutions=self.model.has_convolutions,
+            precision=config.precision or "float32",
+            sends_statistics=bool(conditions.statistics),
+            links_vary=conditions.gossips and conditions.links.vary,
+            graph_changes=conditions.gossips and conditions.links.changing is not None,
+            nodes_drop=conditions.links.nodes_drop,
+            overlaps=bool(config.overlap),
+            models_kept=models_kept,
         )
 
     def clock(self) -> Clock:

@@ -4,29 +4,26 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from qtdsgd.clock.speeds import Trace
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.data.prepare import Samples
 from qtdsgd.network.graphs import expected_edges
+from qtdsgd.readers.network.inputs import CONTENTS
 from qtdsgd.settings.config import Config
 
 _USED_SHARE = 0.9
 _LARGE_GRAPH = 100_000
-_SIZED = ("weights", "topology", "link_costs", "availability")
 
 
 def fitted(
     config: Config, given: Mapping[str, Any], samples: Samples, own: Mapping[str, Any]
 ) -> Config:
-    """Settles n, m and b against the data and the user's network, or says why they don't fit.
+    """Fits n, m and b to the data and the user's network, or says why they don't fit.
 
     `weighting` is set exactly where nodes differ in size. A batch is then at most its node's size.
     """
     data = samples.data
-    sizes = {f"--{name}": own[name].nodes for name in _SIZED if name in own}
-    if isinstance(own.get("speeds"), Trace):
-        sizes["--speeds"] = own["speeds"].table.shape[1]
+    sizes = {f"--{name}": part.nodes for name, part in own.items() if isinstance(part, CONTENTS)}
     if data.node_sizes:
         sizes[data.name] = len(data.node_sizes)
     nodes = given.get("nodes", next(iter(sizes.values()), config.nodes))
@@ -70,17 +67,15 @@ def fitted(
                 f"--batch_size={batch} is more than a node's {each} samples. Lower it or --nodes, "
                 "or pass --replacement."
             )
-    ignored = config.ignored | {"weighting"}
-    return dataclasses.replace(
-        config, samples_per_node=each, batch_size=batch, weighting=None, ignored=ignored
-    )
+    config = dataclasses.replace(config, samples_per_node=each, batch_size=batch)
+    return config.without({"unequal nodes": False})
 
 
 def check_graph_fits(config: Config, samples: Samples, parameters: int, budget: int) -> None:
-    """Drawing a dense graph takes the host far more memory than the devices will need for it."""
+    """Refuses a run past the budget before its dense graph takes the host's memory."""
     if "topology" in config.ignored or not isinstance(config.topology, str):
         return
-    edges = expected_edges(config.topology, config.nodes, config.edge_probability, config.degree)
+    edges = expected_edges(config)
     if _LARGE_GRAPH < edges <= limits.MAX_EDGES:
         per_node = 2 * parameters + (config.samples_per_node or 0) * (samples.stored_per_sample + 1)
         numbers = config.nodes * per_node + min(config.nodes**2, 4 * edges)

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.problem import Problem
+from qtdsgd.readers.data.features import values_to_predict
 
 # Sparse rows become dense this many numbers at a time, and a deep model's activations must fit.
 _PREDICTED_AT_ONCE, _MOST_ROWS = 2**24, 1024
@@ -18,7 +20,7 @@ _PREDICTED_AT_ONCE, _MOST_ROWS = 2**24, 1024
 
 @dataclasses.dataclass(frozen=True)
 class TrainedModel:
-    """In the model's own layout, ready for `module.apply({"params": params, **state}, x)`."""
+    """A model's parameters and state, as for `module.apply({"params": params, **state}, x)`."""
 
     params: Params
     # None for a model that has none.
@@ -31,10 +33,12 @@ class TrainedModel:
 
         After training on a table, `x` may be a data frame, whose columns are found by name.
         """
+        if (encoder := self._samples.encoder) and not scipy.sparse.issparse(x):
+            x = encoder.encoded(values_to_predict(encoder.columns, x), "the input")
         return self._outputs(self._samples.like_training_rows(x))
 
     def predict(self, x: Any) -> np.ndarray:
-        """Labels as the data gave them, or the regression's values."""
+        """Predicts labels as the data gave them, or the regression's values."""
         return self._predictions(self.outputs(x))
 
     def on_test(self) -> tuple[np.ndarray, np.ndarray]:

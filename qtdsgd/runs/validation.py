@@ -1,27 +1,26 @@
-"""Refuses a method on a network where it has no meaning, or would be charged wrongly."""
+"""Refuses a run that has no meaning or would be charged wrongly, and warns of a doubtful one."""
 
 import math
 from collections.abc import Sequence
 
-from qtdsgd.algorithms.base import Method, splits_equally
+import numpy as np
+
+from qtdsgd.algorithms.base import LinkNeeds, splits_equally
 from qtdsgd.clock.conditions import Conditions
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
+from qtdsgd.network.spectrum import gap_of, spectrum
 from qtdsgd.network.weights import Network
-from qtdsgd.settings.config import Config
-from qtdsgd.settings.resolve import name_of
+from qtdsgd.runs.run import Run
+from qtdsgd.settings.config import Config, name_of
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of, calls_in
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
 
 
-def _refusal(config: Config, method: Method, reason: str) -> QtdsgdError:
-    return QtdsgdError(f"--algorithm={name_of(config.algorithm) or method.name} {reason}")
-
-
 def check_graphs(
-    config: Config, method: Method, rounds: Sequence[Network], *, changes: bool
+    config: Config, method: LinkNeeds, rounds: Sequence[Network], *, changes: bool
 ) -> None:
     if len(rounds) > 1 and config.redraw:
         raise QtdsgdError("This --topology changes from round to round by itself. Drop --redraw.")
@@ -31,12 +30,12 @@ def check_graphs(
             "each. Drop --outage or --link_failure."
         )
     if rounds[0].directed and (reason := _against_directed(config, method, rounds)):
-        raise _refusal(config, method, reason)
+        raise MethodRefusedError(reason)
     if changes and method.links == "tree":
-        raise _refusal(config, method, "needs one spanning tree, so its graph can't change.")
+        raise MethodRefusedError("needs one spanning tree, so its graph can't change.")
 
 
-def _against_directed(config: Config, method: Method, rounds: Sequence[Network]) -> str | None:
+def _against_directed(config: Config, method: LinkNeeds, rounds: Sequence[Network]) -> str | None:
     if method.links == "tree":
         return f"needs links that go both ways, and the graph is directed. {_USE_PUSH_SUM}."
     if splits_equally(method):
@@ -59,15 +58,15 @@ def _against_directed(config: Config, method: Method, rounds: Sequence[Network])
     return None
 
 
-def check_conditions(script: Script, run: Conditions) -> None:
+def check_conditions(rule: TracedRule, run: Conditions) -> None:
     for objection in (_against_links, _against_slots, _against_costs, _against_overlap):
-        if reason := objection(script, run):
-            raise _refusal(run.config, script.method, reason)
+        if reason := objection(rule, run):
+            raise MethodRefusedError(reason)
 
 
-def _against_links(script: Script, run: Conditions) -> str | None:
+def _against_links(rule: TracedRule, run: Conditions) -> str | None:
     config = run.config
-    if _needs_a_ring(script, run) and run.links.fail:
+    if _needs_a_ring(rule, run) and run.links.fail:
         return (
             "needs every node and every link of its ring each round. Drop --link_failure, "
             "--node_dropout and --availability, or use fedavg, or dsgd with --topology=complete."
@@ -78,36 +77,32 @@ def _against_links(script: Script, run: Conditions) -> str | None:
             f"hold none. {'Drop --redraw' if config.redraw else 'Use a graph that never changes'}, "
             "or use --link_failure."
         )
-    if run.reach == "server" and run.links.fail and _downloads(script) < run.parameters:
+    if run.reach == "server" and run.links.fail and _downloads(rule) < run.costs.parameters:
         return (
             "downloads fewer numbers than a model has, so a node that has sat out a round can't "
             "catch up. Drop --participation, --link_failure, --node_dropout and --availability."
         )
-    if config.send_statistics and (splits_equally(script.method) or config.overlap):
+    if config.send_statistics and (splits_equally(rule.method) or config.overlap):
         when = "with --overlap" if config.overlap else "by a W that isn't doubly stochastic"
         return f"can't average a model's state {when}. Drop --send_statistics."
     return None
 
 
-def _downloads(script: Script) -> int:
+def _downloads(rule: TracedRule) -> int:
     """The numbers that a node gets in a round, at most."""
-    replies = (
-        each.aval
-        for equation in jaxprs.equations(script.step)
-        if (call := call_of(equation)) and call.kind == "all_reduce"
-        for each in equation.outvars
-    )
+    calls = ((call_of(each), each.outvars) for each in jaxprs.equations(rule.step))
+    replies = (a.aval for call, own in calls if call and call.kind == "all_reduce" for a in own)
     return sum(math.prod(reply.shape[1:]) for reply in replies)
 
 
-def _needs_a_ring(script: Script, run: Conditions) -> bool:
-    return run.reach == "all" or ("all_reduce" in script.kinds and run.reach != "server")
+def _needs_a_ring(rule: TracedRule, run: Conditions) -> bool:
+    return run.reach == "all" or ("all_reduce" in rule.kinds and run.reach != "server")
 
 
-def _against_slots(script: Script, run: Conditions) -> str | None:
-    if script.uses_slots and run.config.redraw:
+def _against_slots(rule: TracedRule, run: Conditions) -> str | None:
+    if rule.uses_slots and run.config.redraw:
         return "has a slot for each neighbour, and with --redraw their number isn't known ahead."
-    if script.keeps_by_slot or "exchange" in script.kinds:
+    if rule.keeps_by_slot or "exchange" in rule.kinds:
         if run.links.changing or run.links.network.directed:
             return (
                 "has its own message or state for each link, so it needs an undirected graph "
@@ -116,27 +111,27 @@ def _against_slots(script: Script, run: Conditions) -> str | None:
     return None
 
 
-def _against_costs(script: Script, run: Conditions) -> str | None:
-    config, transport = run.config, run.transport
-    by_link = transport or config.async_timing == "queued"
+def _against_costs(rule: TracedRule, run: Conditions) -> str | None:
+    config, routing = run.config, run.routing
+    by_link = routing or config.async_timing == "queued"
     if by_link and config.async_timing != "blocking" and run.links.changing:
         return (
             f"with --async_timing={config.async_timing} follows each link's messages, so its graph "
             "can't change. Use --async_timing=blocking."
         )
-    if transport is None:
+    if routing is None:
         return None
-    if transport.wiring.figures and not transport.is_for_any_graph and config.redraw:
+    if run.costs.figures and not routing.is_for_any_graph and config.redraw:
         return (
             "with --redraw would link nodes for which --topology has no figures. Give the "
             "figures in --link_costs."
         )
-    if len(transport.wiring.figures) > 1 and (run.reach != "graph" or "all_reduce" in script.kinds):
+    if len(run.costs.figures) > 1 and (run.reach != "graph" or "all_reduce" in rule.kinds):
         return (
             "needs links that stay, and these change from round to round. Give their figures in "
             "--link_costs."
         )
-    if _needs_a_ring(script, run) and config.nodes > 1 and transport.ring is None:
+    if _needs_a_ring(rule, run) and config.nodes > 1 and routing.ring is None:
         return (
             "needs a ring, and this directed graph has none in the order of its nodes. Give the "
             "graph in --link_costs, where any pair of nodes has a link, or as an undirected one."
@@ -144,29 +139,85 @@ def _against_costs(script: Script, run: Conditions) -> str | None:
     return None
 
 
-def _against_overlap(script: Script, run: Conditions) -> str | None:
+def _against_overlap(rule: TracedRule, run: Conditions) -> str | None:
     if not run.config.overlap:
         return None
-    can_overlap, drop = script.method.can_overlap, "Give --overlap in a --config of other methods."
-    if script.asynchronous:
+    can_overlap, drop = rule.method.can_overlap, "Give --overlap in a --config of other methods."
+    if rule.asynchronous:
         return f"has no rounds to overlap: see --async_timing=background. {drop}"
-    if script.kinds - {"gradient", "send", *MIXES} or _mixes_now_and_then(script):
+    if rule.kinds - {"gradient", "send", *MIXES} or _mixes_now_and_then(rule):
         return (
             "has no meaning with --overlap, which delays the neighbours' terms of a gossip that "
             f"happens in every round. {drop}"
         )
-    if not (script.has_only_models_and_copies if can_overlap is None else can_overlap):
-        is_users = name_of(run.config.algorithm) is None
+    if not (rule.has_only_models_and_copies if can_overlap is None else can_overlap):
+        is_users = not name_of(run.config.algorithm)
+        hint = " If that is no harm, set can_overlap = True." if is_users else ""
         return (
             "has no meaning with --overlap: its state relies on messages that arrive in their own "
-            f"round. {drop}{' If that is no harm, set can_overlap = True.' * is_users}"
+            f"round. {drop}{hint}"
         )
     return None
 
 
-def _mixes_now_and_then(script: Script) -> bool:
-    """Also where one traced call is reached twice, as each has one place for what is in flight."""
-    loops = (e for e in jaxprs.equations(script.step) if e.primitive.name in ("cond", "scan"))
+def _mixes_now_and_then(rule: TracedRule) -> bool:
+    """Whether a mix stands in a branch or a loop, or is reached twice in a step."""
+    loops = (e for e in jaxprs.equations(rule.step) if e.primitive.name in ("cond", "scan"))
     inner = calls_in(*(body for equation in loops for body in jaxprs.bodies(equation)))
-    mixes = [call for call in script.calls if call.kind in MIXES]
+    mixes = [call for call in rule.calls if call.kind in MIXES]
     return any(call.kind in MIXES for call in inner) or len({*mixes}) < len(mixes)
+
+
+def check_rule(rule: TracedRule, config: Config) -> None:
+    name, calls = name_of(config.algorithm) or rule.method.name, rule.calls
+    if rule.asynchronous and config.charge == "nominal":
+        raise QtdsgdError(
+            f"--algorithm={name} is asynchronous, so --charge=nominal would change the order of "
+            "its events, and its true cost could not be shown. Use --charge=exact."
+        )
+    if rule.method.links != "none" and all(call.kind == "gradient" for call in calls):
+        warn(
+            f"{name} never communicates. Check the names of its methods step and end_round, or "
+            'set links = "none".'
+        )
+    elif config.compressor not in (None, "none") and not any(call.by_default for call in calls):
+        warn(
+            f"{name} sends nothing through the run's compressor, which therefore changes nothing. "
+            "Compress with send(x), or give the rule compressor = None."
+        )
+
+
+def warn_if_idle(run: Run) -> None:
+    """Warns of a deadline, a batch or a schedule that can't do what it is meant to."""
+    config, conditions = run.config, run.conditions
+    if conditions.deadline and conditions.deadline * conditions.speeds.mean < 1 - 1e-9:
+        if not conditions.batch_sizes(np.array(conditions.speeds.fastest(config.steps))).any():
+            warn(
+                f"No node of {run.settings['algorithm']} finishes a gradient within "
+                f"T_d = {conditions.deadline:.3g} s, so it can't learn. Raise --deadline."
+            )
+    if run.model.statistics and config.batch_size == 1 and "batch_size" not in config.ignored:
+        warn("With --batch_size=1, any batch statistics come from one sample. Use a larger batch.")
+    moments = {"warmup": config.warmup or 0, "decay_at": min(config.milestones, default=0)}
+    for name, moment in moments.items():
+        if moment > config.steps and not config.budgets:
+            warn(f"--{name}={getattr(config, name)} lies past the run's {config.steps} rounds.")
+
+
+def instability(name: str, step: float, conditions: Conditions) -> str | None:
+    """Words the warning for a consensus step size, such as ε, at which gossip may diverge."""
+    network = conditions.links.in_round(0).planned
+    # No eigenvalue of W is below −1, so steps below 1 are always stable.
+    if step < 1 or not len(network.edges):
+        return None
+    is_plain = conditions.links.has_one_spectrum and not conditions.config.overlap
+    if is_plain and network.is_symmetric and gap_of(network):
+        limit = 2 / (1 - spectrum(network).smallest)
+        reason = f"2/(1 − λ_min(W)) = {limit:.3g}, so the mixing is"
+    else:
+        limit = 1 / network.shares_sent.max()
+        reason = f"1/(1 − min w_ii) = {limit:.3g}, so the mixing may be"
+    if step < limit * (1 - 1e-9):
+        return None
+    mend = "Lower it, or raise --steps" if name == "epsilon" else "Lower it"
+    return f"--{name} is {step:.3g}, past {reason} unstable. {mend}."

@@ -5,10 +5,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
-from qtdsgd.common.setting import settings_of
+from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.settings import parts
-from qtdsgd.settings.config import LATER_NAMES, SETTINGS
+from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.metrics import own_metrics
 from qtdsgd.settings.options import OPTIONS
 from qtdsgd.settings.presets import PAPER_METHODS, PRESETS
@@ -22,23 +21,17 @@ def expand(
 ) -> Iterator[dict[str, Any]]:
     """Every combination of the axes, for each of `configs` laid over `common`."""
     products: list[Axes] = []
-    taken = taken_by_own_fields(common, configs)
-    for name in sorted(taken):
-        warn(
-            f"--{name} sets your own field of that name, and nothing else. For qtdsgd's --{name}, "
-            "rename the field."
-        )
-    known = [*SETTINGS, *OPTIONS.keys() - taken]
+    known = [*SETTINGS]
     for config in configs or [{}]:
         given = {name: value for name, value in {**common, **config}.items() if value is not None}
         recorded = {}
-        if "metrics" in given.keys() - taken:
+        if "metrics" in given:
             recorded["metrics"] = [own_metrics(given.pop("metrics"))]
         for preset in parse_axis("preset", given.pop("preset", "digits")):
             unless_given = {"algorithm": PAPER_METHODS, "seed": PRESETS[preset].seeds}
             for pair in _pairs_of_parts({**unless_given, **given}):
                 own = [axis[0] for axis in pair.values() if isinstance(axis[0], parts.OwnPart)]
-                heeded = taken | {name for each in own for name in each.heeds}
+                heeded = {name for each in own for name in each.heeds}
                 known += [name for each in own for name in (*each.settings, *each.heeds)]
                 # A keyword that is for another part stays, so that an unused one is noticed.
                 axes = {
@@ -47,35 +40,17 @@ def expand(
                 }
                 products.append({"preset": [preset], **axes, **pair, **recorded})
     for name in (*common, *(name for config in configs for name in config)):
-        if name not in known or name in OPTIONS.keys() - taken:
-            error = unknown_name("setting", name, sorted(set(known) - {name}))
+        if name not in known:
+            error = unknown_name("setting", name, sorted({*known, *OPTIONS, "target"} - {name}))
             has_own = any(isinstance(axes["algorithm"][0], parts.OwnPart) for axes in products)
-            hint = f" A field of your own needs a type, as in `{name}: float = 0.5`." * has_own
-            raise QtdsgdError(f"{error}{hint}")
+            hint = f" A field of your own needs a type, as in `{name}: float = 0.5`."
+            raise QtdsgdError(f"{error}{hint}") if has_own else error
     check_count("The grid", sum(math.prod(map(len, axes.values())) for axes in products))
     return (
         dict(zip(axes, values, strict=True))
         for axes in products
         for values in itertools.product(*axes.values())
     )
-
-
-def taken_by_own_fields(
-    common: Mapping[str, Any], configs: Sequence[Mapping[str, Any]] = ()
-) -> set[str]:
-    """The keywords given that a user's field keeps, for every method of the call."""
-    every = [common, *configs]
-    given = {name for each in every for name in LATER_NAMES if each.get(name) is not None}
-    named = [
-        (role, value)
-        for each, role in itertools.product(every if given else (), ("algorithm", "compressor"))
-        if each.get(role) is not None
-        for value in parse_axis(role, each[role])
-    ]
-    own = [parts.load(role, value) for role, value in named if parts.is_own(role, value)]
-    defaults = (getattr(part, "compressor", None) for part in own)
-    own += [part for part in defaults if parts.is_own("compressor", part)]
-    return given & {name for part in own for name in settings_of(part)}
 
 
 def _pairs_of_parts(given: Mapping[str, Any]) -> Iterator[Axes]:

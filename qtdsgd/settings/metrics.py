@@ -11,7 +11,7 @@ Metrics = dict[str, Callable[[Any], Any]]
 
 
 def own_metrics(given: Any) -> Metrics:
-    """From a function, MODULE:NAME, a list of those, or a dict that names them."""
+    """Finds the metrics in a function, MODULE:NAME, a list of those, or a dict of them."""
     if isinstance(given, str):
         given = [text.strip() for text in given.split(",")]
     if isinstance(given, Mapping):

@@ -19,7 +19,7 @@ class Correction(NamedTuple):
 
 
 def _may_draw_large_batches(run: Mapping[str, Any]) -> bool:
-    """From bounds, since a stored run doesn't say how large its batches came out."""
+    """Whether a run's bounds allow a large batch. A stored run doesn't say what came out."""
     bounds = [run["training_samples"] // (1 if "weighting" in run else run["nodes"])]
     batch = run.get("batch_size", 0)  # A run that is still to be tuned has none.
     if run.get("batching") != "deadline":
@@ -76,11 +76,3 @@ def corrections(
 ) -> list[Correction]:
     run = {**settings, "training_samples": training_samples}
     return [each for each in CORRECTIONS if each.concerns(run, digests)]
-
-
-def numerics_version(
-    settings: Mapping[str, Any], digests: Mapping[str, str], training_samples: int
-) -> int:
-    """The newest correction that concerns a run, so that other stored runs stay in use."""
-    concerning = corrections(settings, digests, training_samples)
-    return max((each.version for each in concerning), default=1)

@@ -1,74 +1,68 @@
-"""How a grid is carried out. None of this changes a result."""
+"""The flags of the commands themselves, as against those of the runs that they train."""
 
 import dataclasses
-import math
 import re
 from pathlib import Path
-from typing import Any
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.common.paths import local_path
-from qtdsgd.common.setting import Setting
-from qtdsgd.settings.values import is_axis, parse_value
+from qtdsgd.common.setting import Declarations, declare, settings_of
+from qtdsgd.settings.values import parse_single
 
-
-def _option(kind: type, default: Any, help: str, **rules: Any) -> Any:
-    return dataclasses.field(
-        default=default, metadata={"setting": Setting(kind, default, help, **rules)}
-    )
+# The default of --out for `leaderboard`.
+LEADERBOARD_OUT = "qtdsgd_leaderboard"
 
 
 # fmt: off
 @dataclasses.dataclass(frozen=True)
-class Options:
-    data_dir: str | Path | None = _option(str, None, "The folder in which TFDS keeps its data.")
-    raw_dir: str | Path | None = _option(
-        str, None, "A folder with the publisher's original files, so that nothing is downloaded.")
-    shard: str = _option(
-        str, "0/1", "i/k trains only every k-th run of a grid, from number i. Commands with "
-        "different shards may share one --out.")
-    memory_gb: float | None = _option(
-        float, None, "The memory to use on each device, in GiB. The default is 85% of what JAX "
-        "holds on an accelerator, or 70% of the memory that a job on a CPU may use.",
-        low=0, above_low=True)
-    node_devices: int | None = _option(
-        int, None, "Split each run's nodes over this many devices. The default splits a run that "
-        "is too big for one, or that would leave devices idle.", low=1)
-    vectorize: bool | None = _option(
-        bool, None, "Train many runs at once on each device. The default is yes, except under the "
-        "CPU's plan.")
-    device_plan: str | None = _option(
-        str, None, "The form of the compiled step, which changes results by rounding alone. The "
+class Options(Declarations):
+    """How a grid is carried out. None of this changes a result."""
+
+    data_dir: str | Path | None = declare(
+        None, "The folder in which TFDS keeps its data.", kind=str, form="folder")
+    raw_dir: str | Path | None = declare(
+        None, "A folder with the publisher's original files, so that nothing is downloaded.",
+        kind=str, form="folder")
+    shard: str = declare(
+        "0/1", "i/k trains only every k-th run of a grid, from number i. Commands with different "
+        "shards may share one --out.")
+    memory_gb: float | None = declare(
+        None, "The memory to use on each device, in GiB. The default is 85% of what JAX holds on "
+        "an accelerator, or 70% of the memory that a job on a CPU may use.", above=0)
+    node_devices: int | None = declare(
+        None, "Split each run's nodes over this many devices. The default splits a run that is "
+        "too big for one, or that would leave devices idle.", low=1, affects=("every host",))
+    vectorize: bool | None = declare(
+        None, "Train many runs at once on each device. The default is yes, except under the CPU's "
+        "plan.", affects=("every host",))
+    device_plan: str | None = declare(
+        None, "The form of the compiled step, which changes results by rounding alone. The "
         "default is gpu on a GPU, cpu on a CPU, and plain on a TPU or with --vectorize on a CPU.",
-        choices=("cpu", "gpu", "plain"))
-    convolutions: str | None = _option(
-        str, None, "Whether the GPU's plan takes all nodes in each convolution, or one node after "
+        choices=("cpu", "gpu", "plain"), affects=("every host",))
+    convolutions: str | None = declare(
+        None, "Whether the GPU's plan takes all nodes in each convolution, or one node after "
         "another, which needs less memory. The default is grouped.",
-        choices=("grouped", "node_by_node"))
-    deterministic: bool | None = _option(
-        bool, None, "Have a GPU give the same numbers each time, which is the default. "
-        "--nodeterministic allows faster kernels, and then repeated runs differ by rounding.")
-    checkpoint_seconds: float = _option(
-        float, 60.0, "The time between a long run's checkpoints.", low=0)
-    keep_nodes: bool = _option(bool, False, "Store every node's final model, beside their mean.")
-    extendable: bool | None = _option(
-        bool, None, "Keep each run's last state, so that more steps or a larger budget go on from "
-        "there. The default is yes, unless the grid's states take over 2 GiB.")
-    tensorboard: str | Path | None = _option(str, None, "A folder to write TensorBoard logs to.")
-    progress: bool = _option(bool, True, "Show a progress bar.")
+        choices=("grouped", "node_by_node"), affects=("every host",))
+    deterministic: bool | None = declare(
+        None, "Have a GPU give the same numbers each time, which is the default. "
+        "--nodeterministic allows faster kernels, and then repeated runs differ by rounding.",
+        affects=("every host",))
+    checkpoint_seconds: float = declare(
+        60.0, "The time between a long run's checkpoints.", low=0, may_be_infinite=True)
+    keep_nodes: bool = declare(
+        False, "Store every node's final model, beside their mean.", affects=("every host",))
+    extendable: bool | None = declare(
+        None, "Keep each run's last state, so that more steps or a larger budget go on from "
+        "there. The default is yes, unless the grid's states take over 2 GiB.",
+        affects=("every host",))
+    tensorboard: str | Path | None = declare(
+        None, "A folder to write TensorBoard logs to.", kind=str, form="folder")
+    progress: bool = declare(True, "Show a progress bar.")
     # fmt: on
 
     def __post_init__(self) -> None:
         for name, setting in OPTIONS.items():
-            is_free_text = setting.kind is str and not setting.choices
-            if not is_free_text and (value := getattr(self, name)) is not None:
-                if is_axis(name, value):
-                    raise QtdsgdError(f"--{name}={value} must be one value, and not a list.")
-                if name != "checkpoint_seconds" or value not in (math.inf, "inf"):
-                    value = parse_value(name, setting, value)
-                object.__setattr__(self, name, setting.kind(value))
-        for name in ("data_dir", "raw_dir", "tensorboard"):
-            local_path(getattr(self, name) or "", f"--{name}")
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, parse_single(name, setting, value))
         parts = re.fullmatch(r"(\d+)/(\d+)", str(self.shard))
         if not parts or int(parts[1]) >= int(parts[2]):
             raise QtdsgdError(f"--shard={self.shard} must be i/k, with i from 0 to k − 1.")
@@ -79,6 +73,88 @@ class Options:
         return int(index), int(count)
 
 
-OPTIONS: dict[str, Setting] = {
-    field.name: field.metadata["setting"] for field in dataclasses.fields(Options)
-}
+
+# fmt: off
+
+
+@dataclasses.dataclass(frozen=True)
+class Training(Declarations):
+    """What `run` and `tune` do with their runs."""
+
+    out: str = declare(
+        "qtdsgd_results", "The result folder. Repeat a command to resume it.", form="folder")
+    config: str | None = declare(
+        None, "Settings for only some of the runs, as 'algorithm=dsgd alpha=0.1,0.2'. Repeat it "
+        "for each group of runs. It overrides the other flags.", form="repeated")
+    report: bool = declare(True, "Write figures and report.html. --noreport skips them.")
+    target: str | None = declare(
+        None, "The metric and the value that methods race to, as test_accuracy:0.9. Without a "
+        "value, it is the best that they all reach. The default is train_loss.")
+    dry_run: bool = declare(
+        False, "Print the runs, compilations and memory, and train nothing. For tune, print the "
+        "ranges.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning(Declarations):
+    """How `tune` searches."""
+
+    tune: str | None = declare(
+        None, "The settings to search, each as NAME or NAME:LOW:HIGH. The default is alpha, "
+        "epsilon, gamma, outer_rate, local_steps, batch_size, bits and your own fields that "
+        "declare a search, except those that you give one value.")
+    trials: int = declare(
+        48, "How many settings each method tries, in each scenario.", low=1, high=100_000)
+    tuning_seeds: str | None = declare(
+        None, "The seeds that each trial runs on. The default is 1000 and 1001. Winners are "
+        "scored on --seed, by default 0 to 2.")
+    trials_at_once: int | None = declare(
+        None, "How many trials share a compilation and run together. The default is 3. More fill "
+        "an accelerator, and fewer learn more from each trial.", low=1, high=100_000)
+    sampler: str = declare(
+        "tpe", "How trials are chosen. tpe samples the whole of each range. pattern moves from "
+        "the best setting so far, one trial at a time, and may leave a range that isn't given in "
+        "--tune.", choices=("tpe", "pattern"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Entering(Declarations):
+    """What `leaderboard` races."""
+
+    scenarios: str | None = declare(
+        None, "The scenarios to race in, from paper, calm, stragglers, slow_links, skewed, harsh, "
+        "ring and cloud. The default is all.")
+    name: str | None = declare(None, "What the tables call the method that --algorithm enters.")
+    cloud_regions: str | None = declare(
+        None, "Your copy of cloud_regions.csv. Without it, nothing is trained in the scenario "
+        "cloud.")
+    retrain: bool = declare(
+        False, "Tune and score the built-in methods too, in place of using the times that ship "
+        "with qtdsgd. It takes hours on a CPU.")
+    full: bool = declare(
+        False, "Use the larger size, which is meant for an accelerator. It implies --retrain.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices(Declarations):
+    """The arguments of `setup`."""
+
+    cpu_devices: int | None = declare(
+        None, "How many JAX devices to split the CPU into. The default is one for each core.",
+        low=1)
+    cache_dir: str | None = declare(
+        None, "Where compilations are kept. The default is qtdsgd in the user's cache folder, and "
+        "an empty value keeps none.", form="folder")
+    cache_gb: float | None = declare(
+        None, "Each command first cuts that cache to this many GiB, by deleting what was used "
+        "longest ago. The default is 2.", above=0)
+    coordinator: str | None = declare(
+        None, "To work with other hosts: host 0's ADDRESS:PORT, slurm under srun, or auto on a "
+        "pod.")
+    hosts: int | None = declare(None, "How many hosts there are.", low=1)
+    host_id: int | None = declare(None, "This host's number, from 0.", low=0)
+# fmt: on
+
+
+OPTIONS = settings_of(Options)
+TRAINING, TUNING, ENTERING, DEVICES = map(settings_of, (Training, Tuning, Entering, Devices))

@@ -14,25 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
+from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.metrics import METRICS, OTHER_COLUMNS
 from qtdsgd.common.setting import SCALARS, Setting, settings_of
-from qtdsgd.settings.config import LATER_NAMES, PART_SETTINGS, RUN_SETTINGS
-from qtdsgd.settings.options import OPTIONS
+from qtdsgd.settings.config import PART_SETTINGS, RUN_SETTINGS
+from qtdsgd.settings.options import DEVICES, OPTIONS, TRAINING
 from qtdsgd.settings.values import check_count, is_axis, names_own_part, parse_axis, parse_value
 
 _PACKAGES = {"algorithm": algorithms, "compressor": compressors}
-# The commands' other arguments, and the columns of results. A field can't take their place.
-RESERVED = {
-    *RUN_SETTINGS,
-    *OPTIONS,
-    *"""out config configs report target_loss dry_run flagfile help cpu_devices cache_dir
-    cache_gb coordinator hosts host_id run run_id record status step sim_time bits_sent train_loss
-    test_loss test_accuracy consensus_error grad_norm_sq worst_node_loss true_sim_time
-    true_bits_sent gradients clipped_share parameters training_samples retimable deadline_seconds
-    links link spectral_gap numerics ranges outdated left_out settings digests versions seeds
-    reached diverged baseline speedup time_to_target bits_to_target action compilation chunk_size
-    node_train_loss node_test_accuracy""".split(),  # noqa: SIM905
-}
+_ARGUMENTS = (*TRAINING, *DEVICES, "configs", "callback", "flagfile", "help")
+# A user's field of one of these names is set and shown as algorithm.NAME or compressor.NAME.
+RESERVED = {*RUN_SETTINGS, *OPTIONS, *_ARGUMENTS, *METRICS, *OTHER_COLUMNS}
 
 
 class OwnPart(NamedTuple):
@@ -58,20 +50,20 @@ class OwnPart(NamedTuple):
         return f"{name}({changed})" if changed else name
 
     def sweeping(self, columns: Collection[str]) -> "OwnPart":
-        """As if these of its fields had been given lists."""
+        """Gives the part as if these of its fields had been given lists."""
         fields = {field_of(name): each for name, each in self.settings.items() if name in columns}
         unswept = dataclasses.replace(self.unswept, **_defaults(self.unswept, fields))
         named = {field: value for field, value in self.named.items() if field not in fields}
         return self._replace(unswept=unswept, named=named)
 
     def at(self, values: Mapping[str, Any]) -> "OwnPart":
-        """With those of `values` that are its own."""
+        """Gives the part with those of `values` that are its own."""
         own = {name: values[name] for name in self.settings if name in values}
         part = dataclasses.replace(self.part, **{field_of(name): own[name] for name in own})
         return self._replace(part=part, values=self.values | own)
 
     def swept_values(self) -> dict[str, Any]:
-        """Those that `unswept` lacks."""
+        """Gives the values that `unswept` lacks."""
         pairs = self.values.items()
         return {name: each for name, each in pairs if each != getattr(self.unswept, field_of(name))}
 
@@ -130,7 +122,7 @@ def imported(role: str, text: str) -> Any:
 
 def columns(role: str, part: Any, method: Any = None) -> dict[str, str]:
     """Each field's name as a setting: its own, or `role.name` where that has another meaning."""
-    taken = (RESERVED | (PART_SETTINGS.keys() - _PACKAGES[role].SETTINGS.keys())) - LATER_NAMES
+    taken = RESERVED | (PART_SETTINGS.keys() - _PACKAGES[role].SETTINGS.keys())
     taken |= set(part.reads if role == "algorithm" else settings_of(method) if method else ())
     return {name: f"{role}.{name}" if name in taken else name for name in settings_of(part)}
 
@@ -145,20 +137,11 @@ def at_each_value(
     axes, swept, heeds = {}, {}, set()
     for name, setting in settings.items():
         value, declared = getattr(template, name), "setting" in fields[name].metadata
-        aliases = [f"{role}.{name}"]
-        # --gamma has never set a plain field `gamma` of an object, and programs may rely on that.
-        if source or declared or name not in PART_SETTINGS.keys() - LATER_NAMES:
-            aliases.append(names[name])
-        keyword = next((alias for alias in aliases if alias in keywords), None)
-        if not keyword and names[name] in keywords:
-            warn(
-                f"{name}= doesn't set {type(template).__name__}'s own field {name}. For that, give "
-                f"it to the object, or declare the field with qtdsgd.setting."
-            )
+        keyword = next((each for each in (f"{role}.{name}", names[name]) if each in keywords), None)
         if keyword and isinstance(value, (*SCALARS, type(None))) and value == setting.default:
             heeds.add(keyword)
             axes[name] = parse_axis(keyword, keywords[keyword], setting)
-        elif _is_swept(names[name], value, setting):
+        elif _is_swept(value, setting):
             axes[name] = parse_axis(names[name], value, setting)
             swept[name] = setting
         elif isinstance(value, (*SCALARS, np.generic)):
@@ -189,8 +172,8 @@ def _defaults(part: Any, settings: Mapping[str, Setting]) -> dict[str, Any]:
     return {name: s.kind(1) if name in lacking else s.default for name, s in settings.items()}
 
 
-def _is_swept(name: str, value: Any, setting: Setting) -> bool:
-    """A JAX array is one value, such as a step size for each node."""
+def _is_swept(value: Any, setting: Setting) -> bool:
+    """Whether a field lists values. A JAX array is one, such as a step size for each node."""
     if isinstance(value, str):
         return setting.kind is not str
-    return is_axis(name, value) and not type(value).__module__.startswith("jax")
+    return is_axis(setting, value) and not type(value).__module__.startswith("jax")

@@ -10,19 +10,18 @@ PAPER_METHODS = ("quantimed", "dsgd", "q_dsgd", "async_dsgd")
 @dataclasses.dataclass(frozen=True)
 class Preset:
     settings: Mapping[str, Any]
-    by_algorithm: Mapping[str, Mapping[str, Any]]
+    # For the paper's experiments, which fix these too.
+    by_algorithm: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     seeds: tuple[int, ...] = (0,)
     # If a run changes any of these, the preset's step sizes no longer apply.
     tuned_for: tuple[str, ...] = ()
+    # What changes for a method that refuses the preset's optimizer.
+    with_sgd: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def _theorem_2_rule(alpha_scale: float, epsilon_scale: float) -> dict[str, float]:
-    return {
-        "alpha_scale": alpha_scale,
-        "alpha_power": 1 / 6,
-        "epsilon_scale": epsilon_scale,
-        "epsilon_power": 1 / 2,
-    }
+    powers = {"alpha_power": 1 / 6, "epsilon_power": 1 / 2}
+    return {"alpha_scale": alpha_scale, "epsilon_scale": epsilon_scale, **powers}
 
 
 def _paper(
@@ -35,17 +34,11 @@ def _paper(
 
 
 def _as_the_authors_ran(preset: Preset, **settings: Any) -> Preset:
-    protocol = {
-        "activation": "sigmoid",
-        "loss": "sigmoid",
-        "init": "uniform",
-        "normalize": "none",
-        "replacement": True,
-        "kappa_offset": 2.0,
-    }
+    protocol = {"activation": "sigmoid", "loss": "sigmoid", "init": "uniform", "normalize": "none"}
+    drawing = {"replacement": True, "kappa_offset": 2.0}
     decimal_grid = {"compressor": "decimal", "charge": "nominal"}
     return Preset(
-        {**preset.settings, **protocol, **settings},
+        {**preset.settings, **protocol, **drawing, **settings},
         {name: {**rule, **decimal_grid} for name, rule in preset.by_algorithm.items()}
         | {"async_dsgd": {"batch_size": 30}},
     )
@@ -56,49 +49,23 @@ _ANIMALS_AND_VEHICLES = "151-268+281-285/407+436+468+511+555+569+609+627+654+656
 _ANIMALS_AND_VEHICLES += "734+751+779+817+864+867+874"
 _CIFAR10 = {"dataset": "cifar10", "classes": "0/1", "grey": True}
 
-_EXACT_METHODS = ("gradient_tracking", "exact_diffusion", "extra", "k_gt", "led", "scaffold")
 
+_IMAGENET = {"dataset": "imagenet2012", "classes": _ANIMALS_AND_VEHICLES, "grey": True}
+_IMAGENET |= {"image_size": 32}
 _MNIST = _paper(0.2, (0.3, 15), (0.3, 15), dataset="mnist", hidden="50")
 _CIFAR10_DEEP = _paper(0.08, (0.8, 9), (0.8, 10), hidden="30x20x20x25", **_CIFAR10)
 
 PRESETS: dict[str, Preset] = {
-    # These step sizes are close to the winners of experiments/tune_digits.py.
+    # The step sizes, here and in the methods' files, are close to those of experiments.tune_digits.
     "digits": Preset(
         {"batch_size": 10, "steps": 400, "eval_every": 25, "alpha_scale": 0.99},
-        {
-            "choco": {"alpha_scale": 1.98, "gamma": 1.0},
-            "gradient_tracking": {"alpha_scale": 0.2},
-            "exact_diffusion": {"alpha_scale": 0.7},
-            "motef": {"alpha_scale": 1.13},
-            "all_reduce": {"alpha_scale": 1.4},
-            "local_only": {"alpha_scale": 0.35},
-            "extra": {"alpha_scale": 0.495},
-            "qg_momentum": {"alpha_scale": 1.4},
-            "deep_squeeze": {"alpha_scale": 1.98, "gamma": 1.0},
-            "k_gt": {"alpha_scale": 0.8},
-            "led": {"alpha_scale": 0.7},
-            "diloco": {"alpha_scale": 0.7},
-            "push_sum": {"alpha_scale": 1.4},
-            "relay_sgd": {"alpha_scale": 5.6},
-            "fedavg": {"alpha_scale": 1.4},
-            "scaffold": {"alpha_scale": 1.4},
-        },
         seeds=(0, 1, 2),
         tuned_for=("dataset", "model", "optimizer"),
     ),
     "mnist": _MNIST,
     "cifar10": _paper(0.015, (0.08, 14), (0.08, 14), hidden="30", **_CIFAR10),
     "cifar10_deep": _CIFAR10_DEEP,
-    "imagenet": _paper(
-        0.02,
-        (0.1, 14),
-        (0.1, 15),
-        dataset="imagenet2012",
-        classes=_ANIMALS_AND_VEHICLES,
-        grey=True,
-        image_size=32,
-        hidden="90",
-    ),
+    "imagenet": _paper(0.02, (0.1, 14), (0.1, 15), hidden="90", **_IMAGENET),
     "authors_mnist": _as_the_authors_ran(_MNIST, bits=3, batch_decay=1.0, steps=700),
     "authors_cifar10_deep": _as_the_authors_ran(
         _CIFAR10_DEEP, bits=5, init_range="0.5x0.5x0.5x1x2", steps=800
@@ -109,16 +76,12 @@ PRESETS: dict[str, Preset] = {
         | {"nodes": 16, "topology": "ring", "batch_size": 32, "bits": 8, "l2": 1e-4}
         | {"optimizer": "nesterov", "alpha_scale": 0.4, "warmup": 5 / 300, "schedule": "step"}
         | {"steps": 29_297, "eval_every": 977, "eval_samples": 1000},
-        {name: {"optimizer": "sgd"} for name in ("motef", "qg_momentum")},
     ),
     "shakespeare": Preset(
         {"dataset": "tiny_shakespeare", "context": 64, "model": "transformer"}
         | {"nodes": 8, "topology": "ring", "batch_size": 16, "bits": 8}
         | {"optimizer": "adam", "alpha_scale": 0.005, "warmup": 0.05, "schedule": "cosine"}
         | {"steps": 1000, "eval_every": 100, "eval_samples": 1000},
-        {
-            name: {"optimizer": "sgd", "alpha_scale": 0.3}
-            for name in ("motef", "qg_momentum", *_EXACT_METHODS)
-        },
+        with_sgd={"alpha_scale": 0.3},
     ),
 }

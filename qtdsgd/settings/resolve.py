@@ -1,30 +1,34 @@
-"""Lays a user's values over the preset, and settles which settings a run ignores."""
+"""Lays a user's values over the preset, and finds which settings a run ignores."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equally, uses_graph
+from qtdsgd.algorithms.base import AsyncAlgorithm, Links, Method, MixingMatrix
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
 from qtdsgd.compressors.base import Compressor
-from qtdsgd.network.graphs import RANDOM_KINDS
-from qtdsgd.readers.data.reading import SHAKESPEARE, may_be_text
-from qtdsgd.settings.config import BUDGETS, DEFAULTS, RUN_SETTINGS, SETTINGS, STEP_RULES, Config
+from qtdsgd.settings.config import (
+    BUDGETS,
+    DEFAULTS,
+    RUN_SETTINGS,
+    SETTINGS,
+    STEP_RULES,
+    Config,
+    is_off,
+    name_of,
+)
 from qtdsgd.settings.parts import OwnPart, built_in
 from qtdsgd.settings.presets import PRESETS
+from qtdsgd.settings.usage import Usage
+from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 
 # T, until the budget's own is known.
 _ROUNDS_OF_A_DRAFT = 64
 _LEAST_RECORDS = 25
-_UNSET_WHEN_OFF = (
-    *("warmup", "node_metrics", "optimality_gap", "metrics"),
-    *("augment", "size_spread", "send_statistics", "overlap", "directed"),
-)
 _CONTEXT = 64
-_GRAPH_SETTINGS = "topology edge_probability degree rewire redraw weights kappa_offset barrier"
 
 
 def part_of(role: str, config: Config) -> Any:
@@ -49,20 +53,6 @@ def flags_read(config: Config, method: Method) -> set[str]:
     return names
 
 
-def name_of(value: Any) -> str | None:
-    """A built-in part's name. A user's object has none, and may not compare with text."""
-    return value if isinstance(value, str) else None
-
-
-def is_off(name: str, value: Any) -> bool:
-    """These came after format 1, and are unset when off, so that such a run keeps its identity."""
-    if name == "precision":
-        return value in (None, "float32")
-    if name == "participation":
-        return value in (None, 1)
-    return name in _UNSET_WHEN_OFF and not value
-
-
 def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Config:
     """The run that checked values describe, with every ignored setting back at its default.
 
@@ -72,7 +62,7 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     values = _inherited(given) | {name: each for name, each in given.items() if each is not None}
     values |= {role: each.part for role, each in own.items()}
     values |= {name: None for name, value in values.items() if is_off(name, value)}
-    derived = _settled_by_budget(given, rounds)
+    derived = _derived_from_budget(given, rounds)
     values |= derived
     if "bandwidth" in given and "comm_time" in given:
         raise QtdsgdError(
@@ -84,17 +74,18 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     config = Config(**{name: values[name] for name in values.keys() & RUN_SETTINGS})
 
     read = {name: values.get(name, DEFAULTS[name]) for name in flags_read(config, method)}
-    ignored = _ignored_settings(config, method, read)
+    usage = Usage(config, method, read)
+    ignored = {name for name in RUN_SETTINGS if not usage.uses(name)}
     changes = {name: DEFAULTS[name] for name in ignored}
     if config.alpha is None:
         changes["alpha"] = config.alpha_scale / config.steps**config.alpha_power
-    if read.get("epsilon", 0) is None:
+    if usage.lacks_epsilon:
         read["epsilon"] = config.epsilon_scale / config.steps**config.epsilon_power
     used = [each for role, each in own.items() if role not in ignored]
     changes["of_parts"] = read | {name: v for each in used for name, v in each.values.items()}
     ignored |= given.keys() - {*RUN_SETTINGS, *read, *(n for each in used for n in each.heeds)}
     if derived:
-        rules = (name for name in ("alpha", "epsilon") if f"{name}_power" not in ignored)
+        rules = (SETTINGS[name].rule_for for name in STEP_RULES if name not in ignored)
         changes["derived"] = frozenset({*derived, *rules})
     else:
         changes["eval_every"] = min(config.eval_every, config.steps)
@@ -108,7 +99,7 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     return config
 
 
-def _settled_by_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int]:
+def _derived_from_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int]:
     budgets = [name for name in BUDGETS if given.get(name)]
     if not budgets:
         return {}
@@ -120,10 +111,14 @@ def _settled_by_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int]:
 
 
 def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
-    """What the preset has to say about this run."""
-    preset = PRESETS[given.get("preset", DEFAULTS["preset"])]
+    """Gives the preset's values for this run, less those that the user's own make unfit."""
+    preset = PRESETS[preset_name := given.get("preset", DEFAULTS["preset"])]
     algorithm = name_of(given.get("algorithm", DEFAULTS["algorithm"])) or ""
     inherited = {**preset.settings, **preset.by_algorithm.get(algorithm, {})}
+    if about := algorithms.ABOUT.get(algorithm):
+        inherited |= about.step_sizes if preset_name == DEFAULTS["preset"] else {}
+        if inherited.get("optimizer") in about.refuses:
+            inherited |= {"optimizer": "sgd", **preset.with_sgd}
 
     def changed(name: str) -> bool:
         return name in given and name_of(given[name]) != inherited.get(name, DEFAULTS[name])
@@ -155,81 +150,27 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     return inherited
 
 
-def _ignored_settings(config: Config, method: Method, read: Mapping[str, Any]) -> set[str]:
-    synchronous = isinstance(method, Algorithm)
-    pairwise = isinstance(method, AsyncAlgorithm) and method.pairwise
-    deadline = synchronous and config.batching == "deadline"
-    model, topology = name_of(config.model), name_of(config.topology)
-    named_weights = name_of(config.weights) in SETTINGS["weights"].choices
-    speed_law = name_of(config.speeds) in SETTINGS["speeds"].choices
-    has_graph, has_server = uses_graph(method), method.links == "server"
-    has_own_weights = pairwise or splits_equally(method) or method.links == "tree"
-    conditions = {
-        "batching local_steps barrier": synchronous,
-        "deadline": deadline,
-        "batch_size": not (deadline and config.deadline is not None),
-        "async_timing": not synchronous and not pairwise,
-        "degree_cost": (has_graph or has_server) and not pairwise,
-        "weights": not (named_weights and has_own_weights),
-        "compressor": method.compressor is not None,
-        "charge": "bits" in read,
-        "alpha_scale alpha_power": config.alpha is None and config.alpha_power > 0,
-        "epsilon_scale epsilon_power": read.get("epsilon", 0) is None and config.epsilon_power > 0,
-        "momentum": name_of(config.optimizer) in ("momentum", "nesterov", "adam"),
-        "decay_at decay_factor": config.schedule == "step",
-        "concentration": config.partition.startswith("dirichlet"),
-        "size_spread": config.partition != "dirichlet_unequal",
-        "hidden": model in ("mlp", "cnn"),
-        "activation": model in ("mlp", "cnn", "resnet20"),
-        "loss": model in ("mlp", "cnn", "resnet20") or (model is None and callable(config.model)),
-        "init init_range": model not in (None, "resnet20", "transformer"),
-        "norm": model == "resnet20",
-        "layers width heads": model == "transformer",
-        "send_statistics": method.links != "none",
-        "graph_seed": has_graph and (topology in RANDOM_KINDS or config.redraw),
-        "init_range": config.init == "uniform",
-        _GRAPH_SETTINGS: has_graph,
-        "participation server": has_server,
-        "redraw": topology != "random_matching",
-        "comm_time bandwidth latency link_failure overlap uplink link_costs": method.links
-        != "none",
-        "outage": config.node_dropout > 0 or (config.link_failure > 0 and method.links != "none"),
-        "comm_time": config.bandwidth is None,
-        "topology edge_probability degree rewire": named_weights,
-        "edge_probability": topology == "erdos_renyi",
-        "degree": topology in ("random_regular", "small_world"),
-        "rewire": topology == "small_world",
-        "kappa_offset": name_of(config.weights) == "laplacian" and not has_own_weights,
-        "mean_speed spread": speed_law,
-        "slow_factor": config.slow_fraction > 0,
-    }
-    return {name for names, used in conditions.items() if not used for name in names.split()}
-
-
 def warn_of_unheeded(names: set[str], own: set[str]) -> None:
-    """For settings that the user gave and every run ignores. `own` are those of users' parts."""
+    """Warns of given settings that every run ignores. `own` are those of users' parts."""
     # A rule of power 0 is stored as the step size that it gives.
     flags = [f"--{name}" for name in sorted(names) if name not in STEP_RULES]
     if flags:
-        hint = " Compressed DSGD is --algorithm=q_dsgd, or choco." * ("compressor" in names)
-        hint += " Your own object keeps the values that it was given." * bool(names & own)
+        hint = ""
+        if "compressor" in names:
+            hint += " Compressed DSGD is --algorithm=q_dsgd, or choco."
+        if names & own:
+            hint += " Your own object keeps the values that it was given."
         for name in sorted(name for name in own if name.partition(".")[2] in names):
             hint += f" Your own field is --{name}."
         warn(f"No run here uses {' or '.join(flags)}, so it has no effect.{hint}")
 
 
 def _check_traits(method: Method) -> None:
-    allowed: dict[str, tuple[Any, ...]] = {
-        "links": ("graph",),
-        "batching": (None, "fixed"),
-        "mixing_matrix": ("symmetric",),
-    }
-    if isinstance(method, Algorithm):
-        allowed = {
-            "links": ("graph", "tree", "all", "server", "none"),
-            "batching": (None, "fixed", "deadline"),
-            "mixing_matrix": ("symmetric", "doubly_stochastic", "column_stochastic"),
-        }
+    allowed = {"links": get_args(Links), "mixing_matrix": get_args(MixingMatrix)}
+    allowed["batching"] = (None, *SETTINGS["batching"].choices)
+    if isinstance(method, AsyncAlgorithm):
+        allowed |= {"links": ("graph",), "mixing_matrix": ("symmetric",)}
+        allowed["batching"] = (None, "fixed")
     if not isinstance(method.compressor, Compressor):
         allowed["compressor"] = (None, *compressors.REGISTRY)
     for name, choices in allowed.items():

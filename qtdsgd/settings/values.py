@@ -7,29 +7,28 @@ import numbers
 import os
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.common.paths import looks_like_path
+from qtdsgd.common.paths import local_path, looks_like_path
 from qtdsgd.common.setting import Setting
-from qtdsgd.readers.data.reading import listed
 from qtdsgd.settings.config import SETTINGS
 
+SHAKESPEARE = "tiny_shakespeare"
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
-_JOINED_BY_X = {"hidden": int, "init_range": float, "decay_at": float}
-COLUMN_LISTS = ("drop_columns", "categorical_columns")
 
 
 def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[Any]:
     """The values of one axis: from a value, a sequence, or text with commas and ranges."""
     setting = setting or SETTINGS[name]
     if isinstance(given, str):
-        whole = name in ("label", "node_column", *COLUMN_LISTS)
-        whole = whole or (setting.takes_path and os.path.exists(given))
+        is_a_path = setting.takes_path and os.path.exists(given)
+        whole = is_a_path or setting.form in ("name", "columns")
         parts = [given] if whole else given.split(",")
         items = [item for part in parts for item in _unroll(name, setting, part.strip())]
-    elif is_axis(name, given):
+    elif is_axis(setting, given):
         check_count(f"--{name}", len(given))
         items = list(given)
     else:
@@ -39,14 +38,26 @@ def parse_axis(name: str, given: Any, setting: Setting | None = None) -> list[An
     return [parse_value(name, setting, item) for item in items]
 
 
-def is_axis(name: str, given: Any) -> bool:
-    if name in COLUMN_LISTS:
+def parse_single(name: str, setting: Setting, given: Any) -> Any:
+    """Checks the value of a flag that makes no grid. Free text may be empty or hold commas."""
+    if setting.form == "folder":
+        local_path(given, f"--{name}")
+    if setting.kind is str and not setting.choices:
+        return given
+    if is_axis(setting, given):
+        raise QtdsgdError(f"--{name}={given} must be one value, and not a list.")
+    return parse_value(name, setting, given)
+
+
+def is_axis(setting: Setting, given: Any) -> bool:
+    """Whether `given` lists several values, rather than being one."""
+    if setting.form == "columns":
         return isinstance(given, list) and any(isinstance(each, list | tuple) for each in given)
     if isinstance(given, tuple):
         # An Optax optimizer is a named tuple, and hidden=(30, 20) is one network.
-        return name not in _JOINED_BY_X and not hasattr(given, "_fields")
+        return not setting.form.startswith("joined") and not hasattr(given, "_fields")
     if isinstance(given, list):
-        return not (name == "weights" and given and isinstance(given[0], list))
+        return not (setting is SETTINGS["weights"] and given and isinstance(given[0], list))
     return isinstance(given, range) or getattr(given, "ndim", None) == 1
 
 
@@ -95,11 +106,11 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
         value = os.fspath(value)
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if name in _JOINED_BY_X and setting is SETTINGS[name]:
-        return _parse_joined(name, value)
-    if name in COLUMN_LISTS:
+    if setting.form.startswith("joined"):
+        return _parse_joined(name, int if setting.form == "joined integers" else float, value)
+    if setting.form == "columns":
         return parse_columns(name, value)
-    if name in ("label", "node_column", "server") and type(value) is int:
+    if setting.form in ("name", "node") and type(value) is int:
         value = str(value)
     if setting.kind is bool and setting.takes_object and (callable(value) or ":" in str(value)):
         return value
@@ -121,7 +132,7 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
         return value.lower()
     if setting.choices and not (setting.takes_path and looks_like_path(value)):
         error = unknown_name(f"--{name}", value, setting.choices)
-        own = " Name your own as MODULE:NAME." * names_own_part(name, ":")
+        own = " Name your own as MODULE:NAME." if names_own_part(name, ":") else ""
         raise QtdsgdError(f"{error}{own}")
     return value
 
@@ -136,6 +147,8 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
+    if number == math.inf and setting.may_be_infinite:
+        return number
     if not math.isfinite(number) or (setting.kind is int and not number.is_integer()):
         wanted = "a whole number" if setting.kind is int else "a finite number"
         raise QtdsgdError(f"--{name}={value!r} is not {wanted}.")
@@ -145,9 +158,9 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
 
 
 def parse_columns(name: str, value: Any) -> str | None:
-    """As a line of CSV, in one order, so that the same columns are the same run."""
+    """Writes columns as a line of CSV, in one order, so that the same ones are one run."""
     if isinstance(value, str):
-        value = listed(value)
+        value = column_names(value)
     given = value if isinstance(value, Iterable) else [value]
     if not all(names := sorted({str(each).strip() for each in given})):
         raise QtdsgdError(f"--{name} has an empty value. Remove the stray comma, or give one.")
@@ -156,8 +169,7 @@ def parse_columns(name: str, value: Any) -> str | None:
     return line.getvalue() or None
 
 
-def _parse_joined(name: str, value: Any) -> str:
-    kind = _JOINED_BY_X[name]
+def _parse_joined(name: str, kind: type, value: Any) -> str:
     parts = value if isinstance(value, tuple | list) else str(value).lower().split("x")
     try:
         sizes = [kind(str(part)) for part in parts]
@@ -166,3 +178,16 @@ def _parse_joined(name: str, value: Any) -> str:
     if not sizes or not all(0 < size < 10**9 for size in sizes):
         raise QtdsgdError(f"--{name}={value} must be positive numbers joined by x, as 30x20.")
     return "x".join(f"{size:.12g}" for size in sizes)
+
+
+def column_names(columns: str | None) -> list[str]:
+    """Splits a setting of the form "columns"."""
+    line = (columns or "").replace("\n", ",").replace("\r", "")
+    return next(csv.reader([line], skipinitialspace=True))
+
+
+def may_be_text(dataset: object) -> bool:
+    if not isinstance(dataset, str):
+        return False
+    is_other = {*Path(dataset.lower()).suffixes[-2:]} & {".csv", ".tsv", ".npz", ".parquet", ".pq"}
+    return dataset.lower() == SHAKESPEARE or (looks_like_path(dataset) and not is_other)

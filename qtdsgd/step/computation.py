@@ -1,38 +1,41 @@
 """What a step computes, the plan for computing it on a device, and the numbers left free."""
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import struct
 
-from qtdsgd.clock.links import Links
+from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, LoopState, ModelState, OptimizerState, Params, Tree
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
+from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
-from qtdsgd.step.mixing import SparseLayout
+from qtdsgd.step.mixing import HELD_WHOLE, SparseLayout
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import products
 from qtdsgd.tracing.calls import Given
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 # A node's key gives its batch at the first counters, and the model's draws at this one.
 _PAST_ANY_BATCH = 2**31 - 1
 
 
-class Numbers(struct.PyTreeNode):
-    """Runs that differ only in these leaves stack, and share a compilation."""
+class Hyperparameters(struct.PyTreeNode):
+    """A run's traced values. Runs that differ only in these share a compilation."""
 
     fields: list[Array]
     settings: dict[str, float]
@@ -54,8 +57,13 @@ class Private(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """The most samples that a record takes. None stands for all."""
+    """What a record scores."""
 
+    all_samples: int
+    # Whether the objective is the mean of unequal nodes' means.
+    weighs_nodes: bool
+    worst_node: bool
+    # The most samples that it takes. None stands for all.
     at_once: int
     training: int | None
     test: int | None
@@ -66,7 +74,7 @@ class Scoring(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Computation:
     # These don't compare by value, so the signatures hold their digests.
-    script: Script = dataclasses.field(compare=False)
+    rule: TracedRule = dataclasses.field(compare=False)
     problem: Problem = dataclasses.field(compare=False)
     optimizer: str | optax.GradientTransformation = dataclasses.field(compare=False)
     signature: tuple[Any, ...]
@@ -74,13 +82,9 @@ class Computation:
     nodes: int
     # m, or a bound on it where nodes differ.
     samples: int
-    all_samples: int
-    # Whether the objective is the mean of unequal nodes' means.
-    weighs_nodes: bool
     replacement: bool
     schedule: str
     local_steps: int
-    worst_node: bool
     scoring: Scoring
     has_convolutions: bool
     # Of the gradients' products.
@@ -109,7 +113,7 @@ class Backend(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class StepPlan:
     """How a group of runs computes. The defaults are the plain form, and `paths` picks others."""
 
     split: NodeSplit
@@ -120,13 +124,8 @@ class Plan:
     # None for a dense product.
     sparse: SparseLayout | None = None
     full_batch: bool = False
-    # Node by node, a batch is padded only to the narrowest of this many widths.
-    widths: int = 1
+    # Whether gradients are taken one node after another, rather than all in a vmap.
     node_by_node: bool = False
-    nodes_at_once: int = 0
-    # Takes the place of `Answers.take_step`.
-    take_step: Callable[..., Any] | None = None
-    mixes_codes: bool = False
     # How many asynchronous events share some of their work, and how many terms one adds at a time.
     wave: int = 0
     block: int = 1
@@ -143,139 +142,149 @@ class Packed(NamedTuple):
     inputs: Callable[[int], Any]
 
 
-class Loop(Protocol):
-    """One run's compiled side. `Rounds` and `Events` implement it, and hash by value."""
+class SavedLeaf(NamedTuple):
+    name: str
+    # Whether its last two axes are swapped for saving. Saved kernels are (outputs, inputs).
+    is_swapped: bool = False
 
-    @property
-    def computation(self) -> Computation: ...
 
-    @property
-    def plan(self) -> Plan: ...
+class Segment(NamedTuple):
+    """All that one call of the compiled step is given, beside the state."""
 
-    @property
-    def all_at_once(self) -> bool:
-        """Whether all nodes step together, so that a device needs only its own nodes' inputs."""
-
-    def __hash__(self) -> int: ...
-
-    def start(self, numbers: Numbers) -> LoopState:
-        """The state, whose arrays all have this device's nodes as their first axis."""
-
-    def advance(
-        self,
-        state: LoopState,
-        numbers: Numbers,
-        shards: Shards,
-        fixed: Any,
-        inputs: Any,
-        start: jax.Array,
-        count: jax.Array,
-    ) -> tuple[Any, Any]:
-        """The state after `count` more rounds, and a tuple of meters. `count` is traced."""
-
-    def models(self, state: LoopState) -> Stack: ...
-
-    def leaf_names(self, state: LoopState) -> list[str]:
-        """What a checkpoint calls each of the state's arrays."""
-
-    def fixed_inputs(self, links: Links) -> Any:
-        """On the host: the inputs that are the same in every round."""
-
-    def pack(self, draws: Any) -> Packed:
-        """On the host: the other inputs, from what the clock drew."""
-
-    def spent(self, meters: Any, count: int) -> Any:
-        """On the host: the meters, in the form that the clock accounts for."""
-
-    def input_size(self) -> int:
-        """About how many numbers the inputs hold."""
-
-    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
-        """About how many numbers a step works on, beside its state, samples and inputs."""
+    hyper: Hyperparameters
+    shards: Shards
+    # What `fixed_inputs` and `pack` have made.
+    fixed: Any
+    inputs: Any
+    # The number of its first round, and how many it takes. Both are traced.
+    start: Array
+    count: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Nodes:
-    """What rounds and events both do for the nodes on one device."""
+class Loop(abc.ABC):
+    """One run's compiled side, as `execution` sees it. `Rounds` and `Events` implement it."""
 
     computation: Computation
-    plan: Plan
+    plan: StepPlan
+    # Whether all nodes step together, so that a device needs only its own nodes' inputs.
+    all_at_once: ClassVar[bool]
+
+    @abc.abstractmethod
+    def start(self, hyper: Hyperparameters) -> LoopState:
+        """The state, whose arrays all have this device's nodes as their first axis."""
+
+    @abc.abstractmethod
+    def advance(self, state: LoopState, segment: Segment) -> tuple[Any, Any]:
+        """Gives the state after the segment's rounds, and a tuple of meters."""
+
+    @abc.abstractmethod
+    def models(self, state: LoopState) -> Stack: ...
+
+    def in_model_layout(self, params: Params) -> Params:
+        """Undoes a plan's own layout, for parameters with any leading axes."""
+        return params
+
+    @abc.abstractmethod
+    def saved_leaves(self, state: LoopState) -> list[SavedLeaf]:
+        """Says how each of the state's arrays is saved."""
+
+    @property
+    def rewritten_for_records(self) -> Callable[..., Any] | None:
+        """Takes a function that scores a model, and gives a faster one."""
+        return None
+
+    def fixed_inputs(self, links: LinkSchedule) -> Any:
+        """Makes, on the host, the inputs that are the same in every round."""
+        return None
+
+    @abc.abstractmethod
+    def pack(self, draws: Any) -> Packed:
+        """Makes, on the host, the other inputs from what the clock drew."""
+
+    @abc.abstractmethod
+    def spent(self, meters: Any, count: int) -> Any:
+        """Turns the meters, on the host, into what the clock accounts for."""
+
+    @abc.abstractmethod
+    def input_size(self) -> int:
+        """About how many numbers the inputs hold."""
+
+    @abc.abstractmethod
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        """About how many numbers a step works on, beside its state, samples and inputs."""
+
+    def scratch_on_each_device(self, parameters: int) -> int:
+        """About how many more a device holds, however the nodes are split."""
+        # A sparse gossip may gather every node's message.
+        return min(self.computation.nodes * parameters, HELD_WHOLE) if self.plan.sparse else 0
+
+
+class Nodes(Loop):
+    """What rounds and events both do for the nodes on one device."""
 
     @property
     def gradients(self) -> Gradients:
-        computation, plan = self.computation, self.plan
-        plain = Gradients(computation.problem, plan.node_by_node, plan.widths, plan.nodes_at_once)
-        if not computation.has_convolutions and computation.precision == "float32":
-            return plain
-        rewritten = functools.partial(products.rewritten, precision=computation.precision)
-        return dataclasses.replace(plain, rewritten=rewritten)
+        coarse = functools.partial(products.at_precision, precision=self.computation.precision)
+        return Gradients(self.computation.problem, self.plan.node_by_node, coarse)
 
-    def initial_params(self, numbers: Numbers) -> Params:
-        """In the model's own layout."""
-        key = keys.purpose_key(numbers.model_seed, Purpose.INITIAL_MODEL)
+    def initial_params(self, hyper: Hyperparameters) -> Params:
+        key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
         return self.computation.problem.initial(key)
 
-    def initial_private(self, numbers: Numbers, params: Params) -> Private:
-        key = keys.purpose_key(numbers.model_seed, Purpose.INITIAL_MODEL)
+    def initial_private(self, hyper: Hyperparameters, params: Params) -> Private:
+        key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
         state = self.computation.problem.initial_state(key)
-        return Private(self.optimizer(numbers).init(params), state)
+        return Private(self.optimizer(hyper).init(params), state)
 
-    def given(self, numbers: Numbers, round: jax.Array, index: jax.Array, node: Array = 0) -> Given:
-        alpha = numbers.alpha * optimizers.pace(self.computation.schedule, numbers.pacing, round)
-        key = keys.derive(keys.derive(keys.purpose_key(numbers.seed, Purpose.RULE), index), node)
-        return Given(numbers.fields, numbers.settings, index, jnp.asarray(alpha), key)
+    def given(self, hyper: Hyperparameters, round: Array, index: Array, node: Array = 0) -> Given:
+        alpha = hyper.alpha * optimizers.pace(self.computation.schedule, hyper.pacing, round)
+        key = keys.derive(keys.derive(keys.purpose_key(hyper.seed, Purpose.RULE), index), node)
+        return Given(hyper.fields, hyper.settings, index, jnp.asarray(alpha), key)
 
-    def optimizer(self, numbers: Numbers) -> optax.GradientTransformation:
-        return optimizers.directions(self.computation.optimizer, numbers.momentum)
+    def optimizer(self, hyper: Hyperparameters) -> optax.GradientTransformation:
+        return optimizers.directions(self.computation.optimizer, hyper.momentum)
 
     def batches(
         self, node_keys: jax.Array, local_nodes: jax.Array, sizes: jax.Array, shards: Shards
     ) -> Batch:
-        """For these nodes of the device."""
-        computation, held, weights = self.computation, shards.holdings, None
+        """Draws a batch for each of these nodes of the device."""
+        computation, held, weights = self.computation, shards.node_rows, None
         counts: Array = computation.samples if held is None else held.counts[local_nodes]
         if self.plan.full_batch:
-            numbers = jnp.arange(self.plan.capacity)[None]
+            picks = jnp.arange(self.plan.capacity)[None]
         else:
-            numbers = draw_batches(node_keys, counts, self.plan.capacity, computation.replacement)
+            picks = draw_batches(node_keys, counts, self.plan.capacity, computation.replacement)
         if held is None:
-            rows = local_nodes[:, None] * counts + numbers
+            rows = local_nodes[:, None] * counts + picks
         else:
             firsts, weights = held.starts[local_nodes] - held.starts[0], held.weights[local_nodes]
-            rows = jnp.maximum(firsts[:, None] + jnp.minimum(numbers, counts[:, None] - 1), 0)
+            rows = jnp.maximum(firsts[:, None] + jnp.minimum(picks, counts[:, None] - 1), 0)
         if not computation.problem.needs_keys:
             return Batch(rows, sizes, None, weights)
-        return Batch(
-            rows, sizes, jax.vmap(keys.derive, (0, None))(node_keys, _PAST_ANY_BATCH), weights
-        )
+        model_keys = jax.vmap(keys.derive, (0, None))(node_keys, _PAST_ANY_BATCH)
+        return Batch(rows, sizes, model_keys, weights)
 
     def as_params(self, tensors: Tensors) -> Params:
-        return jax.tree.unflatten(
-            jax.tree.structure(self.computation.script.context.params), tensors
-        )
+        return jax.tree.unflatten(jax.tree.structure(self.computation.rule.context.params), tensors)
 
     def direction(
-        self,
-        numbers: Numbers,
-        gradient: Params,
-        params: Params,
-        batch: Batch,
-        optimizer: OptimizerState,
+        self, hyper: Hyperparameters, gradient: Params, params: Params, batch: Batch, old: Tree
     ) -> tuple[Tensors, OptimizerState]:
-        """One node's direction, and its optimizer's new state. An absent node has neither."""
-        direction, stepped = self.optimizer(numbers).update(gradient, optimizer, params)
+        """One node's direction, and its optimizer's state after `old`. An absent node has none."""
+        direction, stepped = self.optimizer(hyper).update(gradient, old, params)
         if batch.weight is not None:  # After the optimizer, since Adam would divide it out.
             direction = jax.tree.map(lambda each: batch.weight * each, direction)
         zeros = jax.tree.map(jnp.zeros_like, direction)
-        direction, stepped = self.if_present(batch.size, (direction, stepped), (zeros, optimizer))
+        direction, stepped = self.if_present(batch.size, (direction, stepped), (zeros, old))
         return jax.tree.leaves(direction), stepped
 
     def direction_of_one(
-        self, numbers: Numbers, x: Tensors, shards: Shards, batch: Batch, private: Private
+        self, hyper: Hyperparameters, x: Tensors, shards: Shards, batch: Batch, private: Private
     ) -> tuple[Tensors, Private]:
         params, state = self.as_params(x), private.model_state
-        gradient, state = self.gradients.of_one(params, state, batch, shards, numbers.decay)
-        direction, optimizer = self.direction(numbers, gradient, params, batch, private.optimizer)
+        gradient, state = self.gradients.of_one(params, state, batch, shards, hyper.decay)
+        direction, optimizer = self.direction(hyper, gradient, params, batch, private.optimizer)
         return direction, Private(optimizer, state)
 
     def if_present(self, sizes: jax.Array, new: Tree, old: Tree) -> Tree:
@@ -289,19 +298,29 @@ class Nodes:
 
     def held_still_if_absent(self, sizes: jax.Array, new: Tensors, old: Tensors) -> Tensors:
         """A leaf that a step sets to the new model stays equal to the model."""
-        script = self.computation.script
-        models = {id(new[at]): at for at in script.models}
-        copies = script.traits.copies - {*script.models} if script.sends_while_absent else ()
+        rule = self.computation.rule
+        models = {id(new[at]): at for at in rule.models}
+        copies = rule.traits.copies - {*rule.models} if rule.sends_while_absent else ()
         return [
             leaf if at in copies else self.if_present(sizes, leaf, old[models.get(id(leaf), at)])
             for at, leaf in enumerate(new)
         ]
 
-    def _names(self, private: Private) -> tuple[list[str], list[str]]:
-        """Of the rule's leaves, and of the nodes' private ones."""
-        trees = {"rule": self.computation.script.state, **private._asdict()}
-        rule, optimizer, model_state = (
-            [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-            for name, tree in trees.items()
-        )
-        return rule, optimizer + model_state
+    def _saved(self, private: Private) -> tuple[list[SavedLeaf], list[SavedLeaf]]:
+        """Says how the rule's leaves are saved, and how the nodes' private ones are."""
+        rule, optimizer = self.computation.rule, self.computation.optimizer
+        # A built-in optimizer's state is saved as the parameters are, and a user's as it is.
+        of_optimizer: Iterable[bool] = ()
+        if isinstance(optimizer, str):
+            init = optimizers.directions(optimizer, 0).init
+            of_optimizer = kernels_of(jax.eval_shape(init, rule.context.params))
+        return saved_as("rule", rule.state, rule.kernels), [
+            *saved_as("optimizer", private.optimizer, of_optimizer),
+            *saved_as("model_state", private.model_state),
+        ]
+
+
+def saved_as(prefix: str, tree: Tree, kernels: Iterable[bool] = ()) -> list[SavedLeaf]:
+    """Names a tree's leaves by their paths. `kernels` marks the first of them."""
+    names = (prefix + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
+    return [*map(SavedLeaf, names, itertools.chain(kernels, itertools.repeat(False)))]

@@ -13,10 +13,9 @@ from jax import lax
 from qtdsgd.common.aliases import Array, LoopState, ModelState, Params, Tree
 from qtdsgd.problems.gradients import Decay, recorded_decay
 from qtdsgd.problems.problem import Problem, are_classes, squared_norm, weights_only
-from qtdsgd.problems.shards import Holdings, Shards
+from qtdsgd.problems.shards import NodeRows, Shards
 from qtdsgd.step.computation import Loop, Scoring
 from qtdsgd.step.split import NodeSplit
-from qtdsgd.tracing import products
 
 # These are also taken at each node's own model, as node_….
 OF_NODES = ("train_loss", "test_accuracy")
@@ -28,7 +27,7 @@ class Variables(NamedTuple):
 
 
 class Metrics(struct.PyTreeNode):
-    """In one array, since each costs a transfer."""
+    """A record's values in one array, since each array costs a transfer."""
 
     names: tuple[str, ...] = struct.field(pytree_node=False)
     values: jax.Array
@@ -47,17 +46,13 @@ class Scorer:
     split: NodeSplit
     scoring: Scoring
     samples: int
-    all_samples: int
-    weighs_nodes: bool
-    worst_node: bool
-    has_convolutions: bool
+    rewritten: Callable[..., Any] | None
 
     @classmethod
     def of(cls, loop: Loop) -> "Scorer":
-        names = (field.name for field in dataclasses.fields(cls) if field.name != "split")
-        return cls(
-            split=loop.plan.split, **{each: getattr(loop.computation, each) for each in names}
-        )
+        run = loop.computation
+        own = run.problem, run.model_signature, loop.plan.split, run.scoring, run.samples
+        return cls(*own, loop.rewritten_for_records)
 
 
 def variables_of(loop: Loop, state: LoopState) -> Variables:
@@ -74,7 +69,7 @@ def evaluate(
 ) -> tuple[Metrics, Variables]:
     """The metrics, and the mean model. Those of the nodes are NaN without `scores_nodes`."""
     problem, scoring, split, blocks = scorer.problem, scorer.scoring, scorer.split, _Blocks(scorer)
-    decay = recorded_decay(decays, scorer.all_samples)
+    decay = recorded_decay(decays, scorer.scoring.all_samples)
 
     def penalty(params: Params) -> jax.Array:
         return decay / 2 * squared_norm(weights_only(params))
@@ -83,9 +78,8 @@ def evaluate(
         return problem.weighted_loss(*model, block.inputs, block.labels, weights)
 
     def loss_and_gradient(model: Variables, block: Shards, weights: jax.Array) -> Any:
-        return jax.value_and_grad(lambda p: loss(Variables(p, model.state), block, weights))(
-            model.params
-        )
+        of_params = jax.value_and_grad(lambda p: loss(Variables(p, model.state), block, weights))
+        return of_params(model.params)
 
     def accuracy(model: Variables, block: Shards, weights: jax.Array) -> jax.Array:
         scores = problem.predict(*model, block.inputs)
@@ -117,7 +111,7 @@ def evaluate(
         return scores
 
     def averaged(stack: jax.Array) -> jax.Array:
-        """A state may hold counters and flags too."""
+        """Averages over the nodes, and rounds a state's counters and flags."""
         mean = split.mean(stack.astype(jnp.float32))
         is_whole = not jnp.issubdtype(stack.dtype, jnp.floating)
         return (jnp.round(mean) if is_whole else mean).astype(stack.dtype)
@@ -135,7 +129,7 @@ def evaluate(
         metrics |= blocks.test_mean(on_test, mean, test, scoring.test)
 
     nodes = jnp.arange(split.nodes)
-    if scorer.worst_node:
+    if scorer.scoring.worst_node:
         each = lax.map(lambda node: objective(model_of(node), scoring.training), nodes)
         metrics["worst_node_loss"] = each.max()
     unscored = {f"node_{name}": jnp.float32(jnp.nan) for name in OF_NODES if name in metrics}
@@ -155,8 +149,8 @@ class _Blocks:
     def training_mean(
         self, function: _Sum, model: Variables, shards: Shards, most: int | None, shift: Array = 0
     ) -> Any:
-        scorer, split, held = self.scorer, self.scorer.split, shards.holdings
-        total = scorer.all_samples
+        scorer, split, held = self.scorer, self.scorer.split, shards.node_rows
+        total = scorer.scoring.all_samples
         offset: Array = 0
         count: Array = total
         if split.devices > 1 and held is None:
@@ -166,22 +160,22 @@ class _Blocks:
             offset, count = held.starts[0], held.counts.sum()
 
         def shares(rows: jax.Array) -> Array:
-            if not (held and scorer.weighs_nodes):
+            if not (held and scorer.scoring.weighs_nodes):
                 return 1 / total
             owner = jnp.searchsorted(held.starts - offset, rows, side="right") - 1
             return 1 / split.nodes / jnp.maximum(held.counts[owner], 1)
 
         if most is None or most >= total:
             return self._sum(function, model, shards, None, (0, count), total, shares)
-        if held and scorer.weighs_nodes:
+        if held and scorer.scoring.weighs_nodes:
             rows = self._sample_by_node(held, most, shift)
         else:
             rows = _sample(total, most, shift) - offset
         span = (jnp.sum(rows < 0), jnp.sum(rows < count)) if split.devices > 1 else (0, most)
         return self._sum(function, model, shards, rows, span, most, lambda _: 1 / most)
 
-    def _sample_by_node(self, held: Holdings, most: int, shift: Array) -> jax.Array:
-        """Equally many rows of each node. Those of other devices lie outside this one's."""
+    def _sample_by_node(self, held: NodeRows, most: int, shift: Array) -> jax.Array:
+        """Picks equally many rows of each node. Other devices' lie outside this one's."""
         split = self.scorer.split
         places = 2**30 // split.nodes
         stride = places // self.scorer.samples
@@ -213,10 +207,10 @@ class _Blocks:
         scored: int,
         weights: Callable[[jax.Array], Array],
     ) -> Any:
-        """Over this device's `span` of `rows`, or of all. `scored` counts those of all devices."""
+        """Sums over this device's `span` of `rows`, or of all. `scored` counts all devices'."""
         scorer, split = self.scorer, self.scorer.split
-        if scorer.has_convolutions:
-            function = products.rewritten(function)
+        if scorer.rewritten:
+            function = scorer.rewritten(function)
         (first, stop), part = span, -(-scored // split.devices)
         listed = len(samples.labels if rows is None else rows)
         size = min(-(-part // -(-part // scorer.scoring.at_once)), listed)

@@ -7,11 +7,11 @@ import numpy as np
 
 from qtdsgd.clock.event_clock import EventDraws
 from qtdsgd.common.aliases import Array, Tree
-from qtdsgd.step.computation import Packed, Plan
+from qtdsgd.step.computation import Packed, StepPlan
 
 
 class Turns(NamedTuple):
-    """Arrays of shape (rounds, n): a round is n events."""
+    """Each event's node and what it reads, in arrays of (rounds, n). A round is n events."""
 
     node: Array
     cycle: Array
@@ -41,8 +41,8 @@ class Inputs(NamedTuple):
     waves: Array
 
 
-def pack(draws: EventDraws, plan: Plan, models_kept: int, wave: int) -> Packed:
-    """With a `wave`, one product takes all terms that so many events don't wait for."""
+def pack(draws: EventDraws, plan: StepPlan, models_kept: int, wave: int) -> Packed:
+    """Lays out the events. With a `wave`, one product takes the terms that they don't wait for."""
     if draws.largest_lag >= models_kept:
         raise AssertionError("Too few past models are kept for this run's lag.")
     counts, sender, version, weight = draws.heard
@@ -56,7 +56,8 @@ def pack(draws: EventDraws, plan: Plan, models_kept: int, wave: int) -> Packed:
         waves, own_weight, (counts, sender, weight) = _take_waves(draws, own_weight, plan, wave)
     slot = np.zeros(len(sender), np.int32) if version is None or wave else version % models_kept
     by_event = partner, own_weight, np.cumsum(counts) - counts, counts
-    turns = Turns(*draws[:3], *(each.reshape(draws.nodes.shape) for each in by_event))
+    by_round = (each.reshape(draws.nodes.shape) for each in by_event)
+    turns = Turns(draws.nodes, draws.cycles, draws.sizes, *by_round)
 
     def inputs(room: int) -> Inputs:
         terms = _filled(Terms(sender, slot, weight), room)
@@ -67,7 +68,7 @@ def pack(draws: EventDraws, plan: Plan, models_kept: int, wave: int) -> Packed:
 
 
 def _take_waves(
-    draws: EventDraws, own_weight: np.ndarray, plan: Plan, size: int
+    draws: EventDraws, own_weight: np.ndarray, plan: StepPlan, size: int
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
     """The waves' weights, and what is left: the models that an event of the same wave has made."""
     (rounds, nodes), heard = draws.nodes.shape, draws.heard
@@ -94,7 +95,7 @@ def _take_waves(
 
 
 def _filled(tree: Tree, length: int) -> Tree:
-    """In the device's types, with zeros up to this length of the first axis."""
+    """Converts to the device's types, and pads the first axis with zeros to this length."""
 
     def filled(array: np.ndarray) -> np.ndarray:
         dtype = np.float32 if array.dtype.kind == "f" else np.int32

@@ -15,20 +15,17 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.clock.event_clock import EventDraws
-from qtdsgd.clock.links import Links
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.gradients import Batch
-from qtdsgd.problems.kernels import flipped
-from qtdsgd.problems.shards import Shards
-from qtdsgd.step import event_inputs
-from qtdsgd.step.computation import Nodes, Numbers, Packed, Private
-from qtdsgd.step.event_inputs import Inputs, Terms, Turns
+from qtdsgd.step import event_inputs, messages
+from qtdsgd.step.computation import Hyperparameters, Nodes, Packed, Private, SavedLeaf, Segment
+from qtdsgd.step.event_inputs import Terms, Turns
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
-from qtdsgd.tracing.replay import Replay, Tensors, compress
+from qtdsgd.tracing.replay import Replay, Tensors
 
 # Some of the leaves of a rule's state, by their numbers.
 Leaves = dict[int, jax.Array]
@@ -42,7 +39,7 @@ class State(NamedTuple):
     private: Private
 
 
-class _Books(NamedTuple):
+class _CycleCarry(NamedTuple):
     # What the cycle's gradients keep between them.
     kept: Any
     batches: Array = 0
@@ -51,7 +48,12 @@ class _Books(NamedTuple):
     clipped: Array = 0.0
 
 
-_Carry = tuple[State, jax.Array]
+class _Progress(NamedTuple):
+    state: State
+    # How many numbers each node's quantizer has clipped.
+    clipped: jax.Array
+
+
 # From a model, the gradient's number in its cycle, its batch's number, and what the gradients keep,
 # to a direction and what they keep after it.
 TakeGradient = Callable[[Tensors, Array, Array, Any], tuple[Tensors, Any]]
@@ -65,19 +67,24 @@ class Stepped(NamedTuple):
     clipped: Array
 
 
+class EventRow(NamedTuple):
+    round: jax.Array
+    turn: Turns
+    batches: Batch
+    # False for the events that a GPU adds to fill up a call or a round's last wave.
+    happens: Array = True
+
+
 class Events(Nodes):
     all_at_once = False
 
-    def start(self, numbers: Numbers) -> State:
-        script, local = self.computation.script, self.plan.split.local
-        params = jax.tree.leaves(self.initial_params(numbers))
-        leaves, _ = Replay().run(script.init, [*params, *numbers.fields], None)
-        leaves = flipped(leaves, script.kernels)
-        private = self.initial_private(
-            numbers, self.as_params([leaves[at] for at in script.models])
-        )
+    def start(self, hyper: Hyperparameters) -> State:
+        rule, local = self.computation.rule, self.plan.split.local
+        params = jax.tree.leaves(self.initial_params(hyper))
+        leaves, _ = Replay().run(rule.init, [*params, *hyper.fields], None)
+        private = self.initial_private(hyper, self.as_params([leaves[at] for at in rule.models]))
         own, kept = dict(enumerate(leaves)), self.computation.models_kept
-        shared = {at: jnp.repeat(own.pop(at)[None], kept, axis=0) for at in cycles.shared(script)}
+        shared = {at: jnp.repeat(own.pop(at)[None], kept, axis=0) for at in cycles.shared(rule)}
         state = State(shared, jnp.int32(0), own, private)
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (local, *jnp.shape(a))), state)  # type: ignore[no-any-return]
 
@@ -87,56 +94,48 @@ class Events(Nodes):
                 return state.own[at]
             return state.shared[at][np.arange(len(state.newest)), state.newest]
 
-        return Stack(self.as_params([*map(newest, self.computation.script.models)]))
+        return Stack(self.as_params([*map(newest, self.computation.rule.models)]))
 
-    def leaf_names(self, state: State) -> list[str]:
-        rule, private = self._names(state.private)
+    def saved_leaves(self, state: State) -> list[SavedLeaf]:
+        rule, private = self._saved(state.private)
         shared, own = ([rule[at] for at in sorted(each)] for each in (state.shared, state.own))
-        return [*shared, "newest", *own, *private]
+        return [*shared, SavedLeaf("newest"), *own, *private]
 
-    def advance(
-        self,
-        state: State,
-        numbers: Numbers,
-        shards: Shards,
-        fixed: None,
-        inputs: Inputs,
-        start: jax.Array,
-        count: jax.Array,
-    ) -> tuple[State, tuple[jax.Array]]:
-        plan, split = self.plan, self.plan.split
+    def advance(self, state: State, segment: Segment) -> tuple[State, tuple[jax.Array]]:
+        plan, split, inputs = self.plan, self.plan.split, segment.inputs
 
-        def one_round(at: jax.Array, carry: _Carry) -> _Carry:
+        def one_round(at: jax.Array, so_far: _Progress) -> _Progress:
             turns = _read(inputs.turns, at)
-            batches = self.batches_of(numbers, turns, shards)
+            batches = self.batches_of(segment, turns)
 
-            def one_event(number: jax.Array, carry: _Carry, begun: Leaves | None) -> _Carry:
+            def one_event(number: jax.Array, so_far: _Progress, begun: Leaves | None) -> _Progress:
                 turn, own = row_of((turns, batches), number)
-                average = self._completed(begun, carry[0].shared, turn, inputs.terms)
-                return self._take_turn(carry, numbers, shards, start + at, turn, own, average)
+                average = self._completed(begun, so_far.state.shared, turn, inputs.terms)
+                return self._take_turn(
+                    so_far, segment, EventRow(segment.start + at, turn, own), average
+                )
 
-            def one_wave(wave: Array, carry: _Carry, events: int = plan.wave) -> _Carry:
+            def one_wave(wave: Array, so_far: _Progress, events: int = plan.wave) -> _Progress:
                 first = split.device * split.local
                 weights = lax.dynamic_slice_in_dim(inputs.waves[at, wave], first, split.local, 1)
                 begun = jax.tree.map(
                     lambda past: (weights @ as_matrix(past)).reshape(-1, *past.shape[2:]),
-                    carry[0].shared,
+                    so_far.state.shared,
                 )
 
-                def event(place: jax.Array, carry: _Carry) -> _Carry:
-                    return one_event(wave * plan.wave + place, carry, row_of(begun, place))
+                def event(place: jax.Array, so_far: _Progress) -> _Progress:
+                    return one_event(wave * plan.wave + place, so_far, row_of(begun, place))
 
-                return _loop(events, event, carry)
+                return _loop(events, event, so_far)
 
             if plan.wave:
                 # A short last wave stands apart, so that no loop's count is traced.
                 full, rest = divmod(split.nodes, plan.wave)
-                carry = _loop(full, one_wave, carry)
-                return one_wave(full, carry, rest) if rest else carry
-            return _loop(split.nodes, functools.partial(one_event, begun=None), carry)
+                so_far = _loop(full, one_wave, so_far)
+                return one_wave(full, so_far, rest) if rest else so_far
+            return _loop(split.nodes, functools.partial(one_event, begun=None), so_far)
 
-        # The meter counts each node's clipped numbers.
-        state, clipped = _loop(count, one_round, (state, jnp.zeros(split.local)))
+        state, clipped = _loop(segment.count, one_round, _Progress(state, jnp.zeros(split.local)))
         return state, (clipped,)
 
     def locate(self, node: jax.Array) -> tuple[jax.Array, jax.Array | bool]:
@@ -147,16 +146,16 @@ class Events(Nodes):
         row = node - split.device * split.local
         return jnp.clip(row, 0, split.local - 1), (row >= 0) & (row < split.local)
 
-    def batches_of(self, numbers: Numbers, turns: Turns, shards: Shards) -> Batch:
-        """By event and gradient. A node's k-th cycle gets the batches of a synchronous round k."""
-        cycle_keys = keys.step_keys(numbers.seed, Purpose.BATCHES, turns.cycle)
+    def batches_of(self, segment: Segment, turns: Turns) -> Batch:
+        """Draws by event and gradient. A node's k-th cycle gets the batches of a round k."""
+        cycle_keys = keys.step_keys(segment.hyper.seed, Purpose.BATCHES, turns.cycle)
 
         def drawn(gradient: jax.Array | int) -> Batch:
             of_each = jax.vmap(lambda key, node: keys.derive(keys.derive(key, gradient), node))
             local = self.locate(turns.node)[0]
-            return self.batches(of_each(cycle_keys, turns.node), local, turns.size, shards)
+            return self.batches(of_each(cycle_keys, turns.node), local, turns.size, segment.shards)
 
-        gradients = cycles.count(self.computation.script, "gradient")
+        gradients = self.computation.rule.most_gradients
         return jax.vmap(drawn, out_axes=1)(jnp.arange(gradients))
 
     def terms_of(self, turn: Turns, terms: Terms, skipped: Array = 0) -> Terms:
@@ -188,70 +187,60 @@ class Events(Nodes):
         average: Leaves = summed.map(self.plan.split.total).tensors
         return average
 
-    def from_samples(self, numbers: Numbers, shards: Shards, batches: Batch) -> TakeGradient:
+    def from_samples(self, segment: Segment, batches: Batch) -> TakeGradient:
         """Computes a cycle's gradients, which keep the node's `Private`."""
         return lambda x, _, batch, private: self.direction_of_one(
-            numbers, x, shards, row_of(batches, batch), private
+            segment.hyper, x, segment.shards, row_of(batches, batch), private
         )
 
     def cycle(
         self,
-        numbers: Numbers,
-        round: jax.Array,
-        turn: Turns,
+        hyper: Hyperparameters,
+        event: EventRow,
         old: Leaves,
         average: Leaves,
         take_gradient: TakeGradient,
         kept: Any,
     ) -> Stepped:
         """Runs the rule for one event."""
-        script = self.computation.script
+        rule, turn = self.computation.rule, event.turn
 
-        def answer(
-            call: Call, x: Tensors, fields: Tensors, books: _Books
-        ) -> tuple[Tensors, _Books]:
+        def handle(
+            call: Call, x: Tensors, fields: Tensors, carry: _CycleCarry
+        ) -> tuple[Tensors, _CycleCarry]:
             if call.kind == "average":
-                return [average[at] for at in call.leaves], books
+                return [average[at] for at in call.leaves], carry
             if call.kind == "gradient":
-                batch = books.last_batch if call.same_batch else books.batches
-                reply, kept = take_gradient(x, books.batches, batch, books.kept)
-                return reply, books._replace(kept=kept, batches=books.batches + 1, last_batch=batch)
-            key = jax.random.fold_in(
-                keys.purpose_key(numbers.seed, Purpose.COMPRESSION), turn.cycle
-            )
-            reply, clipped = [], books.clipped
-            for at, tensor in enumerate(x):
-                own_key = functools.reduce(keys.derive, (books.messages, at, turn.node), key)
-                values, _, count = compress(call, at, fields, own_key, tensor)
-                reply, clipped = [*reply, values], clipped + count
-            return reply, books._replace(messages=books.messages + 1, clipped=clipped)
+                batch = carry.last_batch if call.same_batch else carry.batches
+                reply, kept = take_gradient(x, carry.batches, batch, carry.kept)
+                return reply, carry._replace(kept=kept, batches=carry.batches + 1, last_batch=batch)
+            key = jax.random.fold_in(keys.purpose_key(hyper.seed, Purpose.COMPRESSION), turn.cycle)
+            paths = ((carry.messages, at, turn.node) for at in range(len(x)))
+            own_keys = [functools.reduce(keys.derive, path, key) for path in paths]
+            message = messages.transmit(call, x, fields, own_keys)
+            clipped = sum((each.clipped for each in message), carry.clipped)
+            received = [each.received for each in message]
+            return received, carry._replace(messages=carry.messages + 1, clipped=clipped)
 
         leaves = [old[at] for at in range(len(old))]
-        given = self.given(numbers, round, turn.cycle, turn.node)
-        new, books = Replay(answer).step(script.step, leaves, script.kernels, given, _Books(kept))
-        return Stepped(self.held_still_if_absent(turn.size, new, leaves), books.kept, books.clipped)
+        given = self.given(hyper, event.round, turn.cycle, turn.node)
+        new, carry = Replay(handle).step(rule.step, leaves, given, _CycleCarry(kept))
+        return Stepped(self.held_still_if_absent(turn.size, new, leaves), carry.kept, carry.clipped)
 
     def _take_turn(
-        self,
-        carry: _Carry,
-        numbers: Numbers,
-        shards: Shards,
-        round: jax.Array,
-        turn: Turns,
-        batches: Batch,
-        average: Leaves,
-    ) -> _Carry:
-        script, kept = self.computation.script, self.computation.models_kept
-        (shared, newest, own, private), clipped = carry
+        self, so_far: _Progress, segment: Segment, event: EventRow, average: Leaves
+    ) -> _Progress:
+        rule, kept, turn = self.computation.rule, self.computation.models_kept, event.turn
+        (shared, newest, own, private), clipped = so_far
         row, here = self.locate(turn.node)
         old = _read(shared, row, turn.cycle % kept) | _read(own, row)
-        gradients = self.from_samples(numbers, shards, batches)
-        stepped = self.cycle(numbers, round, turn, old, average, gradients, _read(private, row))
+        gradients = self.from_samples(segment, event.batches)
+        stepped = self.cycle(segment.hyper, event, old, average, gradients, _read(private, row))
         # The barrier makes every read end before the writes, which XLA then does in place.
         new, shared, own = lax.optimization_barrier((stepped.leaves, shared, own))
 
         slot = (turn.cycle + 1) % kept
-        if cycles.is_pairwise(script):
+        if rule.is_pairwise:
             partner, partner_here = self.locate(turn.partner)
             shared = _write(shared, average, partner_here, partner, slot)
         state = State(
@@ -260,11 +249,9 @@ class Events(Nodes):
             _write(own, {at: new[at] for at in own}, here, row),
             _write(private, stepped.kept, here, row),
         )
-        lossy = cycles.is_lossy(script)
-        return state, clipped.at[row].add(here * stepped.clipped) if lossy else clipped
-
-    def fixed_inputs(self, links: Links) -> None:
-        return None
+        if rule.is_lossy:
+            clipped = clipped.at[row].add(jnp.where(here, stepped.clipped, 0))
+        return _Progress(state, clipped)
 
     def pack(self, draws: EventDraws) -> Packed:
         return event_inputs.pack(draws, self.plan, self.computation.models_kept, self.plan.wave)
@@ -274,7 +261,7 @@ class Events(Nodes):
 
     def input_size(self) -> int:
         plan, nodes = self.plan, self.plan.split.nodes
-        return plan.segment * nodes * (8 + nodes * bool(plan.wave)) + 3 * plan.room
+        return plan.segment * nodes * (8 + nodes if plan.wave else 8) + 3 * plan.room
 
     def scratch(self, parameters: int, numbers_per_sample: int) -> int:
         return self.plan.split.nodes * parameters + self.plan.capacity * numbers_per_sample
@@ -290,6 +277,6 @@ def _write(tree: Tree, value: Any, here: jax.Array | bool, *at: jax.Array) -> Tr
     return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
 
 
-def _loop(times: Array, body: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
-    found: _Carry = lax.fori_loop(0, times, body, carry)
+def _loop(times: Array, body: Callable[..., _Progress], so_far: _Progress) -> _Progress:
+    found: _Progress = lax.fori_loop(0, times, body, so_far)
     return found

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.clock.round_clock import Spent
-from qtdsgd.step.call_handler import Answers, Books, Reply
-from qtdsgd.step.computation import Computation, Numbers, Plan, Private
+from qtdsgd.clock.traffic import Spent
+from qtdsgd.step.call_handler import CallHandler, Reply, StepCarry
+from qtdsgd.step.computation import Computation, Hyperparameters, Private, Segment, StepPlan
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.rounds import Inputs, Rounds, State
 from qtdsgd.step.split import NodeSplit
@@ -26,41 +26,56 @@ _ROUND: Sources = frozenset({"the round's number"})
 _ROUNDS_AT_ONCE = 256
 
 
-class _Pretended(Answers):
+class _MeteringHandler(CallHandler):
     """Meters every call. A reply that needs data is a stand-in, which depends on α."""
 
-    def pull(self, call: Call, x: Tensors, heard: Tensors, books: Books) -> Reply:
-        return [each + self.given.alpha.astype(each.dtype) for each in x], books
+    def pull(self, call: Call, x: Tensors, heard: Tensors, carry: StepCarry) -> Reply:
+        return [each + self.given.alpha.astype(each.dtype) for each in x], carry
 
     gossip = weights = pull
 
-    def inbox(self, call: Call, known: Tensors, others: Tensors, books: Books) -> Reply:
+    def inbox(self, call: Call, known: Tensors, others: Tensors, carry: StepCarry) -> Reply:
         by_slot = [jnp.repeat(each[:, None], call.slots, axis=1) for each in known]
-        return self.pull(call, by_slot, others, books)
+        return self.pull(call, by_slot, others, carry)
 
-    def exchange(self, call: Call, x: Tensors, fields: Tensors, books: Books) -> Reply:
-        sent, books = self.send(call, x, fields, books)
-        return self.pull(call, sent, [], books)
+    def exchange(self, call: Call, x: Tensors, fields: Tensors, carry: StepCarry) -> Reply:
+        sent, carry = self.send(call, x, fields, carry)
+        return self.pull(call, sent, [], carry)
 
-    def gradient(self, call: Call, x: Tensors, others: Tensors, books: Books) -> Reply:
-        return self.pull(call, x, others, books._replace(meter=books.meter.plus(batches=1)))
+    def gradient(self, call: Call, x: Tensors, others: Tensors, carry: StepCarry) -> Reply:
+        return self.pull(call, x, others, carry._replace(meter=carry.meter.plus(batches=1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _MeteredRounds(Rounds):
+    counts: Collection[str]
+
+    def take_step(
+        self, handler: CallHandler, program: Program, state: Tensors, carry: StepCarry
+    ) -> Reply:
+        fields = {field.name: getattr(handler, field.name) for field in dataclasses.fields(handler)}
+        _, after = Replay(_MeteringHandler(**fields)).step(program, state, handler.given, carry)
+        counted = {name: getattr(after.meter, name) for name in self.counts}
+        return state, carry._replace(meter=Meter.zero(len(handler.sizes))._replace(**counted))
 
 
 class Forecast:
-    """The counts of the meter that are named. The others stay at zero."""
+    """Forecasts the named counts of the meter. The others stay at zero."""
 
-    def __init__(self, computation: Computation, counts: Collection[str], numbers: Numbers) -> None:
+    def __init__(
+        self, computation: Computation, counts: Collection[str], hyper: Hyperparameters
+    ) -> None:
         self._computation, self._counts = computation, counts
-        state = jax.eval_shape(self._loop(1).start, numbers)
-        self._shapes = state.rule
-        program, _ = jaxprs.trace(functools.partial(self._meters, 1), state.rule, numbers, 0)
+        state = jax.eval_shape(self._loop(1).start, hyper)
+        self._shapes = state.leaves
+        program, _ = jaxprs.trace(functools.partial(self._meters, 1), state.leaves, hyper, 0)
         # Whatever T may change is part of the path.
-        paced = numbers.settings, numbers.alpha, numbers.pacing
+        paced = hyper.settings, hyper.alpha, hyper.pacing
         settings, alpha, pacing = jax.tree.map(lambda _: _PATH, paced)
-        sources = jax.tree.map(lambda _: NOTHING, numbers).replace(
+        sources = jax.tree.map(lambda _: NOTHING, hyper).replace(
             settings=settings, alpha=alpha, pacing=pacing
         )
-        inputs = [*[_PATH] * len(state.rule), *jax.tree.leaves(sources), _ROUND]
+        inputs = [*[_PATH] * len(state.leaves), *jax.tree.leaves(sources), _ROUND]
         found = NOTHING.union(*Flow().of(program, inputs).results)
         # As with a threshold, or a rule that sends only when its model has moved.
         self.needs_training = found >= _PATH
@@ -68,9 +83,9 @@ class Forecast:
         self._rounds = _ROUNDS_AT_ONCE if self._varies else 1
         self._compiled = jax.jit(self._from_zeros)
 
-    def spent(self, numbers: Numbers, start: int, stop: int) -> Spent:
+    def spent(self, hyper: Hyperparameters, start: int, stop: int) -> Spent:
         starts = range(start, stop, self._rounds) if self._varies else [0]
-        parts = zip(*(self._compiled(numbers, np.int32(at)) for at in starts), strict=True)
+        parts = zip(*(self._compiled(hyper, np.int32(at)) for at in starts), strict=True)
         meters = [np.concatenate(each, axis=1) for each in parts]
         if not self._varies:
             meters = [np.repeat(each, stop - start, axis=1) for each in meters]
@@ -78,22 +93,15 @@ class Forecast:
 
     def _loop(self, rounds: int) -> Rounds:
         split = NodeSplit(self._computation.nodes, 1)
-        return Rounds(self._computation, Plan(split, 1, rounds, take_step=self._take_step))
+        return _MeteredRounds(self._computation, StepPlan(split, 1, rounds), self._counts)
 
-    def _take_step(self, answers: Answers, program: Program, state: Tensors, books: Books) -> Reply:
-        fields = {field.name: getattr(answers, field.name) for field in dataclasses.fields(answers)}
-        replay, kernels = Replay(_Pretended(**fields)), answers.script.kernels
-        meter = replay.step(program, state, kernels, answers.given, books)[1].meter
-        counted = {name: getattr(meter, name) for name in self._counts}
-        return state, books._replace(meter=Meter.zero(len(answers.sizes))._replace(**counted))
-
-    def _meters(self, rounds: int, rule: Tensors, numbers: Numbers, start: Any) -> Any:
+    def _meters(self, rounds: int, leaves: Tensors, hyper: Hyperparameters, start: Any) -> Any:
         no_samples: Any = None
         inputs = Inputs(jnp.zeros((self._computation.nodes, rounds), int), None)
-        arguments = State(rule, Private(None, None)), numbers, no_samples, None, inputs, start
-        return self._loop(rounds).advance(*arguments, rounds)[1]
+        segment = Segment(hyper, no_samples, None, inputs, start, rounds)
+        return self._loop(rounds).advance(State(leaves, Private(None, None)), segment)[1]
 
-    def _from_zeros(self, numbers: Numbers, start: jax.Array) -> Any:
+    def _from_zeros(self, hyper: Hyperparameters, start: jax.Array) -> Any:
         """The compiler drops the zeros, since no count depends on them."""
-        rule = [jnp.zeros(each.shape, each.dtype) for each in self._shapes]
-        return self._meters(self._rounds, rule, numbers, start)
+        leaves = [jnp.zeros(each.shape, each.dtype) for each in self._shapes]
+        return self._meters(self._rounds, leaves, hyper, start)

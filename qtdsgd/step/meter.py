@@ -6,41 +6,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.clock.round_clock import Spent
+from qtdsgd.clock.traffic import Spent
 from qtdsgd.common.aliases import Array
 
-Halves = tuple[Array, Array]
-_BY_NODE = 3
+
+class Count(NamedTuple):
+    """A number that may pass int32: high·2¹⁶ + low. One that grows in small steps is all `low`."""
+
+    high: Array
+    low: Array
 
 
 class Meter(NamedTuple):
-    """The fields of `Spent`. A count may pass int32, so each is a high and a low half."""
+    """The fields of `Spent`, as a device counts them."""
 
-    bits: Halves
-    nominal_bits: Halves
-    clipped: Halves
-    messages: Halves
-    batches: Halves
-    reductions: Halves
-    coordinates: Halves
-    reduced: Halves
+    bits: Count
+    nominal_bits: Count
+    clipped: Count
+    messages: Count
+    batches: Count
+    reductions: Count
+    coordinates: Count
+    reduced: Count
 
     @classmethod
     def zero(cls, nodes: int) -> "Meter":
-        shapes = [(nodes,)] * _BY_NODE + [()] * (len(cls._fields) - _BY_NODE)
-        return cls(*((np.zeros(shape, np.int32),) * 2 for shape in shapes))
+        zeros = (np.zeros(nodes if name in _BY_NODE else (), np.int32) for name in cls._fields)
+        return cls(*(Count(each, each) for each in zeros))
 
-    def plus(self, **counts: Any) -> "Meter":
-        halves = {name: getattr(self, name) for name in counts}
-        return self._replace(
-            **{
-                name: (high + (counts[name] >> 16), low + (counts[name] & 0xFFFF))
-                for name, (high, low) in halves.items()
-            }
-        )
+    def plus(self, **amounts: Any) -> "Meter":
+        def added(count: Count, amount: Array) -> Count:
+            return Count(count.high + (amount >> 16), count.low + (amount & 0xFFFF))
+
+        return self._replace(**{name: added(getattr(self, name), a) for name, a in amounts.items()})
 
     def plus_meter(self, other: "Meter") -> "Meter":
-        """Skips counts that are known to be zero, which a GPU would launch a kernel to add."""
+        """Adds the counts, but not those known to be zero, for which a GPU would launch kernels."""
 
         def added(own: Array, more: Array) -> Array:
             return own + more if isinstance(more, jax.Array) or np.any(more) else own
@@ -48,7 +49,7 @@ class Meter(NamedTuple):
         return Meter(*jax.tree.map(added, self, other))
 
     def plus_rows(self, rows: jax.Array) -> "Meter":
-        """Takes each node's own meter, with its halves side by side."""
+        """Adds each node's own meter, which is a row of its leaves."""
         halves, tree = jax.tree.flatten(self)
         added = [
             half + (own if np.ndim(half) else own[0])
@@ -57,13 +58,22 @@ class Meter(NamedTuple):
         return Meter(*jax.tree.unflatten(tree, added))
 
     def packed(self) -> tuple[jax.Array, jax.Array]:
-        """A row for each node, and one row for the counts that all nodes share."""
-        by_node, shared = jax.tree.leaves(self[:_BY_NODE]), jax.tree.leaves(self[_BY_NODE:])
+        """Gives a row for each node, and one row for the counts that all nodes share."""
+        by_node, shared = (
+            [half for name in names for half in getattr(self, name)]
+            for names in (_BY_NODE, _SHARED)
+        )
         return jnp.stack(by_node, axis=1), jnp.stack(shared)[None]
 
 
+_BY_NODE = ("bits", "nominal_bits", "clipped")
+_SHARED = tuple(name for name in Meter._fields if name not in _BY_NODE)
+
+
 def unpacked(meters: tuple[np.ndarray, np.ndarray], nodes: int, rounds: int) -> Spent:
-    """From `packed` meters with a second axis over the rounds."""
-    by_node, shared = meters[0][:nodes, :rounds].T, meters[1][0, :rounds].T
-    wholes = ((each[::2].astype(np.int64) << 16) + each[1::2] for each in (by_node, shared))
-    return Spent(*(count for each in wholes for count in each))
+    """Reads `packed` meters that have a second axis over the rounds."""
+    by_node, shared = meters
+    found: dict[str, np.ndarray] = {}
+    for names, halves in ((_BY_NODE, by_node[:nodes, :rounds].T), (_SHARED, shared[0, :rounds].T)):
+        found |= dict(zip(names, (halves[::2].astype(np.int64) << 16) + halves[1::2], strict=True))
+    return Spent(**found)

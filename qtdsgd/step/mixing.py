@@ -82,7 +82,7 @@ class SparseMixing(struct.PyTreeNode):
         return self.if_arrived(split.everyone(known)[self.neighbours])
 
     def exchange(self, sent: jax.Array, split: NodeSplit) -> jax.Array:
-        """From what each node sends on each of its links to what it gets on them."""
+        """Turns what each node sends on each of its links into what it gets on them."""
         return self.if_arrived(split.everyone(sent)[self.neighbours, self.returns])
 
     def if_arrived(self, by_link: jax.Array) -> jax.Array:
@@ -131,7 +131,7 @@ def count_spilled(network: Network, width: int) -> int:
 
 
 def build_mixing(network: Network, layout: SparseLayout | None, split: NodeSplit) -> Mixing:
-    """Host arrays whose first axis divides over the node devices."""
+    """Lays W out in host arrays whose first axis divides over the node devices."""
     if layout is not None:
         return _sparse_mixing(network, layout, split)
     others = np.zeros((split.padded, split.padded), np.float32)

@@ -5,21 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from optax import cosine_decay_schedule, linear_schedule
 
 from qtdsgd.common.aliases import Array, Params
-from qtdsgd.problems.kernels import flip_kernels
 
 # From the share of the rounds that is done to α's factor.
-_SCHEDULES = {
-    "constant": optax.constant_schedule(1.0),
-    "step": optax.constant_schedule(1.0),
-    "linear": optax.linear_schedule(1.0, 0.0, 1),
-    "cosine": optax.cosine_decay_schedule(1.0, 1),
-}
+_DECAYS = {"linear": linear_schedule(1.0, 0.0, 1), "cosine": cosine_decay_schedule(1.0, 1)}
 
 
 class Pacing(NamedTuple):
-    """In rounds."""
+    """When α changes, in rounds."""
 
     steps: int
     warmup: int | None
@@ -29,12 +24,13 @@ class Pacing(NamedTuple):
 
 def pace(schedule: str, pacing: Pacing, round: jax.Array) -> Array:
     """α's factor in a round. Linear and cosine decay begin where the warm-up ends."""
+    decay = _DECAYS.get(schedule, optax.constant_schedule(1.0))
     if pacing.warmup is None:
-        factor = _SCHEDULES[schedule](round / pacing.steps)
+        factor = decay(round / pacing.steps)
     else:
         share = (round - pacing.warmup) / jnp.maximum(pacing.steps - pacing.warmup, 1)
         rising = (round + 1) / pacing.warmup
-        factor = jnp.where(round < pacing.warmup, rising, _SCHEDULES[schedule](share))
+        factor = jnp.where(round < pacing.warmup, rising, decay(share))
     for drop in pacing.drops:
         factor *= jnp.where(round >= drop, pacing.drop_factor, 1)
     return factor
@@ -51,9 +47,9 @@ def directions(
             "adam": optax.scale_by_adam(b1=momentum),
         }[optimizer]
 
-    # A user's optimizer sees the model's own layout, and its updates already point downhill.
+    # A user's optimizer already points downhill.
     def update(gradient: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
-        updates, state = optimizer.update(flip_kernels(gradient), state, flip_kernels(params))
-        return jax.tree.map(jnp.negative, flip_kernels(updates)), state
+        updates, state = optimizer.update(gradient, state, params)
+        return jax.tree.map(jnp.negative, updates), state
 
-    return optax.GradientTransformation(lambda params: optimizer.init(flip_kernels(params)), update)
+    return optax.GradientTransformation(optimizer.init, update)

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.problems.kernels import flipped
 from qtdsgd.step.mixing import Mixing
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 
 class InFlight(NamedTuple):
@@ -22,13 +21,12 @@ class InFlight(NamedTuple):
     weight: jax.Array
 
 
-def nothing_in_flight(script: Script, rows: int) -> list[InFlight]:
-    found = []
-    for equation in jaxprs.equations(script.step):
-        if (call := call_of(equation)) and call.kind in MIXES:
-            sums = [jnp.zeros((rows, *each.aval.shape[1:])) for each in equation.outvars]
-            found.append(InFlight(flipped(sums, call.kernels), jnp.zeros((rows, 1))))
-    return found
+def nothing_in_flight(rule: TracedRule, rows: int) -> list[InFlight]:
+    return [
+        InFlight([jnp.zeros((rows, *a.aval.shape[1:])) for a in each.outvars], jnp.zeros((rows, 1)))
+        for each in jaxprs.equations(rule.step)
+        if (call := call_of(each)) and call.kind in MIXES
+    ]
 
 
 def mix_late(

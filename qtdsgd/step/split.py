@@ -40,7 +40,7 @@ class NodeSplit:
         return self.device * self.local + jnp.arange(self.local)
 
     def own_rows(self, everyones: jax.Array) -> jax.Array:
-        """This device's part of an array with n rows. A ghost node gets the last one's row."""
+        """Takes this device's part of n rows. A ghost node gets the last one's row."""
         if self.devices == 1:
             return everyones
         first = jnp.minimum(self.device * self.local, self.nodes - self.local)

@@ -1,27 +1,34 @@
-"""An unfinished run's state, saved with Orbax. It is whole, so any devices can take it up."""
+"""A run's state between two rounds, as one .npz file. It is whole, so any devices can take it up.
 
+An unfinished run's checkpoint and a finished run's last state are both saved so.
+"""
+
+import contextlib
 import hashlib
 import json
-import shutil
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.common.atomic import cannot_write, partial_name, write_file
+from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.store.run_files import FORMAT_VERSION, check_format
+
+_FILE = "state.npz"
 
 
 class Checkpoint(NamedTuple):
     step: int
     arrays: list[np.ndarray]
     ledger: dict[str, dict[str, Any]]
-    # Of the arrays. The first release saved none, and its arrays are in today's order.
+    # Of the arrays. Without names, as some of Orbax's checkpoints are, they are taken in order.
     names: list[str] | None = None
 
     def matching(self, shapes: dict[str, tuple[int, ...]]) -> list[np.ndarray]:
-        """The arrays with these names and shapes, in that order."""
+        """Gives the arrays with these names and shapes, in that order."""
         saved = dict(zip(self.names or shapes, self.arrays, strict=False))
         for name in dict.fromkeys([*shapes, *saved]):
             found = saved[name].shape if name in saved else None
@@ -33,62 +40,65 @@ class Checkpoint(NamedTuple):
                 )
         return [saved[name] for name in shapes]
 
-    def checksum(self) -> str:
-        digest = hashlib.sha256(json.dumps([self.step, self.ledger]).encode())
-        for array in self.arrays:
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+
+def write(file: Path, state: Checkpoint, **remarks: Any) -> None:
+    """Saves a state atomically. `remarks` are JSON values that `read` can look at first."""
+    note = {"format_version": FORMAT_VERSION, "step": state.step, "names": state.names}
+    text = json.dumps(note | {"ledger": state.ledger} | remarks)
+    with replacing(file) as stream:
+        np.savez(stream, *state.arrays, note=np.frombuffer(text.encode(), np.uint8))
 
 
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp
-
-    # Host 0 saves alone, so Orbax must not wait for the others.
-    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+def read(file: Path, suits: Callable[[dict[str, Any]], bool] = bool) -> Checkpoint | None:
+    """Reads a state if its note `suits`. A damaged one gives a warning."""
+    try:
+        with file.open("rb") as stream, np.load(stream) as saved:
+            note = json.loads(saved["note"].tobytes())
+            check_format(file, note["format_version"])
+            if not suits(note):
+                return None
+            arrays = [saved[f"arr_{number}"] for number in range(len(note["names"]))]
+            # A finished run's file may have its round in its name alone.
+            step = note["step"] if "step" in note else int(file.name.partition("-")[0])
+            return Checkpoint(step, arrays, note["ledger"], note["names"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        _warn_of_damage(file)
+        return None
 
 
 def save(folder: Path, checkpoint: Checkpoint) -> None:
-    """The older checkpoint goes only once the new one is whole."""
-    final = folder.resolve() / str(checkpoint.step)
-    partial = partial_name(final)
-    note: dict[str, Any] = {"format_version": FORMAT_VERSION, "checksum": checkpoint.checksum()}
-    note |= {"ledger": checkpoint.ledger, "names": checkpoint.names}
-    try:
-        write_file(partial / "run.json", json.dumps(note))
-        tree = {f"{number:05}": array for number, array in enumerate(checkpoint.arrays)}
-        _checkpointer().save(partial / "state", tree)
-        shutil.rmtree(final, ignore_errors=True)
-        partial.rename(final)
-    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
-        raise cannot_write(final, error) from error
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-    for older in folder.resolve().iterdir():
-        if older != final:
-            shutil.rmtree(older, ignore_errors=True)
+    write(folder / _FILE, checkpoint)
 
 
 def latest(folder: Path) -> Checkpoint | None:
-    steps = [int(path.name) for path in folder.glob("*") if path.name.isdecimal()]
-    for step in sorted(steps, reverse=True):
-        path = folder.resolve() / str(step)
-        try:
-            note = json.loads((path / "run.json").read_text())
-            check_format(path, note["format_version"])
-            tree = _checkpointer().restore(path / "state")
-            arrays = [np.asarray(tree[name]) for name in sorted(tree)]
-            checkpoint = Checkpoint(step, arrays, note["ledger"], note.get("names"))
-            if checkpoint.checksum() == note["checksum"]:
-                return checkpoint
-        except QtdsgdError:
-            raise
-        except Exception:  # Orbax and TensorStore fail in many ways on damaged files.
-            pass
-        warn(f"The checkpoint {path} is damaged, so its run starts from an earlier point.")
+    """Reads the checkpoint in a run's folder, if there is one."""
+    if (folder / _FILE).exists():
+        return read(folder / _FILE)
+    return _saved_by_orbax(folder.resolve()) if folder.is_dir() else None
+
+
+def _saved_by_orbax(folder: Path) -> Checkpoint | None:
+    """Reads STEP/state and STEP/run.json, which format 1 also allows."""
+    import orbax.checkpoint as ocp
+
+    if (step := max(ocp.utils.checkpoint_steps(folder), default=None)) is None:
+        return None
+    # Host 0 reads alone, so Orbax must not wait for the others.
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    place = folder / str(step)
+    with contextlib.suppress(Exception):  # Orbax and TensorStore fail in many ways on damage.
+        note = json.loads((place / "run.json").read_text())
+        tree = ocp.Checkpointer(handler, multiprocessing_options=alone).restore(place / "state")
+        arrays = [np.asarray(tree[name]) for name in sorted(tree)]
+        digest = hashlib.sha256(json.dumps([step, note["ledger"]]).encode())
+        for array in arrays:
+            digest.update(array.tobytes())
+        if digest.hexdigest() == note["checksum"]:
+            return Checkpoint(step, arrays, note["ledger"], note.get("names"))
+    _warn_of_damage(place)
     return None
 
 
-def remove(folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
+def _warn_of_damage(place: Path) -> None:
+    warn(f"The checkpoint {place} is damaged, so its run starts from an earlier point.")

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.settings.config import BUDGETS, UNSET_MATTERS, UNSET_MATTERS_BESIDE
+from qtdsgd.common.metrics import COUNTS, METRICS
+from qtdsgd.settings.config import UNSET_MATTERS
 from qtdsgd.store import retiming
 from qtdsgd.store.naming import names_in_order
 from qtdsgd.store.run_files import FORMAT_VERSION, StoredRun
@@ -16,12 +17,6 @@ from qtdsgd.store.run_files import FORMAT_VERSION, StoredRun
 if TYPE_CHECKING:
     import xarray
 
-COUNTS = ("step", "bits_sent", "true_bits_sent", "gradients")
-METRICS = (
-    *("step", "sim_time", "bits_sent", "train_loss", "test_accuracy", "consensus_error"),
-    *("grad_norm_sq", "test_loss", "worst_node_loss", "true_sim_time", "true_bits_sent"),
-    *("gradients", "clipped_share", "node_train_loss", "node_test_accuracy", "optimality_gap"),
-)
 _FACTS_FOR_THE_REPORT = ("ranges", "derived", "own_metrics", "tuning", "holders", "network")
 
 
@@ -37,9 +32,8 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
         link = {name: timing[name] for name in ("comm_time", "bandwidth") if name in timing}
         if link and "latency" in settings:
             changes |= {"comm_time": None, "bandwidth": None} | link
-        settings = {
-            name: value for name, value in (settings | changes).items() if value is not None
-        }
+        settings |= changes
+        settings = {name: value for name, value in settings.items() if value is not None}
         if settings == run.settings:
             found[run.run_id] = run
         elif run.facts["retimable"]:
@@ -57,13 +51,10 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
 
 def varying(each: Sequence[Mapping[str, Any]]) -> list[str]:
     """The settings that take more than one value among the runs that use them."""
-    unset_matters: tuple[str, ...] = (*UNSET_MATTERS, *BUDGETS, "deadline", "bandwidth", "warmup")
-    unset_matters += ("send_statistics", "overlap", "participation", "server")
-    unset_matters += tuple(name for names in UNSET_MATTERS_BESIDE.values() for name in names)
     found = []
     for name in names_in_order(each):
         values = {settings.get(name) for settings in each}
-        if len(values if name in unset_matters else values - {None}) > 1:
+        if len(values if name in UNSET_MATTERS else values - {None}) > 1:
             found.append(name)
     # It is a metric's name too.
     return [name for name in found if name != "optimality_gap"]
@@ -99,7 +90,7 @@ def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
 
 
 def _column(values: list[Any]) -> np.ndarray:
-    """Where a run ignores a setting, text is empty and a number is NaN."""
+    """Makes a setting's column, with empty text or NaN where a run ignores it."""
     absent = "" if any(isinstance(value, str) for value in values) else np.nan
     return np.array([absent if value is None else value for value in values])
 

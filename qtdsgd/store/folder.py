@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -20,7 +21,11 @@ _MARKER, _TARGET = "qtdsgd.json", "target.txt"
 
 
 class ResultFolder:
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path | None) -> None:
+        """Without a path, it is a temporary folder that lasts as long as this object."""
+        if path is None:
+            self._temporary = tempfile.TemporaryDirectory(prefix="qtdsgd-")
+            path = self._temporary.name
         self.path = local_path(path)
 
     def check(self) -> None:
@@ -79,7 +84,7 @@ class ResultFolder:
             lock.release()
 
     def remember_target(self, target: str | None) -> None:
-        """For a later report, and for opening the folder."""
+        """Keeps the target for a later report, and for opening the folder."""
         if target or (self.path / _TARGET).exists():
             write_file(self.path / _TARGET, target or "")
 
@@ -89,6 +94,9 @@ class ResultFolder:
 
     def checkpoints(self, training_id: str) -> Path:
         return self.path / "checkpoints" / training_id
+
+    def remove_checkpoint(self, training_id: str) -> None:
+        shutil.rmtree(self.checkpoints(training_id), ignore_errors=True)
 
     def states(self, path_id: str) -> Path:
         return self.path / "states" / path_id

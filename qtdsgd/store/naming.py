@@ -8,12 +8,10 @@ from typing import Any
 
 from qtdsgd import algorithms
 from qtdsgd.common.setting import Setting
-from qtdsgd.settings.config import READING_SETTINGS, SETTINGS
+from qtdsgd.settings.config import SETTINGS, affecting
 from qtdsgd.settings.numerics import CODE_PARTS
 from qtdsgd.store import outdated
 from qtdsgd.store.run_files import StoredRun
-
-_READING_A_GRAPH = ("directed", "bandwidth_attribute", "latency_attribute")
 
 
 def setting_names(runs: Sequence[StoredRun]) -> list[str]:
@@ -36,7 +34,7 @@ def source_of_figures(run: StoredRun) -> str:
 
 
 def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
-    """In a stable order, with different files or objects of one name told apart by digest."""
+    """Sorts stored runs, and tells different files or objects of one name apart by digest."""
     runs = outdated.marked(stored)
     digests = collections.defaultdict(set)
     for run in outdated.ranked(runs):
@@ -65,16 +63,17 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
 
 def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
     """Each digest, under its setting's name and value and whatever else it rightly varies with."""
-    is_text = "context" in run.settings
+    # Text is split as it is read.
+    split_by = ["holdout"] if "context" in run.settings else []
+    graph_reading = affecting("graph reading")
     context: dict[str, list[Any]] = {
-        # Text is split as it is read.
-        "dataset": [*map(run.settings.get, (*READING_SETTINGS, *["holdout"] * is_text))],
+        "dataset": [*map(run.settings.get, (*affecting("reading"), *split_by))],
         "model": [run.digests["dataset"], *map(run.settings.get, ("classes", "grey", "normalize"))],
         "augment": [run.digests["dataset"], run.settings.get("grey")],
         "metrics": [json.dumps(run.settings | {"seed": None}, sort_keys=True)],
         "speeds": [run.settings["nodes"]],
-        "topology": [*map(run.settings.get, _READING_A_GRAPH), "link_costs" in run.settings],
-        "link_costs": [*map(run.settings.get, (*_READING_A_GRAPH, "nodes"))],
+        "topology": [*map(run.settings.get, graph_reading), "link_costs" in run.settings],
+        "link_costs": [*map(run.settings.get, (*graph_reading, "nodes"))],
         "server": [run.digests.get("link_figures")],
     }
     for name, value in run.settings.items():

@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qtdsgd.settings import numerics
-from qtdsgd.store import retiming
+from qtdsgd.store import ids
 from qtdsgd.store.run_files import StoredRun
 
 _UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
 
 
 def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
-    """Such a run gets the fact `outdated`, and is `left_out` of rankings beside newer runs."""
+    """Gives such runs the fact `outdated`, and `left_out` if newer ones replace them."""
     concerning = {
         run.run_id: numerics.corrections(run.settings, run.digests, run.facts["training_samples"])
         for run in runs
@@ -59,10 +59,10 @@ def notes(runs: Sequence[StoredRun]) -> list[str]:
 
 
 def _numerics(run: StoredRun) -> int:
-    """Early files don't state their version, but their identity holds it."""
+    """Finds a run's version. Early files don't state it, but their identity holds it."""
     if "numerics" in run.facts:
         return int(run.facts["numerics"])
-    second = retiming.training_id(2, run.settings, run.digests, run.facts["retimable"])
+    second = ids.training_id(2, run.settings, run.digests, run.facts["retimable"])
     return 2 if run.training_id == second else 1
 
 

@@ -63,10 +63,6 @@ class StoredRun:
         return [name for name in self.facts.get("own_metrics", "").split(",") if name]
 
 
-def short_hash(value: Any, length: int) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
-
-
 def check_format(path: Path, version: int) -> None:
     if version > FORMAT_VERSION:
         raise QtdsgdError(

@@ -1,6 +1,7 @@
 """Finds from a rule's traced steps what it needs, and refuses one that would be charged wrongly."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method, uses_graph
@@ -32,10 +33,11 @@ class Traits:
     at_server: frozenset[int]
 
 
-def audit(
-    method: Method, step: Program, local_step: Program | None, models: Sequence[int]
-) -> Traits:
-    """`local_step` is None without local steps, and `step` itself where the rule has none."""
+def audit(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
+    """Checks a rule's steps, and finds its traits.
+
+    `local_step` is None without local steps, and `step` itself where the rule has none.
+    """
     try:
         _check_calls(method, step, local_step)
         return _traits(method, step, local_step, models)
@@ -44,13 +46,11 @@ def audit(
 
 
 class _Refusal(Exception):
-    """Its text follows the rule's name."""
+    """The reason for refusing a rule, which follows its name."""
 
 
 def _check_calls(method: Method, step: Program, local_step: Program | None) -> None:
-    for equation in (
-        each for p in filter(None, [step, local_step]) for each in jaxprs.equations(p)
-    ):
+    for equation in itertools.chain(*map(jaxprs.equations, filter(None, [step, local_step]))):
         if not jaxprs.bodies(equation) and calls_in(*jaxprs.inner_programs(equation)):
             raise _Refusal(
                 f"calls the round inside JAX's {equation.primitive.name}, where the calls can't be "
@@ -74,21 +74,20 @@ def _check_calls(method: Method, step: Program, local_step: Program | None) -> N
             raise _Refusal("is pairwise, so event.average is its whole exchange. Drop event.send.")
 
 
-def _traits(
-    method: Method, step: Program, local_step: Program | None, models: Sequence[int]
-) -> Traits:
+def _traits(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
     has_neighbours = uses_graph(method) or method.links == "server"
     last = flows.of_step(step, has_neighbours=has_neighbours)
     local = None if local_step in (None, step) else flows.of_step(local_step)
-    before, after = flows.settle(last, local)
+    before, after = flows.fixed_point(last, local)
     copies = _copies(last, before)
     if local_step is step:
         silent = flows.of_step(step, silent=True)
         silent.results = [
             frozenset({at}) if at in copies else each for at, each in enumerate(silent.results)
         ]
-        with_local_steps = flows.settle(last, silent)
-        _check_links_can_be_off(step, last, copies, models, after, with_local_steps[1])
+        with_local_steps = flows.fixed_point(last, silent)
+        added = [new - old for new, old in zip(with_local_steps[1], after, strict=True)]
+        _check_links_can_be_off(step, last, copies, models, added)
         before, after = with_local_steps
 
     sends = [call for call in calls_in(step) if call.kind in SENDS]
@@ -126,15 +125,8 @@ def _traits(
 def _at_server(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
     """A leaf of no source, such as a counter, is the server's if the server's values read it."""
     found = {at for at, each in enumerate(state) if each == {MEAN}}
-    while (
-        more := {
-            at
-            for leaf in found
-            for at in last.results[leaf]
-            if isinstance(at, int) and not state[at]
-        }
-        - found
-    ):
+    counters = {at for at, each in enumerate(state) if not each}
+    while more := {at for at in counters - found if any(at in last.results[own] for own in found)}:
         found |= more
     return frozenset(found)
 
@@ -184,17 +176,12 @@ def _check_mixing(
 
 
 def _check_links_can_be_off(
-    step: Program,
-    last: Flow,
-    copies: frozenset[int],
-    models: Sequence[int],
-    without: Sequence[Sources],
-    with_local_steps: Sequence[Sources],
+    step: Program, last: Flow, copies: frozenset[int], models: Sequence[int], added: list[Sources]
 ) -> None:
-    """A local step is then `step` with no mixing, nothing lost in sending, and the copies kept."""
+    """Refuses a rule whose `step` is no local step when nothing is mixed or lost in sending."""
     cause = None
     for at, sources in enumerate(last.results):
-        if MEAN in sources and PRIVATE in with_local_steps[at] - without[at]:
+        if MEAN in sources and PRIVATE in added[at]:
             cause = "what it does with an all-reduce would happen on every step, at each node apart"
         elif at in copies:
             cause = "its models are its neighbours' copies" if at in models else cause

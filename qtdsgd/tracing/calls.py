@@ -29,13 +29,18 @@ _NOT_BITS, _DIVERGED = -(2**31), 1e10
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Call:
-    """Its operands are tensors, then a pull's heard tensors or a compressor's traced fields."""
+    """One call of a rule on its round or event.
+
+    Its operands are tensors, and then a pull's heard tensors or a compressor's traced fields.
+    """
 
     kind: Kind
-    # For each tensor, whether it is stored transposed.
+    # For each tensor, whether it is the kernel of a dense layer.
     kernels: tuple[bool, ...]
     # For each tensor of a compressed message: (key, tensor, *fields) → (values, bits, clipped).
     codecs: tuple[Program, ...] = ()
+    # For each of those, whether its codec takes the transpose.
+    transposes: tuple[bool, ...] = ()
     shaped: bool = False
     contractive: bool = False
     # Whether the message goes through the run's compressor, and that compressor's class.
@@ -50,8 +55,15 @@ class Call:
     # Whether a server's mean divides by n.
     count_absent: bool = False
 
+    @property
+    def tensors(self) -> int:
+        return len(self.kernels)
+
     def identity(self) -> list[Any]:
-        options = self.shaped, self.by_default, self.same_batch, *[True] * self.count_absent
+        """Lists what a run's digest takes from it. Stored runs are found by that."""
+        options = [self.shaped, self.by_default, self.same_batch]
+        if self.count_absent:
+            options.append(True)
         return [self.kind, self.kernels, self.codecs, options, self.leaves]
 
     def reply_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -59,7 +71,7 @@ class Call:
 
 
 def _reply_like(*operands: Any, call: Call) -> list[Any]:
-    return [a.update(shape=call.reply_shape(a.shape)) for a in operands[: len(call.kernels)]]
+    return [a.update(shape=call.reply_shape(a.shape)) for a in operands[: call.tensors]]
 
 
 CALL = core.Primitive("qtdsgd_call")
@@ -77,15 +89,13 @@ def calls_in(*programs: Program) -> list[Call]:
 
 
 def most_calls(program: Program, kind: Kind) -> int:
-    """How often one run of the program can reach a call of this kind."""
+    """Counts how often one run of the program can reach a call of this kind."""
     total = 0
     for equation in program.jaxpr.eqns:
-        call, inner = (
-            call_of(equation),
-            [most_calls(each, kind) for each in jaxprs.bodies(equation)],
-        )
-        total += bool(call and call.kind == kind)
-        total += max(inner, default=0) * equation.params.get("length", 1) if inner else 0
+        if (call := call_of(equation)) and call.kind == kind:
+            total += 1
+        elif bodies := jaxprs.bodies(equation):
+            total += equation.params.get("length", 1) * max(most_calls(b, kind) for b in bodies)
     return total
 
 
@@ -161,13 +171,15 @@ class Recorder:
         if isinstance(chosen, Uncompressed):
             return self._record(kind, x, by_default=compressor is None)
         fields = [leaf for leaf in jax.tree.leaves(chosen) if isinstance(leaf, jax.core.Tracer)]
-        leading = len(self._node_axis) + (kind == "exchange")
+        leading = len(self._node_axis) + (1 if kind == "exchange" else 0)
         shapes = (jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x))
         return self._record(
             kind,
             x,
             *fields,
             codecs=tuple(_codec(chosen, fields, shape, contractive) for shape in shapes),
+            # A kernel's numbers meet their random draws output by output, in every stored run.
+            transposes=tuple(each and not chosen.shaped for each in self._kernels_of(kind, x)),
             shaped=chosen.shaped,
             contractive=contractive,
             by_default=compressor is None,
@@ -208,12 +220,13 @@ class Recorder:
         tensors, structure = jax.tree.flatten(tree)
         if any(tensor.shape[: len(self._node_axis)] != self._node_axis for tensor in tensors):
             raise self._refusal(f"gives round.{kind} an array whose first axis is not the node.")
-        kernels = kernels_of(tree, len(self._node_axis))
-        call = Call(
-            kind, **{"kernels": (False,) * len(kernels) if kind in BY_SLOT else kernels, **details}
-        )
+        call = Call(kind, **{"kernels": self._kernels_of(kind, tree), **details})
         reply: Stack = jax.tree.unflatten(structure, CALL.bind(*tensors, *others, call=call))
         return reply
+
+    def _kernels_of(self, kind: Kind, tree: Tree) -> tuple[bool, ...]:
+        kernels = kernels_of(tree, len(self._node_axis))
+        return (False,) * len(kernels) if kind in BY_SLOT else kernels
 
     def _refusal(self, text: str) -> QtdsgdError:
         return QtdsgdError(f"{self._method.name} {text}")

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.clock.conditions import Cycle, check_bits
+from qtdsgd.clock.conditions import CycleCost, check_bits
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import VALUE_BITS
@@ -15,80 +15,66 @@ from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 
-def shared(script: Script) -> list[int]:
+def shared(rule: TracedRule) -> list[int]:
     """The leaves of the state that neighbours read."""
-    return sorted({at for call in script.calls for at in call.leaves})
+    return sorted({at for call in rule.calls for at in call.leaves})
 
 
-def is_pairwise(script: Script) -> bool:
-    return bool(getattr(script.method, "pairwise", False))
-
-
-@functools.lru_cache(maxsize=32)
-def fixed_calls(script: Script) -> list[tuple[Call, Equation]]:
+def _fixed_calls(rule: TracedRule) -> list[tuple[Call, Equation]]:
     """A cycle's gradients and messages, each as often as it is reached."""
-    pairwise = is_pairwise(script)
 
     def reached(program: Program) -> list[tuple[Call, Equation]]:
         found = []
         for equation in program.jaxpr.eqns:
-            if (call := call_of(equation)) and (call.kind != "average" or pairwise):
+            if (call := call_of(equation)) and (call.kind != "average" or rule.is_pairwise):
                 found.append((call, equation))
             inner = [each for body in jaxprs.bodies(equation) for each in reached(body)]
             if inner and equation.primitive.name == "cond":
                 raise QtdsgdError(
-                    f"{script.method.name} calls event.{inner[0][0].kind} in only some cycles. The "
+                    f"{rule.method.name} calls event.{inner[0][0].kind} in only some cycles. The "
                     "order of events is worked out ahead, so every cycle must cost the same. To "
                     "communicate less, take several gradients in each step."
                 )
             found += inner * equation.params.get("length", 1)
         return found
 
-    return reached(script.step)
+    return reached(rule.step)
 
 
-def is_lossy(script: Script) -> bool:
-    return any(call.codecs for call, _ in fixed_calls(script))
-
-
-def count(script: Script, kind: str) -> int:
-    return sum(call.kind == kind for call, _ in fixed_calls(script))
-
-
-def cost(script: Script, fields: Sequence[Array], settings: dict[str, float]) -> Cycle:
-    gradients, leaves = count(script, "gradient"), jax.tree.leaves(script.state)
+def cost(rule: TracedRule, fields: Sequence[Array], settings: dict[str, float]) -> CycleCost:
+    gradients, leaves = rule.most_gradients, jax.tree.leaves(rule.state)
+    sends = [(call, equation) for call, equation in _fixed_calls(rule) if call.kind == "send"]
     if not gradients:
-        raise QtdsgdError(f"{script.method.name} takes no gradient, so a cycle could take no time.")
-    if is_pairwise(script):
-        size = sum(leaves[at].size for at in shared(script))
-        return Cycle(gradients, 1, VALUE_BITS * size, size, pairwise=True)
-    sends = [(call, equation) for call, equation in fixed_calls(script) if call.kind == "send"]
+        raise QtdsgdError(f"{rule.method.name} takes no gradient, so a cycle could take no time.")
+    if rule.is_pairwise:
+        size = sum(leaves[at].size for at in shared(rule))
+        return CycleCost(gradients, 1, VALUE_BITS * size, size, pairwise=True)
     size = sum(each.aval.size for _, equation in sends for each in equation.outvars)
     bits = VALUE_BITS * size
-    if any(call.codecs for call, _ in sends):
-        high, low = _bit_counter(script)(fields, settings).tolist()
+    if rule.is_lossy:
+        high, low = _bit_counter(rule)(fields, settings).tolist()
         bits = (high << 16) + low
         check_bits(bits)
-    return Cycle(gradients, len(sends), bits, size, pairwise=False)
+    return CycleCost(gradients, len(sends), bits, size, pairwise=False)
 
 
 @functools.lru_cache(maxsize=32)
-def _bit_counter(script: Script) -> Any:
-    """The bits may depend on the fields, so they are counted in a step on zeros."""
+def _bit_counter(rule: TracedRule) -> Any:
+    """Makes a function that counts a cycle's bits for given fields, in a step on zeros."""
 
     def counted(fields: Sequence[Array], settings: dict[str, float]) -> jax.Array:
         key = jax.random.key(0, impl="threefry2x32")
 
-        def answer(call: Call, x: Tensors, own: Tensors, total: jax.Array) -> tuple[Tensors, Any]:
+        def handle(call: Call, x: Tensors, own: Tensors, total: jax.Array) -> tuple[Tensors, Any]:
             for at, tensor in enumerate(x if call.kind == "send" else ()):
                 total += jnp.stack(jnp.divmod(compress(call, at, own, key, tensor)[1], 1 << 16))
             return x, total
 
-        zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(script.state)]
+        zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rule.state)]
         inputs = [*zeros, *jax.tree.leaves(Given(fields, settings, 0, 0.0, key))]
-        return Replay(answer).run(script.step, [*map(jnp.asarray, inputs)], jnp.zeros(2, int))[1]
+        return Replay(handle).run(rule.step, [*map(jnp.asarray, inputs)], jnp.zeros(2, int))[1]
 
     return jax.jit(counted)

@@ -71,13 +71,12 @@ class Flow:
                 for at in range(carried):
                     operands[first + at] |= results[at]
                 if operands == before:
-                    return (
-                        results if equation.params["length"] else operands[first:][: len(results)]
-                    )
+                    has_turns = equation.params["length"]
+                    return results if has_turns else operands[first:][: len(results)]
         return [NOTHING.union(*operands)] * len(equation.outvars)
 
     def _reply(self, call: Call, operands: list[Sources]) -> list[Sources]:
-        count = len(call.kernels)
+        count = call.tensors
         if call.kind not in ("gradient", "weights", *SENDS):
             earlier = self.mixed.get(call, [NOTHING] * count)
             self.mixed[call] = [a | b for a, b in zip(earlier, operands[-count:], strict=True)]
@@ -91,7 +90,7 @@ class Flow:
 
 
 def of_step(program: Program, **options: Any) -> Flow:
-    """A step's first inputs are the leaves of the state, and its results are the new leaves."""
+    """Follows a step, whose first inputs are the state's leaves and results the new ones."""
     leaves = range(len(program.jaxpr.outvars))
     return Flow(**options).of(program, [frozenset({at}) for at in leaves])
 
@@ -101,7 +100,7 @@ def origins(sources: Sources, state: Sequence[Sources]) -> Sources:
     return NOTHING.union(*(state[at] if isinstance(at, int) else {at} for at in sources))
 
 
-def settle(last: Flow, local: Flow | None = None) -> tuple[list[Sources], list[Sources]]:
+def fixed_point(last: Flow, local: Flow | None = None) -> tuple[list[Sources], list[Sources]]:
     """What the leaves can be made of in any round: before its last step, and after it."""
     before = after = [NOTHING] * len(last.results)
     while True:

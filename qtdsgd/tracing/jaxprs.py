@@ -15,6 +15,10 @@ from qtdsgd.common.aliases import Array
 # A jaxpr with its constants, and one of its equations. JAX has changed their classes.
 Program: TypeAlias = Any
 Equation: TypeAlias = Any
+# The values of a program's variables.
+Known = dict[Any, Any]
+# From an equation and its operands to its results.
+Replacement = Callable[[Equation, Sequence[Array]], list[Array]]
 
 ELEMENTWISE = frozenset(
     """add sub mul div neg abs sign max min pow integer_pow square sqrt rsqrt exp log log1p expm1
@@ -44,7 +48,7 @@ def bodies(equation: Equation) -> Sequence[Program]:
 
 
 def equations(program: Program) -> Iterator[Equation]:
-    """At every depth."""
+    """Yields a program's equations, at every depth."""
     for equation in _open(program).eqns:
         yield equation
         for inner in inner_programs(equation):
@@ -78,39 +82,46 @@ def bind(equation: Equation, operands: Sequence[Array]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def run_replacing(
-    program: Program,
-    operands: Sequence[Array],
-    names: Collection[str],
-    replacement: Callable[[Equation, Sequence[Array]], list[Array]],
-) -> list[Array]:
-    """Runs a program, with `replacement` in place of the named primitives at every depth."""
+def bound(program: Program, inputs: Sequence[Array]) -> Known:
+    jaxpr, constants = _open(program), getattr(program, "consts", ())
+    return dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+
+def read(atoms: Sequence[Any], known: Known) -> list[Any]:
+    return [atom.val if is_literal(atom) else known[atom] for atom in atoms]
+
+
+def replacing(
+    function: Callable[..., Any], names: Collection[str], replacement: Replacement
+) -> Callable[..., Any]:
+    """Gives the function with `replacement` in place of the named primitives, at every depth."""
+
+    def run(program: Program, operands: Sequence[Array]) -> list[Array]:
+        known = bound(program, operands)
+        for equation in _open(program).eqns:
+            if equation.primitive.name in names:
+                results = replacement(equation, read(equation.invars, known))
+            else:
+                params = {
+                    name: tuple(map(retraced, value)) if name == "branches" else retraced(value)
+                    for name, value in equation.params.items()
+                }
+                results = bind(equation.replace(params=params), read(equation.invars, known))
+            known |= zip(equation.outvars, results, strict=True)
+        return read(_open(program).outvars, known)
 
     def retraced(inner: Any) -> Any:
         if not _is_program(inner) or not any(e.primitive.name in names for e in equations(inner)):
             return inner
-        shapes = [atom.aval for atom in _open(inner).invars]
-        new, _ = trace(lambda *a: run_replacing(inner, a, names, replacement), *shapes)
+        new, _ = trace(lambda *a: run(inner, a), *(atom.aval for atom in _open(inner).invars))
         return new if isinstance(inner, type(new)) else new.jaxpr
 
-    jaxpr = _open(program)
-    given = [*getattr(program, "consts", ()), *operands]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    def call(*arguments: Any) -> Any:
+        program, shapes = trace(function, *arguments)
+        results = run(program, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    def read(atoms: Sequence[Any]) -> list[Array]:
-        return [atom.val if is_literal(atom) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in names:
-            results = replacement(equation, read(equation.invars))
-        else:
-            params = {
-                name: tuple(map(retraced, value)) if name == "branches" else retraced(value)
-                for name, value in equation.params.items()
-            }
-            results = bind(equation.replace(params=params), read(equation.invars))
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    return call
 
 
 def digest(*values: Any, shapes: bool = True) -> str:
@@ -161,7 +172,8 @@ def _listing(program: Program, shapes: bool) -> list[Any]:
         return [
             np.asarray(atom.val, atom.aval.dtype)
             if is_literal(atom)
-            else f"{numbers.setdefault(atom, len(numbers))}{atom.aval.str_short() * shapes}"
+            else str(numbers.setdefault(atom, len(numbers)))
+            + (atom.aval.str_short() if shapes else "")
             for atom in atoms
         ]
 
@@ -180,7 +192,7 @@ def _listing(program: Program, shapes: bool) -> list[Any]:
 
 
 def _answers_of_callback(equation: Equation) -> list[Any]:
-    """Its Python isn't traced, so it is known by what it returns for some fixed values."""
+    """Calls a callback on fixed values. Its Python isn't traced, so these identify it."""
     rng = np.random.default_rng(0)
     values = [(3 * rng.random(a.aval.shape)).astype(a.aval.dtype) for a in equation.invars]
     with contextlib.suppress(Exception):

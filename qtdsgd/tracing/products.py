@@ -2,40 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from qtdsgd.common.aliases import Array
-from qtdsgd.step.paths.cpu import convolutions
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 DOT, CONVOLUTION = "dot_general", "conv_general_dilated"
 _MANTISSA_BITS = {"tensorfloat32": 10, "bfloat16": 7}
-# From an equation and its operands to its results.
-Replacement = Callable[[Equation, Sequence[Array]], list[Array]]
-
-
-def replacing(
-    function: Callable[..., Any], names: Collection[str], replacement: Replacement
-) -> Callable[..., Any]:
-    """The function with `replacement` in place of the named primitives."""
-
-    def call(*arguments: Any) -> Any:
-        program, shapes = jaxprs.trace(function, *arguments)
-        results = jaxprs.run_replacing(program, jax.tree.leaves(arguments), names, replacement)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return call
 
 
 def coarsened(
-    equation: Equation, operands: Sequence[Array], precision: str, *, natively: bool
+    equation: Equation, operands: Sequence[Array], precision: str, natively: bool
 ) -> tuple[Equation, Sequence[Array]]:
     """A product of float32 arrays at this precision, still summed in float32.
 
@@ -51,27 +34,12 @@ def coarsened(
     return coarse, [each.astype(jnp.bfloat16) for each in operands]
 
 
-def rewritten(function: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
-    """With convolutions that are fast on a CPU, and with products at this precision."""
-
-    def replacement(equation: Equation, operands: Sequence[Array]) -> list[Array]:
-        def on_a_cpu(*operands: Array) -> Array:
-            # XLA's CPU has only some of the products in bfloat16.
-            own, rounded = coarsened(equation, operands, precision, natively=False)
-            if own.primitive.name == DOT:
-                return jnp.asarray(jaxprs.bind(own, rounded)[0])
-            # It is slower still for the grouped convolutions that vmap would make.
-            fast_form = functools.partial(convolutions.fast_form, own)
-            return jnp.asarray(jax.custom_batching.sequential_vmap(fast_form)(*rounded))
-
-        def elsewhere(*operands: Array) -> Array:
-            coarse = coarsened(equation, operands, precision, natively=precision == "bfloat16")
-            return jnp.asarray(jaxprs.bind(*coarse)[0])
-
-        return [lax.platform_dependent(*operands, cpu=on_a_cpu, default=elsewhere)]
-
-    names = {CONVOLUTION} if precision == "float32" else {DOT, CONVOLUTION}
-    return replacing(function, names, replacement)
+def at_precision(function: Callable[..., Any], precision: str) -> Callable[..., Any]:
+    """Gives the function with its products and convolutions at this precision."""
+    if precision == "float32":
+        return function
+    coarse = functools.partial(coarsened, precision=precision, natively=precision == "bfloat16")
+    return jaxprs.replacing(function, {DOT, CONVOLUTION}, lambda *a: jaxprs.bind(*coarse(*a)))
 
 
 def multiply_adds(program: Program) -> int:

@@ -60,7 +60,8 @@ def ignores_position(program: Program, rows: int, other: Program, other_rows: in
                 return False
             if any(operands) and not axes and not jaxprs.bodies(equation) and not call_of(equation):
                 return False
-        update = {"dynamic_update_slice": 1}.get(name, 2 * name.startswith("scatter"))
+        # Which operand is written into the first.
+        update = 2 if name.startswith("scatter") else {"dynamic_update_slice": 1}.get(name, 0)
         return not (update and operands[0] and not operands[update])
 
     if jaxprs.digest(program, shapes=False) != jaxprs.digest(other, shapes=False):
@@ -77,22 +78,24 @@ def reads_other_rows(program: Program, common: frozenset[int], given: Given, row
 
     def outcome(spoiled: jax.Array) -> jax.Array:
         def made_up(like: Any, salt: int, own: bool) -> jax.Array:
-            values = 1 + keys.uniform(keys.derive(given.key, salt), like.shape[not own :])
+            shape = like.shape if own else like.shape[1:]
+            values = 1 + keys.uniform(keys.derive(given.key, salt), shape)
             bad = (own & spoiled).reshape(rows, *[1] * (like.ndim - 1))
             is_float = jnp.issubdtype(like.dtype, jnp.floating)
             return jnp.where(bad, jnp.nan if is_float else 0, values).astype(like.dtype)
 
-        def answer(call: Call, tensors: Tensors, others: Tensors, seen: Any) -> tuple[Any, Any]:
+        def handle(call: Call, tensors: Tensors, others: Tensors, seen: Any) -> tuple[Any, Any]:
             own = call.kind != "all_reduce"
             shapes = (jax.ShapeDtypeStruct(call.reply_shape(a.shape), a.dtype) for a in tensors)
             reply = [made_up(each, len(leaves) + at, own) for at, each in enumerate(shapes)]
-            fields = 0 if call.kind == "pull" else sum(map(jnp.sum, others))
-            return reply, seen + fields + _by_row(tensors + others * (call.kind == "pull"))
+            if call.kind == "pull":
+                return reply, seen + _by_row(tensors + others)
+            return reply, seen + sum(map(jnp.sum, others)) + _by_row(tensors)
 
         state = [made_up(leaf, at, at not in common) for at, leaf in enumerate(leaves)]
         inputs, sums = [*state, *jax.tree.leaves(given)], []
-        for instead in ({}, {"cond": _every_branch, "select_n": _every_case}):
-            stepped, seen = Replay(answer, instead).run(program, inputs, jnp.zeros(rows))
+        for kind in (Replay, _EveryBranch):
+            stepped, seen = kind(handle).run(program, inputs, jnp.zeros(rows))
             sums.append(seen + _by_row(stepped))
         return jnp.stack(sums, axis=1)
 
@@ -108,7 +111,7 @@ def reads_other_rows(program: Program, common: frozenset[int], given: Given, row
 
 
 def _finite(values: jax.Array) -> jax.Array:
-    """Bounded, so that in a sum a NaN counts but hides nothing else."""
+    """Bounds values, so that in a sum a NaN counts but hides nothing else."""
     return jnp.tanh(jnp.nan_to_num(jnp.float32(values), nan=9, posinf=7, neginf=5) / 8)
 
 
@@ -124,15 +127,16 @@ def _all_of(choice: Array, cases: Sequence[Any]) -> jax.Array:
     return (chosen + sum(map(_finite, cases)) + choice).astype(chosen.dtype)
 
 
-def _every_case(replay: Replay, equation: Equation, operands: Tensors, books: Any) -> Any:
-    return [_all_of(operands[0], operands[1:])], books
+class _EveryBranch(Replay):
+    """Takes all of a choice's branches, and mixes a trace of the others into the chosen one."""
 
-
-def _every_branch(replay: Replay, equation: Equation, operands: Tensors, books: Any) -> Any:
-    if not jaxprs.bodies(equation):
-        return replay.apply(equation, operands, books)
-    index, results = jnp.asarray(operands[0]), []
-    for body in jaxprs.bodies(equation):
-        outputs, books = replay.run(body, operands[1:], books)
-        results.append(outputs)
-    return [_all_of(index, cases) for cases in zip(*results, strict=True)], books
+    def apply(self, equation: Equation, operands: list[Array], carry: Any) -> tuple[list[Any], Any]:
+        if equation.primitive.name == "select_n":
+            return [_all_of(operands[0], operands[1:])], carry
+        if equation.primitive.name != "cond" or not jaxprs.bodies(equation):
+            return super().apply(equation, operands, carry)
+        index, results = jnp.asarray(operands[0]), []
+        for body in jaxprs.bodies(equation):
+            outputs, carry = self.run(body, operands[1:], carry)
+            results.append(outputs)
+        return [_all_of(index, cases) for cases in zip(*results, strict=True)], carry

@@ -19,20 +19,24 @@ from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.tracing import audit, jaxprs, rows
-from qtdsgd.tracing.calls import BY_SLOT, CALL, Call, Given, Recorder, calls_in, form_of
+from qtdsgd.tracing.calls import BY_SLOT, CALL, Call, Given, Recorder, calls_in, form_of, most_calls
 from qtdsgd.tracing.jaxprs import Program
 
-Parts = tuple[Method, Compressor]
 # The trial for reads between rows takes the run's own nodes, up to this many numbers of state.
 _LARGEST_TRIAL, _FEW_ROWS = 2**20, (11, 13, 17, 19, 23, 29)
 _NUMBERS = (bool, int, float)
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
+class Parts(NamedTuple):
+    method: Method
+    compressor: Compressor
+
+
 class Context(NamedTuple):
     """What a trace depends on, beside the parts."""
 
-    # One node's parameters as shapes, in the model's own layout.
+    # One node's parameters as shapes.
     params: Params
     nodes: int
     local_steps: int
@@ -42,11 +46,11 @@ class Context(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Script:
+class TracedRule:
     parts: Parts
     context: Context
     # Which of the parts' leaves are inputs of the programs. The others are built in.
-    traced: tuple[int, ...]
+    inputs: tuple[int, ...]
     # (models, fields) → state, and twice (state, given) → state, all as flat leaves.
     init: Program
     step: Program
@@ -55,17 +59,30 @@ class Script:
     # The state as shapes, and which of its leaves are the models.
     state: Tree
     models: tuple[int, ...]
-    # For each leaf, whether it is stored transposed.
+    # For each leaf, whether it is the kernel of a dense layer.
     kernels: tuple[bool, ...]
     traits: audit.Traits
 
     @property
     def method(self) -> Method:
-        return self.parts[0]
+        return self.parts.method
 
     @property
     def asynchronous(self) -> bool:
         return isinstance(self.method, AsyncAlgorithm)
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self.asynchronous and getattr(self.method, "pairwise", False)
+
+    @property
+    def is_lossy(self) -> bool:
+        return any(call.codecs for call in self.calls)
+
+    @functools.cached_property
+    def most_gradients(self) -> int:
+        """How many gradients one step can take."""
+        return max(most_calls(each, "gradient") for each in self.steps)
 
     @property
     def steps(self) -> list[Program]:
@@ -73,7 +90,7 @@ class Script:
 
     @functools.cached_property
     def calls(self) -> list[Call]:
-        """Those of a round's last step."""
+        """The calls of a round's last step."""
         return calls_in(self.step)
 
     @functools.cached_property
@@ -105,7 +122,8 @@ class Script:
         method = self.method
         declared = method.links, self.traits.sends_differences, getattr(method, "pairwise", None)
         names: list[Any] = [path for path, _ in jax.tree_util.tree_leaves_with_path(self.state)]
-        names += [method.mixing_matrix] * splits_equally(method)
+        if splits_equally(method):
+            names.append(method.mixing_matrix)
         return jaxprs.digest(self.init, self.steps, self.models, self.kernels, declared, names)
 
     @functools.cached_property
@@ -127,29 +145,34 @@ class Script:
 
     def fields(self, parts: Parts) -> list[Any]:
         leaves = jax.tree.leaves(parts)
-        return [leaves[at] for at in self.traced]
+        return [leaves[at] for at in self.inputs]
 
     def fits(self, parts: Parts) -> bool:
-        """Whether these parts differ from the script's own only in the values that it traces."""
+        """Whether these parts differ from the rule's own only in the values that it traces."""
         if not is_same(structure_of(self.parts), structure_of(parts)):
             return False
         pairs = zip(jax.tree.leaves(self.parts), jax.tree.leaves(parts), strict=True)
 
         def fits_leaf(at: int, a: Any, b: Any) -> bool:
-            if at not in self.traced:
+            if at not in self.inputs:
                 return is_same(a, b)
             return type(a) is type(b) and (not isinstance(a, _ARRAYS) or _shape(a) == _shape(b))
 
         return all(fits_leaf(at, *pair) for at, pair in enumerate(pairs))
 
-    def on_rows(self, count: int) -> "Script":
-        if self.asynchronous or self.pointwise or count == self.context.nodes:
-            return self
-        return _traced(self.parts, self.context, self.traced, count)
+    def fits_rows(self, count: int) -> bool:
+        return self.asynchronous or self.pointwise or count == self.context.nodes
 
-    def with_compressor(self, compressor: Compressor) -> "Script":
-        """For a compressor with the same fields as its own."""
-        return _traced((self.method, compressor), self.context, self.traced, self.context.nodes)
+    def on_rows(self, count: int) -> "TracedRule":
+        """Gives the rule for a device that holds this many nodes."""
+        if self.fits_rows(count):
+            return self
+        return _traced(self.parts, self.context, self.inputs, count)
+
+    def with_compressor(self, compressor: Compressor) -> "TracedRule":
+        """Traces the rule again, with a compressor that has the same fields as its own."""
+        parts = Parts(self.method, compressor)
+        return _traced(parts, self.context, self.inputs, self.context.nodes)
 
     def check_rows_are_apart(self) -> None:
         if self.asynchronous or self.pointwise or self.context.nodes == 1:
@@ -158,7 +181,7 @@ class Script:
         if sum(leaf.size for leaf in jax.tree.leaves(self.state)) > _LARGEST_TRIAL:
             with contextlib.suppress(Exception):
                 count = min(count, self.context.nodes)
-                few = _traced(self.parts, self.context._replace(nodes=count), self.traced, count)
+                few = _traced(self.parts, self.context._replace(nodes=count), self.inputs, count)
         count = few.context.nodes
         settings = dict.fromkeys(self.context.settings, 0.5)
         fields = [*map(jnp.asarray, self.fields(self.parts))]
@@ -173,49 +196,49 @@ class Script:
             )
 
 
-def trace(parts: Parts, context: Context) -> Script:
+def trace(parts: Parts, context: Context) -> TracedRule:
     """Traces every field that it can, so that a sweep over it compiles once.
 
     A field that the code needs as a Python value, as in `range(self.steps)`, is built in instead.
     """
-    leaves = jax.tree.leaves(parts)
+    leaves, name = jax.tree.leaves(parts), parts.method.name
     arrays = [at for at, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)]
     numbers = [
         at
         for at, ((part, field, *_), leaf) in enumerate(jax.tree.leaves_with_path(parts))
-        if type(leaf) in _NUMBERS and field.name not in parts[part.idx]._TRAITS
+        if type(leaf) in _NUMBERS and field.name not in getattr(parts, part.name)._TRAITS
     ]
 
-    def tracing(places: Sequence[int]) -> Script:
+    def tracing(places: Sequence[int]) -> TracedRule:
         return _traced(parts, context, tuple(sorted(places)), context.nodes)
 
     with contextlib.suppress(Exception):
         return tracing([*arrays, *numbers])
     try:
-        script = tracing(arrays)
+        rule = tracing(arrays)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise QtdsgdError(
-            f"{parts[0].name} or its compressor uses a traced array as a Python value, as in `if "
+            f"{name} or its compressor uses a traced array as a Python value, as in `if "
             "round.index % 5 == 0` or float(x). A step is traced once for all rounds, so use "
             "jax.lax.cond or jnp.where, and jax.numpy for NumPy. JAX says: "
             f"{' '.join(str(error).split('See https')[0].split())[:400]}"
         ) from error
     except dataclasses.FrozenInstanceError as error:
         raise QtdsgdError(
-            f"{parts[0].name} or its compressor assigns to self ({error}). Keep what changes in "
+            f"{name} or its compressor assigns to self ({error}). Keep what changes in "
             "the state that init returns, and declare hyperparameters as annotated fields."
         ) from error
     except NotImplementedError as error:
         if CALL.name not in str(error):
             raise
         raise QtdsgdError(
-            f"{parts[0].name} calls the round under jax.vmap or jax.grad. Make the call outside "
+            f"{name} calls the round under jax.vmap or jax.grad. Make the call outside "
             "it, or in a Python loop or lax.scan."
         ) from error
     for place in numbers:
         with contextlib.suppress(Exception):
-            script = tracing([*script.traced, place])
-    return script
+            rule = tracing([*rule.inputs, place])
+    return rule
 
 
 def _keeps_by_slot(method: Method) -> bool:
@@ -237,29 +260,27 @@ def _without_keys(state: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
 
 
-def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int) -> Script:
-    (leaves, tree), method = jax.tree.flatten(parts), parts[0]
+def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int) -> TracedRule:
+    (leaves, tree), method = jax.tree.flatten(parts), parts.method
     node_axis = () if isinstance(method, AsyncAlgorithm) else (count,)
     x = Stack(context.params).map(lambda a: jax.ShapeDtypeStruct(node_axis + a.shape, a.dtype))  # type: ignore[arg-type, return-value]
     number, settings = _shape(0.0), dict.fromkeys(context.settings, _shape(0.0))
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    given = Given([_shape(leaves[at]) for at in traced], settings, _shape(0), number, key)
+    given = Given([_shape(leaves[at]) for at in inputs], settings, _shape(0), number, key)
     _check_methods(method)
 
     def rebuilt(fields: Sequence[Array]) -> Parts:
-        values = dict(zip(traced, fields, strict=True))
+        values = dict(zip(inputs, fields, strict=True))
         found: Parts = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
         return found
 
     key_kinds: list[Any] = []
 
     def start(x: Stack, fields: Sequence[Array]) -> Any:
-        rule: Any = rebuilt(fields)[0]
+        rule: Any = rebuilt(fields).method
         state = rule.init_slots(x, context.slots) if _keeps_by_slot(rule) else rule.init(x)
         state = jax.tree.map(jnp.asarray, state)
-        key_kinds[:] = [
-            _is_key(leaf) and jax.random.key_impl(leaf) for leaf in jax.tree.leaves(state)
-        ]
+        key_kinds[:] = [_is_key(a) and jax.random.key_impl(a) for a in jax.tree.leaves(state)]
         return _without_keys(state)
 
     init, state = jaxprs.trace(start, x, given.fields)
@@ -281,11 +302,11 @@ def _traced(parts: Parts, context: Context, traced: tuple[int, ...], count: int)
 
         return jaxprs.trace(step, jax.tree.leaves(state), given)[0]
 
-    step, local_step = program("step"), None
+    step, local = program("step"), None
     if context.local_steps > 1:
-        local_step = program("local_step") if defines(method, "local_step") else step
-    traits = audit.audit(method, step, local_step, models)
-    return Script(parts, context, traced, init, step, local_step, state, models, kernels, traits)
+        local = program("local_step") if defines(method, "local_step") else step
+    traits = audit.audit(method, step, local, models)
+    return TracedRule(parts, context, inputs, init, step, local, state, models, kernels, traits)
 
 
 def _check_methods(method: Method) -> None:

@@ -26,7 +26,7 @@ def keywords(given: Given) -> dict[str, Any]:
 
 
 def command(settings: Mapping[str, Any]) -> str:
-    """For the shell, or for Python where a value is an object."""
+    """Writes the command for the shell, or for Python where a value is an object."""
     words = {
         name: ",".join(map(str, value)) if name == "seed" else value
         for name, value in settings.items()

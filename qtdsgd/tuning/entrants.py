@@ -1,29 +1,30 @@
 """Who is in a race: each method with its fixed values, and the ranges that are searched."""
 
-import contextlib
 import dataclasses
 import itertools
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning, unknown_name, warn
+from qtdsgd.common.errors import QtdsgdError, quietly, unknown_name, warn
 from qtdsgd.common.setting import SCALARS, Setting
-from qtdsgd.runs.assembly import Assembly
+from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.config import LATER_NAMES, LENGTHS, RECORDING_SETTINGS, SETTINGS, STEP_RULES
+from qtdsgd.settings.config import LENGTHS, SETTINGS, STEP_RULES, affecting, settings_where
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.tuning import ranges
 from qtdsgd.tuning.ranges import Ends, Range
 
 Given = dict[str, Any]
 Searched = Mapping[str, Ends | None]
-BY_DEFAULT = ("alpha", "epsilon", "gamma", "outer_rate", "local_steps", "batch_size", "bits")
+BY_DEFAULT = sorted(
+    settings_where(lambda setting: setting.searched_by_default),
+    key=lambda name: SETTINGS[name].searched_by_default,
+)
 _SEARCHABLE = [
     name
     for name, setting in SETTINGS.items()
-    if setting.role == "method" or name == "batch_size"
-    if name not in ("algorithm", *LENGTHS, *RECORDING_SETTINGS, *STEP_RULES)
+    if setting.role == "method" or setting.searched_by_default
+    if name not in ("algorithm", *LENGTHS, *affecting("recording"), *STEP_RULES)
 ]
 
 
@@ -54,22 +55,14 @@ def given_at(given: Given, values: Mapping[str, Any]) -> Given:
     return given | {name: value for name, value in values.items() if name not in own} | parts
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """A search tries settings that deserve a warning, and the user didn't choose those."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", QtdsgdWarning)
-        yield
-
-
-def entrants(values: Sequence[Given], asked: Searched | None, assembly: Assembly) -> list[Entrant]:
+def entrants(values: Sequence[Given], asked: Searched | None, builder: RunBuilder) -> list[Entrant]:
     own = {name: each for given in values for name, each in _own_settings(given).items()}
     by_default = [*BY_DEFAULT, *(name for name, setting in own.items() if setting.search)]
     searched = dict.fromkeys(by_default) if asked is None else asked
     for name in searched.keys() - {*_SEARCHABLE, *own}:
         if name in SETTINGS:
             mend = f"To tune at each of its values, list them as --{name}=A,B"
-            mend = f"Search {name.partition('_')[0]}" if name in STEP_RULES else mend
+            mend = f"Search {SETTINGS[name].rule_for}" if name in STEP_RULES else mend
             raise QtdsgdError(f"--tune searches a method's own choices, and not {name}. {mend}.")
         raise unknown_name("setting in --tune:", name, [*_SEARCHABLE, *own])
 
@@ -78,10 +71,7 @@ def entrants(values: Sequence[Given], asked: Searched | None, assembly: Assembly
         alike.setdefault(_identity(given, searched), []).append(given)
     found: dict[Any, Entrant] = {}
     for members in alike.values():
-        # A user's field keeps a name that came later, for the whole call.
-        others = (own.keys() & LATER_NAMES) - _own_settings(members[0]).keys()
-        names = {name: ends for name, ends in searched.items() if name not in others}
-        each = _entrant(members, names, assembly, holds_given=asked is None)
+        each = _entrant(members, searched, builder, holds_given=asked is None)
         found.setdefault((each.untuned.run_id, *each.ranges.items()), each)
     for name in asked or ():
         if not any(name in each.ranges for each in found.values()):
@@ -110,9 +100,8 @@ def _identity(given: Given, searched: Iterable[str]) -> tuple[Any, ...]:
 
     def of(value: Any) -> Any:
         if isinstance(value, OwnPart):
-            return id(value.unswept), *(
-                v for name, v in value.values.items() if name not in searched
-            )
+            fixed = (each for name, each in value.values.items() if name not in searched)
+            return id(value.unswept), *fixed
         return value if isinstance(value, SCALARS) else id(value)
 
     # Configs that set different things stay apart.
@@ -120,11 +109,11 @@ def _identity(given: Given, searched: Iterable[str]) -> tuple[Any, ...]:
 
 
 def _entrant(
-    members: Sequence[Given], searched: Searched, assembly: Assembly, *, holds_given: bool
+    members: Sequence[Given], searched: Searched, builder: RunBuilder, *, holds_given: bool
 ) -> Entrant:
     given, own = members[0], _own_settings(members[0])
     with quietly():
-        untuned = assembly.run(given)
+        untuned = builder.run(given)
     found = {}
     for name, ends in searched.items():
         setting = own.get(name) or _built_in(name, untuned)
@@ -135,7 +124,8 @@ def _entrant(
             raise QtdsgdError(f"--tune can't search over your own {name}. Drop it from --tune.")
         plain = setting.default if name in own else _untuned_value(name, untuned)
         choices = list(dict.fromkeys(plain if value is None else value for value in named))
-        is_given = named[0] is not None or any(f"{name}_{n}" in given for n in ("scale", "power"))
+        rules = (SETTINGS[rule].rule_for for rule in given.keys() & STEP_RULES)
+        is_given = named[0] is not None or name in rules
         if len(choices) > 1 and None not in choices:
             if ends:
                 raise QtdsgdError(f"{name} has a list of values, and a range in --tune. Drop one.")
@@ -146,7 +136,7 @@ def _entrant(
                 warn(f"--{name}={named[0]} lies outside the range that is searched, {found[name]}.")
     given = given | {role: part.sweeping(found) for role, part in _own_parts(given).items()}
     with quietly():
-        return Entrant(given, assembly.run(given), _usable(given, found, assembly))
+        return Entrant(given, builder.run(given), _usable(given, found, builder))
 
 
 def _built_in(name: str, run: Run) -> Setting | None:
@@ -166,14 +156,14 @@ def _untuned_value(name: str, run: Run) -> Any:
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
-def _usable(given: Given, found: Mapping[str, Range], assembly: Assembly) -> dict[str, Range]:
-    """Without settings that the method ignores and values that it refuses, which waste trials."""
+def _usable(given: Given, found: Mapping[str, Range], builder: RunBuilder) -> dict[str, Range]:
+    """Drops the settings that the method ignores and the values that it refuses."""
     short = {name: value for name, value in given.items() if name not in LENGTHS} | {"steps": 1}
     first = {name: each.first for name, each in found.items()}
 
     def built(**changes: Any) -> Run | None:
         try:
-            return assembly.run(given_at(short, first | changes))
+            return builder.run(given_at(short, first | changes))
         except QtdsgdError:
             return None
 
@@ -182,7 +172,7 @@ def _usable(given: Given, found: Mapping[str, Range], assembly: Assembly) -> dic
     # One that is off at its first value, such as a warm-up of 0, shows at its last.
     kinds += [{name: each.values[-1]} for name, each in found.items() if not each.first]
     runs = [run for changes in [{}, *kinds] if (run := built(**changes))]
-    runs = runs or [assembly.run(given_at(short, first))]
+    runs = runs or [builder.run(given_at(short, first))]
     usable = {}
     for name, each in found.items():
         if not any(name in run.config.used() for run in runs):

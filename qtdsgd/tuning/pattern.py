@@ -1,6 +1,5 @@
 """One method's search, by moving from the best setting so far for as long as that helps."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 
@@ -31,7 +30,7 @@ _RETREATS = 4
 
 
 def pattern_search(ranges: Mapping[str, Range], evaluate: Evaluate, trials: int) -> list[Trial]:
-    """The first trial is the untuned setting. More trials repeat these, and then go on."""
+    """Searches from the untuned setting. More trials repeat these, and then go on."""
     done: list[Trial] = []
     for values in _proposals(ranges, lambda: min(done, key=Trial.rank)):
         if all(values != each.values for each in done):
@@ -42,21 +41,20 @@ def pattern_search(ranges: Mapping[str, Range], evaluate: Evaluate, trials: int)
 
 
 def _proposals(ranges: Mapping[str, Range], best: Callable[[], Trial]) -> Iterator[Values]:
-    """Each is tried before the next is asked for. They end when no move leads anywhere new."""
-    moved = functools.partial(_moved, ranges)
+    """Yields settings, each tried before the next is asked for, until no move is new."""
     first = {name: each.first for name, each in ranges.items()}
     yield first
     # A start that diverges gives no direction, and smaller steps are the usual cure.
     step_sizes = {name: -1.0 for name, each in ranges.items() if each.is_logarithmic}
     for retreat in range(1, _RETREATS + 1):
         if best().outcome.is_hopeless:
-            yield moved(first, step_sizes, 2 * retreat)
+            yield _moved(ranges, first, step_sizes, 2 * retreat)
 
     for lap in itertools.count():
         before = best()
         for step in _STEPS:
             for move in _moves(ranges):
-                yield from _along(move, step / (1 + lap / 10), moved, best)
+                yield from _along(ranges, move, step / (1 + lap / 10), best)
             for name, each in ranges.items():
                 for choice in () if each.is_ordered else each.values:
                     yield best().values | {name: choice}
@@ -65,18 +63,15 @@ def _proposals(ranges: Mapping[str, Range], best: Callable[[], Trial]) -> Iterat
 
 
 def _along(
-    move: Move,
-    step: float,
-    moved: Callable[[Values, Move, float], Values],
-    best: Callable[[], Trial],
+    ranges: Mapping[str, Range], move: Move, step: float, best: Callable[[], Trial]
 ) -> Iterator[Values]:
-    """Forward while that helps. If the first step doesn't, backward in the same way."""
+    """Moves forward while that helps. If the first step doesn't, it moves backward."""
     start = best()
     for length in (step, -step):
         last = None
         while best() is not last:
             last = best()
-            yield moved(last.values, move, length)
+            yield _moved(ranges, last.values, move, length)
         if best() is not start:
             return
 

@@ -8,11 +8,12 @@ from typing import Any
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.setting import Setting
 from qtdsgd.compare.scenarios import show
+from qtdsgd.settings.config import settings_where
 from qtdsgd.settings.values import parse_value
 
 Ends = tuple[Any, Any]
 # Each value of these is a compilation of its own, so they are searched in doublings.
-COMPILED = ("local_steps", "batch_size", "deadline")
+COMPILED = settings_where(lambda setting: setting.recompiles)
 _EVERY_INTEGER_UP_TO = 8
 # A field without a range is searched this far to either side of its value.
 _FACTOR = 30
@@ -49,7 +50,7 @@ class Range:
             return None
         scale = math.log if self.is_logarithmic else float
         low, high = scale(self.values[0]), scale(self.values[-1])
-        margin = _EDGE_SHARE * (high - low) * self.is_interval
+        margin = _EDGE_SHARE * (high - low) if self.is_interval else 0
         if scale(value) <= low + margin and self.values[0] > self.limits[0]:
             return "smaller"
         if scale(value) >= high - margin and self.values[-1] < self.limits[1]:
@@ -57,7 +58,7 @@ class Range:
         return None
 
     def moved(self, value: Any, doublings: float) -> Any:
-        """`value` after a move, which may leave a range that isn't binding."""
+        """Gives `value` after a move, which may leave a range that isn't binding."""
         low, high = self.values[0], self.values[-1]
         least, most = (low, high) if self.is_binding else self.limits
         if self.is_interval:
@@ -75,14 +76,14 @@ class Range:
         return type(low)(min(max(value, least), most))
 
     def rounded(self, value: float) -> float:
-        """To few digits, for the command that is printed. A narrow interval needs more of them."""
+        """Rounds to few digits, for the printed command. A narrow interval gets more."""
         low, high = self.values
         digits = 3 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low))))
         return float(f"{value:.{digits}g}")
 
 
 def parse_searched(given: Any) -> dict[str, Ends | None]:
-    """From "alpha:0.01:3,bits", a list of such words, or a dict of names and their ends."""
+    """Reads "alpha:0.01:3,bits", a list of such words, or a dict of names and their ends."""
     if isinstance(given, Mapping):
         items = [(name, *_as_words(ends)) for name, ends in given.items()]
     else:
@@ -110,7 +111,7 @@ def listed(setting: Setting, values: Sequence[Any]) -> Range:
 
 
 def declared(name: str, setting: Setting, asked: Ends | None, untuned: Any) -> Range:
-    """Between the user's ends, or else the setting's own. It starts near the untuned value."""
+    """Makes a range between the user's ends or the setting's, starting near the untuned value."""
     if setting.kind not in (int, float):
         choices = (False, True) if setting.kind is bool else setting.choices
         if asked or not choices:

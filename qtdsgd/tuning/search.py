@@ -38,7 +38,7 @@ def time_to_beat(done: Sequence[Trial]) -> float:
 def search(
     ranges: Mapping[str, Range], evaluate: Evaluate, trials: int, at_once: int, seed: int
 ) -> list[Trial]:
-    """The first trial is the untuned setting. More trials repeat these, and then go on."""
+    """Searches by TPE from the untuned setting. More trials repeat these, and then go on."""
     space = {name: _distribution(each) for name, each in ranges.items()}
     shared = [name for name in ranges if name in COMPILED or not ranges[name].is_ordered]
     if not any(each.is_interval for each in ranges.values()):
@@ -68,7 +68,7 @@ def search(
 
 
 def _new_trial(study: optuna.Study, space: dict[str, Any]) -> optuna.Trial:
-    """Among few values the sampler repeats itself, and then the nearest untried ones stand in."""
+    """Asks for a trial. If the sampler repeats itself, the nearest untried one stands in."""
     tried = [each.params for each in study.get_trials(deepcopy=False) if each.value is not None]
     trial = study.ask(space)
     if trial.params not in tried or any(
@@ -86,9 +86,8 @@ def _new_trial(study: optuna.Study, space: dict[str, Any]) -> optuna.Trial:
 
 def _distribution(each: Range) -> distributions.BaseDistribution:
     if each.is_interval:
-        return distributions.FloatDistribution(
-            each.values[0], each.values[1], log=each.is_logarithmic
-        )
+        low, high = each.values
+        return distributions.FloatDistribution(low, high, log=each.is_logarithmic)
     if each.is_ordered:
         return distributions.IntDistribution(0, len(each.values) - 1)
     return distributions.CategoricalDistribution(range(len(each.values)))

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, quietly
 from qtdsgd.compare.comparison import common_target
 from qtdsgd.compare.scenarios import Variant
 from qtdsgd.compare.targets import Target
 from qtdsgd.execution.grid import Grid
 from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.run_files import StoredRun
-from qtdsgd.tuning.entrants import Entrant, Given, given_at, quietly
+from qtdsgd.tuning.entrants import Entrant, Given, given_at
 
 _STEP_SIZE_FACTORS = (1 / 9, 1 / 3, 1, 3, 9)
 # A record low on one seed may be out of reach on another, so the target is this much easier.
@@ -45,9 +45,9 @@ def terms_of(field: Sequence[Entrant], asked: Target, grid: Grid, scouting: Resu
     values = [[*_at_step_sizes(entrant, factors)] for entrant in field]
     options = dataclasses.replace(grid.options, tensorboard=None, extendable=False)
     with quietly():
-        scouts = Grid((given for each in values for given in each), options, assembly=grid.assembly)
+        scouts = Grid((given for each in values for given in each), options, builder=grid.builder)
         scouts.execute(scouting)
-        ids = [[grid.assembly.run(given).run_id for given in each] for each in values]
+        ids = [[grid.builder.run(given).run_id for given in each] for each in values]
     runs = [[run for run_id in each if (run := scouting.read(run_id))] for each in ids]
     target = asked.directed([run.arrays for each in runs for run in each])
     if target.value is None:
@@ -66,7 +66,7 @@ def terms_of(field: Sequence[Entrant], asked: Target, grid: Grid, scouting: Resu
 
 
 def _with_time_to_spare(run: StoredRun, entrant: Entrant) -> StoredRun:
-    """Where the user set the length, only the records that leave room within it."""
+    """Keeps only the records that leave room within a length that the user set."""
     if not entrant.has_length:
         return run
     steps = run.arrays["step"]
@@ -85,6 +85,6 @@ def _at_step_sizes(entrant: Entrant, factors: Sequence[float]) -> list[Given]:
 
 
 def rounded_up(value: float) -> float:
-    """To two digits."""
+    """Rounds up to two digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.ceil(value / unit) * unit:.3g}")

@@ -1,9 +1,8 @@
 """Trains a trial's runs only until their outcome is known, and keeps a journal of outcomes."""
 
-import contextlib
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +13,12 @@ from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.compare.statistics import time_to_loss
 from qtdsgd.compare.targets import Target
-from qtdsgd.execution import placement
-from qtdsgd.execution.chunk import Chunk
+from qtdsgd.execution.chunk import Chunk, fresh_chunks
 from qtdsgd.execution.grid import Grid
 from qtdsgd.runs.run import Run
 from qtdsgd.store import retiming
-from qtdsgd.store.run_files import has_diverged, short_hash
+from qtdsgd.store.ids import short_hash
+from qtdsgd.store.run_files import has_diverged
 
 # Records lie this factor apart, so that every trial's time is known about equally well.
 _SPACING = 1.1
@@ -50,36 +49,27 @@ class Outcome(NamedTuple):
 REFUSED = Outcome("refused", _HOPELESS, 0)
 
 
-class Bench:
-    def __init__(self, grid: Grid, journal: Path) -> None:
-        self._grid, self._journal = grid, journal
+def trial_outcomes(
+    runs: Sequence[Run], target: Target, best: float, grid: Grid, journal: Path
+) -> dict[str, Outcome]:
+    """Gives the outcomes by run id: from the journal, or by training up to the `best` time."""
 
-    def outcomes(self, runs: Sequence[Run], target: Target, best: float) -> list[Outcome]:
-        """A run stops once it has passed the `best` time."""
+    def file(run: Run) -> Path:
+        return journal / f"{short_hash([run.run_id, str(target), repr(best)], 20)}.json"
 
-        def file(run: Run) -> Path:
-            return self._journal / f"{short_hash([run.run_id, str(target), repr(best)], 20)}.json"
-
-        known = {run.run_id: outcome for run in runs if (outcome := _read(file(run)))}
-        left = {run.training_id: run for run in runs if run.run_id not in known}
-        settled = []
-        for run in left.values():
-            try:
-                settled.append(self._grid.settled(run))
-            except QtdsgdError:  # Its budget pays for no round.
-                known[run.run_id] = REFUSED
-        for chunk in self._chunks(settled):
-            for run, outcome in zip(chunk.runs, _race(chunk, target, best), strict=True):
-                write_file(file(run), json.dumps(outcome._asdict()))
-                known[run.run_id] = outcome
-        return [known[run.run_id] for run in runs]
-
-    def _chunks(self, runs: Sequence[Run]) -> Iterator[Chunk]:
-        for group in self._grid.placed(runs, [run.training_id for run in runs], _STRIDE):
-            fitted = placement.fitted(group)
-            for _, members in fitted.chunks({run.training_id: 0 for run in group.runs}):
-                with contextlib.closing(Chunk(fitted, members)) as chunk:
-                    yield chunk
+    known = {run.run_id: outcome for run in runs if (outcome := _read(file(run)))}
+    left = {run.training_id: run for run in runs if run.run_id not in known}
+    ready = []
+    for run in left.values():
+        try:
+            ready.append(grid.with_known_length(run))
+        except QtdsgdError:  # Its budget pays for no round.
+            known[run.run_id] = REFUSED
+    for chunk in fresh_chunks(grid.placed(ready, stride=_STRIDE)):
+        for run, outcome in zip(chunk.runs, train_until_decided(chunk, target, best), strict=True):
+            write_file(file(run), json.dumps(outcome._asdict()))
+            known[run.run_id] = outcome
+    return known
 
 
 def _read(file: Path) -> Outcome | None:
@@ -89,25 +79,24 @@ def _read(file: Path) -> Outcome | None:
         return None
 
 
-def _race(chunk: Chunk, target: Target, best: float) -> list[Outcome]:
-    """No run's records depend on the others, so neither does a search on the number of devices."""
+def train_until_decided(chunk: Chunk, target: Target, best: float) -> list[Outcome]:
+    """Trains a chunk until each outcome is known. No run's records depend on the others."""
     found: dict[int, Outcome] = {}
     ends, mark = [run.config.steps for run in chunk.runs], 0
     while going := [at for at in range(len(ends)) if at not in found]:
         stop = min(mark, *(ends[at] for at in going))
-        while chunk.step < stop:
-            chunk.advance(stop)
+        chunk.train_to(stop)
         due = [at for at in going if stop in (mark, ends[at])]
         chunk.record(due)
         for at in due:
-            if outcome := _outcome(chunk.runs[at], chunk.ledgers[at], target, best):
+            if outcome := outcome_so_far(chunk.runs[at], chunk.ledgers[at], target, best):
                 found[at] = outcome
         if stop == mark:
             mark = max(mark + 1, round(mark * _SPACING))
     return [found[at] for at in range(len(ends))]
 
 
-def _outcome(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome | None:
+def outcome_so_far(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome | None:
     records = {name: np.array(values) for name, values in ledger.records.items()}
     times = retiming.costs(records, run.settings, run.model.parameters)["sim_time"]
     rounds = float(records["step"][-1])
@@ -135,7 +124,7 @@ def _outcome(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome |
 
 
 def _guessed_time(times: np.ndarray, shortfalls: np.ndarray) -> float:
-    """As if each doubling of the time went on to gain what the last one did."""
+    """Extrapolates a time, as if each further doubling gained what the last one did."""
     nearest = np.fmin.accumulate(np.where(shortfalls > 0, shortfalls, np.nan))
     left, gain = nearest[-1], np.interp(times[-1] / 2, times, nearest) - nearest[-1]
     if not left > 0:

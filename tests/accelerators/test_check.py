@@ -7,6 +7,7 @@ import types
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import qtdsgd
@@ -14,13 +15,14 @@ from qtdsgd.algorithms import REGISTRY
 from qtdsgd.api import checking
 from qtdsgd.checks import agreement, footprint
 from qtdsgd.cli.main import main
-from qtdsgd.execution import chunk, devices, memory, program
+from qtdsgd.execution import devices, memory, program
 from qtdsgd.problems.gradients import Gradients
+from qtdsgd.step.paths.cpu.gradients import CpuGradients
+from qtdsgd.store import checkpoints
 from tests.helpers import ROOT
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_it_passes_here_without_tfds(compiled_quickly):
     """The other rules meet the same comparison in their contract test. Deep models take long."""
     others = {*REGISTRY, "dsgd, resnet20", "quantimed, transformer"} - {
@@ -29,7 +31,8 @@ def test_it_passes_here_without_tfds(compiled_quickly):
         "choco",
     }
     without = "import sys; sys.modules['tensorflow_datasets'] = None"
-    without += f"; from qtdsgd.checks.agreement import _CASES; [*map(_CASES.pop, {others})]"
+    without += f"; from qtdsgd.checks import agreement; [*map(agreement.CASES.pop, {others})]"
+    without += "; agreement.RESUMED = agreement.RESUMED[:2]"
     command = [
         sys.executable,
         "-c",
@@ -46,10 +49,10 @@ def test_it_passes_here_without_tfds(compiled_quickly):
 @pytest.fixture
 def only(monkeypatch):
     def narrow(part):
-        monkeypatch.setattr(checking, "_PARTS", {part: checking._PARTS[part]})
-        monkeypatch.setattr(agreement, "_WIDEST_SPLIT", 1)
+        monkeypatch.setattr(checking, "PARTS", {part: checking.PARTS[part]})
+        monkeypatch.setattr(agreement, "SPLIT", ())
         if part == "methods":
-            monkeypatch.setattr(agreement, "_CASES", {"dsgd": agreement._CASES["dsgd"]})
+            monkeypatch.setattr(agreement, "CASES", {"dsgd": agreement.CASES["dsgd"]})
         monkeypatch.setattr(qtdsgd, "setup", lambda **_: None)
 
     program.build_program.cache_clear()
@@ -65,7 +68,7 @@ def test_gradients_of_bfloat16_models_make_it_exit_with_an_error(monkeypatch, on
     of_all = Gradients.of_all
 
     def coarse(self, params, *batches):
-        if not self.at_once:  # The accelerator's path.
+        if not isinstance(self, CpuGradients):
             params = jax.tree.map(lambda a: jax.lax.reduce_precision(a, 8, 7), params)
         return of_all(self, params, *batches)
 
@@ -82,27 +85,27 @@ def test_a_nan_or_one_bit_more_is_a_mismatch(moved, bits, passed):
     def outcome(moved, bits):
         return {"run": agreement._Outcome(jnp.full(3, moved), jnp.ones(2), {"exact_bits": bits})}
 
-    assert agreement._verdict("case", outcome(moved, bits), outcome(1, 8)).passed is passed
+    assert agreement._verdict("case", outcome(moved, bits), outcome(1, 8), 1e-3).passed is passed
 
 
 @pytest.mark.slow
-def test_a_checkpoint_that_is_not_taken_up_fails(monkeypatch, only):
+def test_a_checkpoint_that_loses_digits_fails(monkeypatch, only):
     only("checkpoints")
-    monkeypatch.setattr(agreement, "_RESUMED", agreement._RESUMED[:2])
+    monkeypatch.setattr(agreement, "RESUMED", agreement.RESUMED[:2])
 
-    def start_over(self, read):
-        self._state = self.program.start(self._numbers)
+    def rounded(folder, latest=checkpoints.latest):
+        saved = latest(folder)
+        return saved._replace(arrays=[np.float16(a).astype(a.dtype) for a in saved.arrays])
 
-    monkeypatch.setattr(chunk.Chunk, "restore", start_over)
+    monkeypatch.setattr(checkpoints, "latest", rounded)
     with pytest.raises(qtdsgd.QtdsgdError, match="2 of 2 checks failed"):
         qtdsgd.check()
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_a_plan_that_is_too_low_fails(monkeypatch, only):
+def test_a_plan_that_is_too_low_fails(monkeypatch, only, optimized):
     only("memory")
-    monkeypatch.setattr(footprint, "_CASES", {"ring": footprint._CASES["async_dsgd, background"]})
+    monkeypatch.setattr(footprint, "CASES", {"ring": footprint.CASES["async_dsgd, background"]})
     monkeypatch.setattr(memory, "compiled", lambda *_: (None, 2**20))
     with pytest.raises(qtdsgd.QtdsgdError, match=r"ring \(memory\)"):
         qtdsgd.check()

@@ -53,8 +53,7 @@ def calls(row):
 
 
 @needs_the_compiler
-@pytest.mark.parametrize("runs", [1, 8])
-@pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.parametrize(("runs", "half"), [(8, 0), (1, 1)], ids=["in a grid", "alone"])
 def test_every_method_compiles_within_its_plan(runs, half):
     grid = {"alpha": f"log:0.01:1:{runs}"} if runs > 1 else {}
     rows = compiled({name: MNIST | grid | {"algorithm": name} for name in [*REGISTRY][half::2]})

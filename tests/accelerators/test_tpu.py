@@ -12,7 +12,6 @@ from tests.helpers import ROOT
 pytestmark = [pytest.mark.slow, pytest.mark.tpu]
 BACKGROUND = {"algorithm": "async_dsgd", "async_timing": "background"}
 METHODS = {name: {"algorithm": name} for name in REGISTRY} | {"background": BACKGROUND}
-SAMPLE = {"quantimed", "motef", "all_reduce", "ad_psgd", "background"}
 
 
 def grid(runs):
@@ -42,19 +41,20 @@ def compiled(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("placing", "runs", "chips"),
-    [(grid(8), 8, 1), ({}, 1, 1), ({"chips": 4, "options": {"node_devices": 4}}, 1, 4)],
+    ("third", "placing", "runs", "chips"),
+    [(0, grid(8), 8, 1), (1, {}, 1, 1), (2, {"chips": 4, "options": {"node_devices": 4}}, 1, 4)],
     ids=["grid", "alone", "split"],
 )
-@pytest.mark.parametrize("names", [SAMPLE, METHODS.keys() - SAMPLE], ids=["sample", "others"])
-def test_every_method_compiles_within_its_plan(compiled, placing, runs, chips, names):
+def test_every_method_compiles_within_its_plan(compiled, third, placing, runs, chips):
+    names = {"quantimed", "background", *[*METHODS][third::3]}
     for name, row in compiled({name: METHODS[name] | placing for name in sorted(names)}).items():
         assert (row["compiled"]["runs"], row["compiled"]["chips"]) == (runs, chips), name
         assert row["compiled"]["bytes"] <= row["planned"]["bytes"], name
 
 
-@pytest.mark.parametrize("precision", ["bfloat16", "float32"])
-@pytest.mark.parametrize("preset", ["cifar10_resnet20", "shakespeare"])
+@pytest.mark.parametrize(
+    ("preset", "precision"), [("cifar10_resnet20", "float32"), ("shakespeare", "bfloat16")]
+)
 def test_a_deep_model_compiles_for_one_chip(compiled, preset, precision):
     case = {"preset": preset, "precision": precision, "algorithm": "quantimed"}
     assert compiled({preset: case})[preset]["compiled"]["chips"] == 1

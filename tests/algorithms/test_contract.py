@@ -10,7 +10,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.clock.event_order import Schedule
+from qtdsgd.clock.event_order import EventSchedule
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 
@@ -74,23 +74,15 @@ def assert_agrees(algorithm, options=None, **settings):
         ledger = chunk.ledgers[0]
         assert ledger.totals["exact_bits"] == world.bits
         seconds = (
-            ledger.totals["exact_wait"] + run.conditions.comm_time * ledger.totals["exact_load"]
+            ledger.totals["exact_wait"]
+            + run.conditions.costs.model_seconds * ledger.totals["exact_load"]
         )
         assert seconds == pytest.approx(world.time, rel=1e-12)
     return chunk, world
 
 
-ONE_OF_EACH_KIND = ("quantimed", "ad_psgd", "diloco", "relay_sgd", "scaffold")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "algorithm",
-    [
-        pytest.param(name, marks=[pytest.mark.long] * (name not in ONE_OF_EACH_KIND))
-        for name in TABLE
-    ],
-)
+@pytest.mark.parametrize("algorithm", TABLE)
 def test_it_passes_the_public_contract_test(algorithm):
     found = qtdsgd.check_algorithm(algorithm)
     assert found["passed"].value_counts()[True] >= 6
@@ -100,8 +92,13 @@ def test_the_table_covers_the_registry():
     assert list(TABLE) == list(REGISTRY)
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("algorithm", TABLE)
+ONE_OF_EACH_KIND = ("quantimed", "ad_psgd", "diloco", "relay_sgd", "scaffold")
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [pytest.param(name, marks=[pytest.mark.quick] * (name in ONE_OF_EACH_KIND)) for name in TABLE],
+)
 def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
     assert_agrees(algorithm)
 
@@ -159,7 +156,7 @@ def test_waves_of_events_agree_where_a_node_finishes_twice_in_one(devices):
     chunk, _ = assert_agrees("async_dsgd", {"node_devices": devices}, **task)
     assert chunk.loop.plan.wave == 8
     conditions = chunk.runs[0].conditions
-    schedule = Schedule(conditions, conditions.cycle)
+    schedule = EventSchedule(conditions, conditions.cycle)
     assert any(len(set(nodes[:8])) < 8 for nodes in schedule.next_rounds(chunk.step).nodes)
 
 

@@ -143,8 +143,7 @@ def test_the_authors_protocol_gives_the_authors_losses(real_data):
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_four_scaled_bits_match_eight_and_a_clipping_grid_does_not(real_data):
+def test_four_scaled_bits_match_eight_and_a_clipping_grid_does_not(real_data, optimized):
     results = qtdsgd.run(
         configs=[{"bits": [4, 8]}, {"bits": 4, "compressor": "fixed", "eta": 0.02}],
         preset="mnist",

@@ -183,7 +183,7 @@ class Counting(qtdsgd.Algorithm):
 
 def test_a_counter_is_the_servers_only_if_the_server_reads_it():
     (run,) = grid_of(algorithm=Counting, participation=0.5, **NO_GRAPH).runs
-    assert run.script.traits.at_server == {*run.script.models, len(run.script.models) + 1}
+    assert run.rule.traits.at_server == {*run.rule.models, len(run.rule.models) + 1}
 
 
 class Heavy(NamedTuple):
@@ -222,4 +222,4 @@ def test_a_rule_that_would_be_run_or_charged_wrongly_is_refused(settings, messag
 
 def test_only_a_rule_with_slots_is_traced_again_for_another_degree():
     runs = grid_of(algorithm=["dsgd", Highest], topology=["ring", "star"], **NO_GRAPH).runs
-    assert [run.script is runs[at + 1].script for at, run in enumerate(runs[:-1])] == [1, 0, 0]
+    assert [run.rule is runs[at + 1].rule for at, run in enumerate(runs[:-1])] == [1, 0, 0]

@@ -10,7 +10,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd.cli.main import main
-from tests.helpers import TINY, TINY_FLAGS, tiny
+from tests.helpers import TINY, TINY_FLAGS, grid_of, tiny
 from tests.tracing.rules import Diloco, KeepColumns, Repeated, dsgd
 
 MODULE = "tests.tracing.rules"
@@ -23,7 +23,7 @@ def plan(**settings):
 def test_a_list_is_one_method_at_several_settings_with_the_best_picked(tmp_path):
     swept = Repeated(steps=1, pace=[0.0, 0.6, 1.0])
     assert set(plan(algorithm=swept)["compilation"]) == {1}
-    results = tiny(algorithm=swept, partition="sorted", out=tmp_path, target_loss=0)
+    results = tiny(algorithm=swept, partition="sorted", out=tmp_path, target="train_loss:0")
     losses = results.table(every_setting=True).set_index("pace")["train_loss"]
     (best,) = results.table().itertuples()
     assert (best.algorithm, best.pace) == ("Repeated(steps=1)", losses.idxmin())
@@ -33,7 +33,8 @@ def test_a_list_is_one_method_at_several_settings_with_the_best_picked(tmp_path)
     alone = tiny(algorithm=Repeated(steps=1), pace=0.6, partition="sorted")
     assert alone.metrics()["run_id"][0] in set(results.metrics()["run_id"])
     assert alone.table()["train_loss"].item() == pytest.approx(losses[0.6], rel=1e-5)
-    assert results.model(pace=0.6).params
+    models = results.model(pace=0.6), alone.model()
+    np.testing.assert_allclose(*(each.params["Dense_0"]["kernel"] for each in models), atol=1e-6)
 
 
 @pytest.mark.quick
@@ -64,13 +65,20 @@ class Own(qtdsgd.Algorithm):
         return self.betas[0] * self.gamma * dsgd(x, round) if self.style == "plain" else x
 
 
-def test_a_built_in_flag_sets_a_field_of_its_name_only_where_it_cannot_surprise():
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="doesn't set Own's own field gamma"):
-        assert plan(algorithm=["choco", Own], gamma=0.9)["gamma"].tolist() == [0.9, 0.25]
+def test_a_keyword_sets_a_field_of_its_name_unless_the_object_was_given_a_value():
+    assert plan(algorithm=["choco", Own], gamma=[0.5, 0.9])["gamma"].tolist() == [0.5, 0.9] * 2
     assert plan(algorithm=Own, **{"algorithm.gamma": [0, 1]})["gamma"].tolist() == [0, 1]
     assert plan(algorithm=f"{__name__}:Own", gamma=[0, 1])["gamma"].tolist() == [0, 1]
     with pytest.warns(qtdsgd.QtdsgdWarning, match="No run here uses --pace.*keeps the values"):
         plan(algorithm=Repeated(pace=0.5), pace=1, epsilon=None)
+
+
+def test_a_field_with_the_name_of_a_runs_setting_is_set_by_its_long_form():
+    class Warm(Repeated):
+        warmup: float = 0.5
+
+    (run,) = grid_of(algorithm=Warm, warmup=2, **{"algorithm.warmup": 0.25}).runs
+    assert (run.config.warmup, run.rule.method.warmup) == (2, 0.25)
 
 
 def test_a_field_that_is_no_single_number_is_no_axis_and_still_counts_in_the_identity():
@@ -124,5 +132,5 @@ def test_the_command_line_loads_sweeps_and_explains_a_users_parts(tmp_path, monk
     assert "The outer step size. Above 0 and at most 2." in capsys.readouterr().out
     with pytest.raises(SystemExit, match="Did you mean 'pace'"):
         main([*common, "--algorithm=my_rules:Repeated", "--pase=1"])
-    with pytest.raises(SystemExit, match=r"grid.flags, line 1.*Unknown flag '--pace'"):
+    with pytest.raises(SystemExit, match="Unknown flag '--pace'"):
         main([*common, "--flagfile=grid.flags"])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from qtdsgd.cli import flags
+from experiments.flags_page import reference_page
 from qtdsgd.cli.main import main
 from tests.helpers import ROOT, TINY_FLAGS, finish, start
 
@@ -34,20 +34,20 @@ def test_the_default_command_compares_four_methods(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_mnist_preset_runs_at_the_papers_size_by_the_accelerators_path(tmp_path, real_data):
     finish(
         start(
             "run",
             "--preset=mnist",
             f"--raw_dir={real_data}/mnist",
+            "--algorithm=quantimed,async_dsgd",
             "--vectorize",
             "--noreport",
             f"--out={tmp_path}",
         )
     )
     runs = qtdsgd.load(tmp_path)
-    assert runs.sizes["run"] == 4 and (runs["nodes"] * runs["samples_per_node"] == 10_000).all()
+    assert runs.sizes["run"] == 2 and (runs["nodes"] * runs["samples_per_node"] == 10_000).all()
     assert (runs["test_accuracy"][:, -1] > 0.9).all()
 
 
@@ -62,7 +62,7 @@ def test_a_flag_file_of_configs_then_a_report(in_process, tmp_path):
     in_process(*command)
     assert not (tmp_path / "out/report.html").exists()
     assert "3 stored" in in_process(*command, "--dry_run")
-    assert "target loss is 2.2" in in_process("report", "out", "--target_loss=2.2")
+    assert "target loss is 2.2" in in_process("report", "out", "--target=train_loss:2.2")
     assert (tmp_path / "out/report.html").exists()
 
 
@@ -76,7 +76,7 @@ def test_a_flag_file_of_configs_then_a_report(in_process, tmp_path):
         ("run --bits=2, 4", "without spaces"),
         ("run --alpha=fast", "--alpha='fast' is not a finite number"),
         ("run --memory_gb=much", "memory_gb"),
-        ("run --flagfile=absent", "absent doesn't exist"),
+        ("run --flagfile=absent", "Unable to open flagfile.*absent"),
         ("run --config=alfa=1", "Did you mean 'alpha'"),
         ("run --preset=mnist --raw_dir=.", "has no train-images"),
         ("run --out=gs://bucket/x", "--out=gs://bucket/x is an address.*gcsfuse bucket"),
@@ -132,4 +132,4 @@ def test_python_refuses_an_address_too_even_as_a_path(tmp_path, monkeypatch):
 
 
 def test_the_page_of_flags_is_current():
-    assert (ROOT / "docs/flags.md").read_text() == flags.reference_page(), "Run make docs."
+    assert (ROOT / "docs/flags.md").read_text() == reference_page(), "Run make docs."

@@ -7,8 +7,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.clock.event_order import Schedule
-from qtdsgd.execution.grouping import computation_of
+from qtdsgd.clock.event_order import EventSchedule
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
 from qtdsgd.store import retiming
@@ -39,10 +38,10 @@ def books(**settings):
     run = run_of(**settings)
     clock, steps = run.clock(), run.config.steps
     spent = np.zeros(1)
-    if not run.script.asynchronous:
-        if (key := (run.script.digest, run.config.nodes)) not in _forecasts:
-            _forecasts[key] = Forecast(computation_of(run, 1), Meter._fields, run.numbers)
-        spent = _forecasts[key].spent(run.numbers, 0, steps)
+    if not run.rule.asynchronous:
+        if (key := (run.rule.digest, run.config.nodes)) not in _forecasts:
+            _forecasts[key] = Forecast(run.computation(1), Meter._fields, run.hyperparameters)
+        spent = _forecasts[key].spent(run.hyperparameters, 0, steps)
     clock.account(clock.draw(0, steps), spent)
     return retiming.costs(clock.ledger.totals, run.settings, 18), clock.ledger
 
@@ -132,7 +131,7 @@ def test_a_server_stands_where_rounds_are_shortest_and_routes_share_links():
     # At node 3, the link from 2 carries three messages. At node 2, it carries two.
     assert a_round(**path, server=3) == (0.1 + 2 * (3 * 4 + 1.5), 8)
     assert a_round(**path) == (0.1 + 2 * (2 * 4 + 1), 8)
-    assert run_of(**path).conditions.transport.server.site == 2
+    assert run_of(**path).conditions.routing.server.site == 2
 
 
 def test_a_node_misses_the_round_if_its_path_to_the_server_is_broken():
@@ -240,7 +239,7 @@ def test_equal_figures_give_the_time_of_the_common_ones(settings):
 
 def rounds_of(count, **settings):
     run = run_of(steps=count, **settings)
-    schedule = Schedule(run.conditions, run.conditions.cycle)
+    schedule = EventSchedule(run.conditions, run.conditions.cycle)
     return [schedule.next_rounds(1) for _ in range(count)]
 
 

@@ -4,13 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qtdsgd.data.partitions import deal
+from qtdsgd.settings.config import Config
 
 pytestmark = pytest.mark.quick
 LABELS = np.arange(10_000) % 10
 
 
 def shares(partition, concentration=1):
-    rows = deal(LABELS, 50, 200, np.random.default_rng(0), partition, concentration)
+    rows = deal(
+        LABELS,
+        Config(nodes=50, samples_per_node=200, partition=partition, concentration=concentration),
+        np.random.default_rng(0),
+    )
     return np.array([np.bincount(LABELS[own], minlength=10) / 200 for own in rows])
 
 
@@ -23,9 +28,19 @@ def shares(partition, concentration=1):
 def test_every_node_is_filled_with_the_same_samples_as_iid(partition, concentration, nodes, counts):
     labels = np.repeat(np.arange(len(counts) + 1), [*counts, 20])
     each = len(labels) // nodes
-    rows = np.array(deal(labels, nodes, each, np.random.default_rng(0), partition, concentration))
+    rows = np.array(
+        deal(
+            labels,
+            Config(
+                nodes=nodes, samples_per_node=each, partition=partition, concentration=concentration
+            ),
+            np.random.default_rng(0),
+        )
+    )
     assert rows.shape == (nodes, each) and len(set(rows.ravel())) == rows.size
-    assert set(rows.ravel()) == set(np.ravel(deal(labels, nodes, each, np.random.default_rng(0))))
+    assert set(rows.ravel()) == set(
+        np.ravel(deal(labels, Config(nodes=nodes, samples_per_node=each), np.random.default_rng(0)))
+    )
 
 
 def test_sorted_gives_each_node_one_class():

@@ -132,7 +132,7 @@ def publisher(tmp_path, monkeypatch):
         )
         for file in served.iterdir()
     }
-    monkeypatch.setattr(tfds_store, "_url_infos", lambda name: infos)
+    monkeypatch.setattr(tfds_store.checksums, "load_url_infos", lambda listing: infos)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     threading.Thread(target=server.serve_forever, daemon=True).start()
     yield asked

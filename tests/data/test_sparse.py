@@ -10,7 +10,7 @@ import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
 import qtdsgd
-from qtdsgd.data import prepare
+from qtdsgd.common import limits
 from qtdsgd.step.split import NodeSplit
 from tests.helpers import chunk_of, grid_of, tiny
 from tests.saving import read
@@ -30,7 +30,7 @@ def scattered(dtype=np.float32):
 
 @pytest.fixture
 def kept_sparse(monkeypatch):
-    monkeypatch.setattr(prepare, "_SMALL", 0)
+    monkeypatch.setattr(limits, "MAX_DENSIFIED", 0)
 
 
 @pytest.mark.quick

@@ -11,7 +11,6 @@ import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
 from tests.saving import ANY_TABLE, read
 
-pytestmark = pytest.mark.quick
 MIXED = "age,city,smoker,y\n30,Oslo,TRUE,0\n,Lima,FALSE,1\n50,,TRUE,0\n70,Oslo,,1\n"
 # Age, smoker, and then no city, Lima and Oslo.
 ENCODED = [[30, 1, 0, 0, 1], [50, 0, 0, 1, 0], [50, 1, 1, 0, 0], [70, 1, 0, 0, 1]]
@@ -198,6 +197,7 @@ def test_predict_encodes_as_training_did_and_a_line_says_how(saved, capsys):
     assert results.model(drop_columns=[]).params.keys() == model.params.keys()
 
 
+@pytest.mark.quick
 def test_the_heart_table_is_encoded_as_pandas_would(real_data):
     file = real_data / "tables/heart_disease_uci.csv"
     with pytest.warns(QtdsgdWarning, match="row index"):

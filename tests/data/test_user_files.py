@@ -11,13 +11,12 @@ import pytest
 
 import qtdsgd
 from qtdsgd import Data, QtdsgdError, QtdsgdWarning
-from qtdsgd.cli import flagfiles, flags
+from qtdsgd.cli import flags
 from qtdsgd.common import limits
 from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.data.sources import Folders, load_source
 from tests.saving import ANY_TABLE, ANY_TEXT, read
 
-pytestmark = pytest.mark.quick
 CLEAN = "width,height,kind\n1.5,-2,cat\n0.25,4e3,dog\n3,10.125,cat\n"
 X, Y = [[1.5, -2], [0.25, 4000], [3, 10.125]], [0, 1, 0]
 
@@ -48,13 +47,33 @@ def test_a_libsvm_file(saved, form):
     assert_is_clean(read(saved(ANY_TEXT[form](text), "data.txt")))
 
 
-@pytest.mark.parametrize("form", ANY_TEXT)
+FLAGS = "# note\n--bits=2,4\n  # another\n --noreport\n--label=my label\n"
+
+
+@pytest.mark.parametrize("form", [form for form in ANY_TEXT if "utf-16" not in form])
 def test_a_flag_file(saved, form):
-    file = saved(ANY_TEXT[form]("# note\n--Bits = 2,4\n --noreport\n--label='my label'\n"), "flags")
-    expanded = flagfiles.expand([f"--flagfile={file}"], flags.define(), {})
-    assert list(expanded) == ["--bits=2,4", "--noreport", "--label=my label"]
+    line = flags.parse(["run", f"--flagfile={saved(ANY_TEXT[form](FLAGS), 'flags')}"])
+    assert line.given == {"bits": "2,4", "report": False, "label": "my label"}
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (FLAGS.encode("utf-16"), "not UTF-8"),
+        (FLAGS.encode("utf-16-be"), "has the line"),
+        ("--bits 4", "has the line '--bits 4'"),
+        ("bits=4", "has the line"),
+        ("--out='my runs'", "without quotes"),
+        ("--out=runs  # the first", "a comment its own line"),
+        ("--out=runs --bits=4", "one --name=value a line"),
+    ],
+)
+def test_a_flag_file_that_would_be_misread_is_refused(saved, content, message):
+    with pytest.raises(QtdsgdError, match=message):
+        flags.parse(["run", f"--flagfile={saved(content, 'flags')}"])
+
+
+@pytest.mark.quick
 def test_other_containers(saved, tmp_path):
     pd.read_csv(io.StringIO(CLEAN)).to_parquet(tmp_path / "data.parquet")
     np.savez(tmp_path / "data.npz", X=X, y=[1, 2, 1])
@@ -72,11 +91,6 @@ def test_a_row_index_is_no_feature(saved):
 def test_labels_that_differ_by_a_full_stop_are_warned_of(saved):
     with pytest.warns(QtdsgdWarning, match="two classes"):
         read(saved(CLEAN.replace("cat", "cat.", 1)), "kind")
-
-
-def test_an_empty_flag_file_is_refused(saved):
-    with pytest.raises(QtdsgdError, match="holds no flags"):
-        list(flagfiles.expand([f"--flagfile={saved('')}"], flags.define(), {}))
 
 
 def test_regression_targets_stay_numbers(saved):
@@ -184,10 +198,16 @@ def test_scaling_comes_from_the_training_set():
         assert samples.features(samples.data.x_test).tolist() == [expected]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_symbols_are_no_sign_of_another_encoding(saved, encoding):
     file = saved("x,y\n93,€5\n71,½\n85,Ñ\n".encode(encoding))
     assert read(file).class_names.tolist() == ["½", "Ñ", "€5"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_a_byte_order_mark_is_refused(saved, encoding):
+    with pytest.raises(QtdsgdError, match="Save it as UTF-8"):
+        read(saved("x,y\n93,a\n71,b\n".encode(encoding)))
 
 
 @pytest.mark.parametrize(
@@ -215,6 +235,7 @@ def test_a_notation(saved, text, expected):
     assert read(saved(text)).data.x[:, 0].tolist() == expected
 
 
+@pytest.mark.quick
 def test_the_release_knows_these_files_by_the_same_digests(saved, tmp_path):
     pd.read_csv(io.StringIO(CLEAN)).to_parquet(tmp_path / "data.parquet")
     files = {

@@ -35,9 +35,9 @@ def test_what_was_used_longest_ago_goes_and_no_other_file(kept):
     assert kept({}, cache_gb=1.5) == [A, "my-cache"]
 
 
-def test_small_entries_are_limited_in_number(kept, monkeypatch):
-    monkeypatch.setattr(compilation_cache, "_MOST_ENTRIES", 2)
-    assert kept({name: (1, read) for read, name in enumerate([A, B, C, D])}) == [C, D]
+def test_small_entries_are_limited_in_number(kept):
+    names = [f"jit_step-{read:064x}-cache" for read in range(10_002)]
+    assert kept({name: (1, read) for read, name in enumerate(names)}) == names[2:]
 
 
 def test_jax_still_names_its_entries_so():
@@ -47,5 +47,7 @@ def test_jax_still_names_its_entries_so():
 
 
 def test_a_limit_of_nothing_is_refused():
-    with pytest.raises(qtdsgd.QtdsgdError, match="--cache_gb=0 must be above 0"):
+    with pytest.raises(
+        qtdsgd.QtdsgdError, match=r"--cache_gb=0 is out of range. It must be above 0"
+    ):
         qtdsgd.setup(cache_gb=0)

@@ -4,6 +4,8 @@ import pytest
 import qtdsgd
 from qtdsgd.algorithms.quantimed import QuanTimed
 from qtdsgd.execution import chunk, program
+from qtdsgd.runs.run import Run
+from qtdsgd.step.paths import sizing
 from tests.helpers import TINY, blobs, grid_of, tiny
 
 
@@ -78,7 +80,7 @@ def test_runs_share_their_draws_only_where_they_draw_alike(monkeypatch, settings
     grid = grid_of(**{name: each for name, each in settings.items() if name != "vectorize"})
     assert len({run.draws_id for run in grid.runs}) == 4
     shared = tiny(**settings).metrics()
-    monkeypatch.setattr("qtdsgd.runs.run._READ_ON_THE_DEVICE", set())
+    monkeypatch.setattr(Run, "draws_id", property(lambda run: run.run_id))
     assert tiny(**settings).metrics().equals(shared)
 
 
@@ -175,12 +177,10 @@ def test_gossip_is_sparse_where_that_is_faster(nodes, topology, vectorize, spars
 
 
 def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
-    from qtdsgd.step import mixing
-
     task = {"dataset": blobs(400), "nodes": 100, "samples_per_node": 4, "algorithm": "dsgd"}
     task |= {"topology": "star", "link_failure": 0.2}
     sparse = tiny(**task).dataset
-    monkeypatch.setattr(mixing, "_GATHER_COST", 100)
+    monkeypatch.setattr(sizing, "shared_layout", lambda runs: None)
     np.testing.assert_allclose(
         tiny(**task).dataset["consensus_error"], sparse["consensus_error"], 1e-4, 1e-9
     )

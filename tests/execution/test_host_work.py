@@ -5,9 +5,9 @@ import pytest
 from sklearn.datasets import load_digits
 
 import qtdsgd
-from qtdsgd.clock.event_order import Schedule
-from qtdsgd.clock.round_clock import Spent
+from qtdsgd.clock.event_order import EventSchedule
 from qtdsgd.clock.speeds import Speeds
+from qtdsgd.clock.traffic import Spent
 from qtdsgd.common.streams import Purpose, streams
 from qtdsgd.execution.program import build_program
 from qtdsgd.readers.data.sources import Folders, load_source
@@ -51,10 +51,9 @@ def test_streams_seeded_together_are_numpys_own(seed):
     ids=["usual", "all tied", "far apart"],
 )
 def test_events_merged_in_bulk_come_as_from_a_queue(settings):
-    (run,) = grid_of(algorithm="async_dsgd", **settings).runs
-    bulk, queue = (Schedule(run.conditions, run.conditions.cycle) for _ in range(2))
-    assert bulk._steady
-    queue._steady = None
+    """A graph that changes is ordered event by event. On a ring, its messages take as long."""
+    runs = grid_of(algorithm="async_dsgd", topology="ring", redraw=[False, True], **settings).runs
+    bulk, queue = (EventSchedule(run.conditions, run.conditions.cycle) for run in runs)
     for rounds in (1, 63, 200, 7):
         np.testing.assert_equal(bulk.next_rounds(rounds), queue.next_rounds(rounds))
 

@@ -45,7 +45,6 @@ def node_models(out):
     return np.concatenate([array.ravel() for file in files for array in np.load(file).values()])
 
 
-@pytest.mark.long
 def test_one_device_and_two_hosts_agree_however_many_cores_they_have(tmp_path, two_hosts):
     finish(start("run", *GRID, f"--out={tmp_path}/one", "--cpu_devices=1"))
     for name, flag, cores in [
@@ -67,7 +66,7 @@ def test_hosts_stop_together_say_who_writes_and_resume(tmp_path, two_hosts):
     out = tmp_path / "stopped"
     flags = [*grid, "--noreport", f"--out={out}"]
     hosts = two_hosts(*flags, "--node_devices=2", "--checkpoint_seconds=0")
-    while not any(out.glob("checkpoints/*/[0-9]*")):
+    while not any(out.glob("checkpoints/*/state.npz")):
         assert hosts[0].poll() is None, hosts[0].communicate()
         time.sleep(0.01)
     hosts[1].send_signal(signal.SIGTERM)
@@ -106,7 +105,6 @@ main()
 """
 
 
-@pytest.mark.long
 def test_a_host_that_runs_out_of_memory_leaves_and_the_other_does_not_wait(tmp_path):
     flags = ["run", *GRID, f"--out={tmp_path}", f"--coordinator={free_address()}", "--hosts=2"]
     first = start(*flags, "--host_id=0")
@@ -123,10 +121,14 @@ def test_a_host_that_runs_out_of_memory_leaves_and_the_other_does_not_wait(tmp_p
 FETCH = """
 import sys, jax, numpy as np, qtdsgd
 qtdsgd.setup(cpu_devices=2, coordinator=sys.argv[1], hosts=2, host_id=int(sys.argv[2]))
-from qtdsgd.execution import devices, hosts, program, transfers
-hosts._BYTES_IN_FLIGHT, sizes, exchange = 4096, [], hosts._every_hosts_piece
-hosts._every_hosts_piece = lambda piece: sizes.append(len(piece)) or exchange(piece)
-whole = np.random.default_rng(0).normal(size=(4, 6, 999)).astype(np.float32)
+from qtdsgd.execution import devices, program, transfers
+sizes, put = [], jax.make_array_from_callback
+def noting(shape, *others):
+    if len(shape) == 2:  # A piece from each host.
+        sizes.append(4 * shape[0] * shape[1])
+    return put(shape, *others)
+jax.make_array_from_callback = noting
+whole = np.random.default_rng(0).normal(size=(4, 6, 99_999)).astype(np.float32)
 whole[3, 5, :2] = -0.0, np.nan
 for shape in (2, 2), (1, 2), (4, 1):
     mesh = devices.this_machine().mesh(*shape)
@@ -147,7 +149,7 @@ def test_arrays_reach_the_hosts_bit_for_bit_in_small_pieces():
         for host in "01"
     ]
     try:
-        assert [finish(host).split()[-1] for host in hosts] == ["2048"] * 2
+        assert [finish(host).split()[-1] for host in hosts] == [str(2**23)] * 2
     finally:
         for host in hosts:
             host.kill()

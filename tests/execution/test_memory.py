@@ -70,7 +70,6 @@ def scans(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_compilers_figure_overrules_a_low_estimate(monkeypatch, scans):
     grid = grid_of({"vectorize": True}, alpha=GRID["alpha"])
     (group,) = grid.groups(grid.trainings)
@@ -137,14 +136,12 @@ def test_a_small_host_limits_the_chunk_of_a_large_device():
         ("5:cpu:/other\n4:memory:/slurm/job_7", "memory/slurm/job_7/memory.limit_in_bytes"),
     ],
 )
-def test_a_limit_on_any_control_group_above_counts(tmp_path, monkeypatch, own_groups, file):
+def test_a_limit_on_any_control_group_above_counts(tmp_path, own_groups, file):
     for name, text in {
-        "slurm/job_7/step_0/memory.max": "max",
-        file: 2**28,
-        "own": own_groups,
+        "sys/fs/cgroup/slurm/job_7/step_0/memory.max": "max",
+        f"sys/fs/cgroup/{file}": 2**28,
+        "proc/self/cgroup": own_groups,
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(allowance, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(allowance, "_GROUPS", tmp_path)
-    assert allowance.memory() == 2**28
+    assert allowance.memory(tmp_path) == 2**28

@@ -6,6 +6,7 @@ import time
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
@@ -62,9 +63,9 @@ def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, s
 @pytest.mark.parametrize("options", [{}, {"vectorize": True}])
 def test_what_is_left_of_a_grid_is_compiled_as_the_whole_was(tmp_path, monkeypatch, options):
     """Alone, the last run would get a smaller chunk, a wider split and a narrower batch."""
-    monkeypatch.setattr("qtdsgd.execution.placement._WORTH_SPLITTING", 0)
     grid = {
         "nodes": 16,
+        "hidden": 3000,
         "samples_per_node": 7,
         "deadline": [0.06, 0.05],
         "seed": range(4),
@@ -104,10 +105,18 @@ def test_a_checkpoint_goes_on_with_other_devices_after_sigterm(tmp_path, monkeyp
     np.testing.assert_allclose(resumed[METRICS], tiny().metrics()[METRICS], 1e-4, 1e-9)
 
 
-def test_a_damaged_checkpoint_starts_over(tmp_path, monkeypatch):
+def test_a_state_of_bfloat16_goes_on_to_the_same_numbers(tmp_path, monkeypatch, scans):
+    settings = {"optimizer": optax.sgd(0.1, momentum=0.9, accumulator_dtype="bfloat16")}
+    stop_midway(monkeypatch, out=tmp_path, **settings)
+    resumed = tiny(out=tmp_path, **settings).metrics()
+    assert scans == [0, 2, 4] and resumed.equals(tiny(**settings).metrics())
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:300], lambda b: b[:200] + b"?" + b[201:]])
+def test_a_damaged_checkpoint_starts_over(tmp_path, monkeypatch, damage):
     stop_midway(monkeypatch, out=tmp_path)
-    for file in tmp_path.glob("checkpoints/*/4/state/**/d/*"):
-        file.write_bytes(file.read_bytes()[:10])
+    (file,) = tmp_path.glob("checkpoints/*/state.npz")
+    file.write_bytes(damage(file.read_bytes()))
     with pytest.warns(qtdsgd.QtdsgdWarning, match="checkpoint .* is damaged"):
         assert tiny(out=tmp_path).metrics().equals(tiny().metrics())
 
@@ -222,7 +231,7 @@ def test_a_process_killed_mid_run_and_mid_grid_ends_with_the_same_numbers(
     ]
     finish(start(*command(whole, *grid)))
     again = command(killed, *grid, "--checkpoint_seconds=0")
-    kill_once(start(*again), "checkpoints/*/[0-9]*", killed)
+    kill_once(start(*again), "checkpoints/*/state.npz", killed)
     assert not list(killed.glob("runs/*.nc"))
     mark_checkpoints(killed)
     kill_once(start(*again), "runs/[!.]*.nc", killed)

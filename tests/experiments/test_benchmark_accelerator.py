@@ -27,7 +27,7 @@ def test_it_checks_the_numbers_and_then_fills_every_row(tmp_path, compiled_quick
 
 @pytest.mark.slow
 def test_compiling_ahead_leaves_nothing_for_the_timing_to_compile(tmp_path, monkeypatch):
-    monkeypatch.setattr(part, "_processes", lambda: 2)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
     races, until = part.races(small=True)[:1], time.monotonic() + 900
     sitting = part._Sitting("cpu", races, str(tmp_path), 1, 900, until, rivals={})
     sitting.compile_ahead()

@@ -21,11 +21,11 @@ sys.modules["google.colab"] = types.SimpleNamespace(drive=types.SimpleNamespace(
 FAKE_PUBLISHER = """
 import functools, hashlib, http.server, threading
 del sys.modules["google.colab"]  # JAX would want more of it.
-from qtdsgd.data import tfds_store
+from qtdsgd.readers.data import tfds_store
 handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory="published")
 server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)
 threading.Thread(target=server.serve_forever, daemon=True).start()
-tfds_store._url_infos = lambda name: {
+tfds_store.checksums.load_url_infos = lambda listing: {
     f"http://127.0.0.1:{server.server_port}/{file.name}": tfds_store.checksums.UrlInfo(
         file.stat().st_size, hashlib.sha256(file.read_bytes()).hexdigest(), file.name
     )
@@ -49,7 +49,6 @@ def installed(python):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -9,10 +9,8 @@ from experiments import curves, paper, races, write_docs
 from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
-LONG = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation"]
-LONG += ["synchronous", "tune_digits", "tune_against_grid", "benchmark", "theorems"]
-STUDIES = [pytest.param(name, marks=pytest.mark.long) for name in LONG]
-STUDIES += ["leaderboard", "tutorial"]
+STUDIES = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation", "synchronous"]
+STUDIES += ["tune_digits", "tune_against_grid", "benchmark", "theorems", "leaderboard", "tutorial"]
 
 
 def line(seconds, floor):

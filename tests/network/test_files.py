@@ -18,7 +18,6 @@ from qtdsgd.readers.network.speed_files import read_speeds
 from tests.helpers import TINY, grid_of
 from tests.saving import ANY_TABLE, ANY_TEXT
 
-pytestmark = pytest.mark.quick
 RING = [[0, 1], [0, 3], [1, 2], [2, 3]]
 
 
@@ -27,7 +26,7 @@ def network_of(graph):
 
 
 def connected_graph(file):
-    topology.check_connected(topology.interpreted(read_graph(file), None))
+    topology.interpreted(read_graph(file), None).check_connected()
 
 
 def named_edges(graph):
@@ -77,6 +76,7 @@ def test_the_nodes_of_an_edge_list(saved, text, names):
     assert read_graph(saved(text)).names.names == names
 
 
+@pytest.mark.quick
 def test_every_format_gives_the_same_graph(tmp_path):
     graph = nx.relabel_nodes(nx.lollipop_graph(3, 9), lambda node: f"gpu{12 - node}")
     nx.set_edge_attributes(graph, 5.0, "km")
@@ -334,12 +334,23 @@ def test_a_dense_graph_past_the_budget_is_refused_before_it_is_drawn(monkeypatch
         "From,To\n1,2,{}\n2,3,{}\n3,4,{}\n4,1,{}\n",
         "0 1 1\n1 2 3\n2 3 1\n3 0 2\n",
         "gpu1 gpu2 5\ngpu3 gpu4 5\ngpu2 gpu3 5\ngpu4 gpu1 5\n",
-        "A, OR\tB, TX\nB, TX\tC, NY\nC, NY\tD, CA\nD, CA\tA, OR\n",
-        "(0, 0);(0, 1);{}\n(0, 1);(1, 0);{}\n(1, 0);(1, 1);{}\n(1, 1);(0, 0);{}\n",
     ],
 )
 def test_a_ring_as_other_tools_write_it(saved, text):
     assert network_of(read_graph(saved(text))).edges.tolist() == RING
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "names"),
+    [("\t", ["A, OR", "B, TX", "C, NY", "D, CA"]), (";", ["(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)"])],
+)
+def test_a_comma_in_every_name_needs_quotes(saved, delimiter, names):
+    def ring(form):
+        return "\n".join(f"{form % names[at - 1]}{delimiter}{form % names[at]}" for at in range(4))
+
+    with pytest.raises(QtdsgdError, match="Put each in quotes"):
+        read_graph(saved(ring("%s")))
+    assert network_of(read_graph(saved(ring('"%s"')))).edges.tolist() == RING
 
 
 def test_a_hub_with_a_name_among_numbers(saved):

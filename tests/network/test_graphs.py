@@ -7,15 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qtdsgd import QtdsgdError
-from qtdsgd.clock.links import Links
+from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.network import graphs, trees, weights
 from qtdsgd.network.spectrum import gap_of, spectrum
+from qtdsgd.settings.config import Config
 
 pytestmark = pytest.mark.quick
 
 
 def network_of(kind, nodes, rule="laplacian", seed=0, **shape):
-    edges = graphs.draw_edges(kind, nodes, np.random.default_rng(seed), **shape)
+    config = Config(topology=kind, nodes=nodes, **shape)
+    edges = graphs.draw_edges(config, np.random.default_rng(seed))
     return weights.weigh(weights.Network.unweighed(nodes, edges), rule)
 
 
@@ -160,7 +162,7 @@ def test_a_users_matrix_is_used_as_given():
 
 
 def test_links_and_nodes_fail_as_often_as_asked():
-    links = Links(network_of("complete", 20), 0, link_failure=0.3, node_dropout=0.1)
+    links = LinkSchedule(network_of("complete", 20), 0, link_failure=0.3, node_dropout=0.1)
     rounds = [links.in_round(index) for index in range(400)]
     assert np.mean([each.present for each in rounds]) == pytest.approx(0.9, abs=0.015)
     up = np.mean([len(each.live.edges) / 190 for each in rounds])
@@ -169,7 +171,9 @@ def test_links_and_nodes_fail_as_often_as_asked():
 
 def test_outages_last_as_long_as_asked_and_any_round_can_be_drawn_by_itself():
     def links():
-        return Links(network_of("ring", 100), 0, link_failure=0.1, node_dropout=0.2, outage=8)
+        return LinkSchedule(
+            network_of("ring", 100), 0, link_failure=0.1, node_dropout=0.2, outage=8
+        )
 
     in_order = links()
     down = np.array([~in_order.in_round(index).present for index in range(1000)])
@@ -183,7 +187,7 @@ def test_outages_last_as_long_as_asked_and_any_round_can_be_drawn_by_itself():
 
 def test_a_server_samples_evenly_among_the_nodes_that_are_up():
     up = np.array([[1, 1, 1, 1, 0], [0, 0, 1, 0, 0]], bool)
-    links = Links(network_of("ring", 5), 0, availability=up, participants=2)
+    links = LinkSchedule(network_of("ring", 5), 0, availability=up, participants=2)
     present = np.array([links.in_round(index).present for index in range(1000)])
     assert (present[1::2] == up[1]).all() and {*present[::2].sum(axis=1)} == {2}
     assert present[::2].mean(axis=0) == pytest.approx([0.5] * 4 + [0], abs=0.06)

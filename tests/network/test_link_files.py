@@ -12,12 +12,10 @@ from qtdsgd.readers.network.names import Names, places_among
 from tests.helpers import grid_of
 from tests.saving import ANY_TABLE
 
-pytestmark = pytest.mark.quick
-
 
 def read(given, directed=False, **flags):
     found = topology.interpreted(read_graph(given, directed=directed), flags)
-    topology.check_connected(found)
+    found.check_connected()
     return found
 
 
@@ -112,6 +110,7 @@ def test_a_bad_trace_names_its_fault(saved, text, message):
         read_availability(saved(text), None)
 
 
+@pytest.mark.quick
 def test_real_networks_have_the_figures_of_their_files(real_data):
     task = {"algorithm": "dsgd", "nodes": None, "samples_per_node": 2, "batch_size": 1}
     task |= {"epsilon": None, "edge_probability": None}
@@ -120,7 +119,7 @@ def test_real_networks_have_the_figures_of_their_files(real_data):
     with pytest.warns(QtdsgdWarning, match="22 of the run.s 61 links have no bandwidth"):
         (run,) = grid_of(**task, **names, topology=file, bandwidth=1e9).runs
     graph = nx.read_gml(file)
-    lines = run.conditions.transport.lines(run.conditions.links.network, 0)
+    lines = run.conditions.costs.link_costs(run.conditions.links.network.arcs)
     for ends, per_bit, latency in zip(*lines[:3], strict=True):
         link = graph.edges[[run.node_names[at] for at in ends]]
         assert (1 / per_bit, latency) == pytest.approx(

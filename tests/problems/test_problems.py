@@ -1,3 +1,5 @@
+import dataclasses
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -6,11 +8,13 @@ import optax
 import pytest
 from scipy import stats
 
-from qtdsgd.problems import adapters, kernels, models, softmax
+from qtdsgd.problems import adapters, models, softmax
 from qtdsgd.problems.batches import draw_batches, remainder, shuffled
-from qtdsgd.problems.gradients import Batch, Decay, Gradients
+from qtdsgd.problems.gradients import Batch, Decay
 from qtdsgd.problems.problem import losses_of
 from qtdsgd.problems.shards import Shards
+from qtdsgd.step.paths.cpu.dense import fast_dense_layers
+from qtdsgd.step.paths.cpu.gradients import CpuGradients
 
 KEYS = jax.random.split(jax.random.key(0), 12_000)
 draw = jax.jit(draw_batches, static_argnums=(1, 2, 3))
@@ -83,7 +87,7 @@ def test_a_dense_layer_has_flaxs_gradients_on_a_large_batch(outputs):
     def gradients():
         return jax.jit(jax.grad(lambda *a: jnp.sin(layer.apply(*a)).sum(), (0, 1)))(params, x)
 
-    with kernels.fast_dense_layers():
+    with fast_dense_layers():
         found = gradients()
     for own, right in zip(*map(jax.tree.leaves, (found, gradients())), strict=True):
         np.testing.assert_allclose(own, right, atol=1e-4)
@@ -107,9 +111,10 @@ def test_the_fast_gradients_agree_with_plain_flax(module, node_by_node):
     x, y = rng.normal(size=(30, 4, 4, 1)).astype(np.float32), rng.integers(3, size=30)
     params = jax.jit(module.init)(jax.random.key(0), x)["params"]
     problem = adapters.from_module(module, "softmax", jax.ShapeDtypeStruct((2, 4, 4, 1), "float32"))
+    problem = dataclasses.replace(problem, layers=fast_dense_layers)
     sizes, rows = np.array([0, 9, 20]), np.array([rng.permutation(30)[:20] for _ in range(3)])
-    stacked = jax.tree.map(lambda a: np.stack([a] * 3), kernels.flip_kernels(params))
-    of_all = jax.jit(Gradients(problem, node_by_node, widths=6).of_all)
+    stacked = jax.tree.map(lambda a: np.stack([a] * 3), params)
+    of_all = jax.jit(CpuGradients(problem, node_by_node, widths=6).of_all)
     fast, _ = of_all(stacked, None, Batch(rows, sizes), Shards(x.reshape(30, -1), y), Decay())
 
     @jax.jit
@@ -122,9 +127,7 @@ def test_the_fast_gradients_agree_with_plain_flax(module, node_by_node):
     each = [
         plain(params, x[row[:n]], y[row[:n]]) for row, n in zip(rows[1:], sizes[1:], strict=True)
     ]
-    for *expected, found in zip(
-        *map(jax.tree.leaves, (empty, *each, kernels.flip_kernels(fast, 1))), strict=True
-    ):
+    for *expected, found in zip(*map(jax.tree.leaves, (empty, *each, fast)), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

@@ -58,7 +58,7 @@ def test_a_run_ends_with_the_last_round_that_fits(settings):
 @pytest.mark.slow
 def test_no_built_in_method_needs_trial_runs():
     runs = grid_of(algorithm=list(REGISTRY), steps=None, time_budget=20).runs
-    assert len(runs) == len(REGISTRY) and not any(run.unsettled for run in runs)
+    assert len(runs) == len(REGISTRY) and not any(run.awaiting_length for run in runs)
 
 
 def test_rounds_of_known_length_fill_a_budget_exactly():
@@ -156,8 +156,8 @@ def test_runs_of_unequal_length_resume_together(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(tiny(out=tmp_path, **grid).metrics(), expected, check_exact=True)
 
 
-def test_a_users_field_keeps_a_name_that_came_later():
-    class Older(qtdsgd.Algorithm):
+def test_a_users_field_with_the_name_of_a_budget_is_no_budget():
+    class Mine(qtdsgd.Algorithm):
         epochs: int = 1
         target: float = 0.0
 
@@ -166,22 +166,22 @@ def test_a_users_field_keeps_a_name_that_came_later():
                 x = x - round.alpha * round.gradient(x)
             return x + self.target * round.gossip(round.send(x))
 
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="sets your own field"):
-        last = tiny(algorithm=Older, epochs=2, target=0.5).dataset.isel(run=0, record=-1)
-    assert (last["step"], last["gradients"], last["target"]) == (6, 6 * 2 * 6 * 4, 0.5)
+    fields = {"algorithm.epochs": 2, "algorithm.target": 0.5}
+    last = tiny(algorithm=Mine, **fields).dataset.isel(run=0, record=-1)
+    assert (last["step"], last["gradients"], last["algorithm.target"]) == (6, 6 * 2 * 6 * 4, 0.5)
 
 
-def test_a_users_compressor_keeps_a_field_that_a_later_built_in_part_has_too():
-    class Older(qtdsgd.Compressor):
+def test_a_users_compressor_shares_names_with_compressors_and_not_with_rules():
+    class Mine(qtdsgd.Compressor):
         rank: int = 1
         outer_rate: float = 1.0
 
         def compress(self, key, tensor):
             return qtdsgd.Message(tensor, self.rank)
 
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="sets your own field"):
-        (run,) = grid_of(compressor=Older(), rank=3, outer_rate=0.5).runs
-    assert (run.settings["rank"], run.settings["outer_rate"]) == (3, 0.5)
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="Your own field is --compressor.outer_rate"):
+        (run,) = grid_of(compressor=Mine(), rank=3, outer_rate=0.5).runs
+    assert (run.settings["rank"], run.settings["compressor.outer_rate"]) == (3, 1)
 
 
 def test_a_rule_that_stops_sending_is_not_waited_for():

@@ -9,12 +9,12 @@ import pytest
 import qtdsgd
 from qtdsgd.api import entering
 from qtdsgd.api import leaderboard as api
-from qtdsgd.cli import flags
 from qtdsgd.cli.main import main
 from qtdsgd.leaderboards import scenario_results
 from qtdsgd.leaderboards.entries import ENTRIES
-from qtdsgd.leaderboards.scenario_results import Finish
+from qtdsgd.leaderboards.scenario_results import EntryResult
 from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
+from qtdsgd.settings.options import ENTERING
 
 
 class CopyOfDsgd(qtdsgd.Algorithm):
@@ -30,13 +30,15 @@ def one_trial(monkeypatch):
 
 
 def board_of(**scenarios):
-    def heat(name, times):
-        finishes = [Finish(m, "published", True, {}, 9, t, [1, 1], []) for m, t in times.items()]
+    def result(name, times):
+        entries = [
+            EntryResult(m, "published", True, {}, 9, t, [1, 1], []) for m, t in times.items()
+        ]
         return dataclasses.replace(
-            scenario_results.published("calm"), scenario=name, finishes=finishes
+            scenario_results.published("calm"), scenario=name, entries=entries
         )
 
-    return qtdsgd.Leaderboard([heat(*each) for each in scenarios.items()])
+    return qtdsgd.Leaderboard([result(*each) for each in scenarios.items()])
 
 
 def plain_times(board, scenario, method, file=None, **settings):
@@ -72,28 +74,24 @@ def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
 @pytest.mark.quick
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
-    heat = scenario_results.published(scenario)
-    assert heat.terms == terms(scenario, STANDARD, "cloud_regions.csv")
-    assert heat.numerics == scenario_results.NUMERICS, (
+    result = scenario_results.published(scenario)
+    assert result.terms == terms(scenario, STANDARD, "cloud_regions.csv")
+    assert result.numerics == scenario_results.NUMERICS, (
         "Remake them if the correction concerns their runs."
     )
-    assert [each.method for each in heat.finishes] == list(ENTRIES)
-    assert {(each.trials, len(each.seconds)) for each in heat.finishes} == {(32, 5)}
-    assert not set(heat.seeds) & set(STANDARD.tuning_seeds)
-    assert scenario in flags.LEADERBOARD[0].help
+    assert [each.method for each in result.entries] == list(ENTRIES)
+    assert {(each.trials, len(each.seconds)) for each in result.entries} == {(32, 5)}
+    assert not set(result.seeds) & set(STANDARD.tuning_seeds)
+    assert scenario in ENTERING["scenarios"].help
     if not SCENARIOS[scenario].needs_cloud_regions:
-        assert entering.Track(heat.terms, STANDARD, {}).digests() == heat.digests
+        assert entering.PreparedScenario(result.terms, STANDARD, {}).digests() == result.digests
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "method"),
     [("paper", "quantimed"), ("ring", "choco + deadline"), ("cloud", "fedavg")]
-    + [
-        pytest.param("calm", name, marks=pytest.mark.long)
-        for name in ENTRIES
-        if "local" not in name
-    ],
+    + [("calm", name) for name in ENTRIES if "local" not in name],
 )
 def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
     file = None
@@ -123,7 +121,6 @@ def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_folder_keeps_its_entries_through_renames_and_edits(tmp_path, one_trial, scans):
     def yours(*entry, **given):
         board = qtdsgd.leaderboard(*entry, **given, out=tmp_path, progress=False)
@@ -148,14 +145,12 @@ def test_a_folder_keeps_its_entries_through_renames_and_edits(tmp_path, one_tria
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_copy_of_a_published_method_gets_its_time():
     board = qtdsgd.leaderboard(CopyOfDsgd, scenarios="calm", progress=False)
     assert board.speedup("CopyOfDsgd", over="dsgd")["speedup"].item() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_trial, capsys, scans):
     monkeypatch.setattr(api, "ENTRIES", {name: ENTRIES[name] for name in ("all_reduce", "ad_psgd")})
     command = ["leaderboard", "--retrain", "--scenarios=calm", f"--out={tmp_path}", "--noprogress"]
@@ -171,8 +166,8 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
 def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
     calm = scenario_results.published("calm")
     for name, conditions in {"mine": calm.conditions, "old": "others"}.items():
-        finish = dataclasses.replace(calm.finishes[0], method=name, kind="yours")
-        scenario_results.store_finish(tmp_path / f"calm/yours-{name}", finish, "", conditions)
+        finish = dataclasses.replace(calm.entries[0], method=name, kind="yours")
+        scenario_results.store_entry(tmp_path / f"calm/yours-{name}", finish, "", conditions)
     (tmp_path / "ring/yours-mine").mkdir(parents=True)
     with pytest.warns(qtdsgd.QtdsgdWarning) as caught:
         board = qtdsgd.leaderboard(out=tmp_path)
@@ -184,7 +179,7 @@ def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
 
 def test_the_users_names_are_searched_beside_the_usual_ones():
     def searched(**settings):
-        track = entering.Track(terms("calm", STANDARD, None), STANDARD, {})
+        track = entering.PreparedScenario(terms("calm", STANDARD, None), STANDARD, {})
         found = track.entered(api._entry("dsgd", None, settings | {"local_steps": 1})).entrant
         return {name: each.values for name, each in found.ranges.items()}
 
@@ -194,7 +189,6 @@ def test_the_users_names_are_searched_beside_the_usual_ones():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_full_size_can_be_built(real_data):
     for scenario in SCENARIOS:
         given = terms(scenario, FULL, str(real_data / "networks/cloud_regions.csv"))

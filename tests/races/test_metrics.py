@@ -96,7 +96,6 @@ def test_an_edited_metric_is_recorded_anew(tmp_path):
         ({"target": "test_accuracy:90"}, "0.9, or 90%"),
         ({"target": "train_loss:>1"}, "asks for a worse"),
         ({"target": 0.3}, "METRIC:VALUE"),
-        ({"target": "train_loss:1", "target_loss": 1}, "Give one of them"),
         ({"target": "test_accuracy:0.9", "dataset": qtdsgd.Data(DATA.x, DATA.y)}, "--holdout"),
         ({"target": "optimality_gap:0.1"}, "minimum can be found"),
         ({"metrics": {"train_loss": hits}}, "have a train_loss already"),

@@ -34,8 +34,8 @@ def tuned(**changes):
 
 
 def searched(tune, **settings):
-    lanes = prepared(tune, (), None, {**TASK, "seed": 0, **settings})[2]
-    return [{name: r.values for name, r in each.entrant.ranges.items()} for each in lanes[0]]
+    contestants = prepared(tune, (), None, {**TASK, "seed": 0, **settings})[2]
+    return [{name: r.values for name, r in each.entrant.ranges.items()} for each in contestants[0]]
 
 
 def bowl(batch, best):
@@ -111,14 +111,14 @@ def test_a_search_that_cant_be_made_is_refused(settings, message):
 @pytest.fixture
 def raced(monkeypatch):
     """Each trial run's outcome, with the time to beat and the time that it ran for."""
-    found, race = [], trials._race
+    found, race = [], trials.train_until_decided
 
     def noting(chunk, target, best):
         outcomes = race(chunk, target, best)
         found.extend((each, best, run) for each, run in zip(outcomes, chunk.runs, strict=True))
         return outcomes
 
-    monkeypatch.setattr(trials, "_race", noting)
+    monkeypatch.setattr(trials, "train_until_decided", noting)
     return found
 
 
@@ -126,7 +126,13 @@ def test_trials_stop_early_and_their_times_are_those_of_plain_runs(raced):
     results = tuned(alpha=[0.3, 0.001, 0.1, 1e6], seed=0)
     statuses = results.trials.set_index("alpha")["status"].to_dict()
     assert statuses == {0.3: "reached", 0.001: "beaten", 0.1: "beaten", 1e6: "diverged"}
-    plain = {"algorithm": "dsgd", "alpha": 0.3, "steps": 18, "eval_every": 1, "target_loss": 0.8}
+    plain = {
+        "algorithm": "dsgd",
+        "alpha": 0.3,
+        "steps": 18,
+        "eval_every": 1,
+        "target": "train_loss:0.8",
+    }
     records = tiny(**plain, seed=[1000, 1001]).metrics()
     times = records[records["train_loss"] <= 0.8].groupby("seed")["sim_time"].first()
     assert results.trials["time_to_target"][0] == pytest.approx(max(times))
@@ -140,14 +146,14 @@ def test_a_stopped_search_goes_on_to_the_same_winner(tmp_path, monkeypatch, race
     expected = tuned(trials=12)
     every_run = len(raced)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        noting = trials._race
+        noting = trials.train_until_decided
 
         def stopping(*arguments):
             if len(raced) >= 1.5 * every_run:
                 raise KeyboardInterrupt
             return noting(*arguments)
 
-        patch.setattr(trials, "_race", stopping)
+        patch.setattr(trials, "train_until_decided", stopping)
         tuned(trials=12, out=tmp_path)
     resumed = tuned(trials=12, out=tmp_path)
     pd.testing.assert_frame_equal(resumed.trials, expected.trials)
@@ -212,7 +218,7 @@ def test_a_trial_pays_for_whole_rounds_and_a_spike_doesnt_count():
         for step, loss in enumerate(losses):
             ledger.record(step, {"train_loss": loss, "consensus_error": 0})
             ledger.add(exact_load=1, gradients=1)
-        return trials._outcome(run, ledger, Target(value=1), math.inf)
+        return trials.outcome_so_far(run, ledger, Target(value=1), math.inf)
 
     assert outcome([2, 0, 0, 0, 0, 0]) == ("reached", 10, 1)
     assert outcome([2, 0, 3, 3, 3, 3]) is None
@@ -226,7 +232,7 @@ def test_a_report_has_each_entrys_last_winner_and_its_target(tmp_path):
     last = tuned(**both, trials=1, alpha=0.4, target="train_loss:0.9")
     table = qtdsgd.load_results(tmp_path).table()
     assert table["time_to_target"].tolist() == last.best["time_to_target"].tolist()
-    assert table[["alpha", "target_loss"]].values.tolist() == [[0.4, 0.9]] * 2
+    assert table[["alpha", "target_value"]].values.tolist() == [[0.4, 0.9]] * 2
 
 
 def test_a_winner_whose_round_outlasts_the_budget_on_a_fresh_seed_is_still_scored():

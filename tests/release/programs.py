@@ -104,10 +104,10 @@ def a_grid_with_its_plan_tables_and_figures(folder):
     grid = SMALL | {"algorithm": "quantimed", "alpha": "lin:0.2:0.4:2", "seed": [0, 1]}
     grid |= {"configs": [{"bits": 4}, {"bits": 8}], "out": folder}
     assert qtdsgd.plan(**grid)["action"].tolist() == ["train"] * 8
-    results = qtdsgd.run(**grid, report=False, target_loss=1.0)
+    results = qtdsgd.run(**grid, report=False, target="train_loss:1.0")
     assert isinstance(results, qtdsgd.Results) and results.folder == folder
     assert results.plot(scenario=0).axes and results.heat_map(algorithm="quantimed").axes
-    assert "quantimed" in qtdsgd.report(folder, target_loss=1.0).read_text()
+    assert "quantimed" in qtdsgd.report(folder, target="train_loss:1.0").read_text()
     retimed = qtdsgd.load(folder, comm_time=1, latency=0.5, charge="nominal")
     return [
         len(results),

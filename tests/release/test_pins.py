@@ -16,11 +16,16 @@ from tests.release import cases, programs
 
 FOLDER = Path(__file__).parent / "5183e95"
 PINS = json.loads((FOLDER / "pins.json").read_text())
+# Each has its upgrade step in CHANGELOG.md.
+REMOVED = {"target_loss"}
 COUNTED = ("step", "sim_time", "bits_sent", "true_bits_sent", "gradients")
 
 
 def assert_as_pinned(results, pinned, rtol=1e-4):
-    found = cases.outcome(results)
+    assert_same_records(cases.outcome(results), pinned, rtol)
+
+
+def assert_same_records(found, pinned, rtol=1e-4):
     assert list(found) == list(pinned)
     for run_id, metrics in pinned.items():
         for name, values in metrics.items():
@@ -85,7 +90,12 @@ def test_the_programs_use_every_released_name():
 
 
 def test_released_arguments_and_flags_remain():
-    for name, released in PINS["arguments"].items():
+    assert_interface_remains(PINS)
+
+
+def assert_interface_remains(pins):
+    for name, released in pins["arguments"].items():
         today = inspect.signature(functools.reduce(getattr, name.split("."), qtdsgd)).parameters
-        assert [argument for argument in today if argument in released] == released, name
-    assert set(PINS["flags"]) <= set(flags.define())
+        kept = [argument for argument in released if argument not in REMOVED]
+        assert [argument for argument in today if argument in kept] == kept, name
+    assert set(pins["flags"]) - REMOVED <= set(flags.COMMANDS["leaderboard"])

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.quick
 
 
 def compare(runs, loss=None, target=None):
-    return compare_to(runs, parse_target(target, loss))
+    return compare_to(runs, parse_target(target or (loss and f"train_loss:{loss}")))
 
 
 def made_up(algorithm, seed=0, seconds=10.0, floor=0.0, status="ok", **settings):
@@ -59,7 +59,7 @@ def test_a_picked_setting_reaches_the_target_on_the_scored_seeds():
     runs = [made_up("dsgd", seed, alpha=0.1, floor=0.1) for seed in range(4)]
     runs += [made_up("dsgd", seed, 5, alpha=0.2, floor=0.2 * (seed > 0)) for seed in range(4)]
     row = tables.numbers(compare(runs)).iloc[0]
-    assert (row["alpha"], row["reached"], row["target_loss"]) == (0.2, 3, pytest.approx(0.2, 1e-3))
+    assert (row["alpha"], row["reached"], row["target_value"]) == (0.2, 3, pytest.approx(0.2, 1e-3))
 
 
 def test_one_seed_gets_no_interval():
@@ -194,7 +194,7 @@ def test_the_time_to_any_metric(metric, values, value, seconds):
     run.arrays[metric] = np.array(values, float)
     table = tables.numbers(compare([run], target=f"{metric}:{value}"))
     assert table["time_to_target"].item() == pytest.approx(seconds, rel=1e-5)
-    assert math.isnan(table["target_loss"].item())
+    assert table["target_metric"].item() == metric
 
 
 def test_a_rising_metrics_common_target_is_the_contenders_lowest():

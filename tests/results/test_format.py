@@ -52,3 +52,10 @@ def test_its_checkpoint_goes_on(folder):
     resumed = tiny(out=folder, **UNFINISHED).metrics()
     assert not list(folder.glob("checkpoints/*"))
     pd.testing.assert_frame_equal(resumed, tiny(**UNFINISHED).metrics(), rtol=1e-4, atol=1e-9)
+
+
+def test_its_checkpoint_is_set_aside_if_it_is_damaged(folder):
+    for file in folder.glob("checkpoints/*/4/state/**/d/*"):
+        file.write_bytes(file.read_bytes()[:10])
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="checkpoint .* is damaged"):
+        assert checkpoints.latest(next(folder.glob("checkpoints/*"))) is None

@@ -9,7 +9,7 @@ import qtdsgd
 from qtdsgd.compare import comparison
 from qtdsgd.reports import summary
 from qtdsgd.settings import numerics
-from qtdsgd.store import retiming
+from qtdsgd.store import ids, retiming
 from qtdsgd.store.folder import ResultFolder
 from tests.api.test_identity import LateChange
 from tests.helpers import blobs, grid_of, tiny
@@ -26,7 +26,7 @@ def rewrite(out, version=1, **changes):
         folder.run_file(run.run_id).unlink()
         facts = {name: run.facts[name] for name in run.facts.keys() - {"numerics"}}
         run = dataclasses.replace(run, **{"facts": facts} if version == 1 else {}, **changes)
-        identity = retiming.training_id(version, run.settings, run.digests, True)
+        identity = ids.training_id(version, run.settings, run.digests, True)
         folder.save(retiming.priced(dataclasses.replace(run, training_id=identity), run.settings))
 
 
@@ -57,7 +57,7 @@ def ranking(out):
 )
 def test_only_the_runs_that_a_correction_concerns_get_a_new_identity(settings, corrected):
     (run,) = grid_of(**settings).runs
-    first = retiming.training_id(1, run.settings, run.digests, run.conditions.retimable)
+    first = ids.training_id(1, run.settings, run.digests, run.conditions.retimable)
     assert (run.training_id != first) == corrected
 
 

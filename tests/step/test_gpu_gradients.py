@@ -10,9 +10,10 @@ from flax import nnx
 import qtdsgd
 from qtdsgd.problems.transformer import CausalAttention
 from qtdsgd.step.computation import Backend
+from qtdsgd.step.paths.cpu import convolutions
 from qtdsgd.step.paths.gpu import attention
 from qtdsgd.step.paths.gpu.gradients import Kernels
-from qtdsgd.tracing import jaxprs, products
+from qtdsgd.tracing import jaxprs
 from tests.helpers import tiny
 
 ON_A_CPU = Backend("gpu", "cpu", 0, vectorize=True, deterministic=True, convolutions="grouped")
@@ -66,7 +67,7 @@ def test_an_embeddings_gradient_is_a_product_with_the_same_sums():
 def test_tensorfloat32_keeps_ten_bits_of_each_operand():
     exact, too_fine = 1 + 2.0**-10, 1 + 2.0**-12
     a, b = np.float32([[exact, too_fine]]), np.eye(2, dtype=np.float32)
-    rewrites = Kernels.of(ON_A_CPU, "tensorfloat32").rewritten, products.rewritten
+    rewrites = Kernels.of(ON_A_CPU, "tensorfloat32").rewritten, convolutions.rewritten
     for product in (rewrites[0](jnp.dot), rewrites[1](jnp.dot, "tensorfloat32")):
         assert jax.jit(product)(a, b).tolist() == [[exact, 1]]
 

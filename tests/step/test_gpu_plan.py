@@ -40,7 +40,7 @@ def assert_like_the_cpus(options=None, **settings):
     assert found.ledger == expected.ledger
     for name, own, right in zip(found.names, found.arrays, expected.arrays, strict=True):
         # A last digit can tip a compressor's rounding of a rare number the other way.
-        is_lossy = any(call.codecs for call in gpu.runs[0].script.calls)
+        is_lossy = any(call.codecs for call in gpu.runs[0].rule.calls)
         assert np.mean(~np.isclose(own, right, atol=3e-5)) <= 0.005 * is_lossy, name
         np.testing.assert_allclose(own, right, atol=5e-3, err_msg=name)
     return gpu
@@ -150,15 +150,14 @@ OWN_MODEL = {"model": Normed(), "hidden": None}
         pytest.param(OWN_MODEL | {"algorithm": "ad_psgd", "node_dropout": 0.2}, marks=SLOW),
     ],
 )
-def test_its_state_and_its_books_are_the_cpus(settings):
+def test_its_state_and_its_ledger_are_the_cpus(settings):
     assert_like_the_cpus(**settings)
 
 
 @SLOW
 def test_batches_too_many_to_hold_are_drawn_as_they_are_needed(monkeypatch):
-    monkeypatch.setattr(nodes, "_DRAWN_AHEAD", 10)
-    chunk, _ = assert_agrees("dsgd", GPU, local_steps=2)
-    assert chunk.loop.rounds_drawn_ahead == 0
+    monkeypatch.setattr(nodes.GpuNodes, "rounds_drawn_ahead", 0)
+    assert_agrees("dsgd", GPU, local_steps=2)
 
 
 @pytest.mark.parametrize("size", [1, 1024, 1025, 4096])
@@ -236,16 +235,3 @@ def test_an_option_without_effect_is_named(options):
 def test_an_unknown_plan_is_refused():
     with pytest.raises(qtdsgd.QtdsgdError, match=r"device_plan.*cuda"):
         tiny(device_plan="cuda")
-
-
-class HasTheField(qtdsgd.Algorithm):
-    deterministic: bool = True
-
-    def step(self, x, round):
-        return rules.dsgd(x, round)
-
-
-def test_a_users_field_keeps_a_keyword_that_is_now_an_option():
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="sets your own field"):
-        plan = qtdsgd.plan(algorithm=HasTheField, deterministic=[False, True], seed=0)
-    assert plan["deterministic"].tolist() == [False, True]

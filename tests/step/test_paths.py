@@ -1,5 +1,6 @@
 """The paths that a CPU takes for large models, against the reference loop and the plain path."""
 
+import dataclasses
 import runpy
 
 import flax.linen as nn
@@ -10,24 +11,20 @@ from flax import nnx
 
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
-from qtdsgd.problems import gradients
-from qtdsgd.step import mixing, split
-from qtdsgd.step.computation import Plan
+from qtdsgd.step import split
+from qtdsgd.step.computation import StepPlan
 from qtdsgd.step.events import Events
-from qtdsgd.step.paths import choice, sizing
-from qtdsgd.step.paths.cpu import loops, stages
+from qtdsgd.step.paths import choice
+from qtdsgd.step.paths.choice import choose
+from qtdsgd.step.paths.cpu import stages
 from qtdsgd.step.rounds import Rounds
 from tests.algorithms.test_contract import FAILING, assert_agrees, models
 from tests.helpers import ROOT, chunk_of, grid_of, tiny
 
+pytestmark = pytest.mark.usefixtures("every_model_is_large")
 SPARSE = {"topology": "ring"}
 # A hub's 20 neighbours take three blocks, and 21 nodes don't divide over four devices.
 STAR = {"topology": "star", "nodes": 21, "samples_per_node": 5, "weights": "metropolis"}
-
-
-@pytest.fixture(autouse=True)
-def every_model_is_large(monkeypatch):
-    monkeypatch.setattr(choice, "_NODE_BY_NODE_WORK", 0)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +37,7 @@ def every_model_is_large(monkeypatch):
 )
 def test_mixing_from_codes_agrees(devices, settings):
     chunk, _ = assert_agrees("quantimed", {"node_devices": devices}, **settings)
-    assert chunk.loop.plan.mixes_codes
+    assert chunk.loop.mixes_codes
 
 
 @pytest.mark.parametrize(
@@ -54,14 +51,13 @@ def test_mixing_from_codes_agrees(devices, settings):
 )
 def test_updates_in_place_agree(algorithm, devices, settings):
     chunk, _ = assert_agrees(algorithm, {"node_devices": devices}, **settings)
-    assert chunk.loop.plan.take_step and not chunk.loop.plan.mixes_codes
+    assert chunk.loop.is_in_place and not chunk.loop.mixes_codes
 
 
-def test_updates_in_place_agree_on_a_sparse_matrix(monkeypatch):
-    monkeypatch.setattr(sizing, "_FEW_NODES", 0)
-    monkeypatch.setattr(mixing, "_GATHER_COST", 0)
-    chunk, _ = assert_agrees("quantimed", {"node_devices": 2}, **STAR)
-    assert chunk.loop.plan.take_step and chunk.loop.plan.sparse.spilled
+def test_updates_in_place_agree_on_a_sparse_matrix():
+    star = STAR | {"nodes": 67, "samples_per_node": 1, "batch_size": 1}
+    chunk, _ = assert_agrees("dsgd", {"node_devices": 2}, **star)
+    assert chunk.loop.is_in_place and chunk.loop.plan.sparse.spilled
 
 
 @pytest.mark.quick
@@ -73,21 +69,21 @@ def test_a_step_from_codes_holds_no_second_stack_of_models():
 
 
 def test_light_nodes_agree_in_groups_that_overlap(monkeypatch):
-    monkeypatch.setattr(choice, "_NODE_BY_NODE_WORK", 10**9)
-    monkeypatch.setattr(choice, "_CACHED_NUMBERS", 1000)
-    monkeypatch.setattr(gradients, "_FEWEST_GROUPS", 8)
-    chunk, _ = assert_agrees("quantimed", nodes=17, samples_per_node=7)
-    assert chunk.loop.plan.nodes_at_once == 2
+    def two_fill_the_cache(computation, load, *others):
+        return choose(computation, load._replace(parameters=100_000), *others)
+
+    monkeypatch.setattr(choice, "choose", two_fill_the_cache)
+    chunk, _ = assert_agrees("quantimed", nodes=49, samples_per_node=2, batch_size=1)
+    assert chunk.loop.nodes_at_once == 2 and not chunk.loop.plan.node_by_node
 
 
-def test_tensors_agree_when_only_some_travel_together(monkeypatch):
-    monkeypatch.setattr(split, "_PACKED_BELOW", 30)
-    assert_agrees("gradient_tracking", {"node_devices": 4})
+def test_large_tensors_travel_alone_and_in_blocks_and_small_ones_together():
+    assert_agrees("gradient_tracking", {"node_devices": 2}, hidden=71_000, alpha=1e-4, steps=2)
 
 
 def test_other_rules_agree_node_by_node():
     chunk, _ = assert_agrees("fedavg", nodes=4, samples_per_node=30, batch_size=15)
-    assert chunk.loop.plan.node_by_node and not chunk.loop.plan.take_step
+    assert chunk.loop.plan.node_by_node and not chunk.loop.is_in_place
 
 
 @pytest.mark.parametrize(
@@ -96,7 +92,7 @@ def test_other_rules_agree_node_by_node():
         pytest.param("choco", 4, FAILING | {"local_steps": 2}, marks=pytest.mark.quick),
         ("motef", 1, {"node_dropout": 0.2}),
         *(
-            pytest.param(name, 4, {}, marks=[pytest.mark.slow, pytest.mark.long])
+            pytest.param(name, 4, {}, marks=pytest.mark.slow)
             for name in (
                 "gradient_tracking",
                 "exact_diffusion",
@@ -107,12 +103,9 @@ def test_other_rules_agree_node_by_node():
         ),
     ],
 )
-def test_rules_with_more_state_agree_in_place_and_in_blocks(
-    monkeypatch, algorithm, devices, settings
-):
-    monkeypatch.setattr(loops, "_MIXED_AT_ONCE", 14)
+def test_rules_with_more_state_agree_in_place(algorithm, devices, settings):
     chunk, _ = assert_agrees(algorithm, {"node_devices": devices}, **settings)
-    assert chunk.loop.plan.take_step
+    assert chunk.loop.is_in_place
 
 
 class Tangled(qtdsgd.Algorithm):
@@ -138,13 +131,13 @@ def test_stages_keep_each_messages_draws():
     for chunk in chunks:
         chunk.advance(4)
     fast, plain = chunks
-    assert fast.loop.plan.take_step and not plain.loop.plan.take_step
+    assert fast.loop.is_in_place and not plain.loop.is_in_place
     np.testing.assert_allclose(models(fast), models(plain), atol=1e-5)
     assert fast.ledgers[0].totals == plain.ledgers[0].totals
 
 
 def test_a_gradient_that_waits_for_a_mixed_one_has_no_stages():
-    assert not stages.has_stages(grid_of(algorithm=Relayed()).runs[0].script)
+    assert not stages.has_stages(grid_of(algorithm=Relayed()).runs[0].rule)
 
 
 @pytest.mark.parametrize("name", ["quantimed", "choco"])
@@ -152,8 +145,8 @@ def test_a_users_copy_of_a_rule_gets_the_built_in_ones_plan(name):
     module, _, rule = REGISTRY[name].partition(":")
     copy = runpy.run_path(str(ROOT / f"qtdsgd/algorithms/{module}.py"))[rule]
     grids = [grid_of(algorithm=each, **SPARSE) for each in (name, copy())]
-    own, copied = (grid.groups(grid.trainings)[0].loop.plan for grid in grids)
-    assert own.take_step and own == copied
+    own, copied = (grid.groups(grid.trainings)[0].loop for grid in grids)
+    assert own.is_in_place and own == dataclasses.replace(copied, computation=own.computation)
 
 
 @pytest.mark.slow
@@ -178,7 +171,7 @@ class Gated(nn.Module):
 def test_any_flax_model_trains_as_on_the_plain_path(model):
     def trained(vectorize):
         chunk = chunk_of({"vectorize": vectorize}, model=model, hidden=None, **SPARSE)
-        assert chunk.loop.plan.mixes_codes != vectorize
+        assert chunk.loop.mixes_codes != vectorize
         chunk.advance(6)
         return jax.tree.leaves(chunk.node_models(0))
 
@@ -189,8 +182,8 @@ def test_any_flax_model_trains_as_on_the_plain_path(model):
 @pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd"])
 def test_the_plain_plan_agrees_without_any_path(monkeypatch, algorithm):
     def plain(computation, load, *_):
-        loop = Events if computation.script.asynchronous else Rounds
-        return loop(computation, Plan(split.NodeSplit(computation.nodes), load.capacity))
+        loop = Events if computation.rule.asynchronous else Rounds
+        return loop(computation, StepPlan(split.NodeSplit(computation.nodes), load.capacity))
 
     monkeypatch.setattr(choice, "choose", plain)
     assert_agrees(algorithm)

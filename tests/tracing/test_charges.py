@@ -33,7 +33,7 @@ def assert_follows(algorithm, loop, options=None, **settings):
     np.testing.assert_allclose(reference.flatten(chunk.node_models(0)), world.x, atol=3e-5)
     totals = chunk.ledgers[0].totals
     assert totals["exact_bits"] == world.bits
-    seconds = totals["exact_wait"] + run.conditions.comm_time * totals["exact_load"]
+    seconds = totals["exact_wait"] + run.conditions.costs.model_seconds * totals["exact_load"]
     assert seconds == pytest.approx(world.time, rel=1e-12)
     return chunk
 
@@ -292,11 +292,10 @@ def test_an_asynchronous_rule_with_state_and_compression_follows_an_event_simula
     assert_follows(mine, loop, {"node_devices": devices}, **settings)
 
 
-def test_a_users_copy_of_quantimed_takes_the_fast_path(monkeypatch):
+def test_a_users_copy_of_quantimed_takes_the_fast_path(every_model_is_large):
     def step(x, round):
         pulled = round.pull(x, round.send(x))
         return x + round.setting("epsilon") * (pulled - round.alpha * round.gradient(x))
 
-    monkeypatch.setattr("qtdsgd.step.paths.choice._NODE_BY_NODE_WORK", 0)
     mine = rule(step, compressor="scaled", reads=("epsilon",))
-    assert assert_follows(mine, reference.quantimed, **RING).loop.plan.mixes_codes
+    assert assert_follows(mine, reference.quantimed, **RING).loop.mixes_codes

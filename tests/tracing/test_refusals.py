@@ -173,7 +173,9 @@ def test_a_rule_is_refused_only_with_the_setting_that_it_cannot_take(algorithm, 
 def test_only_a_rule_that_treats_all_rows_alike_is_split(change, splits):
     mine = rule(lambda x, r: dsgd(x, r).map(lambda a: change(a, r)))
     context = traced_rule.Context({"kernel": jax.ShapeDtypeStruct((6, 4), jnp.float32)}, 6, 1, ())
-    assert traced_rule.trace((mine(), Uncompressed()), context).splittable == splits
+    assert (
+        traced_rule.trace(traced_rule.Parts(mine(), Uncompressed()), context).splittable == splits
+    )
 
 
 def test_a_large_rule_is_tried_on_fewer_rows():

@@ -20,7 +20,6 @@ from qtdsgd.problems.transformer import Transformer
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 from qtdsgd.step.paths.cpu import convolutions
-from qtdsgd.tracing import products
 from tests.helpers import chunk_of, grid_of, tiny
 
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
@@ -45,7 +44,6 @@ def test_all_of_cifar10_stays_bytes_beside_sixteen_resnets():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_on_one_node_resnet20_follows_a_plain_flax_loop_step_for_step():
     """With tanh, since a ReLU would amplify a last-digit difference."""
     data, module = images(20, 8), ResNet20(10, activation=jnp.tanh)
@@ -103,38 +101,39 @@ def test_it_lowers_for_accelerators_with_gradients_in_bfloat16_and_mixing_in_flo
     ],
     ids=["same", "strided", "grouped", "one axis", "transposed"],
 )
-def test_a_rewritten_convolution_has_autodiffs_gradients(layer, monkeypatch):
+def test_a_rewritten_convolution_has_autodiffs_gradients(layer):
     """Sixteen channels are computed in pairs of pixels, and a 3 × 3 kernel's gradient in blocks."""
-    monkeypatch.setattr(convolutions, "_CACHED_NUMBERS", 120)
-    x = np.random.default_rng(0).normal(size=(2, 3, 5, 6, 2)).astype(np.float32)
+    x = np.random.default_rng(0).normal(size=(2, 3, 82, 102, 2)).astype(np.float32)
     params = jax.jit(layer.init)(jax.random.key(0), x[0])
-    plain = jax.grad(lambda params, x: jnp.sin(layer.apply(params, x)).sum(), (0, 1))
+    plain = jax.grad(lambda params, x: jnp.sin(layer.apply(params, x)).sum() / 20, (0, 1))
     found, expected = (
         jax.tree.leaves(jax.jit(jax.vmap(each, (None, 0)))(params, x))
-        for each in (products.rewritten(plain), plain)
+        for each in (convolutions.rewritten(plain), plain)
     )
     for own, right in zip(found, expected, strict=True):
         np.testing.assert_allclose(own, right, rtol=1e-4, atol=1e-4)
 
 
-def test_a_bfloat16_kernels_gradient_is_rounded_only_once(monkeypatch):
-    monkeypatch.setattr(convolutions, "_CACHED_NUMBERS", 1)
+def test_a_bfloat16_kernels_gradient_is_rounded_only_once():
+    """Each image is a block of its own, and in bfloat16, 256 + 1 is 256."""
     layer = nn.Conv(1, (3, 3), use_bias=False, dtype=jnp.bfloat16)
-    x, params = np.ones((1024, 2, 2, 1), np.float32), {"kernel": np.ones((3, 3, 1, 1), np.float32)}
+    x = np.zeros((3, 128, 256, 1), np.float32)
+    x[:, 5, 5, 0], params = (256, 1, 1), {"kernel": np.ones((3, 3, 1, 1), np.float32)}
     gradient = jax.grad(lambda own: jnp.float32(layer.apply({"params": own}, x)).sum())
-    assert jax.jit(products.rewritten(gradient))(params)["kernel"][1, 1].item() == 4096
+    assert jax.jit(convolutions.rewritten(gradient))(params)["kernel"][1, 1].item() == 258
 
 
 @pytest.mark.slow
 def test_bfloat16_rounds_the_operands_of_products_and_nothing_else():
     a, b = np.random.default_rng(0).normal(size=(2, 20, 20)).astype(np.float32)
-    found = jax.jit(products.rewritten(lambda a, b: a @ b + a, "bfloat16"))(a, b)
+    found = jax.jit(convolutions.rewritten(lambda a, b: a @ b + a, "bfloat16"))(a, b)
     coarse_a, coarse_b = (each.astype(jnp.bfloat16).astype(float) for each in (a, b))
     np.testing.assert_allclose(found, coarse_a @ coarse_b + a, atol=1e-5)
 
     results = tiny(algorithm="dsgd", precision=["float32", "bfloat16"])
     losses = results.dataset["train_loss"].values
-    assert results.model(precision="float32").params
+    exact, plain = results.model(precision="float32"), tiny(algorithm="dsgd").model()
+    jax.tree.map(np.testing.assert_array_equal, exact.params, plain.params)
     assert losses[0, 0] == losses[1, 0] and 0 < abs(losses[0, -1] - losses[1, -1]) < 0.01
 
 

@@ -12,10 +12,11 @@ import pytest
 from flax import nnx
 
 import qtdsgd
-from qtdsgd.problems import adapters, kernels
+from qtdsgd.problems import adapters
 from qtdsgd.problems.augmentation import crop_and_flip
-from qtdsgd.problems.gradients import Batch, Decay, Gradients
+from qtdsgd.problems.gradients import Batch, Decay
 from qtdsgd.problems.shards import Shards
+from qtdsgd.step.paths.cpu.gradients import CpuGradients
 from tests.execution.test_nothing_lost import stop_midway
 from tests.helpers import blobs, chunk_of, grid_of, tiny
 from tests.network.test_graphs import matrix_of
@@ -67,9 +68,9 @@ def test_a_padded_batch_is_the_short_batch_and_an_empty_one_changes_nothing(
     key, sizes = jax.random.key(0), np.array([0, 1, 9])
     params, state = jax.jit(lambda: (problem.initial(key), problem.initial_state(key)))()
     rows = np.random.default_rng(0).permutation(60).reshape(3, 20)
-    stacked = jax.tree.map(lambda a: np.stack([a] * 3), (kernels.flip_kernels(params), state))
+    stacked = jax.tree.map(lambda a: np.stack([a] * 3), (params, state))
     batches = Batch(rows, sizes, jax.random.split(key, 3))
-    of_all = jax.jit(Gradients(problem, node_by_node, widths=2).of_all)
+    of_all = jax.jit(CpuGradients(problem, node_by_node, widths=2).of_all)
     gradients, states = of_all(*stacked, batches, Shards(DATA.x, DATA.y), Decay())
 
     short = jax.jit(jax.grad(plain, has_aux=True))
@@ -77,7 +78,7 @@ def test_a_padded_batch_is_the_short_batch_and_an_empty_one_changes_nothing(
         short(params, state, DATA.x[row[:n]], DATA.y[row[:n]])
         for row, n in zip(rows[1:], sizes[1:], strict=True)
     ]
-    found = kernels.flip_kernels(gradients, 1), states
+    found = gradients, states
     for *expected, leaf in zip(*map(jax.tree.leaves, (*each, found)), strict=True):
         np.testing.assert_allclose(leaf, expected, atol=2e-5)
 

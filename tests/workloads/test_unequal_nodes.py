@@ -12,8 +12,10 @@ from sklearn.metrics import log_loss
 import qtdsgd
 from qtdsgd.compare.scenarios import split_into_scenarios
 from qtdsgd.data.partitions import deal
+from qtdsgd.execution.stored_runs import as_stored
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.runs import node_data
+from qtdsgd.settings.config import Config
 from qtdsgd.step.split import NodeSplit
 from tests.helpers import grid_of, tiny
 
@@ -81,7 +83,16 @@ def test_memory_follows_the_total_of_samples():
 @pytest.mark.parametrize("concentration", [1e-6, 0.1, 10])
 def test_the_unequal_dirichlet_split_has_the_laws_second_moment(concentration):
     labels = np.arange(100_000) % 100
-    rows = deal(labels, 20, 5000, np.random.default_rng(0), "dirichlet_unequal", concentration)
+    rows = deal(
+        labels,
+        Config(
+            nodes=20,
+            samples_per_node=5000,
+            partition="dirichlet_unequal",
+            concentration=concentration,
+        ),
+        np.random.default_rng(0),
+    )
     assert sorted(np.concatenate(rows)) == list(range(100_000)) and min(map(len, rows)) > 0
     shares = np.array([np.bincount(labels[own], minlength=100) / 1000 for own in rows])
     expected = (concentration + 1) / (20 * concentration + 1)
@@ -92,7 +103,11 @@ def test_the_unequal_dirichlet_split_has_the_laws_second_moment(concentration):
 @pytest.mark.parametrize("partition", ["iid", "sorted", "dirichlet"])
 def test_log_normal_sizes_have_their_spread(partition):
     labels = np.arange(100_000) % 10
-    rows = deal(labels, 500, 200, np.random.default_rng(0), partition, size_spread=0.8)
+    rows = deal(
+        labels,
+        Config(nodes=500, samples_per_node=200, partition=partition, size_spread=0.8),
+        np.random.default_rng(0),
+    )
     assert sorted(np.concatenate(rows)) == list(range(100_000))
     assert np.log([*map(len, rows)]).std() == pytest.approx(0.8, rel=0.1)
 
@@ -146,7 +161,11 @@ def test_each_part_follows_its_own_seed_and_otherwise_the_runs():
     def parts(**seeds):
         (run,) = grid_of(**seeds).runs
         drawn = run.shard_rows(), run.conditions.links.network.edges
-        return {"data": str(drawn[0]), "graph": str(drawn[1]), "model": run.numbers.model_seed}
+        return {
+            "data": str(drawn[0]),
+            "graph": str(drawn[1]),
+            "model": run.hyperparameters.model_seed,
+        }
 
     zero, one = parts(seed=0), parts(seed=1)
     for name in zero:
@@ -185,7 +204,9 @@ def test_a_preset_leaves_unequal_nodes_whole_and_a_part_of_them_is_another_scena
         "data_seed",
         "test_samples",
     }
-    assert len(split_into_scenarios([grid.stored(run, {}) for run in (whole, part)])) == 2
+    assert (
+        len(split_into_scenarios([as_stored(run, {}, grid.machine) for run in (whole, part)])) == 2
+    )
 
 
 @pytest.mark.parametrize(

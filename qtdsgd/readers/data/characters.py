@@ -15,7 +15,7 @@ _HELD_OUT = 0.1
 
 
 def read(path: str | Path, name: str, reading: Reading) -> Source:
-    """The test text is cut off before any window is, so the two share no character."""
+    """Reads text as windows. The test text is cut off first, so the two share no character."""
     assert reading.context
     train = _code_points(path, reading)
     if reading.test_dataset and reading.holdout:

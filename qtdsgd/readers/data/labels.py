@@ -1,47 +1,22 @@
-"""Labels of any kind as class numbers, and groups of classes."""
+"""Reads a table's label column, as numbers or as the names of classes."""
 
 import collections
-import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.readers.cells import is_number, is_summary, plain
+from qtdsgd.common.aliases import Array
+from qtdsgd.common.errors import listing, warn
+from qtdsgd.common.spelling import plain
+from qtdsgd.readers.cells import is_number, is_summary
 from qtdsgd.readers.table import Distinct, Table
 
-Groups = list[list[str]]
 # Past this many values, 0.5 beside 0.50 is a measurement that was typed in two ways.
 _MOST_CODES = 100
 # Among classes of this many samples, a class of one may be a stray row.
 _USUAL_CLASS = 5
 _FEW_CLASSES = 20
-
-
-def parse_groups(classes: str) -> Groups:
-    groups = [[plain(member) for member in group.split("+")] for group in classes.split("/")]
-    if len(groups) < 2 or not all(all(group) for group in groups):
-        raise QtdsgdError(
-            f"--classes={classes} must name at least two groups, as 0/1 or 0-4+7/8+9."
-        )
-    return groups
-
-
-def group_of(groups: Groups, label: Any) -> int | None:
-    found = [at for at, group in enumerate(groups) if any(_names(m, label) for m in group)]
-    if len(found) > 1:
-        raise QtdsgdError(f"--classes puts the class {label} in two groups. Keep it in one.")
-    return found[0] if found else None
-
-
-def _names(member: str, label: Any) -> bool:
-    if isinstance(label, str):
-        return member == plain(label)
-    if span := re.fullmatch(r"(\d+)-(\d+)", member):
-        return bool(int(span[1]) <= label <= int(span[2]))
-    return member == f"{label:g}"
 
 
 def of_tables(
@@ -115,9 +90,7 @@ def _are_codes(table: Table, column: int) -> bool:
     return are_codes
 
 
-def _merged(
-    splits: list[Distinct], key: Callable[[str], str]
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _merged(splits: list[Distinct], key: Callable[[str], str]) -> tuple[np.ndarray, list[Array]]:
     """Each class in its commonest spelling, since stray case would split it, and each row's."""
     counts = collections.Counter[str]()
     for texts, codes in splits:
@@ -141,20 +114,3 @@ def _merged(
     number = {name: at for at, name in enumerate(usual)}
     classes = [np.array([number.get(key(t), 0) for t in texts])[codes] for texts, codes in splits]
     return np.array([*usual.values()]), classes
-
-
-def class_labels(name: str, labels: np.ndarray) -> np.ndarray:
-    """One label a sample, from labels or from one-hot rows."""
-    if labels.ndim == 2:
-        if not (np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all()):
-            raise QtdsgdError(
-                f"{name} has several targets a sample. Use --model=least_squares or --loss=squared."
-            )
-        return np.asarray(labels.argmax(axis=1))
-    if labels.dtype.kind == "f" and (fractional := labels[labels != np.round(labels)]).size:
-        raise QtdsgdError(
-            f"{name} has labels such as {fractional[0]:g}, which are not classes. For regression, "
-            "use --model=least_squares or --loss=squared. If a table's labels are codes, name its "
-            "label in --categorical_columns."
-        )
-    return labels.astype(str) if labels.dtype.kind == "S" else labels

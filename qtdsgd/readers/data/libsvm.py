@@ -18,7 +18,7 @@ def is_libsvm(content: bytes) -> bool:
 
 
 def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
-    """Features and labels of each (path, content). Read together, their columns line up."""
+    """Reads features and labels of each (path, content) together, so that they line up."""
     texts = [(path, raw.decode().replace("\u00a0", " ").replace("−", "-")) for path, raw in files]
     try:
         arrays = _parse(*(text for _, text in texts))
@@ -57,7 +57,7 @@ def _fault(text: str) -> str | None:
 
 
 def _first_faulty(parts: list[str], joint: str) -> int:
-    """By halving, since the library's error doesn't say where."""
+    """Finds the first faulty part by halving, since the library's error doesn't say where."""
     counts = range(len(parts))
     return bisect.bisect_left(counts, True, key=lambda at: bool(_fault(joint.join(parts[:at]))))
 

@@ -28,7 +28,7 @@ _CIFAR_RECORD = 1 + 3 * 32 * 32
 
 
 def read_folder(name: str, folder: Path) -> Data:
-    """From the archives or their unpacked files, in `folder` or one level below it."""
+    """Reads a set from its archives or unpacked files, in `folder` or one level below it."""
     if not folder.is_dir():
         raise QtdsgdError(f"--raw_dir={folder} is not a folder. Name the one with {name}'s files.")
     found = sorted([*folder.glob("*"), *folder.glob("*/*")], key=lambda path: -len(path.parts))

@@ -1,14 +1,11 @@
 """The settings that decide how a dataset is read."""
 
-import csv
 import dataclasses
 import math
 from pathlib import Path
 
 from qtdsgd.common import limits
-from qtdsgd.common.paths import looks_like_path
-
-SHAKESPEARE = "tiny_shakespeare"
+from qtdsgd.settings.values import column_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,22 +24,9 @@ class Reading:
     context: int | None = None
     holdout: float = 0.0
     # The bytes that the devices may hold, if the run takes all of the data.
-    budget: float = dataclasses.field(default=math.inf, compare=False)
+    budget: float = math.inf
 
     def check_size(self, path: Path | str, rows: int, columns: int) -> None:
-        """Before the values are read. Equal shards may leave up to half of the rows unused."""
-        features = columns - len(listed(self.drop_columns))
+        """Refuses data past the budget before it is read. Up to half of its rows may go unused."""
+        features = columns - len(column_names(self.drop_columns))
         limits.check_budget(path, rows // 2 * features, self.budget)
-
-
-def may_be_text(dataset: object) -> bool:
-    if not isinstance(dataset, str):
-        return False
-    is_other = {*Path(dataset.lower()).suffixes[-2:]} & {".csv", ".tsv", ".npz", ".parquet", ".pq"}
-    return dataset.lower() == SHAKESPEARE or (looks_like_path(dataset) and not is_other)
-
-
-def listed(columns: str | None) -> list[str]:
-    return next(
-        csv.reader([(columns or "").replace("\n", ",").replace("\r", "")], skipinitialspace=True)
-    )

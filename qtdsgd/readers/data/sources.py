@@ -11,7 +11,9 @@ from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.common.paths import looks_like_path
 from qtdsgd.data.dataset import Data, Source, checked
 from qtdsgd.readers.data import characters, publishers, user_files
-from qtdsgd.readers.data.reading import SHAKESPEARE, Reading, may_be_text
+from qtdsgd.readers.data.publishers import PUBLISHED
+from qtdsgd.readers.data.reading import Reading
+from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 
 _DIGITS = "sklearn/datasets/data/digits.csv.gz"
 
@@ -38,14 +40,14 @@ def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) ->
         )
     elif dataset.lower() == "digits":
         source = _digits()
-    elif dataset.lower() in publishers.PUBLISHED:
+    elif dataset.lower() in PUBLISHED:
         source = Source(_published(dataset.lower(), folders), "unit", has_classes=True)
     elif is_file(dataset):
         source = user_files.read(dataset, reading)
     else:
         if folders.raw_dir is not None:
             raise QtdsgdError(
-                f"--raw_dir is for {', '.join(publishers.PUBLISHED)}, not --dataset={dataset}. "
+                f"--raw_dir is for {', '.join(PUBLISHED)}, not --dataset={dataset}. "
                 "Drop it, and prepare the set with TFDS."
             )
         store = _tfds_store(dataset)
@@ -69,7 +71,7 @@ def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) ->
 
 
 def is_file(dataset: Any) -> bool:
-    built_in = ("digits", *publishers.PUBLISHED)
+    built_in = ("digits", *PUBLISHED)
     return isinstance(dataset, str) and dataset.lower() not in built_in and looks_like_path(dataset)
 
 
@@ -92,7 +94,7 @@ def _tfds_store(name: str) -> Any:
     try:
         from qtdsgd.readers.data import tfds_store
     except Exception as error:  # A clash among its dependencies raises their own errors.
-        raw = " Or pass the publisher's files with --raw_dir." * (name in publishers.PUBLISHED)
+        raw = " Or pass the publisher's files with --raw_dir." if name in PUBLISHED else ""
         raise QtdsgdError(
             f"--dataset={name} needs tensorflow-datasets, which can't be imported "
             f"({type(error).__name__}: {error}). Install qtdsgd again with its dependencies, and "

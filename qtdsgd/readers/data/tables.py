@@ -9,14 +9,16 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
-from qtdsgd.data.columns import Categories, Columns, category
+from qtdsgd.common.spelling import identifier, plain
+from qtdsgd.data.columns import Categories, Columns
 from qtdsgd.data.dataset import Data, Source
-from qtdsgd.readers.cells import identifier, plain
 from qtdsgd.readers.data import labels
-from qtdsgd.readers.data.reading import Reading, listed
+from qtdsgd.readers.data.features import category, feature_values, located
+from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import find_header
 from qtdsgd.readers.table import Table
+from qtdsgd.settings.values import column_names
 
 _USUAL_LABELS = ("label", "target", "class", "y")
 _INDEX_NAMES = ("", "unnamed: 0", "id", "index")
@@ -26,7 +28,7 @@ _FEW_CATEGORIES = 20
 
 
 def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None) -> Table:
-    """A test file is parsed as its `training` table was."""
+    """Parses delimited text. A test file is parsed as its `training` table was."""
     wanted = _label_words(reading)
 
     def names_the_label(words: list[str], later: set[str]) -> bool:
@@ -37,7 +39,9 @@ def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None
     sheet.refuse_numbered_header(header)
     reading.check_size(sheet.path, sheet.line_count - header.rows, len(sheet.head[-1]))
     names = dict(enumerate(header.names or [""] * max(map(len, sheet.head)), 1))
-    spelled = {at for name in listed(reading.categorical_columns) for at in _matching(names, name)}
+    spelled = {
+        at for name in column_names(reading.categorical_columns) for at in _matching(names, name)
+    }
     if training:
         for at in training.unparsed([*training.names]):
             spelled |= {*_matching(names, training.names[at])} or {at}
@@ -45,9 +49,7 @@ def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None
     decimal = training.decimal if training else None
 
     # Text costs more to parse, and classes that are whole numbers need no spelling.
-    first = (
-        text for row in sheet.head[header.rows :] for at in classes for text in row[at - 1 : at]
-    )
+    first = (t for row in sheet.head[header.rows :] for at in classes for t in row[at - 1 : at])
     are_whole = all(text == identifier(text) and text.lstrip("-").isdecimal() for text in first)
     table = sheet.table(header, spelled if are_whole else spelled | classes, decimal)
     if are_whole and any(table.cells[at].dtype.kind != "i" for at in classes & table.names.keys()):
@@ -77,7 +79,7 @@ def read_parquet(path: Path, reading: Reading) -> Table:
 
 
 def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
-    """Text is coded and gaps stay NaN, since an `Encoder` may see the training rows alone."""
+    """Picks label and features. Gaps stay, since an `Encoder` may see only training rows."""
     label = _label_column(table, reading)
     dropped = _listed_columns(table, reading.drop_columns, "--drop_columns")
     categorical = _listed_columns(table, reading.categorical_columns, "--categorical_columns")
@@ -97,21 +99,18 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
 
     splits = [(table, [*features, label])]
     if test is not None:
-        if (
-            any(test.names.values())
-            and table.names[label]
-            and not _matching(test.names, table.names[label])
-        ):
+        name = table.names[label]
+        if name and any(test.names.values()) and not _matching(test.names, name):
             raise QtdsgdError(
                 f"{test.path} has no column {table.names[label]}, and a test set needs its labels. "
                 "Use --holdout instead."
             )
-        splits.append((test, columns.located(test, [*features, label])))
+        splits.append((test, located(columns, test, [*features, label])))
         known = {*map(plain, table.names.values()), ""}
         if extra := [name for name in test.names.values() if plain(name) not in known]:
             if any(table.names.values()):
                 warn(f"{test.path}: {listing(extra)} left out, as {table.path} lacks it.")
-    xs = [columns.values(each, places[:-1]) for each, places in splits]
+    xs = [feature_values(columns, each, places[:-1]) for each, places in splits]
     labelled = [(each, places[-1]) for each, places in splits]
     ys = labels.of_tables(labelled, reading.has_targets, are_names=label in categorical)
     measured = [column not in categories for column in features] if categories else slice(None)
@@ -124,7 +123,7 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
 
 
 def _node_column(table: Table, given: str | None, label: int) -> int:
-    """0 where there is none."""
+    """Finds the column of --node_column, or gives 0."""
     if not given:
         return 0
     if len(matches := _matching(table.names, given)) != 1:
@@ -135,7 +134,7 @@ def _node_column(table: Table, given: str | None, label: int) -> int:
 
 
 def _by_node(data: Data, table: Table, column: int) -> Data:
-    """Nodes come in the order of their names, and each keeps its rows in the file's order."""
+    """Sorts the rows by their nodes' names. Each node's stay in the file's order."""
     texts, codes = table.distinct(column)
     keys = [category(text) for text in texts]
     spellings = collections.defaultdict(list)
@@ -150,9 +149,7 @@ def _by_node(data: Data, table: Table, column: int) -> Data:
             f"{table.path}: {table.title(column)} has {listing(twins[0])} as one node. If they "
             "differ, rename one."
         )
-    ordered = sorted(
-        spellings, key=lambda key: (0, int(key), "") if key.isdecimal() else (1, 0, key)
-    )
+    ordered = sorted(spellings, key=lambda k: (0, int(k), "") if k.isdecimal() else (1, 0, k))
     places = {key: at for at, key in enumerate(ordered)}
     owners = np.array([places.get(key, 0) for key in keys])[codes]
     order, sizes = np.argsort(owners, kind="stable"), tuple(np.bincount(owners).tolist())
@@ -195,7 +192,7 @@ def _label_column(table: Table, reading: Reading) -> int:
 
 def _listed_columns(table: Table, given: str | None, flag: str) -> set[int]:
     found: set[int] = set()
-    for name in listed(given):
+    for name in column_names(given):
         if not (matches := _matching(table.names, name)):
             known = [name or str(column) for column, name in table.names.items()]
             raise unknown_name(f"column of {table.path} in {flag}:", name, known)
@@ -204,7 +201,7 @@ def _listed_columns(table: Table, given: str | None, flag: str) -> set[int]:
 
 
 def _without_index(table: Table, columns: list[int]) -> list[int]:
-    """As a feature, a row index would leak the labels of a sorted file."""
+    """Leaves out a row index, which as a feature would leak the labels of a sorted file."""
     first = columns[:1]
     for column in columns if any(table.names.values()) else []:
         name = table.names[column]
@@ -229,7 +226,7 @@ def _names_rows(table: Table, column: int) -> bool:
 
 
 def _categories(table: Table, column: int, *, is_sure: bool) -> Categories:
-    """In a column that the user has named, spellings that differ stay apart."""
+    """Lists a column's categories. If the user named it, different spellings stay apart."""
     texts, codes = table.distinct(column)
     spellings = collections.defaultdict(set)
     for code in np.flatnonzero(np.bincount(codes)):

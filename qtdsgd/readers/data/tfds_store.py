@@ -17,8 +17,9 @@ from qtdsgd.common import limits
 from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.common.paths import local_path
+from qtdsgd.data.classes import group_of, parse_groups
 from qtdsgd.data.dataset import Data
-from qtdsgd.readers.data import labels, npz, publishers
+from qtdsgd.readers.data import npz, publishers
 from qtdsgd.readers.data.reading import Reading
 
 _TEST_SPLITS = ("validation", "test")
@@ -91,9 +92,7 @@ def read_prepared(
             f"and run: tfds build {name} --file_format=array_record --data_dir={_root(data_dir)}"
         )
     # Decoding is slow, so the arrays are kept until the prepared files change.
-    stamps = [
-        (file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in folder.iterdir()
-    ]
+    stamps = [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in folder.iterdir()]
     key = hashlib.sha256(repr((str(folder), sorted(stamps), classes, image_size)).encode())
     cache = _root(data_dir) / "qtdsgd_arrays" / f"{key.hexdigest()[:20]}.npz"
     with contextlib.suppress(QtdsgdError):
@@ -126,12 +125,12 @@ def _read_split(
             "--data_dir=FOLDER"
         ) from error
     promised = builder.info.splits[split].num_examples
-    wanted = labels.parse_groups(classes) if classes else None
+    wanted = parse_groups(classes) if classes else None
     images, found = [], []
     count = 0
     for record in records:
         count += 1
-        if wanted is None or labels.group_of(wanted, record[label_key]) is not None:
+        if wanted is None or group_of(wanted, record[label_key]) is not None:
             images.append(_decode(record[image_key], image_size))
             found.append(record[label_key])
             limits.check_unpacked_size(f"--dataset={name}", len(images) * images[0].nbytes)
@@ -148,7 +147,7 @@ def _read_split(
 
 
 def _skip_decoding(features: Any, image_key: str) -> dict[str, Any] | None:
-    """Most of ImageNet is in no class group, and shouldn't be decoded."""
+    """Keeps images encoded, since most of ImageNet is in no class group."""
     is_image = isinstance(features[image_key], tfds.features.Image)
     return {image_key: tfds.decode.SkipDecoding()} if is_image else None
 

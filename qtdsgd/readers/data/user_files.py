@@ -45,7 +45,7 @@ def read(path: str, reading: Reading) -> Source:
 
 
 def _opened(path: str, reading: Reading, training: Table | None = None) -> Data | Table | bytes:
-    """LIBSVM stays text, to be parsed together with the other split."""
+    """Opens a file by its kind. LIBSVM stays text, to be parsed with the other split."""
     file, suffix = existing_file(path), format_suffix(path)
     if suffix in _PICKLES:
         raise QtdsgdError(f"{path} is a pickle, which can run code. Save it with numpy.savez.")
@@ -60,5 +60,4 @@ def _opened(path: str, reading: Reading, training: Table | None = None) -> Data 
 
 
 def from_arrays(data: Data) -> Source:
-    is_image = getattr(data.x, "dtype", None) == np.uint8
-    return Source(data, "unit" if is_image else "none")
+    return Source(data, "unit" if getattr(data.x, "dtype", None) == np.uint8 else "none")

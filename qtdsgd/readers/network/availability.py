@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing
-from qtdsgd.readers.cells import plain
+from qtdsgd.common.spelling import plain
 from qtdsgd.readers.network.names import Names, order
-from qtdsgd.readers.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.network.node_tables import NODE, by_node, headed, read_table, sorted_columns
 from qtdsgd.readers.table import Table
 
 _UP = re.compile(r"(is[ _]?)?(available|availability|up|online|present|active|alive)")
@@ -45,9 +45,7 @@ def read_availability(given: Any, nodes: Names | None) -> Availability:
 
 def _from_file(path: str, nodes: Names | None) -> np.ndarray:
     table = read_table(path, nodes, _UP)
-    clocks, indices = headed(table.names, CLOCK), headed(table.names, INDEX)
-    indices += [1] if any(table.names.values()) and table.names.get(1) == "" else []
-    columns = sorted(table.names.keys() - {*clocks, *indices})
+    clocks, _, columns = sorted_columns(table)
     node, up = headed(table.names, NODE), headed(table.names, _UP)
     if not columns or ((node or up) and [len(node), len(up), len(columns)] != [1, 1, 2]):
         raise QtdsgdError(
@@ -68,7 +66,7 @@ def _from_file(path: str, nodes: Names | None) -> np.ndarray:
 
 
 def _check_no_round_is_skipped(table: Table, clock: int) -> None:
-    """A log of changes would be replayed as if each state lasted one round."""
+    """Refuses a log of changes, which would be replayed as if each state lasted one round."""
     if table.holds_text(clock) or len(times := np.unique(table.numbers([clock]))) < 2:
         return
     gaps = np.diff(times)

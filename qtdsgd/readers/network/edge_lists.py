@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.readers.cells import is_number, plain
+from qtdsgd.common.spelling import plain
+from qtdsgd.readers.cells import is_number
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import Header, find_header, past_units
 from qtdsgd.readers.network import edge_validation
@@ -48,14 +49,12 @@ def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame, 
 def _ends_among(words: list[str]) -> list[int]:
     """The two columns that a header names as the ends, or none."""
     named = [column for column, word in enumerate(words, 1) if _END.fullmatch(word)]
-    paired = (
-        at for at in range(1, len(words)) if _PAIR.fullmatch("\n".join(words[at - 1 : at + 1]))
-    )
+    paired = (at for at in range(1, len(words)) if _PAIR.fullmatch(f"{words[at - 1]}\n{words[at]}"))
     return named[:2] if len(named) > 1 else next(([at, at + 1] for at in paired), [])
 
 
 def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bool, dict[str, str]]:
-    """Also tells whether a header named the ends, and what a row below it says of each column."""
+    """Gives the table, its ends' columns, whether a header named those, and any units."""
 
     def names_the_ends(words: list[str], later: set[str]) -> bool:
         return len(sheet.head) > 1 and bool(_ends_among(words)) and later.isdisjoint(words)
@@ -87,7 +86,7 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
 
 
 def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
-    """Numbers sort as numbers, and other names as text."""
+    """Numbers the nodes, sorting numbers as numbers and other names as text."""
     names = np.column_stack([table.each(column, plain) for column in ends])
     values = np.zeros(names.shape)
     # An IP address is a name.

@@ -1,16 +1,19 @@
 """Catches files that would pass for an edge list, and give another graph than they mean."""
 
+import re
+
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.readers.cells import counts_up, identifier
+from qtdsgd.common.spelling import identifier
+from qtdsgd.readers.cells import counts_up
 from qtdsgd.readers.table import Table
 
 _MEND = "If it is an edge list, give it a header that names source and target."
 
 
 def check_first_row(table: Table, ends: list[int]) -> None:
-    """In a file without a header, it may count the nodes and edges, or number the columns."""
+    """Catches a first row that counts the nodes and edges, or numbers the columns."""
     rows = np.column_stack([table.each(column, identifier) for column in ends])
     first, where = rows[0].tolist(), f"{table.path}, {table.place(0)}"
     if not all(map(str.isdecimal, first)):
@@ -32,7 +35,7 @@ def check_first_row(table: Table, ends: list[int]) -> None:
 
 
 def check_columns(table: Table, ends: list[int], extra: list[int]) -> None:
-    """For a file with more than two columns, whose ends no header names."""
+    """Refuses a wide file whose unnamed first columns may not be the ends of edges."""
     if _is_matrix(table):
         raise QtdsgdError(
             f"{table.path} looks like a matrix. Give a mixing matrix as --weights, and an "
@@ -44,6 +47,8 @@ def check_columns(table: Table, ends: list[int], extra: list[int]) -> None:
     # As in `a -- b`, or where a name holds a space.
     is_loose = table.holds_text(extra[0]) or table.cells[extra].isna().any(axis=None)
     is_loose = is_loose and not any(table.names.values())
+    if any(re.search("[;\t]", name) for name in table.distinct(ends[1])[0]):
+        raise QtdsgdError(f"{table.path} seems to have names with commas. Put each in quotes.")
     if is_tagged or is_loose or _lists_neighbours(*cells) or _has_row_numbers(*cells[:3]):
         raise QtdsgdError(
             f"{table.path} has more than two columns, and its first two may not be the ends of "

@@ -13,22 +13,18 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.spelling import identifier, plain
 from qtdsgd.network import graphs, weights
 from qtdsgd.network.weights import Network
-from qtdsgd.readers.cells import identifier, plain
+from qtdsgd.readers.network import matrix_files
 from qtdsgd.readers.network.edge_lists import read_edge_list
-from qtdsgd.readers.network.matrix_files import (
-    is_matrix_market,
-    read_matrix_market,
-    read_square_table,
-)
 from qtdsgd.readers.network.names import Names, are_distinct
 from qtdsgd.readers.text import format_suffix, read_bytes, read_utf8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UsersGraph:
-    """As it was given."""
+    """A user's graph as it was given, before its attributes are interpreted."""
 
     names: Names
     # The attributes of each edge, indexed by the numbers of its two ends.
@@ -75,7 +71,7 @@ def graph_sequence(graphs: Iterable[nx.Graph]) -> nx.Graph:
 
 
 def read_graph(given: Any, flag: str = "topology", *, directed: bool = False) -> UsersGraph:
-    """`directed` is for a format that doesn't say."""
+    """Reads a file, a data frame or a networkx graph. `directed` is for an edge list."""
     if isinstance(given, pd.DataFrame):
         return _of_edge_list("the table of links", given.to_csv(index=False).encode(), directed)
     if not isinstance(given, str):
@@ -93,8 +89,8 @@ def read_graph(given: Any, flag: str = "topology", *, directed: bool = False) ->
         # The Topology Zoo's files repeat edges without saying that they may.
         gml = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", content.decode(), count=1)
         return _of_labelled(given, _parsed(given, "GML", nx.parse_gml, gml, None))
-    if is_matrix_market(given, content):
-        matrix = read_matrix_market(given, content)
+    if matrix_files.is_matrix_market(given, content):
+        matrix = matrix_files.read_matrix_market(given, content)
         links = pd.DataFrame({"value": matrix.data}, pd.MultiIndex.from_arrays(matrix.coords))
         names = Names.numbered(given, matrix.shape[0], first=1)
         links = links if (matrix.data != 1).any() else links[[]]
@@ -132,7 +128,7 @@ def _of_networkx(graph: nx.Graph) -> UsersGraph:
 
 
 def _of_labelled(path: str, graph: nx.Graph) -> UsersGraph:
-    """Nodes are named by their labels if no two share one, and sorted as in an edge list."""
+    """Names the nodes by their labels if no two share one, and sorts them as edge lists do."""
     if not graph:
         raise QtdsgdError(f"{path} has no nodes.")
     ids = {node: str(node) for node in graph}
@@ -144,9 +140,8 @@ def _of_labelled(path: str, graph: nx.Graph) -> UsersGraph:
     )
     both = ([each[node] for node in nodes] for each in (names, ids))
     found = _of_graph(Names(path, *both), graph, nodes)
-    return dataclasses.replace(
-        found, links=found.links.drop(columns=["id", "key"], errors="ignore")
-    )
+    links = found.links.drop(columns=["id", "key"], errors="ignore")
+    return dataclasses.replace(found, links=links)
 
 
 def read_weights(given: Any) -> tuple[Network, Names]:
@@ -155,9 +150,9 @@ def read_weights(given: Any) -> tuple[Network, Names]:
         names = [*map(str, given.columns)]
     elif isinstance(given, str):
         source, content = given, read_utf8(given)
-        if is_matrix_market(given, content):
-            matrix = read_matrix_market(given, content)
+        if matrix_files.is_matrix_market(given, content):
+            matrix = matrix_files.read_matrix_market(given, content)
         else:
-            matrix, names = read_square_table(given, content)
+            matrix, names = matrix_files.read_square_table(given, content)
     network = weights.from_matrix(matrix, f"--weights={given}" if source is given else source)
     return network, Names.if_distinct(source, names or [""] * network.nodes)

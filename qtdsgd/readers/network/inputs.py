@@ -1,11 +1,15 @@
 """Reads a user's graph, link costs, speeds and availability, and puts their nodes in one order."""
 
+import math
+import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qtdsgd.clock.speeds import Trace
-from qtdsgd.common.build_cache import Once
+import numpy as np
+
+from qtdsgd.clock.speeds import SpeedModel, Trace
+from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.network.weights import Network
 from qtdsgd.readers.network import topology
@@ -14,9 +18,10 @@ from qtdsgd.readers.network.graph_files import read_graph, read_weights
 from qtdsgd.readers.network.names import Names, found_among, order, places_among
 from qtdsgd.readers.network.speed_files import read_speeds
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.runs import network_parts
+from qtdsgd.settings.config import affecting, is_built_in
 
-_PARTS = ("topology", "weights", "link_costs", "speeds", "availability")
+# What reading gives. Unlike a user's code, each has a size and is known by its content.
+CONTENTS = (Network, Trace, Topology, Availability)
 
 
 class UsersNetwork(NamedTuple):
@@ -27,40 +32,40 @@ class UsersNetwork(NamedTuple):
 
 class NetworkInputs:
     def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell, self._once = tell, Once()
+        self._tell, self._cache = tell, BuildCache()
 
     def read(self, given: Mapping[str, Any], sites: Names | None) -> UsersNetwork:
-        """The nodes' order is that of `sites`, where the data names them."""
+        """Reads all that `given` names, in the order of `sites` if the data names its nodes."""
         own = {
             name: given[name]
-            for name in _PARTS
-            if name in given and not network_parts.is_built_in(name, given[name])
+            for name in affecting("network files")
+            if name in given and not is_built_in(name, given[name])
         }
-        once, names, directed = self._once.call, sites, bool(given.get("directed"))
+        cached, names, directed = self._cache.call, sites, bool(given.get("directed"))
         attributes = given.get("bandwidth_attribute"), given.get("latency_attribute")
         if "topology" in own:
             flags = () if "link_costs" in given else attributes
-            own["topology"] = once(self._topology, own["topology"], sites, directed, *flags)
+            own["topology"] = cached(self._topology, own["topology"], sites, directed, *flags)
             names = own["topology"].names
         if "weights" in own:
-            own["weights"], names = once(self._weights, own["weights"], sites)
+            own["weights"], names = cached(self._weights, own["weights"], sites)
         if "link_costs" in own:
             context = names, given.get("nodes"), directed
-            own["link_costs"] = once(self._link_costs, own["link_costs"], *context, *attributes)
+            own["link_costs"] = cached(self._link_costs, own["link_costs"], *context, *attributes)
             names = own["link_costs"].names
         if isinstance(own.get("speeds"), str):
-            own["speeds"] = once(self._trace, own["speeds"], given.get("nodes") == 1, names)
+            own["speeds"] = cached(self._trace, own["speeds"], given.get("nodes") == 1, names)
         elif "speeds" in own:
-            own["speeds"] = once(network_parts.users_speeds, own["speeds"])
+            own["speeds"] = cached(_users_speeds, own["speeds"])
         if "availability" in own:
-            own["availability"] = once(self._availability, own["availability"], names)
+            own["availability"] = cached(self._availability, own["availability"], names)
         return UsersNetwork(own, names)
 
     def _graph(self, flag: str, given: Any, directed: bool, *attributes: str | None) -> Topology:
         flags = dict(zip(("bandwidth", "latency"), attributes, strict=False))
         found = topology.interpreted(read_graph(given, flag, directed=directed), flags or None)
         if flag == "topology":
-            topology.check_connected(found)
+            found.check_connected()
         if isinstance(given, str) or found.figures:
             self._tell(str(found))
         return found
@@ -114,3 +119,15 @@ class NetworkInputs:
         if isinstance(given, str):
             self._tell(str(found))
         return found
+
+
+def _users_speeds(given: Any) -> SpeedModel:
+    if isinstance(given, np.ndarray) and given.ndim == 2 and given.size:
+        return Trace(given.astype(float))
+    mean = given.mean if isinstance(given, SpeedModel) else None
+    if not isinstance(mean, numbers.Real) or not 0 < float(mean) < math.inf:
+        raise QtdsgdError(
+            "speeds must be a name, a file, an array of (rounds, nodes), or an object with a "
+            "positive number `mean` and a method draw(rng, rounds, nodes)."
+        )
+    return given

@@ -1,6 +1,5 @@
-"""The bandwidths and latencies that a user's graph gives its links."""
+"""Reads bandwidths and latencies from the attributes of a user's graph."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,42 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.readers.cells import is_gap, plain
-
-UNITS = {"bandwidth": "bit/s", "latency": "s", "uplink": "bit/s"}
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class LinkFigures:
-    """NaN stands where the user gave none."""
-
-    # Rows of sender and receiver, each once.
-    arcs: np.ndarray
-    bandwidth: np.ndarray
-    latency: np.ndarray
-    # For each node.
-    uplink: np.ndarray
-
-    @property
-    def is_empty(self) -> bool:
-        return all(np.isnan(getattr(self, name)).all() for name in UNITS)
-
-    def of(self, arcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bandwidth and the latency of any arcs."""
-        key = [np.int64(len(self.uplink)), 1]
-        places = pd.Index(self.arcs @ key).get_indexer(pd.Index(arcs @ key))
-        return np.append(self.bandwidth, np.nan)[places], np.append(self.latency, np.nan)[places]
-
-    def among(self, kept: np.ndarray, places: np.ndarray) -> "LinkFigures":
-        """`places` has each node's new number, or −1."""
-        rows = (places[self.arcs] >= 0).all(axis=1)
-        figures = self.bandwidth[rows], self.latency[rows], self.uplink[kept]
-        return LinkFigures(places[self.arcs[rows]], *figures)
-
-    def renumbered(self, places: np.ndarray, nodes: int) -> "LinkFigures":
-        uplink = np.full(nodes, np.nan)
-        uplink[places] = self.uplink
-        return dataclasses.replace(self, arcs=places[self.arcs], uplink=uplink)
+from qtdsgd.common.spelling import plain
+from qtdsgd.network.link_figures import UNITS, LinkFigures
+from qtdsgd.readers.cells import is_gap
 
 
 class Attribute(NamedTuple):
@@ -55,7 +21,7 @@ class Attribute(NamedTuple):
 
     @classmethod
     def parsed(cls, figure: str, flag: str | None) -> "Attribute":
-        """From NAME or NAME*FACTOR."""
+        """Reads NAME or NAME*FACTOR."""
         name, star, text = (flag or figure).partition("*")
         factor = float(pd.to_numeric(text.strip(), errors="coerce")) if star else 1.0
         if not 0 < factor < math.inf:
@@ -72,7 +38,7 @@ class Attribute(NamedTuple):
 def values_of(
     table: pd.DataFrame, figure: str, attribute: Attribute, source: str, names: Sequence[str]
 ) -> np.ndarray:
-    """For each row of a table that is indexed by nodes, or by the ends of links."""
+    """Reads one figure for each row of a table that is indexed by nodes or by links."""
     columns = attribute.among(table.columns)
     if len(columns) > 1:
         raise QtdsgdError(f"{source} has {listing(columns)}, for one figure. Keep one of them.")
@@ -95,7 +61,7 @@ def values_of(
 def gathered(
     rows: pd.DataFrame, uplink: np.ndarray, source: str, names: Sequence[str], *, directed: bool
 ) -> LinkFigures:
-    """`rows` has the three figures, by sender and receiver. `uplink` has the nodes' own."""
+    """Merges `rows` of figures, by sender and receiver, with the nodes' own `uplink`."""
     ends = rows.index.to_frame().to_numpy()
     by_sender = rows["uplink"].groupby(level=0)
     for node in np.flatnonzero(by_sender.nunique().reindex(range(len(names))) > 1)[:1]:
@@ -124,5 +90,6 @@ def described(each: Sequence[LinkFigures]) -> str:
         values = np.concatenate([getattr(figures, name) for figures in each])
         if not np.isnan(values).all():
             low, high = np.nanmin(values), np.nanmax(values)
-            ranges.append(f"{name} {low:.3g}{f' to {high:.3g}' * int(high > low)} {unit}")
+            span = f"{low:.3g} to {high:.3g}" if high > low else f"{low:.3g}"
+            ranges.append(f"{name} {span} {unit}")
     return ", ".join(ranges)

@@ -35,7 +35,7 @@ def read_matrix_market(path: str, content: bytes) -> scipy.sparse.coo_array:
 
 
 def read_square_table(path: str, content: bytes) -> tuple[np.ndarray, list[str]]:
-    """With its nodes' names, from a header or a first column. Without either, they are empty."""
+    """Reads a matrix, and its nodes' names from any header or first column."""
     sheet = Sheet(path, content, has_comments=True)
     sheet.refuse_numbered_header(header := find_header(sheet.head))
     table = sheet.table(header)

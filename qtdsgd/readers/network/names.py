@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.readers.cells import are_numbered, identifier
+from qtdsgd.common.spelling import identifier
+from qtdsgd.readers.cells import are_numbered
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +23,8 @@ class Names:
 
     @classmethod
     def numbered(cls, source: str, count: int, first: int = 0) -> "Names":
-        """For a file that says only where each node stands."""
-        return cls(
-            source, *([str(at + start) for at in range(count)] for start in (first, 1 - first))
-        )
+        """Numbers the nodes of a file that says only where each stands."""
+        return cls(source, *([*map(str, range(at, at + count))] for at in (first, 1 - first)))
 
     @classmethod
     def if_distinct(cls, source: str, names: Sequence[str]) -> "Names":
@@ -42,7 +41,7 @@ def are_distinct(names: Sequence[str]) -> bool:
 
 
 def by_name(given: Sequence[str], nodes: Names) -> np.ndarray | None:
-    """For each node, its position in `given`, if that holds just their names."""
+    """Gives each node's position in `given`, if that holds just their names."""
     names = [*map(identifier, given)]
     namings = [[*map(identifier, each)] for each in (nodes.names, nodes.ids)]
     # Among numbered nodes, gpu3 is node 3.
@@ -56,7 +55,7 @@ def by_name(given: Sequence[str], nodes: Names) -> np.ndarray | None:
 
 
 def order(source: str, given: Sequence[str], nodes: Names | None) -> np.ndarray:
-    """For each node of the run, its position in `given`. A file without names gives empty ones."""
+    """Gives each node's position in `given`. A file without names has empty ones there."""
     names, as_given = [*map(identifier, given)], np.arange(len(given))
     if nodes is None:
         return np.argsort([*map(int, names)]) if are_numbered(names) else as_given
@@ -89,14 +88,14 @@ def _mismatch(source: str, given: Sequence[str], nodes: Names) -> QtdsgdError:
 
 
 def found_among(nodes: Names, more: Names) -> np.ndarray | None:
-    """Where each of the run's nodes stands in a file that names them all, and others too."""
+    """Finds the run's nodes in a file that names them all, and others too."""
     number = {identifier(name): at for at, name in enumerate(more.names)}
     places = [number.get(identifier(name), -1) for name in nodes.names]
     return np.array(places) if -1 not in places and len(places) < len(number) else None
 
 
 def places_among(some: Names, nodes: Names) -> np.ndarray:
-    """For each node of a file that may leave some out, its number in the run."""
+    """Gives the number in the run of each node of a file that may leave some out."""
     if (found := by_name(some.names, nodes)) is not None:
         return np.argsort(found)
     for naming in (nodes.names, nodes.ids):

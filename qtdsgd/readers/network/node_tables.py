@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.readers.cells import identifier, plain
+from qtdsgd.common.spelling import identifier, plain
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import Header, find_header, past_units
 from qtdsgd.readers.network.names import Names, by_name
@@ -26,7 +26,7 @@ NODE = re.compile(
 
 
 def read_table(path: str, nodes: Names | None, value: re.Pattern[str]) -> Table:
-    """`value` matches the names that a column of the values may have."""
+    """Reads a table of nodes' values. `value` matches the names that their column may have."""
 
     def is_header(words: list[str], _: set[str]) -> bool:
         return any(each.fullmatch(word) for word in words for each in (CLOCK, NODE, value))
@@ -50,10 +50,17 @@ def headed(names: dict[int, str], kind: re.Pattern[str]) -> list[int]:
     return [column for column, name in names.items() if kind.fullmatch(plain(name))]
 
 
+def sorted_columns(table: Table) -> tuple[list[int], list[int], list[int]]:
+    """Tells the columns of clocks, those of row indices, and the others apart."""
+    clocks, indices = headed(table.names, CLOCK), headed(table.names, INDEX)
+    indices += [1] if any(table.names.values()) and table.names.get(1) == "" else []
+    return clocks, indices, sorted(table.names.keys() - {*clocks, *indices})
+
+
 def by_node(
     table: Table, node: int, values: np.ndarray, clocks: list[int]
 ) -> tuple[np.ndarray, list[str]]:
-    """A node's rows are its rounds, in the order of their clock, or else in the file's."""
+    """Turns rows of node and value into rounds, in the order of their clock or of the file."""
     table.check_filled(node)
     codes, names = pd.factorize(table.each(node, identifier).astype(object))
     counts = np.bincount(codes)
@@ -71,7 +78,7 @@ def by_node(
 
 
 def _times(table: Table, column: int) -> np.ndarray:
-    """Numbers or ISO dates. Other text stays in the file's order."""
+    """Reads numbers or ISO dates to sort by. Other text stays in the file's order."""
     if not table.holds_text(column):
         return table.numbers([column])[:, 0]
     dates = pd.to_datetime(table.each(column), format="ISO8601", errors="coerce", utc=True)

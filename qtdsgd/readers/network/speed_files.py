@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.readers.cells import counts_up, plain
+from qtdsgd.common.spelling import plain
+from qtdsgd.readers.cells import counts_up
 from qtdsgd.readers.network import speed_validation
 from qtdsgd.readers.network.names import Names, order
-from qtdsgd.readers.network.node_tables import CLOCK, INDEX, NODE, by_node, headed, read_table
+from qtdsgd.readers.network.node_tables import NODE, by_node, headed, read_table, sorted_columns
 from qtdsgd.readers.table import Table
 
 _SPEED = re.compile(
@@ -43,12 +44,9 @@ class MeasuredSpeeds:
 
 
 def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False) -> MeasuredSpeeds:
-    """`nodes` are the graph's. A lone column has a row for each, unless the run has `one_node`."""
+    """Reads speeds for the graph's `nodes`. A lone column has a row for each, unless `one_node`."""
     table = read_table(path, nodes, _SPEED)
-    has_header = any(table.names.values())
-    clocks, indices = headed(table.names, CLOCK), headed(table.names, INDEX)
-    indices += [1] if has_header and table.names.get(1) == "" else []
-    columns = sorted(table.names.keys() - {*clocks, *indices})
+    clocks, indices, columns = sorted_columns(table)
     _refuse_seconds(table, columns, clocks)
 
     if _has_rounds_as_columns(table):
@@ -58,11 +56,8 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
         readings = speed_validation.positive(table, pair[1:])[:, 0]
         (speeds, names), used = by_node(table, pair[0], readings, clocks), [*pair, *clocks]
     elif len(table.names) == 1 and not one_node:
-        speeds, names, used = (
-            speed_validation.positive(table, columns).T,
-            [""] * len(table.cells),
-            columns,
-        )
+        speeds, used = speed_validation.positive(table, columns).T, columns
+        names = [""] * len(table.cells)
     else:
         speeds, used = speed_validation.positive(table, columns), columns
         names = [table.names[column] for column in columns]
@@ -73,7 +68,7 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
 
 
 def _refuse_seconds(table: Table, columns: list[int], clocks: list[int]) -> None:
-    """Taken for speeds, they would make the slowest node the fastest."""
+    """Refuses durations, which as speeds would make the slowest node the fastest."""
     seconds = {*headed(table.names, _DURATION)}
     names = [plain(table.names[column]) for column in columns]
     is_beside_ids = len(names) == 1 and (names[0] in _MACHINES or NODE.fullmatch(names[0]))
@@ -99,7 +94,7 @@ def _has_rounds_as_columns(table: Table) -> bool:
 def _node_and_speed(
     table: Table, columns: list[int], clocks: list[int], indices: list[int], graph: Names | None
 ) -> list[int]:
-    """Those two columns, if the file has a row for each node."""
+    """Finds the columns of node and speed, if the file has a row for each node."""
     first = columns[0]
     has_names = len(columns) == 2 and graph is not None and graph.are(table.each(first))
     if not any(table.names.values()):
@@ -118,11 +113,8 @@ def _node_and_speed(
             "and one headed speed, in gradients a second. It has: "
             f"{listing(table.names.values())}."
         )
-    if (
-        plain(table.names[first]) in _MACHINES
-        and len(columns) == 2
-        and table.cells[first].is_unique
-    ):
+    may_head_ids = len(columns) == 2 and plain(table.names[first]) in _MACHINES
+    if may_head_ids and table.cells[first].is_unique:
         warn(
             f"{table.path} is read as two nodes, {listing(table.names[at] for at in columns)}. If "
             "it has a row for each node, head its columns node and speed."

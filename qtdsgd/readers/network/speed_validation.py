@@ -28,7 +28,7 @@ def _counts_rounds(table: Table, column: int) -> QtdsgdError:
 
 
 def check_nodes(table: Table, columns: list[int], speeds: np.ndarray, *, has_clock: bool) -> None:
-    """For a column a node. Times or totals under any name would pass for a very fast one."""
+    """Catches a column of times or totals, which would pass for a very fast node."""
     steps = np.diff(speeds, axis=0)
     is_unix = (speeds.min(axis=0) > _UNIX_TIME) & (speeds.min(axis=0) > 1e3 * speeds.min())
     for at in np.flatnonzero(is_unix & (steps >= 0).all(axis=0))[:1]:

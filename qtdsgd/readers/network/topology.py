@@ -9,10 +9,11 @@ import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.network import graphs
-from qtdsgd.network.weights import Network
+from qtdsgd.network.link_figures import UNITS, LinkFigures
+from qtdsgd.network.weights import Network, of_arcs, union
 from qtdsgd.readers.network import link_attributes
 from qtdsgd.readers.network.graph_files import UsersGraph
-from qtdsgd.readers.network.link_attributes import UNITS, Attribute, LinkFigures
+from qtdsgd.readers.network.link_attributes import Attribute, gathered, values_of
 from qtdsgd.readers.network.names import Names
 
 _ROUND = Attribute("round")
@@ -52,35 +53,23 @@ class Topology:
         names = Names(self.names.source, [self.names.names[at] for at in kept])
         return dataclasses.replace(self, names=names, rounds=rounds, figures=figures)
 
+    def check_connected(self) -> None:
+        """Refuses a graph whose nodes can't all reach each other, even over several rounds."""
+        whole, names = union(self.rounds), self.names
+        graphs.check_connected(whole.nodes, whole.edges, names.source, names.names, whole.directed)
+
     def __str__(self) -> str:
         whole = union(self.rounds)
-        return (
-            f"{Path(self.source).name}: {self.nodes:,} nodes "
-            f"({listing(self.names.names, 4)}), {len(whole.edges):,} "
-            f"{'one-way ' * whole.directed}links"
-            + f" over {len(self.rounds):,} rounds" * (len(self.rounds) > 1)
-            + self.tidied
-            + (f", {link_attributes.described(self.figures)}." if self.figures else ".")
-        )
-
-
-def union(rounds: Sequence[Network]) -> Network:
-    if len(rounds) == 1:
-        return rounds[0]
-    directed = rounds[0].directed
-    edges = graphs.canonical(np.concatenate([each.edges for each in rounds]), directed=directed)
-    return Network.unweighed(rounds[0].nodes, edges, directed)
-
-
-def of_arcs(nodes: int, rounds: Sequence[np.ndarray], *, directed: bool) -> list[Network]:
-    """Where every link has its reverse, the graph is an undirected one."""
-    directed = directed and any(map(graphs.has_one_way_links, rounds))
-    edges = (graphs.canonical(arcs, directed=directed) for arcs in rounds)
-    return [Network.unweighed(nodes, each, directed) for each in edges]
+        links = f"{len(whole.edges):,} {'one-way links' if whole.directed else 'links'}"
+        if len(self.rounds) > 1:
+            links += f" over {len(self.rounds):,} rounds"
+        figures = f", {link_attributes.described(self.figures)}" if self.figures else ""
+        nodes = f"{self.nodes:,} nodes ({listing(self.names.names, 4)})"
+        return f"{Path(self.source).name}: {nodes}, {links}{self.tidied}{figures}."
 
 
 def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> Topology:
-    """`flags` name the attributes with the figures. With None, another source has the figures."""
+    """Finds a graph's rounds, and the figures in the attributes that any `flags` name."""
     names, source, ends = graph.names.names, graph.names.source, graph.ends
     rounds = _rows_of_each_round(graph)
     networks = of_arcs(len(names), [ends[rows] for rows in rounds], directed=graph.directed)
@@ -89,20 +78,11 @@ def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> To
 
     figures = []
     if any(a.among(t.columns) for a in attributes.values() for t in (graph.links, graph.sites)):
-        values = {
-            figure: link_attributes.values_of(graph.links, figure, attribute, source, names)
-            for figure, attribute in attributes.items()
-        }
+        values = {f: values_of(graph.links, f, a, source, names) for f, a in attributes.items()}
         table = pd.DataFrame(values, graph.links.index)
-        uplink = link_attributes.values_of(
-            graph.sites, "uplink", attributes["uplink"], source, names
-        )
-        figures = [
-            link_attributes.gathered(
-                table.iloc[rows], uplink, source, names, directed=graph.directed
-            )
-            for rows in rounds
-        ]
+        uplink = values_of(graph.sites, "uplink", attributes["uplink"], source, names)
+        by_round = (table.iloc[rows] for rows in rounds)
+        figures = [gathered(t, uplink, source, names, directed=graph.directed) for t in by_round]
     figures = [] if all(each.is_empty for each in figures) else figures
 
     loops = int((ends[:, 0] == ends[:, 1]).sum())
@@ -112,14 +92,6 @@ def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> To
         remarks["with figures for each direction"] = remarks.pop(next(iter(remarks)))
     tidied = "".join(f", {count:,} {what}" for what, count in remarks.items() if count > 0)
     return Topology(source, graph.names, networks, figures, graph.directed, tidied)
-
-
-def check_connected(topology: Topology) -> None:
-    """Over time, where the graph changes."""
-    whole, names = union(topology.rounds), topology.names
-    graphs.check_connected(whole.nodes, whole.edges, names.source, names.names)
-    if whole.directed:
-        graphs.check_strongly_connected(whole.edges, names.source, names.names)
 
 
 def _rows_of_each_round(graph: UsersGraph) -> list[np.ndarray]:
@@ -155,15 +127,13 @@ def _check_attributes(
         for unit in filter(None, map(graph.units.get, found)):
             if unit.strip("()[] ") not in _USUAL_UNITS[UNITS[figure]] and attribute.factor == 1:
                 flag = f", or give a factor as in --{figure}_attribute={found[0]}*1e-3"
+                flag = "" if figure == "uplink" else flag
                 raise QtdsgdError(
-                    f"{source} has {found[0]} in {unit}. Convert it to {UNITS[figure]}"
-                    f"{flag * (figure != 'uplink')}."
+                    f"{source} has {found[0]} in {unit}. Convert it to {UNITS[figure]}{flag}."
                 )
     used = {column for each in (_ROUND, *attributes.values()) for column in each.among(columns)}
     if unused := [column for column in columns if column not in used]:
-        mend = (
-            "If one holds a link's cost, name it in --bandwidth_attribute or --latency_attribute."
-        )
+        mend = "If one is a link's cost, name it in --bandwidth_attribute or --latency_attribute."
         warn(
             f"The link attributes of {source} are not used: {listing(unused)}. "
             f"{mend if attributes else '--link_costs takes their place.'}"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtdsgd.clock.conditions import Conditions
-from qtdsgd.step.computation import Computation
+from qtdsgd.step.computation import Computation, StepPlan
 from qtdsgd.step.mixing import SparseLayout, choose_layout
 
 # Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
@@ -37,23 +37,19 @@ def shared_layout(runs: list[Conditions]) -> SparseLayout | None:
 
 
 def most_rounds(
-    computation: Computation,
-    load: Load,
-    layout: SparseLayout | None,
-    runs: list[Conditions],
-    work_allowed: float | None = None,
+    computation: Computation, load: Load, plan: StepPlan, runs: list[Conditions], work: float = 0
 ) -> int:
-    """How many rounds fit in one call. The default allowance of multiply-adds suits a CPU."""
-    nodes = computation.nodes
+    """How many rounds fit in one call. By default, its `work` in multiply-adds suits a CPU."""
+    nodes, layout = computation.nodes, plan.sparse
     inputs = 8 * nodes
-    if computation.script.asynchronous:
+    if computation.rule.asynchronous:
         inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
     elif computation.links_vary:
         inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2
     gradients = load.capacity * computation.local_steps * load.multiply_adds
-    work = nodes * (gradients + min(nodes, 64) * load.parameters)
+    of_a_round = nodes * (gradients + min(nodes, 64) * load.parameters)
     on_a_cpu = _SEGMENT_WORK_OF_CONVOLUTIONS if load.has_convolutions else _SEGMENT_WORK
-    return max(1, int(min((work_allowed or on_a_cpu) / work, _SEGMENT_INPUTS / inputs)))
+    return max(1, int(min((work or on_a_cpu) / of_a_round, _SEGMENT_INPUTS / inputs)))
 
 
 def even_part(total: int, most: int) -> int:
@@ -67,7 +63,6 @@ def room_for_terms(rounds: int, nodes: int, usual: float, block: int) -> int:
 
 
 def terms_of_an_event(runs: list[Conditions]) -> float:
-    """On average, in the run that has the most."""
-    if runs[0].cycle and runs[0].cycle.pairwise:
-        return 1
-    return max(1, *(float(run.links.network.in_degrees.mean()) for run in runs))
+    """Gives the mean number of models that an event reads, in the run that has the most."""
+    gossiping = (run for run in runs if not (run.cycle and run.cycle.pairwise))
+    return max([1, *(float(run.links.network.in_degrees.mean()) for run in gossiping)])

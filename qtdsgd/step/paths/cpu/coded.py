@@ -5,7 +5,7 @@ CPU's cores, and a node pays for its own neighbours alone.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Inbox(NamedTuple):
 
     def weighted_sum(self, node: jax.Array) -> list[jax.Array]:
         """Σ_{j≠i} w_ij·(low_j + spacing_j·codes_j), for each tensor."""
-        senders, blocks, gains, bases = row_of(self[1:], node)
+        _, senders, blocks, gains, bases = row_of(self._replace(codes=[]), node)
 
         def add_block(block: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
             for term in range(_BLOCK):
@@ -50,9 +50,7 @@ class Inbox(NamedTuple):
         return list(lax.fori_loop(0, blocks, add_block, start))
 
 
-def deliver(
-    mixing: DenseMixing, messages: Sequence[tuple[jax.Array, ...]], split: NodeSplit
-) -> Inbox:
+def deliver(mixing: DenseMixing, messages: Sequence[Any], split: NodeSplit) -> Inbox:
     """Takes each tensor's codes below 256, lows and spacings, with a row for each node."""
     codes, lows, spacings = zip(*messages, strict=True)
     scales = jnp.stack([jnp.stack(lows, axis=1), jnp.stack(spacings, axis=1)], axis=1)

@@ -1,5 +1,7 @@
 """The form of a convolution that XLA's CPU computes fastest."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -7,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qtdsgd.tracing import jaxprs
+from qtdsgd.common.aliases import Array
+from qtdsgd.tracing import jaxprs, products
 from qtdsgd.tracing.jaxprs import Equation
 
 # With this many output channels, XLA takes a kernel of half the speed.
@@ -16,8 +19,23 @@ _NARROW = 16
 _CACHED_NUMBERS = 2**15
 
 
+def rewritten(function: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
+    """Gives the function with convolutions that are fast on a CPU, at this precision."""
+
+    def replacement(equation: Equation, operands: Sequence[Array]) -> list[Array]:
+        # XLA's CPU has only some of the products in bfloat16.
+        own, rounded = products.coarsened(equation, operands, precision, natively=False)
+        if own.primitive.name == products.DOT:
+            return jaxprs.bind(own, rounded)
+        # It is slower still for the grouped convolutions that vmap would make.
+        return [jax.custom_batching.sequential_vmap(functools.partial(fast_form, own))(*rounded)]
+
+    dots = [] if precision == "float32" else [products.DOT]
+    return jaxprs.replacing(function, [products.CONVOLUTION, *dots], replacement)
+
+
 def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.Array:
-    """Inside a loop, it is fast only for NHWC and HWIO, and autodiff writes other forms."""
+    """Computes a convolution as NHWC and HWIO, the only form that is fast inside a loop."""
     numbers, rank = equation.params["dimension_numbers"], images.ndim
     (batch, features, *pixels), (outputs, inputs, *taps) = numbers.lhs_spec, numbers.rhs_spec
     order = numbers.out_spec[0], *numbers.out_spec[2:], numbers.out_spec[1]
@@ -28,20 +46,16 @@ def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
     changed = jaxprs.changed(equation, dimension_numbers=usual)
 
     def apart(array: jax.Array, axes: list[int]) -> jax.Array:
-        """The barrier keeps XLA from folding the transpose back into the convolution."""
+        """Transposes behind a barrier, so that XLA can't fold that into the convolution."""
         return array if axes == sorted(axes) else lax.optimization_barrier(array.transpose(axes))
 
     def convolved(images: jax.Array, kernel: jax.Array) -> jax.Array:
         if _is_a_3x3_kernels_gradient(equation):
-            layers = (
-                images.transpose(features, *pixels, batch),
-                kernel.transpose(inputs, *taps, outputs),
-            )
-            return _as_products(*layers, result.dtype).transpose(np.argsort(order).tolist())
-        images, kernel = (
-            apart(images, [batch, *pixels, features]),
-            apart(kernel, [*taps, inputs, outputs]),
-        )
+            x = images.transpose(features, *pixels, batch)
+            slopes = kernel.transpose(inputs, *taps, outputs)
+            return _as_products(x, slopes, result.dtype).transpose(np.argsort(order).tolist())
+        images = apart(images, [batch, *pixels, features])
+        kernel = apart(kernel, [*taps, inputs, outputs])
         if _gains_from_pairs(changed, kernel, result.shape[order[-2]]):
             found = _in_pairs(changed, images, kernel)
         else:
@@ -59,7 +73,7 @@ def fast_form(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.A
 
 
 def _is_a_3x3_kernels_gradient(equation: Equation) -> bool:
-    """Of a plain layer that keeps its size. Autodiff writes it with the slopes as the kernel."""
+    """Whether it is the kernel's gradient of a plain 3×3 layer that keeps its size."""
     params, (images, kernel) = equation.params, (each.aval.shape for each in equation.invars)
     numbers, groups = params["dimension_numbers"], ("feature_group_count", "batch_group_count")
     steps = (*params["window_strides"], *params["lhs_dilation"], *params["rhs_dilation"])
@@ -73,7 +87,7 @@ def _is_a_3x3_kernels_gradient(equation: Equation) -> bool:
 
 
 def _as_products(inputs: jax.Array, slopes: jax.Array, dtype: Any) -> jax.Array:
-    """From NHWC arrays to (inputs' channels, 3, 3, slopes' channels).
+    """Computes that gradient from NHWC arrays, as (inputs' channels, 3, 3, slopes' channels).
 
     As a convolution, its products have three rows. Here the inputs are shifted up and down and the
     slopes sideways, so one product of three times the channels gives all nine taps.
@@ -106,7 +120,7 @@ def _gains_from_pairs(equation: Equation, kernel: jax.Array, width: int) -> bool
 
 
 def _in_pairs(equation: Equation, images: jax.Array, kernel: jax.Array) -> jax.Array:
-    """Two neighbouring output pixels as one of twice the channels, by a kernel one tap wider."""
+    """Computes two neighbouring pixels as one of twice the channels, by a wider kernel."""
     before = [(0, 0)] * (kernel.ndim - 3)
     both = [jnp.pad(kernel, [*before, shift, (0, 0), (0, 0)]) for shift in ((0, 1), (1, 0))]
     strides = (*equation.params["window_strides"][:-1], 2)

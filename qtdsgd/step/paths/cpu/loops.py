@@ -16,7 +16,7 @@ _MIXED_AT_ONCE = 2**20
 
 
 def in_blocks(mix: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """For a function that treats each column apart. The last block overlaps the one before it."""
+    """Applies a function of columns block by block. The last overlaps the one before it."""
 
     def blocked(*matrices: jax.Array) -> jax.Array:
         rows, columns = matrices[0].shape

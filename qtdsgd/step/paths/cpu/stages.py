@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import BY_SLOT, MIXES, Call, call_of, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 _BETWEEN_NODES = MIXES | {"all_reduce"}
 
@@ -60,7 +60,10 @@ def stages(program: Program, *, silent: bool) -> Stages:
     found = Stages([], [], [])
     for equation in equations:
         results = {*equation.outvars}
-        found[2 if late & results else 0 if early & results else 1].append(equation)
+        if late & results:
+            found.after.append(equation)
+        else:
+            (found.before if early & results else found.own).append(equation)
     return found
 
 
@@ -70,7 +73,7 @@ def pulls_by_node(program: Program, cut: Stages) -> list[Equation]:
     return [e for e in calls_of("pull", cut.before).values() if whole.isdisjoint(e.outvars)]
 
 
-def has_stages(script: Script) -> bool:
+def has_stages(rule: TracedRule) -> bool:
     """Whether the rule treats each number apart, and takes its gradients between two mixings."""
 
     def holds_for(program: Program) -> bool:
@@ -80,5 +83,5 @@ def has_stages(script: Script) -> bool:
         only_rows = all(atom.aval.shape for each in own + after for atom in each.outvars)
         return only_rows and not calls_of("gradient", before + after)
 
-    plain = not (script.asynchronous or script.kinds & BY_SLOT or script.method.links == "server")
-    return plain and script.pointwise and all(map(holds_for, script.steps))
+    plain = not (rule.asynchronous or rule.kinds & BY_SLOT or rule.method.links == "server")
+    return plain and rule.pointwise and all(map(holds_for, rule.steps))

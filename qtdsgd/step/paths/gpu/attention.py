@@ -11,6 +11,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import folded
 from qtdsgd.problems.transformer import CausalAttention
 
@@ -26,7 +27,7 @@ _OF_DROPOUT = ("dropout_rate", "dropout_rng", "broadcast_dropout", "deterministi
 
 @contextlib.contextmanager
 def fused(implementation: Implementation) -> Iterator[None]:
-    """Within this, Flax's and JAX's attention are fused in bfloat16 wherever cuDNN allows it."""
+    """Opens a context in which Flax's and JAX's attention are fused, where cuDNN allows it."""
     of_jax, of_linen = (_swapped(each, implementation) for each in (_OF_JAX, _OF_LINEN))
 
     def intercept(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
@@ -83,13 +84,10 @@ def _fits(query: jax.Array, key: jax.Array, value: jax.Array, **options: Any) ->
 
 
 def _attention(
-    implementation: Implementation,
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
-    mask: Any = None,
-    **options: Any,
+    implementation: Implementation, query: Array, key: Array, value: Array, **options: Any
 ) -> jax.Array:
+    mask = options.pop("mask", None)
+
     def attend(mask: Any, *inputs: jax.Array) -> jax.Array:
         return _OF_JAX(*inputs, mask=mask, implementation=implementation, **options)
 
@@ -115,7 +113,7 @@ def _attention(
 
 
 def _over_all_samples(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under vmap, all nodes' samples form one batch. JAX's own rule for cuDNN mishandles masks."""
+    """Makes one batch of all nodes' samples under vmap. JAX's own rule mishandles masks."""
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap

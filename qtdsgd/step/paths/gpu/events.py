@@ -15,21 +15,18 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.clock.event_clock import EventDraws
-from qtdsgd.common.aliases import Array, Tree
+from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import row_of
-from qtdsgd.problems.gradients import Batch
-from qtdsgd.problems.kernels import flipped
-from qtdsgd.problems.shards import Shards
 from qtdsgd.step import event_inputs
-from qtdsgd.step.computation import Numbers, Packed, Private
-from qtdsgd.step.event_inputs import Inputs, Terms, Turns
-from qtdsgd.step.events import Events, Leaves, State, Stepped, TakeGradient
+from qtdsgd.step.computation import Packed, Private, Segment
+from qtdsgd.step.event_inputs import Turns
+from qtdsgd.step.events import EventRow, Events, Leaves, State, Stepped
 from qtdsgd.step.paths.gpu.nodes import GpuNodes, fused
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.flows import NOTHING, Flow, Sources
 from qtdsgd.tracing.replay import Tensors
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 _OTHERS: Sources = frozenset({"what other nodes have written"})
 
@@ -42,17 +39,15 @@ class _GradientFlow(Flow):
         sources = _OTHERS if call.kind == "average" else NOTHING.union(*operands)
         if call.kind == "gradient":
             self.of_gradients |= sources
-        return [sources] * len(call.kernels)
+        return [sources] * call.tensors
 
 
-def gradients_can_come_first(script: Script) -> bool:
+def gradients_can_come_first(rule: TracedRule) -> bool:
     """Whether no gradient of a cycle depends on the events of other nodes since the last one."""
-    written_by_partners = cycles.shared(script) if cycles.is_pairwise(script) else ()
-    leaves = [
-        _OTHERS if at in written_by_partners else NOTHING for at in range(len(script.kernels))
-    ]
+    written_by_partners = cycles.shared(rule) if rule.is_pairwise else ()
+    leaves = [_OTHERS if at in written_by_partners else NOTHING for at in range(len(rule.kernels))]
     flow = _GradientFlow()
-    flow.of(script.step, leaves)
+    flow.of(rule.step, leaves)
     return not flow.of_gradients
 
 
@@ -65,52 +60,30 @@ class _Carry(NamedTuple):
     clipped: jax.Array
 
 
-class _Event(NamedTuple):
-    round: jax.Array
-    turn: Turns
-    batches: Batch
-    # False for the events that fill up a call or a round's last wave.
-    happens: Array
-
-
 class GpuEvents(GpuNodes, Events):
-    def advance(
-        self,
-        state: State,
-        numbers: Numbers,
-        shards: Shards,
-        fixed: None,
-        inputs: Inputs,
-        start: jax.Array,
-        count: jax.Array,
-    ) -> tuple[State, tuple[jax.Array]]:
+    def advance(self, state: State, segment: Segment) -> tuple[State, tuple[jax.Array]]:
         local, kept = self.plan.split.local, self.computation.models_kept
-        one_wave = functools.partial(self._wave, numbers, shards, inputs.terms)
 
-        def one_round(carry: _Carry, waves: _Event) -> tuple[_Carry, None]:
-            return lax.scan(one_wave, carry, waves)
+        def one_round(carry: _Carry, waves: EventRow) -> tuple[_Carry, None]:
+            return lax.scan(functools.partial(self._wave, segment), carry, waves)
 
         models = self._joined(state.shared, (local * kept,))
         carry = _Carry(models, state.newest, state.own, state.private, jnp.zeros(local))
-        carry, _ = lax.scan(one_round, carry, self._events(numbers, shards, inputs, start, count))
+        carry, _ = lax.scan(one_round, carry, self._events(segment))
         shared = self._apart(carry.models.reshape(local, kept, -1))
         return State(shared, carry.newest, carry.own, carry.private), (carry.clipped,)
 
-    def _events(
-        self, numbers: Numbers, shards: Shards, inputs: Inputs, start: jax.Array, count: jax.Array
-    ) -> _Event:
-        """By round, wave, and place in the wave."""
-        segment, nodes, wave = self.plan.segment, self.plan.split.nodes, self.plan.wave
+    def _events(self, segment: Segment) -> EventRow:
+        """Arranges a call's events by round, wave, and place in the wave."""
+        rounds, nodes, wave = self.plan.segment, self.plan.split.nodes, self.plan.wave
         padding = [(0, 0), (0, -nodes % wave)]
-        turns = jax.tree.map(lambda a: jnp.pad(a, padding).ravel(), inputs.turns)
-        round, place = np.divmod(np.arange(len(turns.node)), len(turns.node) // segment)
-        batches = self.batches_of(numbers, turns, shards)
-        events = _Event(start + round, turns, batches, (round < count) & (place < nodes))
-        return jax.tree.map(lambda a: a.reshape(segment, -1, wave, *a.shape[1:]), events)  # type: ignore[no-any-return]
+        turns = jax.tree.map(lambda a: jnp.pad(a, padding).ravel(), segment.inputs.turns)
+        round, place = np.divmod(np.arange(len(turns.node)), len(turns.node) // rounds)
+        happens = (round < segment.count) & (place < nodes)
+        events = EventRow(segment.start + round, turns, self.batches_of(segment, turns), happens)
+        return jax.tree.map(lambda a: a.reshape(rounds, -1, wave, *a.shape[1:]), events)  # type: ignore[no-any-return]
 
-    def _wave(
-        self, numbers: Numbers, shards: Shards, terms: Terms, carry: _Carry, events: _Event
-    ) -> tuple[_Carry, None]:
+    def _wave(self, segment: Segment, carry: _Carry, events: EventRow) -> tuple[_Carry, None]:
         turns, kept = events.turn, self.computation.models_kept
         rows, here = self.locate(turns.node)
         own, private = jax.tree.map(lambda a: a[rows], (carry.own, carry.private))
@@ -120,13 +93,12 @@ class GpuEvents(GpuNodes, Events):
         for_gradients: Any = private
         if not is_alone:
             old = own | self._apart(carry.models[rows * kept + turns.cycle % kept])
-            private, for_gradients = self._gradients_of_all(numbers, shards, events, old, private)
+            private, for_gradients = self._gradients_of_all(segment, events, old, private)
 
-        def in_turn(models: jax.Array, each: tuple[_Event, Leaves, Any]) -> tuple[jax.Array, Any]:
+        def in_turn(models: jax.Array, each: tuple[EventRow, Leaves, Any]) -> tuple[jax.Array, Any]:
             event, own, held = each
-            take = self.from_samples(numbers, shards, event.batches) if is_alone else _looked_up
-            models, stepped = self._event(numbers, terms, models, event, own, take, held)
-            clipped = stepped.clipped if cycles.is_lossy(self.computation.script) else None
+            models, stepped = self._event(segment, models, event, own, held)
+            clipped = stepped.clipped if self.computation.rule.is_lossy else None
             new = {at: stepped.leaves[at] for at in own}
             return models, (new, clipped, stepped.kept if is_alone else None)
 
@@ -145,53 +117,48 @@ class GpuEvents(GpuNodes, Events):
         return _Carry(models, newest, own, private, counts), None
 
     def _gradients_of_all(
-        self, numbers: Numbers, shards: Shards, events: _Event, old: Leaves, private: Private
+        self, segment: Segment, events: EventRow, old: Leaves, private: Private
     ) -> tuple[Private, Tensors]:
         """Each node's new `Private`, and its directions with a second axis over its gradients."""
 
-        def of_one(each: tuple[_Event, Leaves, Private]) -> Any:
+        def of_one(each: tuple[EventRow, Leaves, Private]) -> Any:
             event, old, private = each
-            from_samples = self.from_samples(numbers, shards, event.batches)
+            from_samples = self.from_samples(segment, event.batches)
 
             def noted(x: Tensors, number: Array, batch: Array, kept: Any) -> tuple[Tensors, Any]:
                 direction, private = from_samples(x, number, batch, kept[0])
                 note = functools.partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
                 return direction, (private, jax.tree.map(note, kept[1], direction))
 
-            models = (old[at] for at in self.computation.script.models)
-            kept = private, [jnp.zeros((self.batches_a_step, *each.shape)) for each in models]
+            models = (old[at] for at in self.computation.rule.models)
+            kept = (
+                private,
+                [jnp.zeros((self.computation.rule.most_gradients, *each.shape)) for each in models],
+            )
             # The node's own leaves stand in for their average, on which no gradient depends.
-            return self.cycle(numbers, event.round, event.turn, old, old, noted, kept).kept
+            return self.cycle(segment.hyper, event, old, old, noted, kept).kept
 
         each = events, old, private
         found = lax.map(of_one, each) if self.plan.node_by_node else jax.vmap(of_one)(each)
         return found  # type: ignore[no-any-return]
 
     def _event(
-        self,
-        numbers: Numbers,
-        terms: Terms,
-        models: jax.Array,
-        event: _Event,
-        own: Leaves,
-        take_gradient: TakeGradient,
-        for_gradients: Any,
+        self, segment: Segment, models: jax.Array, event: EventRow, own: Leaves, for_gradients: Any
     ) -> tuple[jax.Array, Stepped]:
         turn, kept = event.turn, self.computation.models_kept
         row, here = self.locate(turn.node)
         mine = row_of(models, row * kept + turn.cycle % kept)
-        senders, slots, weights = self.terms_of(turn, terms)
+        senders, slots, weights = self.terms_of(turn, segment.inputs.terms)
         heard = models.at[senders * kept + slots].get(mode="promise_in_bounds")
         summed = here * turn.own_weight * mine + jnp.sum(weights[:, None] * heard, axis=0)
         average = self.plan.split.total(summed)
 
         old, averages = own | self._apart(mine), self._apart(average)
-        stepped = self.cycle(
-            numbers, event.round, turn, old, averages, take_gradient, for_gradients
-        )
+        take = self.from_samples(segment, event.batches) if self.plan.wave == 1 else _looked_up
+        stepped = self.cycle(segment.hyper, event, old, averages, take, for_gradients)
         new = self._joined({at: stepped.leaves[at] for at in averages}, ())
         writes = [(turn.node, new)]
-        if cycles.is_pairwise(self.computation.script):
+        if self.computation.rule.is_pairwise:
             writes.insert(0, (turn.partner, average))
         for node, values in writes:
             row, here = self.locate(node)
@@ -204,11 +171,10 @@ class GpuEvents(GpuNodes, Events):
 
     @property
     def _shared(self) -> dict[int, jax.ShapeDtypeStruct]:
-        """One node's leaves that neighbours read, as they are stored."""
-        script = self.computation.script
-        flip = functools.partial(flipped, kernels=script.kernels)
-        stored = jax.eval_shape(flip, jax.tree.leaves(script.state))
-        return {at: stored[at] for at in cycles.shared(script)}
+        """One node's leaves that neighbours read."""
+        rule = self.computation.rule
+        leaves = jax.tree.leaves(rule.state)
+        return {at: leaves[at] for at in cycles.shared(rule)}
 
     def _joined(self, leaves: Leaves, rows: tuple[int, ...]) -> jax.Array:
         columns = [jnp.float32(leaves[at]).reshape(*rows, -1) for at in sorted(leaves)]
@@ -231,15 +197,13 @@ class GpuEvents(GpuNodes, Events):
     def scratch(self, parameters: int, numbers_per_sample: int) -> int:
         plan, computation = self.plan, self.computation
         shared = sum(each.size for each in self._shared.values())
-        leaves = sum(each.size for each in jax.tree.leaves(computation.script.state))
+        leaves = sum(each.size for each in jax.tree.leaves(computation.rule.state))
         rows = computation.nodes * computation.models_kept + plan.block
         samples = plan.capacity * (1 if plan.node_by_node else plan.wave)
-        of_a_wave = plan.wave * (2 * leaves + (2 + self.batches_a_step) * parameters)
+        of_a_wave = plan.wave * (2 * leaves + (2 + computation.rule.most_gradients) * parameters)
         activations = samples * fused(numbers_per_sample)
         return rows * shared + of_a_wave + activations + self.scratch_of_draws
 
 
-def _looked_up(
-    x: Tensors, number: Array, batch: Array, directions: Tensors
-) -> tuple[Tensors, Tree]:
+def _looked_up(x: Tensors, number: Array, batch: Array, directions: Tensors) -> tuple[Tensors, Any]:
     return row_of(directions, number), directions

@@ -50,7 +50,7 @@ class Kernels:
         names = {products.CONVOLUTION, _SCATTER_ADD}
         if self.precision != "float32":
             names.add(products.DOT)
-        return products.replacing(gradient, names, self._replacement)
+        return jaxprs.replacing(gradient, names, self._replacement)
 
     def _replacement(self, equation: Equation, operands: Sequence[Array]) -> list[Array]:
         if equation.primitive.name == _SCATTER_ADD:
@@ -61,9 +61,7 @@ class Kernels:
         is_dot = equation.primitive.name == products.DOT
         # A CPU has convolutions in bfloat16, and only some of the other products.
         natively = self.on_a_gpu or (self.precision == "bfloat16" and not is_dot)
-        equation, operands = products.coarsened(
-            equation, operands, self.precision, natively=natively
-        )
+        equation, operands = products.coarsened(equation, operands, self.precision, natively)
         if is_dot:
             return jaxprs.bind(equation, operands)
         if operands[0].dtype != given:
@@ -75,13 +73,13 @@ class Kernels:
 
 
 def _is_a_kernels_gradient(equation: Equation) -> bool:
-    """Autodiff writes it as a convolution that sums over the samples, where others sum channels."""
+    """Whether a convolution sums over the samples, as only a kernel's gradient does."""
     sums_samples = equation.params["dimension_numbers"].lhs_spec[1] == 0
     return bool(sums_samples and equation.params["feature_group_count"] == 1)
 
 
 def _kernels_gradient(equation: Equation, inputs: Array, slopes: Array) -> jax.Array:
-    """Under vmap, the nodes become groups of the batch, which XLA takes for convBackwardFilter.
+    """Convolves so that vmap makes groups of the batch, which XLA takes for convBackwardFilter.
 
     JAX would make them groups of features. That is a forward convolution with a huge window.
     """
@@ -118,7 +116,7 @@ def _is_a_small_embeddings_gradient(equation: Equation) -> bool:
 
 
 def _added_by_product(table: Array, rows: Array, updates: Array) -> jax.Array:
-    """To add in a fixed order, XLA would sort every number of every lookup."""
+    """Adds rows by a product. For a fixed order, a scatter would sort every number."""
     one_hot = jax.nn.one_hot(rows.ravel(), len(table), dtype=table.dtype, axis=0)
     by_row = updates.reshape(rows.size, -1)
     return jnp.asarray(table + jnp.dot(one_hot, by_row, precision=lax.Precision.HIGHEST))

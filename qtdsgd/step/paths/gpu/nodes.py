@@ -11,7 +11,6 @@ from qtdsgd.common.aliases import Tree
 from qtdsgd.problems.gradients import Gradients
 from qtdsgd.step.computation import Nodes
 from qtdsgd.step.paths.gpu.gradients import Kernels
-from qtdsgd.tracing.calls import most_calls
 
 # A call draws about this many of its batches' sample numbers before its first round.
 _DRAWN_AHEAD = 2**22
@@ -20,7 +19,7 @@ _COPIES_OF_A_DRAW = 3
 
 
 def fused(numbers_per_sample: int) -> int:
-    """Autodiff lists every value that the backward pass reads. A GPU recomputes most of them."""
+    """Estimates the numbers that a sample keeps on a GPU, which recomputes most activations."""
     return numbers_per_sample // 2
 
 
@@ -44,7 +43,7 @@ def _kept_apart_in_a_grid(gradients: Tree) -> Tree:
 
 @_kept_apart_in_a_grid.def_vmap
 def _behind_a_barrier(count: int, stacked: list[Any], gradients: Tree) -> tuple[Tree, Any]:
-    """To fuse the update into a product, XLA would write out each run's α at the models' size."""
+    """Keeps the update out of the product, where XLA would write α out at the models' size."""
     return jax.tree.map(lax.optimization_barrier, gradients), stacked[0]
 
 
@@ -58,12 +57,8 @@ class GpuNodes(Nodes):
         return _Gradients(problem, self.plan.node_by_node, rewritten=self.kernels.rewritten)
 
     @property
-    def batches_a_step(self) -> int:
-        return max(most_calls(each, "gradient") for each in self.computation.script.steps)
-
-    @property
     def _draws_a_round(self) -> int:
-        batches = self.computation.local_steps * max(1, self.batches_a_step)
+        batches = self.computation.local_steps * max(1, self.computation.rule.most_gradients)
         return self.computation.nodes * batches * self.plan.capacity
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.compressors.sparsifiers import RandomK, TopK
-from qtdsgd.tracing.traced_rule import Script
+from qtdsgd.tracing.traced_rule import TracedRule
 
 _DIGIT_BITS = 4
 # Up to this size, every number is compared with every other.
@@ -19,7 +19,7 @@ _RANKED_IN_ONE_PASS = 1024
 
 
 def top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
-    """Exactly `kept` of the largest non-negative int32 scores, the earlier ones among equals."""
+    """Marks exactly `kept` of the largest non-negative int32 scores, the earlier among equals."""
     position = jnp.arange(scores.size)
     if scores.size <= _RANKED_IN_ONE_PASS:
         beats = scores - (position >= position[:, None]) >= scores[:, None]
@@ -35,7 +35,7 @@ def top_mask(scores: jax.Array, kept: jax.Array) -> jax.Array:
 
 
 def _largest_where(holds: Callable[[jax.Array], jax.Array], bits: int) -> jax.Array:
-    """Digit by digit, for a condition that holds from 0 up to some number below 2^bits."""
+    """Finds digit by digit the largest number below 2^bits up to which a condition holds."""
     found = jnp.int32(0)
     for shift in reversed(range(0, bits, _DIGIT_BITS)):
         digits = np.arange(1, 1 << min(_DIGIT_BITS, bits - shift), dtype=np.int32)
@@ -55,8 +55,8 @@ _TWINS: dict[type, type] = {TopK: _TopK, RandomK: _RandomK}
 
 
 @functools.lru_cache(maxsize=32)
-def by_digits(script: Script) -> Script:
-    """The script with this selection in its sparsifier, if it has one."""
-    compressor = script.parts[1]
+def by_digits(rule: TracedRule) -> TracedRule:
+    """Gives the rule with this selection in its sparsifier, if it has one."""
+    compressor = rule.parts.compressor
     twin = _TWINS.get(type(compressor))
-    return script.with_compressor(twin(**vars(compressor))) if twin else script
+    return rule.with_compressor(twin(**vars(compressor))) if twin else rule

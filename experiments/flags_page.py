@@ -1,0 +1,24 @@
+"""Prints docs/flags.md."""
+
+import textwrap
+
+from qtdsgd.cli.help import ABOUT_AXES, meaning, sections, shown_default
+
+
+def reference_page() -> str:
+    in_python = (
+        "In Python, each is a keyword of `qtdsgd.run`, and those for devices and hosts are "
+        "keywords of `qtdsgd.setup`."
+    )
+    lines = ["# Flags", "", "<!-- Generated from the config by `make docs`. -->", ""]
+    lines.append(textwrap.fill(f"{ABOUT_AXES} {in_python}", 100))
+    for title, flags in sections():
+        lines += ["", f"## {title}", "", "| Flag | Default | Meaning |", "|---|---|---|"]
+        for name, setting in flags.items():
+            text = meaning(setting).replace("|", r"\|")
+            lines.append(f"| `--{name}` | {shown_default(setting)} | {text} |")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(reference_page(), end="")

@@ -1,0 +1,62 @@
+"""The one place where messages leave the nodes, in rounds and events, under every plan."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qtdsgd.common.aliases import Array
+from qtdsgd.common.keys import derive_each
+from qtdsgd.tracing.calls import Call
+from qtdsgd.tracing.replay import Tensors, compress
+
+
+class Sent(NamedTuple):
+    """One tensor of a message. Its arrays have an axis over the senders, if the tensor had one."""
+
+    # As the receivers decode it.
+    received: jax.Array
+    bits: Array
+    # How many of its numbers lay outside the quantizer's range.
+    clipped: Array
+    # How many numbers one sender's tensor has.
+    size: int
+    # What `encode` made of it.
+    codes: Any = None
+
+
+def transmit(
+    call: Call,
+    tensors: Tensors,
+    fields: Tensors,
+    keys: Tensors,
+    encode: Callable[[jax.Array, jax.Array], Any] | None = None,
+) -> list[Sent]:
+    """Sends one node's message, or those of all the device's nodes.
+
+    Args:
+        call: The rule's `send` or `exchange`, or an `all_reduce` of values that no send has sent.
+        tensors: What it sends.
+        fields: The traced fields of its compressor.
+        keys: For each tensor, its sender's key, or a key for each sender.
+        encode: For a plan that mixes compressed messages without decoding them.
+    """
+    found = []
+    for number, (key, tensor) in enumerate(zip(keys, tensors, strict=True)):
+        for_each_sender: Any = jax.vmap if key.ndim else lambda function: function
+        codec: Callable[..., Any] = functools.partial(compress, call, number, fields)
+        shape = tensor.shape[key.ndim :]
+        if call.kind == "exchange":
+            codec, shape = functools.partial(_on_each_link, codec), shape[1:]
+        codes = encode and for_each_sender(encode)(key, tensor)
+        found.append(Sent(*for_each_sender(codec)(key, tensor), math.prod(shape), codes))  # type: ignore[call-arg]
+    return found
+
+
+def _on_each_link(codec: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:
+    """Compresses a node's message for each slot. They are equally long, so it gives one's bits."""
+    values, bits, clipped = jax.vmap(codec)(derive_each(key, jnp.arange(len(by_slot))), by_slot)
+    return values, bits[0], clipped[0]

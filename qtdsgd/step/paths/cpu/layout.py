@@ -1,0 +1,169 @@
+"""Rewrites a computation so that it holds each dense kernel as (outputs, inputs).
+
+The rest of the step only sees a model of other shapes. A user's code still sees its own layout.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qtdsgd.common.aliases import Array, Params
+from qtdsgd.problems.kernels import flipped, kernels_of
+from qtdsgd.problems.problem import Problem
+from qtdsgd.step.computation import Computation
+from qtdsgd.step.paths.cpu.dense import fast_dense_layers
+from qtdsgd.tracing import jaxprs
+from qtdsgd.tracing.calls import CALL, Call, call_of
+from qtdsgd.tracing.jaxprs import Equation, Program
+from qtdsgd.tracing.replay import Replay, Tensors
+from qtdsgd.tracing.traced_rule import TracedRule
+
+
+def transposed(computation: Computation) -> Computation:
+    rule, optimizer = computation.rule, computation.optimizer
+    return dataclasses.replace(
+        computation,
+        rule=_transposed_rule(rule, rule.context.nodes),
+        problem=_transposed_problem(computation.problem),
+        optimizer=optimizer if isinstance(optimizer, str) else _transposed_optimizer(optimizer),
+        model_signature=(*computation.model_signature, "transposed"),
+    )
+
+
+def _flip(params: Params) -> Params:
+    """Turns one node's parameters from either layout to the other."""
+    leaves, tree = jax.tree.flatten(params)
+    return jax.tree.unflatten(tree, flipped(leaves, kernels_of(params)))
+
+
+def _transposed_problem(problem: Problem) -> Problem:
+    def taking_transposed(function: Any) -> Any:
+        return function and (lambda params, *others: function(_flip(params), *others))
+
+    return dataclasses.replace(
+        problem,
+        initial=lambda key: _flip(problem.initial(key)),
+        sample_losses=taking_transposed(problem.sample_losses),
+        outputs=taking_transposed(problem.outputs),
+        training=taking_transposed(problem.training),
+        layers=fast_dense_layers,
+    )
+
+
+def _transposed_optimizer(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    def update(gradient: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
+        updates, state = optimizer.update(_flip(gradient), state, _flip(params))
+        return _flip(updates), state
+
+    return optax.GradientTransformation(lambda params: optimizer.init(_flip(params)), update)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _TransposedRule(TracedRule):
+    original: TracedRule
+
+    def on_rows(self, count: int) -> TracedRule:
+        return self if self.fits_rows(count) else _transposed_rule(self.original, count)
+
+
+@functools.lru_cache(maxsize=64)
+def _transposed_rule(original: TracedRule, rows: int) -> TracedRule:
+    rule, turned_call = original.on_rows(rows), functools.cache(_transposed_call)
+
+    def retraced(program: Program, kernels: Sequence[bool], axis: tuple[int, ...] = ()) -> Program:
+        """Traces it anew. `kernels` marks its stacked inputs, and `axis` is their first."""
+
+        def function(*inputs: Array) -> Tensors:
+            held = [*_wrapped(inputs[: len(kernels)], kernels), *inputs[len(kernels) :]]
+            outputs, _ = _Transposing(turned_call).values(program, held, None)
+            return _as_held(outputs, rule.kernels)
+
+        forms = [each.aval for each in program.jaxpr.invars]
+        for at, is_kernel in enumerate(kernels):
+            shape = (*axis, *forms[at].shape[len(axis) :])
+            forms[at] = _form(forms[at].update(shape=shape), is_kernel)
+        return jaxprs.trace(function, *forms)[0]
+
+    node_axis = () if rule.asynchronous else (rows,)
+    steps = {id(each): retraced(each, rule.kernels, node_axis) for each in rule.steps}
+    leaves, tree = jax.tree.flatten(rule.state)
+    gathered = {turned_call(call): each for call, each in rule.traits.gathered.items()}
+    changes: dict[str, Any] = {
+        "init": retraced(rule.init, kernels_of(rule.context.params)),
+        "step": steps[id(rule.step)],
+        "local_step": steps.get(id(rule.local_step)),
+        "state": jax.tree.unflatten(tree, map(_form, leaves, rule.kernels)),
+        "traits": dataclasses.replace(rule.traits, gathered=gathered),
+    }
+    fields = {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
+    return _TransposedRule(**fields | changes, original=original)
+
+
+def _transposed_call(call: Call) -> Call:
+    transposes = tuple(map(operator.ne, call.transposes, call.kernels))
+    return dataclasses.replace(call, transposes=transposes)
+
+
+def _form(leaf: Any, is_kernel: bool) -> jax.ShapeDtypeStruct:
+    shape = (*leaf.shape[:-2], *leaf.shape[:-3:-1]) if is_kernel else leaf.shape
+    return jax.ShapeDtypeStruct(shape, leaf.dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Transposed:
+    """A kernel as it is held. It is turned only if the rule does more than elementwise work."""
+
+    held: jax.Array
+
+
+class _Transposing(Replay):
+    """Repeats a program's equations and calls on `_Transposed` values. `handle` maps the calls."""
+
+    def run(self, program: Program, inputs: Sequence[Array], carry: Any) -> tuple[Tensors, Any]:
+        outputs, carry = self.values(program, inputs, carry)
+        return [jnp.asarray(_as_seen(each)) for each in outputs], carry
+
+    def apply(self, equation: Equation, operands: list[Array], carry: Any) -> tuple[list[Any], Any]:
+        name = equation.primitive.name
+        if call := call_of(equation):
+            fields = len(operands) - call.tensors
+            others = call.kernels if call.kind == "pull" else [False] * fields
+            reply = CALL.bind(*_as_held(operands, [*call.kernels, *others]), call=self.handle(call))
+            return _wrapped(reply, call.kernels), carry
+        arrays = [each for each in operands if isinstance(each, _Transposed) or jnp.ndim(each)]
+        if name in jaxprs.ELEMENTWISE and {*map(type, arrays)} == {_Transposed}:
+            held = [getattr(each, "held", each) for each in operands]
+            return [_Transposed(*jaxprs.bind(equation, held))], carry
+        # A body takes its operands as they are, except for those that a loop changes.
+        kept = len(operands) if jaxprs.bodies(equation) else 0
+        if name == "scan":
+            kept = jaxprs.scan_sizes(equation)[0]
+        return super().apply(equation, [*operands[:kept], *map(_as_seen, operands[kept:])], carry)
+
+
+def _wrapped(tensors: Sequence[Array], kernels: Sequence[bool]) -> list[Any]:
+    return [_Transposed(a) if flip else a for a, flip in zip(tensors, kernels, strict=True)]
+
+
+def _as_seen(value: Any) -> Any:
+    return value.held.swapaxes(-1, -2) if isinstance(value, _Transposed) else value
+
+
+def _as_held(values: Sequence[Any], kernels: Sequence[bool]) -> Tensors:
+    """Gives the arrays to hold. A value that comes twice stays one array."""
+
+    def turned(value: Any, is_kernel: bool) -> jax.Array:
+        if is_kernel and isinstance(value, _Transposed):
+            return value.held
+        seen = jnp.asarray(_as_seen(value))
+        return seen.swapaxes(-1, -2) if is_kernel else seen
+
+    pairs = [*zip(values, kernels, strict=True)]
+    distinct = {(id(value), is_kernel): turned(value, is_kernel) for value, is_kernel in pairs}
+    return [distinct[id(value), is_kernel] for value, is_kernel in pairs]
