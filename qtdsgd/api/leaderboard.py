@@ -127,7 +127,7 @@ def _warn_of_entries_that_dont_count(found: Sequence[ScenarioResult], folder: Pa
 
 
 def _with_earlier_entries(found: Sequence[ScenarioResult], folder: Path | None) -> Leaderboard:
-    """One that lacks a scenario is left out, since it would look as if it had missed there."""
+    """Adds the folder's entries, but not one that lacks a scenario and would seem to miss there."""
     stored = [scenario_results.users_results(folder, result) if folder else {} for result in found]
     listed = {each.method for each in found[0].entries}
     for name in sorted({name for each in stored for name in each} - listed):
@@ -184,7 +184,7 @@ def _that_can_run(names: list[str], cloud_regions: str | None, *, are_named: boo
 
 
 def _scenario_result(scenario: str, prepared: PreparedScenario, *, retrain: bool) -> ScenarioResult:
-    """The shipped one, or an empty one that retraining fills."""
+    """Gives a scenario's shipped results, or empty ones that retraining fills."""
     with quietly("No run here uses"):
         digests = prepared.digests()
     if retrain:

@@ -228,7 +228,7 @@ def _seeds(
 def _marked_and_scored(
     folder: ResultFolder, winners: Sequence[Winner], run_ids: Sequence[Sequence[str]], trials: int
 ) -> list[Score]:
-    """Each winner's runs note how it was found, for every later report."""
+    """Scores each winner, and notes in its runs how it was found, for every later report."""
     runs = {run.run_id: run for run in folder.read_all()}
     search = 1 + max(run.tuning.get("search", 0) for run in runs.values())
     marks: dict[str, dict[str, Any]] = {}

@@ -146,7 +146,7 @@ def checkpoints(machine: Machine, cpu: Machine) -> Iterator[Finding]:
 
 
 def resumed(case: str, settings: Mapping[str, Any], machine: Machine, options: Options) -> Finding:
-    """The second chunk begins in mid-run, so it can't pass by starting over."""
+    """Compares a resumed run with an unbroken one. It begins in mid-run, so can't start over."""
     group = placement.fitted(trials.groups(settings, machine, options)[0])
     _, runs = next(group.chunks())
     folder = ResultFolder(None)

@@ -142,7 +142,10 @@ class EventClock:
         return Reads(counts, senders[entries], versions, weights[entries])
 
     def account(self, draws: EventDraws, spent: np.ndarray) -> None:
-        """Every cycle costs the same, so the devices count only the clipped numbers."""
+        """Charges the events.
+
+        Every cycle costs the same, so `spent` is only the clipped numbers.
+        """
         cycle, ledger, (rounds, events) = self.cycle, self.ledger, draws.nodes.shape
         ledger.add(
             gradients=cycle.gradients * np.maximum(draws.sizes, 0).sum(axis=1),

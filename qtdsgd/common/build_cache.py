@@ -17,7 +17,7 @@ class BuildCache:
         return self.get((function.__qualname__, *arguments), lambda: function(*arguments))
 
     def get(self, key: tuple[Any, ...], build: Callable[[], _Part]) -> _Part:
-        """The same, for a part that depends on less than `build` is given."""
+        """Gives the part with this key, and builds it the first time."""
         if (plain := _hashable(key)) not in self._built:
             # The key is kept, so that no other object can take over an id.
             self._built[plain] = key, build()

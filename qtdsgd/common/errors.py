@@ -54,7 +54,7 @@ def quietly(start: str = "") -> Iterator[None]:
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """The first few, for a message."""
+    """Lists the first few names, for a message."""
     texts = [*map(str, names)]
     shown = ", ".join(texts[:most])
     return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown

@@ -129,7 +129,7 @@ def _misses(best: Mapping[str, Score], is_open: bool) -> Iterator[str]:
 
 
 def _relapses(best: Mapping[str, Score]) -> Iterator[str]:
-    """A first crossing says little if the run then falls back."""
+    """Notes the methods that touch the target and then fall back from it."""
 
     def falls_back(score: Score, run: StoredRun) -> bool:
         meets = score.target.shortfalls(run.arrays) <= 0

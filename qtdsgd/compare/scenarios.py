@@ -90,7 +90,7 @@ def axes_of(runs: Sequence[StoredRun]) -> list[str]:
 
 
 def split_into_scenarios(runs: Sequence[StoredRun]) -> list[Scenario]:
-    """A run that ignores a setting, as all_reduce does the graph, is in each of its scenarios."""
+    """Sorts runs into scenarios. One that ignores a setting is in those of all its values."""
     # A b that a method only changes along with the graph, say, is still its own choice.
     swept = {
         name

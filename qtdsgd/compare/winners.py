@@ -7,7 +7,7 @@ from qtdsgd.store.run_files import StoredRun
 
 
 def entry_of(run: StoredRun) -> str:
-    """A method that was searched twice in one race, as with two compressors, is in it twice."""
+    """Names a run's entry in a race. A method that was searched twice has two."""
     number = run.tuning.get("entry", 1)
     name = str(run.settings["algorithm"])
     return f"{name} ({number})" if number > 1 else name

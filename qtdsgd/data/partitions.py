@@ -50,7 +50,7 @@ def _apportioned(total: int, log_shares: np.ndarray) -> np.ndarray:
 def _dirichlet_over_nodes(
     by_class: np.ndarray, counts: np.ndarray, config: RunSettings, rng: Generator
 ) -> list[np.ndarray]:
-    """Each class draws its shares of the nodes (Yurochkin et al., 2019)."""
+    """Shares out each class among the nodes, by a Dirichlet draw (Yurochkin et al., 2019)."""
     nodes, concentration = config.nodes, config.concentration
     shares = (_apportioned(count, _log_shares(concentration, nodes, rng)) for count in counts)
     owners = np.concatenate([np.repeat(np.arange(nodes), each) for each in shares])
@@ -65,7 +65,7 @@ def _dirichlet_over_nodes(
 def _dirichlet(
     by_class: np.ndarray, counts: np.ndarray, sizes: np.ndarray, config: RunSettings, rng: Generator
 ) -> list[np.ndarray]:
-    """Each node draws its class shares, and turns to its other classes when one runs out."""
+    """Fills each node by its own draw of class shares, from its other classes if one runs out."""
     ends, left = np.cumsum(counts), counts.copy()
     shards = [np.empty(size, by_class.dtype) for size in sizes]
     for node in rng.permutation(len(sizes)):

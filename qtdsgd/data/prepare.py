@@ -235,7 +235,7 @@ def _check_test_classes(name: str, names: np.ndarray, train: np.ndarray, test: n
 
 
 def _hold_out(data: Data, share: float) -> Data:
-    """The same test set for every seed."""
+    """Sets a share aside as the test set, the same for every seed."""
     if data.x_test is not None:
         raise QtdsgdError(f"--holdout is for data with no test set. Drop it for {data.name}.")
     test = stream(0, Purpose.HOLDOUT).permutation(len(data.y)) < max(1, round(share * len(data.y)))

@@ -144,7 +144,7 @@ class Chunk:
         return self._state_of(at).private.model_state if has_any else None
 
     def _state_of(self, at: int) -> LoopState:
-        """A host holds one run's state at a time, since a chunk's may be larger than it is."""
+        """Fetches one run's state. A whole chunk's may be larger than the host's memory."""
         nodes = self.loop.plan.split.nodes
         return jax.tree.map(lambda array: array[:nodes], transfers.fetch(self._state, at))
 

@@ -45,7 +45,7 @@ def _exchange() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
 
 
 def _every_hosts_piece(piece: bytes) -> list[bytes]:
-    """All hosts pass a piece of one length, a multiple of four."""
+    """Exchanges one piece of each host's. All have one length, a multiple of four."""
     by_host, to_all = _exchange()
     row = np.frombuffer(piece, np.uint32)[None]
     rows = jax.make_array_from_callback((jax.process_count(), row.size), by_host, lambda _: row)
@@ -77,7 +77,7 @@ def on_any(flag: bool) -> bool:
 
 
 def on_each(action: Callable[[], _Value]) -> _Value:
-    """Each host does its own `action`. If one fails, all raise, and none is left waiting."""
+    """Runs `action` on every host. If one fails, all raise, and none is left waiting."""
     try:
         value = action()
     except QtdsgdError as error:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def deferred_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM asks for a checkpoint. A second one acts at once."""
+    """Turns the first Ctrl-C or SIGTERM into an event. A second one acts at once."""
     asked = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield asked

@@ -14,7 +14,7 @@ _SHOWN_PLACES = 5
 
 
 def by_scenario(results: Sequence[ScenarioResult]) -> pd.DataFrame:
-    """A method that missed the target on any seed has no time and no rank."""
+    """Ranks the methods in each scenario. One that missed on any seed has no time or rank."""
     rows = []
     for result in results:
         # Geometric means, so that two times divide to their paired speed-up.

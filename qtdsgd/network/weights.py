@@ -89,7 +89,7 @@ class Network:
         return (scipy.sparse.diags_array(sent) - self.others).tocsr()
 
     def keeping(self, live: np.ndarray) -> "Network":
-        """A failed link's weight goes back to its senders' diagonals."""
+        """Keeps only the `live` edges. The others' weights go back to their senders' diagonals."""
         return Network(self.nodes, self.edges[live], self.weights[live], self.directed)
 
     def renumbered(self, places: np.ndarray) -> "Network":

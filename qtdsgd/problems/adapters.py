@@ -84,7 +84,7 @@ def from_module(module: Any, loss: str, example: jax.ShapeDtypeStruct) -> Proble
     always_draws = uses_first_argument(in_evaluation)
 
     def outputs(params: Params, state: ModelState, x: jax.Array) -> Any:
-        """A model that draws even here draws the same each time."""
+        """Evaluates the model. One that draws random numbers even here draws the same ones."""
         return forward(params, state, jax.random.key(0) if always_draws else None, x, None)[0]
 
     def training(
@@ -104,7 +104,7 @@ def from_module(module: Any, loss: str, example: jax.ShapeDtypeStruct) -> Proble
 
 
 def _differ(first: Any, second: Any) -> bool:
-    """A printed program leaves out the values of its arrays."""
+    """Whether two traced programs differ, in their text or in the values of their constants."""
     if str(first) != str(second):
         return True
     pairs = zip(_constants(first), _constants(second), strict=True)

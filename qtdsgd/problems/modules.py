@@ -57,7 +57,7 @@ def _masked(x: jax.Array, mask: jax.Array, own_mask: Any) -> Any:
 
 def of_linen(module: nn.Module, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forward]:
     def in_mode(is_training: bool) -> nn.Module:
-        """A field that the user has switched off stays off."""
+        """Sets the module's switches. A field that the user has switched off stays off."""
         changes: dict[str, Any] = {}
         for name in _SWITCHES.keys() & module.__dataclass_fields__:
             value, default = getattr(module, name), module.__dataclass_fields__[name].default

@@ -79,7 +79,7 @@ class Problem:
 
 
 def are_classes(labels: Any) -> bool:
-    """One for each sample, or for each position of a sequence. Targets are floats."""
+    """Whether the labels are class numbers, of samples or of positions. Targets are floats."""
     return bool(jnp.issubdtype(labels.dtype, jnp.integer))
 
 

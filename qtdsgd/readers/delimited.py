@@ -143,7 +143,7 @@ class Sheet:
                 )
 
     def refuse_short_rows(self, header: Header, width: int) -> None:
-        """A row that has lost a delimiter has its later cells in the wrong columns."""
+        """Refuses a row that has lost a delimiter, as its later cells are in the wrong columns."""
         for line, cells in self._records(self._lines[header.rows]):
             if len(cells) < width:
                 raise QtdsgdError(

@@ -97,7 +97,7 @@ def longest_waits(comparison: Comparison) -> pd.DataFrame | None:
 
 
 def _with_most(comparison: Comparison, name: str) -> StoredRun | None:
-    """A spanning tree or a ring shows only a part of the network."""
+    """Picks the run with the most links, as a tree or a ring shows only part of the network."""
     runs = [run for run in first_runs(comparison) if name in run.arrays]
     return max(runs, key=lambda run: len(run.arrays[name]), default=None)
 

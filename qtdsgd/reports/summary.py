@@ -38,7 +38,7 @@ def summarise(path: str | Path, *, report: bool, target: Target | None = None) -
 
 
 def target_for(path: str | Path, target: str | None) -> Target | None:
-    """The one that is given, or else the last command's."""
+    """Gives the target that is named, or else that of the folder's last command."""
     return parse_target(ResultFolder(path).last_target() if target is None else target)
 
 

@@ -71,7 +71,7 @@ def build_links(
 
 
 def _graphs(config: Config, own: dict[str, Any], rng: np.random.Generator) -> list[Network]:
-    """One for each round, until they repeat."""
+    """Gives a graph for each round, until they repeat."""
     if "weights" in own:
         return [own["weights"]]
     if "topology" in own:

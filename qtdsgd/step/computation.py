@@ -297,7 +297,7 @@ class Nodes(Loop):
         return jax.tree.map(pick, new, old)
 
     def held_still_if_absent(self, sizes: jax.Array, new: Tensors, old: Tensors) -> Tensors:
-        """A leaf that a step sets to the new model stays equal to the model."""
+        """Keeps absent nodes' old leaves. One that the step sets to the model stays equal to it."""
         rule = self.computation.rule
         models = {id(new[at]): at for at in rule.models}
         copies = rule.traits.copies - {*rule.models} if rule.sends_while_absent else ()

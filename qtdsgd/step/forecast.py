@@ -102,6 +102,6 @@ class Forecast:
         return self._loop(rounds).advance(State(leaves, Private(None, None)), segment)[1]
 
     def _from_zeros(self, hyper: Hyperparameters, start: jax.Array) -> Any:
-        """The compiler drops the zeros, since no count depends on them."""
+        """Meters some rounds from a state of zeros, which the compiler drops."""
         leaves = [jnp.zeros(each.shape, each.dtype) for each in self._shapes]
         return self._meters(self._rounds, leaves, hyper, start)

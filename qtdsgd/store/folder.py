@@ -59,7 +59,7 @@ class ResultFolder:
 
     @contextlib.contextmanager
     def locked(self, name: str, timeout: float = -1) -> Iterator[None]:
-        """The system releases the lock when its process dies, so a kill leaves none behind."""
+        """Holds a lock. The system releases it when the process dies, so a kill leaves none."""
         file = self.path / ".locks" / name
         lock = filelock.FileLock(file, timeout=timeout)
         try:
@@ -149,7 +149,7 @@ class ResultFolder:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Some Lustre and NFS mounts refuse every lock. Writes are atomic without them.
+    """Whether the file system has locks. Some Lustre and NFS mounts refuse every one.
 
     filelock would take that for a busy lock, or fall back on a file that outlives a kill.
     """

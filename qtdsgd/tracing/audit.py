@@ -123,7 +123,7 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
 
 
 def _at_server(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
-    """A leaf of no source, such as a counter, is the server's if the server's values read it."""
+    """Finds the server's own leaves: its means, and the counters that those read."""
     found = {at for at, each in enumerate(state) if each == {MEAN}}
     counters = {at for at, each in enumerate(state) if not each}
     while more := {at for at in counters - found if any(at in last.results[own] for own in found)}:

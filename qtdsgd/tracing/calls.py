@@ -241,7 +241,7 @@ def _floats(tree: Tree) -> Tree:
 
 
 def _whole_bits(bits: jax.Array, tensor: jax.Array) -> jax.Array:
-    """A count that can't be right becomes the lowest int32, which the clock then refuses."""
+    """Rounds bits up. A count that can't be right becomes negative, which the clock refuses."""
     if not jnp.issubdtype(bits.dtype, jnp.floating):
         return jnp.where(bits >= 0, bits, _NOT_BITS)
     # In a run that diverges, such a count is an effect and not the cause.

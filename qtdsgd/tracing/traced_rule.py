@@ -255,7 +255,7 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _without_keys(state: Tree) -> Tree:
-    """A checkpoint holds plain arrays."""
+    """Turns PRNG keys into plain arrays, which a checkpoint can hold."""
     arrays = jax.tree.map(jnp.asarray, state)
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
 

@@ -49,7 +49,7 @@ class Entrant:
 
 
 def given_at(given: Given, values: Mapping[str, Any]) -> Given:
-    """A user's field comes before a setting of the same name."""
+    """Sets a trial's values. A user's field comes before a setting of the same name."""
     parts = {role: part.at(values) for role, part in _own_parts(given).items()}
     own = _own_settings(given)
     return given | {name: value for name, value in values.items() if name not in own} | parts
@@ -96,7 +96,7 @@ def _value_given(given: Given, name: str) -> Any:
 
 
 def _identity(given: Given, searched: Iterable[str]) -> tuple[Any, ...]:
-    """All but the searched values, whose lists are choices for one search."""
+    """Tells entrants apart by all but the searched values, whose lists are one search's choices."""
 
     def of(value: Any) -> Any:
         if isinstance(value, OwnPart):
@@ -140,7 +140,7 @@ def _entrant(
 
 
 def _built_in(name: str, run: Run) -> Setting | None:
-    """The ranges of b and T_d run from one sample to all of a node's."""
+    """Gives a built-in setting, with b and T_d ranging from one sample to all of a node's."""
     samples, speed = int(run.conditions.node_sizes.max()), run.conditions.speeds.mean
     if name == "batch_size" and samples > 1:
         return dataclasses.replace(SETTINGS[name], search=(1, samples), high=samples)

@@ -73,5 +73,5 @@ def _lists_neighbours(sources: list[str], *others: list[str]) -> bool:
 
 
 def _has_row_numbers(first: list[str], second: list[str], third: list[str]) -> bool:
-    """The sources of a ring or a path count up too, but then each edge leads to the next."""
+    """Whether the first column counts rows. A ring's does too, but each edge leads to the next."""
     return counts_up(first) and first[1:] != second[:-1] and not {*second}.isdisjoint(third)
