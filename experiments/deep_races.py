@@ -54,7 +54,7 @@ def conduct(study: Study) -> None:
     figure = Figure((9, 3.4), layout="constrained")
     for axes, (name, model) in zip(figure.subplots(1, 2), _models(study).items(), strict=True):
         methods = dict([*_METHODS.items()][: 1 if study.quick else model.methods])
-        searched = ["alpha", *_START]
+        searched = ["alpha"] if study.quick else ["alpha", *_START]
         common: dict[str, Any] = _START | _COMMON | _SCORED | model.settings
         found = race(
             study, name, methods, searched, model.target, model.trials, "node_train_loss", **common

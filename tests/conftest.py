@@ -81,6 +81,17 @@ def every_model_is_large(monkeypatch):
 
 
 @pytest.fixture
+def planned_for_a_tpu(monkeypatch):
+    """The plain step. On a CPU, even `--device_plan=plain` gets the CPU's kernels."""
+    from qtdsgd.execution.devices import Machine
+
+    def backend(machine, options, own=Machine.backend):
+        return own(machine, options)._replace(platform="tpu")
+
+    monkeypatch.setattr(Machine, "backend", backend)
+
+
+@pytest.fixture
 def saved(tmp_path):
     def save(content, name="file.csv"):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)

@@ -14,7 +14,7 @@ from qtdsgd.cli import flags
 from qtdsgd.cli.main import main
 from tests.algorithms import reference
 from tests.algorithms.test_contract import models, scatter_the_models
-from tests.helpers import ROOT, chunk_of
+from tests.helpers import ROOT, chunk_of, tiny
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -51,7 +51,13 @@ def test_the_examples_of_own_parts_all_learn(page, least, tmp_path, monkeypatch)
 
 
 # The tutorial's code runs as a study, in tests/experiments.
-RUN_ELSEWHERE = ("own-algorithm.md", "own-parts.md", "tutorial.md", "leaderboard.md")
+RUN_ELSEWHERE = (
+    "own-algorithm.md",
+    "own-parts.md",
+    "tutorial.md",
+    "leaderboard.md",
+    "BUILD_NOTES.md",
+)
 
 
 @pytest.mark.slow
@@ -60,6 +66,12 @@ RUN_ELSEWHERE = ("own-algorithm.md", "own-parts.md", "tutorial.md", "leaderboard
 )
 def test_a_pages_examples_run(page):
     assert (run_examples(page)["results"].table()["train_loss"] < 1).all()
+
+
+def test_the_recipes_method_is_dsgd_when_it_is_not_lazy():
+    exec(examples(ROOT / "BUILD_NOTES.md")[0], names := {"__name__": "__main__"})
+    lazy, dsgd = (tiny(algorithm=each, epsilon=None) for each in (names["Lazy"](0), "dsgd"))
+    np.testing.assert_allclose(lazy.dataset["train_loss"], dsgd.dataset["train_loss"], rtol=1e-5)
 
 
 @pytest.mark.slow

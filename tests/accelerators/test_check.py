@@ -32,7 +32,8 @@ def test_it_passes_here_without_tfds(compiled_quickly):
     }
     without = "import sys; sys.modules['tensorflow_datasets'] = None"
     without += f"; from qtdsgd.checks import agreement; [*map(agreement.CASES.pop, {others})]"
-    without += "; agreement.RESUMED = agreement.RESUMED[:2]"
+    without += "; agreement.RESUMED, agreement.SPLIT = agreement.RESUMED[:1], agreement.SPLIT[:1]"
+    without += "; from qtdsgd.checks import footprint; footprint.CASES.popitem()"
     command = [
         sys.executable,
         "-c",

@@ -170,6 +170,7 @@ def test_background_sending_agrees_on_four_devices():
 
 
 @pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd", "ad_psgd"])
+@pytest.mark.usefixtures("planned_for_a_tpu")
 def test_the_plain_plan_agrees_in_a_grid(algorithm):
     chunk, _ = assert_agrees(algorithm, {"vectorize": True}, seed=range(8))
     assert chunk.runs[0].config.seed == 0 and chunk._size == 8
@@ -232,6 +233,7 @@ def test_chocos_gossip_reaches_the_exact_mean(compressor):
 
 
 @pytest.mark.parametrize("algorithm", ["quantimed", "choco", "all_reduce", "async_dsgd", "ad_psgd"])
+@pytest.mark.usefixtures("planned_for_a_tpu")
 def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
     chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
     exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])

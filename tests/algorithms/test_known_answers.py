@@ -128,6 +128,7 @@ def test_without_gradients_the_mean_model_is_a_random_walk():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_the_authors_protocol_gives_the_authors_losses(real_data):
     results = qtdsgd.run(
         preset="authors_mnist",

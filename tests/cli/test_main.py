@@ -34,24 +34,6 @@ def test_the_default_command_compares_four_methods(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_mnist_preset_runs_at_the_papers_size_by_the_accelerators_path(tmp_path, real_data):
-    finish(
-        start(
-            "run",
-            "--preset=mnist",
-            f"--raw_dir={real_data}/mnist",
-            "--algorithm=quantimed,async_dsgd",
-            "--vectorize",
-            "--noreport",
-            f"--out={tmp_path}",
-        )
-    )
-    runs = qtdsgd.load(tmp_path)
-    assert runs.sizes["run"] == 2 and (runs["nodes"] * runs["samples_per_node"] == 10_000).all()
-    assert (runs["test_accuracy"][:, -1] > 0.9).all()
-
-
-@pytest.mark.slow
 def test_a_flag_file_of_configs_then_a_report(in_process, tmp_path):
     lines = ["--config=algorithm=dsgd alpha=0.1,0.2", "--config=algorithm=quantimed alpha=0.3"]
     (tmp_path / "grid.flags").write_text("\n".join([*TINY_FLAGS, *lines, "--seed=0", "--steps=4"]))

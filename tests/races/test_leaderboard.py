@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import qtdsgd
+from qtdsgd.algorithms import REGISTRY
 from qtdsgd.api import entering
 from qtdsgd.api import leaderboard as api
 from qtdsgd.cli.main import main
@@ -15,6 +16,7 @@ from qtdsgd.leaderboards.entries import ENTRIES
 from qtdsgd.leaderboards.scenario_results import EntryResult
 from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.options import ENTERING
+from tests.helpers import ROOT
 
 
 class CopyOfDsgd(qtdsgd.Algorithm):
@@ -90,9 +92,10 @@ def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "method"),
-    [("paper", "quantimed"), ("ring", "choco + deadline"), ("cloud", "fedavg")]
-    + [("calm", name) for name in ENTRIES if "local" not in name],
+    [("paper", "quantimed"), ("calm", "choco + deadline"), ("cloud", "fedavg")]
+    + [("calm", name) for name in REGISTRY if name not in ("local_only", "quantimed", "fedavg")],
 )
+@pytest.mark.usefixtures("optimized")
 def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
     file = None
     if scenario == "cloud":
@@ -156,7 +159,8 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
     command = ["leaderboard", "--retrain", "--scenarios=calm", f"--out={tmp_path}", "--noprogress"]
     main(command)
     first, stored = capsys.readouterr().out, json.loads((tmp_path / "calm.json").read_text())
-    assert stored.keys() == dataclasses.asdict(scenario_results.published("calm")).keys()
+    shipped = ROOT / "qtdsgd/leaderboards/published/calm.json"
+    assert stored.keys() == json.loads(shipped.read_text()).keys()
     assert [each["gossips"] for each in stored["finishes"]] == [False, True]
     scans.clear()
     main(command)

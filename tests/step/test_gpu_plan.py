@@ -198,18 +198,21 @@ def test_a_search_finds_what_it_finds_under_the_cpus_plan():
 
 
 @SLOW
-def test_the_papers_methods_train_mnist_to_the_cpus_curves(real_data, tmp_path):
+def test_rounds_and_events_train_mnist_to_the_cpus_curves(real_data, tmp_path):
     def curves(plan):
         task = "--preset=mnist", f"--raw_dir={real_data / 'mnist'}", "--noreport"
+        task += ("--algorithm=quantimed,async_dsgd",)
         finish(start("run", *task, f"--device_plan={plan}", f"--out={tmp_path / plan}"))
         return pd.read_csv(tmp_path / plan / "metrics.csv")
 
     found, expected = curves("gpu"), curves("cpu")
+    runs = qtdsgd.load(tmp_path / "gpu")
+    assert (runs["nodes"] * runs["samples_per_node"] == 10_000).all()
     counted = ["algorithm", "step", "sim_time", "bits_sent", "gradients"]
     pd.testing.assert_frame_equal(found[counted], expected[counted], check_exact=True)
     np.testing.assert_allclose(found["train_loss"], expected["train_loss"], rtol=0.01)
     np.testing.assert_allclose(found["test_accuracy"], expected["test_accuracy"], atol=0.005)
-    assert (found[found["step"] == 500]["test_accuracy"] > 0.9).sum() == 4
+    assert (found[found["step"] == 500]["test_accuracy"] > 0.9).sum() == 2
 
 
 @pytest.mark.parametrize(

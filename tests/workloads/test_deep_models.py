@@ -76,6 +76,7 @@ def test_on_one_node_resnet20_follows_a_plain_flax_loop_step_for_step():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["resnet20", "transformer"])
+@pytest.mark.usefixtures("planned_for_a_tpu")
 def test_it_lowers_for_accelerators_with_gradients_in_bfloat16_and_mixing_in_float32(model, saved):
     task = SMALL | {"dataset": saved(TEXT, "play.txt")}
     if model == "resnet20":

@@ -24,7 +24,8 @@ class Normed(nn.Module):
     @nn.compact
     def __call__(self, x, train=False):
         # A square kernel fits its checkpoint either way round, so only the numbers show a mistake.
-        return nn.Dense(3)(nn.tanh(nn.BatchNorm(not train)(nn.Dense(5)(x))))
+        # A bias before BatchNorm has a gradient of rounding errors, which Adam would blow up.
+        return nn.Dense(3)(nn.tanh(nn.BatchNorm(not train)(nn.Dense(5, use_bias=False)(x))))
 
 
 class Warm(qtdsgd.Algorithm):
@@ -78,6 +79,6 @@ DEEP_PRESETS = {
 }
 
 
-def preset_ids(name):
-    plan = qtdsgd.plan(preset=name, **DEEP_PRESETS.get(name, {}), algorithm=METHODS, seed=0)
+def preset_ids(name, methods=METHODS):
+    plan = qtdsgd.plan(preset=name, **DEEP_PRESETS.get(name, {}), algorithm=methods, seed=0)
     return plan["run_id"].tolist()

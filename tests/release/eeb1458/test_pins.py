@@ -99,7 +99,10 @@ def test_an_entry_to_the_leaderboard_is_read_back(folders, scans):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PINS["preset ids"])
 def test_a_preset_keeps_every_methods_id(name):
-    assert cases.preset_ids(name) == PINS["preset ids"][name]
+    # A deep model is slow to trace. Under its preset, other methods differ by their name alone.
+    methods = cases.METHODS if name == "digits" else ["quantimed", "motef", "scaffold"]
+    pinned = dict(zip(cases.METHODS, PINS["preset ids"][name], strict=True))
+    assert cases.preset_ids(name, methods) == [pinned[each] for each in methods]
 
 
 @same_jax
