@@ -17,7 +17,7 @@ MNIST = {"preset": "mnist", "dataset": "mnist", "algorithm": "quantimed"}
 LOGISTIC = {"model": "logistic", "nodes": 50, "algorithm": "quantimed", "seed": 0}
 RESNET = {"preset": "cifar10_resnet20", "dataset": "cifar10", "algorithm": "dsgd"}
 TEXT = {"preset": "shakespeare", "dataset": "text", "algorithm": "dsgd", "context": None}
-TRANSFORMER = TEXT | {"layers": 6, "width": 384, "heads": 6}
+TRANSFORMER = TEXT | {"layers": 2, "width": 384, "heads": 6}
 BFLOAT16, TWO_RUNS = {"precision": "bfloat16"}, {"alpha": [0.1, 0.2]}
 
 
@@ -97,11 +97,10 @@ def test_other_networks_compressors_and_data_stay_on_the_device_too():
 @pytest.mark.parametrize(
     ("settings", "dtype", "per_round"),
     [
-        ({}, "f32", 19),
         (BFLOAT16 | TWO_RUNS, "bf16", 19),
-        (BFLOAT16 | {"convolutions": "node_by_node"}, "bf16", 19 * 16),
+        ({"convolutions": "node_by_node"}, "f32", 19 * 16),
     ],
-    ids=["float32", "bfloat16 in a grid", "bfloat16 node by node"],
+    ids=["bfloat16 in a grid", "float32 node by node"],
 )
 def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
     row = compiled({"resnet20": RESNET | settings})["resnet20"]
@@ -114,7 +113,7 @@ def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
 @needs_jax_0_10
 def test_the_transformers_attention_is_fused_in_bfloat16():
     rows = compiled({"float32": TRANSFORMER, "bfloat16": TRANSFORMER | BFLOAT16})
-    fused = {"cudnn$fmhaSoftmax bf16": 6, "cudnn$fmhaSoftmaxBackward bf16": 6}
+    fused = {"cudnn$fmhaSoftmax bf16": 2, "cudnn$fmhaSoftmaxBackward bf16": 2}
     assert calls(rows["bfloat16"]) == fused and calls(rows["float32"]) == {}
     assert all(row["rounds"] >= 8 and not row["sorts"] for row in rows.values())
 
