@@ -332,6 +332,7 @@ def test_a_dense_graph_past_the_budget_is_refused_before_it_is_drawn(monkeypatch
         "city1,city2\na,b\nb,c\nc,d\nd,a\n",
         "origin,destination,loss\na,b,0.1%\nb,c,1%\nc,d,1%\nd,a,0%\n",
         "From,To\n1,2,{}\n2,3,{}\n3,4,{}\n4,1,{}\n",
+        "source,target,length\na,b,unknown\nb,c,1\nc,d,2\nd,a,3\n",
         "0 1 1\n1 2 3\n2 3 1\n3 0 2\n",
         "gpu1 gpu2 5\ngpu3 gpu4 5\ngpu2 gpu3 5\ngpu4 gpu1 5\n",
     ],

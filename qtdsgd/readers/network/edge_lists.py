@@ -77,7 +77,10 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
     units = {name: cell for row in skipped for name, cell in zip(header.names, row, strict=False)}
     if not {*ends} <= table.names.keys():
         raise QtdsgdError(f"{sheet.path} has one column, and an edge list has two nodes a line.")
-    nodes = (plain(text) for column in ends for text in table.distinct(column)[0] if text)
+    nodes = {plain(text) for column in ends for text in table.distinct(column)[0] if text}
+    if any(plain(cell) in nodes for row in skipped for cell in row[: ends[1]]):
+        # What looked like units is the first edge, with a word in place of a number.
+        table, units = sheet.table(header, ends), {}
     if ends == [1, 2] and words and not {*words[:2]}.isdisjoint(nodes):
         # The header was an edge after all.
         first = min(header.rows - 1, find_header(sheet.head, text_is_data=True).rows)
