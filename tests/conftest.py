@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -11,6 +12,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Tests spend their time compiling. A process that one starts is fully optimised, unless the test
 # asks for `compiled_quickly`.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes millions of lasting objects, which Python would keep searching.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

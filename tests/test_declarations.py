@@ -186,7 +186,7 @@ def test_a_run_that_changes_one_setting_takes_nothing_stale_from_the_run_before(
     if after.draws_id == before.draws_id:
         assert host_draws(after) == host_draws(before)
     if after.training_id == before.training_id:
-        assert parts(after)[1:] == parts(before)[1:]
+        assert parts(after)[1:] == parts(before)[1:], "It changes more than re-timing can."
 
 
 def test_a_shared_part_cannot_read_a_setting_that_its_key_lacks():

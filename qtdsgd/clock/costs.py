@@ -109,9 +109,10 @@ class CostModel:
         """Whether a message's time follows from its length, whichever link it takes."""
         return not (self.figures or self.uplink)
 
-    def computing(self, batches: Any, sizes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
-        """Gives the seconds for this many gradients, on batches of these sizes."""
-        return np.asarray(batches * sizes / speeds)
+    def computing(self, batches: Any, sizes: Any, speeds: Any, deadline: Any = None) -> np.ndarray:
+        """Gives the seconds for this many gradients, on batches of these sizes or to a deadline."""
+        seconds = batches * sizes / speeds if deadline is None else batches * deadline
+        return np.broadcast_to(seconds, speeds.shape)
 
     def delay(self, transfer: Any, messages: Any, latency: Any) -> Delay:
         """Times so many messages in a row, whose bits take `transfer` seconds together."""

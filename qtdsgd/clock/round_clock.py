@@ -80,10 +80,7 @@ class RoundClock:
     def _computing(self, draws: RoundDraws, spent: Spent) -> np.ndarray:
         """Gives each node's seconds by round, and notes whom the others waited for."""
         run, batches, sizes = self.conditions, spent.batches[:, None], np.maximum(draws.sizes, 0)
-        if run.deadline is None:
-            computing = run.costs.computing(batches, sizes, draws.speeds)
-        else:
-            computing = np.broadcast_to(batches * run.deadline, sizes.shape)
+        computing = run.costs.computing(batches, sizes, draws.speeds, run.deadline)
         self.ledger.add_to_timeline(draws.start, computing=computing)
         if run.deadline is None and run.reach != "none":
             # Where all are alike, none is waited for.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.common.errors import QtdsgdError, unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.metrics import METRICS, OTHER_COLUMNS
 from qtdsgd.common.setting import SCALARS, Setting, settings_of
 from qtdsgd.settings.config import PART_SETTINGS, RUN_SETTINGS
@@ -138,7 +138,10 @@ def at_each_value(
     for name, setting in settings.items():
         value, declared = getattr(template, name), "setting" in fields[name].metadata
         keyword = next((each for each in (f"{role}.{name}", names[name]) if each in keywords), None)
-        if keyword and isinstance(value, (*SCALARS, type(None))) and value == setting.default:
+        is_unset = isinstance(value, (*SCALARS, type(None))) and value == setting.default
+        if is_unset and not keyword and name in keywords:
+            warn(f"--{name} is qtdsgd's own setting. Your field of that name is --{names[name]}.")
+        if keyword and is_unset:
             heeds.add(keyword)
             axes[name] = parse_axis(keyword, keywords[keyword], setting)
         elif _is_swept(value, setting):

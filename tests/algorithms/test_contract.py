@@ -89,7 +89,7 @@ def test_it_passes_the_public_contract_test(algorithm):
 
 
 def test_the_table_covers_the_registry():
-    assert list(TABLE) == list(REGISTRY)
+    assert list(TABLE) == list(REGISTRY), "Give each method a row, with its loop in reference.py."
 
 
 ONE_OF_EACH_KIND = ("quantimed", "ad_psgd", "diloco", "relay_sgd", "scaffold")
@@ -146,6 +146,7 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
         ("async_dsgd", {"optimizer": "adam", "alpha": 0.01, "node_dropout": 0.3}),
     ],
 )
+@pytest.mark.slow
 def test_they_agree_with_other_parts(algorithm, settings):
     assert_agrees(algorithm, **settings)
 

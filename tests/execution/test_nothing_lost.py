@@ -61,6 +61,7 @@ def test_after_ctrl_c_a_run_goes_on_to_the_same_numbers(tmp_path, monkeypatch, s
 
 
 @pytest.mark.parametrize("options", [{}, {"vectorize": True}])
+@pytest.mark.slow
 def test_what_is_left_of_a_grid_is_compiled_as_the_whole_was(tmp_path, monkeypatch, options):
     """Alone, the last run would get a smaller chunk, a wider split and a narrower batch."""
     grid = {

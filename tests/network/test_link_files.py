@@ -71,6 +71,14 @@ def test_a_bad_figure_names_its_fault(saved, text, flags, message):
         read(saved(text), **flags)
 
 
+def test_a_point_that_may_part_thousands_is_refused_only_in_a_column_that_is_used(saved):
+    text = "source;target;{}\n0;1;10.400\n1;2;20.800\n"
+    with pytest.raises(QtdsgdError, match=r"10\.400, which could be a decimal or thousands"):
+        read(saved(text.format("bandwidth")))
+    with pytest.warns(QtdsgdWarning, match="not used: length"):
+        assert not read(saved(text.format("length"))).figures
+
+
 def test_a_table_of_costs_may_name_only_some_nodes():
     nodes = Names("graph", ["a", "b", "c"])
     assert places_among(Names("costs", ["C", "a"]), nodes).tolist() == [2, 0]

@@ -169,6 +169,9 @@ def test_a_users_field_with_the_name_of_a_budget_is_no_budget():
     fields = {"algorithm.epochs": 2, "algorithm.target": 0.5}
     last = tiny(algorithm=Mine, **fields).dataset.isel(run=0, record=-1)
     assert (last["step"], last["gradients"], last["algorithm.target"]) == (6, 6 * 2 * 6 * 4, 0.5)
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="Your field of that name is --algorithm.epochs"):
+        (run,) = grid_of(algorithm=Mine, epochs=2, steps=None).runs
+    assert (run.settings["epochs"], run.settings["algorithm.epochs"]) == (2, 1)
 
 
 def test_a_users_compressor_shares_names_with_compressors_and_not_with_rules():

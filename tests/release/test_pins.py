@@ -63,6 +63,7 @@ def test_a_released_checkpoint_resumes_and_does_not_start_over(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", cases.PRESETS)
+@pytest.mark.slow
 def test_a_preset_keeps_every_methods_id(name, raw_dir):
     plan = qtdsgd.plan(**cases.preset(name, raw_dir), algorithm=cases.METHODS)
     assert plan["run_id"].tolist() == PINS["preset ids"][name]

@@ -88,7 +88,7 @@ def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, vers
 @pytest.mark.parametrize(("part", "version"), [("algorithm", 7), ("compressor", 7), ("model", 5)])
 def test_runs_that_may_have_had_another_parts_code_are_not_reused(part, version):
     (run,) = grid_of().runs
-    assert numerics.numerics_version(run.settings, {part: "0" * 16}, 120) == version
+    assert numerics.corrections(run.settings, {part: "0" * 16}, 120)[-1].version == version
 
 
 def test_a_speed_model_under_an_older_identity_is_not_ranked_twice(tmp_path):

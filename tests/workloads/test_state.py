@@ -157,6 +157,7 @@ def test_a_servers_round_without_nodes_leaves_the_statistics_as_they_are():
 
 
 @pytest.mark.parametrize("kind", ["linen", pytest.param("nnx", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_dropout_changes_training_and_not_evaluation(kind):
     def model(rate):
         return Linen(rate) if kind == "linen" else Nnx(nnx.Rngs(0), rate)

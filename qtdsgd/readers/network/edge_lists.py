@@ -8,7 +8,7 @@ import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.spelling import plain
-from qtdsgd.readers.cells import is_number
+from qtdsgd.readers.cells import doubtful_mark, is_number
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import Header, find_header, past_units
 from qtdsgd.readers.network import edge_validation
@@ -117,7 +117,12 @@ def _attributes(table: Table, column: int) -> pd.DataFrame:
     try:
         return pd.DataFrame(table.numbers([column], gaps=True), columns=[table.title(column)])
     except QtdsgdError:
-        return pd.DataFrame({table.title(column): table.each(column)})
+        # The column is refused only if it is used, and then a doubtful number must be too.
+        def marked(text: str) -> str:
+            is_doubtful = doubtful_mark(text) in [*table.doubtful]
+            return f"{text}, which could be a decimal or thousands" if is_doubtful else text
+
+        return pd.DataFrame({table.title(column): table.each(column, marked)})
 
 
 def _dict_of(text: str) -> dict[str, object] | None:
