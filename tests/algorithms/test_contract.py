@@ -152,6 +152,7 @@ def test_they_agree_with_other_parts(algorithm, settings):
 
 
 @pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.slow
 def test_waves_of_events_agree_where_a_node_finishes_twice_in_one(devices):
     task = {"nodes": 23, "samples_per_node": 5, "comm_time": 0, "slow_fraction": 0.7} | FAILING
     chunk, _ = assert_agrees("async_dsgd", {"node_devices": devices}, **task)
@@ -172,6 +173,7 @@ def test_background_sending_agrees_on_four_devices():
 
 @pytest.mark.parametrize("algorithm", ["quantimed", "async_dsgd", "ad_psgd"])
 @pytest.mark.usefixtures("planned_for_a_tpu")
+@pytest.mark.slow
 def test_the_plain_plan_agrees_in_a_grid(algorithm):
     chunk, _ = assert_agrees(algorithm, {"vectorize": True}, seed=range(8))
     assert chunk.runs[0].config.seed == 0 and chunk._size == 8
@@ -235,6 +237,7 @@ def test_chocos_gossip_reaches_the_exact_mean(compressor):
 
 @pytest.mark.parametrize("algorithm", ["quantimed", "choco", "all_reduce", "async_dsgd", "ad_psgd"])
 @pytest.mark.usefixtures("planned_for_a_tpu")
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_with_every_product_at_the_highest_precision(algorithm):
     chunk = chunk_of({"vectorize": True, "node_devices": 2}, algorithm=algorithm, seed=range(4))
     exported = jax.export.export(chunk.program.advance, platforms=["tpu", "cuda"])

@@ -35,6 +35,7 @@ def test_one_peer_exponential_gossip_gives_the_exact_mean_of_16_nodes_in_four_ro
     ],
     ids=["plain", "late and failing"],
 )
+@pytest.mark.slow
 def test_push_sum_reaches_the_true_mean_on_an_unbalanced_directed_graph(options, settings):
     chunk = chunk_of(options, algorithm="push_sum", alpha=0, steps=256, **settings, **NO_GRAPH)
     mean = scatter_the_models(chunk).mean(axis=0)

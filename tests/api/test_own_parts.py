@@ -19,6 +19,7 @@ def assert_same_path(first, second):
         np.testing.assert_allclose(first.dataset[metric], second.dataset[metric], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_linen_nnx_and_a_plain_loss_train_alike():
     def scores(params, x):
         return x @ params["w"] + params["b"]

@@ -62,6 +62,7 @@ def test_far_deadlines_get_their_own_capacity():
 
 
 @pytest.mark.parametrize("options", [{}, {"vectorize": True}, {"node_devices": 2}])
+@pytest.mark.slow
 def test_a_run_does_not_depend_on_its_grid_or_devices(options):
     alone = losses(tiny(seed=3, deadline=0.08))
     grid = tiny(seed=range(5), deadline=[0.08, 0.1], **options)

@@ -121,6 +121,7 @@ def test_an_impossible_length_is_refused(settings, message):
         ({"steps": None}, {"time_budget": 5}, {"time_budget": 12}),
     ],
 )
+@pytest.mark.slow
 def test_an_extended_run_is_the_long_one(tmp_path, scans, settings, short, long):
     expected = tiny(**settings, **long).metrics()
     end = tiny(out=tmp_path, **settings, **short).metrics()["step"].max()

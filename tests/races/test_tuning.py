@@ -161,6 +161,7 @@ def test_a_stopped_search_goes_on_to_the_same_winner(tmp_path, monkeypatch, race
     assert len(raced) == 2 * every_run
 
 
+@pytest.mark.slow
 def test_a_users_field_is_searched_and_a_winner_on_the_edge_is_named(tmp_path):
     with pytest.warns(qtdsgd.QtdsgdWarning, match="Paced's best pace, 0.2, is at its range's edge"):
         results = tuned(

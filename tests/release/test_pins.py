@@ -40,10 +40,7 @@ def raw_dir(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name not in cases.RESUMED))
-        for name in cases.RUNS
-    ],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "adam")) for name in cases.RUNS],
 )
 def test_a_run_keeps_its_id_and_its_numbers(name):
     assert_as_pinned(qtdsgd.run(**cases.SMALL | cases.RUNS[name]), PINS["runs"][name])

@@ -77,6 +77,7 @@ def test_light_nodes_agree_in_groups_that_overlap(monkeypatch):
     assert chunk.loop.nodes_at_once == 2 and not chunk.loop.plan.node_by_node
 
 
+@pytest.mark.slow
 def test_large_tensors_travel_alone_and_in_blocks_and_small_ones_together():
     assert_agrees("gradient_tracking", {"node_devices": 2}, hidden=71_000, alpha=1e-4, steps=2)
 
@@ -126,6 +127,7 @@ class Relayed(qtdsgd.Algorithm):
         return x - round.alpha * round.gradient(ahead)
 
 
+@pytest.mark.slow
 def test_stages_keep_each_messages_draws():
     chunks = [chunk_of({"vectorize": each}, algorithm=Tangled()) for each in (False, True)]
     for chunk in chunks:

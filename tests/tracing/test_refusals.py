@@ -245,6 +245,7 @@ def heavy_ball(state, round):
         rule(rules.differences, rules.twice, compressor="top_k"),
     ],
 )
+@pytest.mark.slow
 def test_a_sound_rule_is_accepted_with_local_steps(algorithm):
     assert len(plan(algorithm, local_steps=2)) == 1
 
