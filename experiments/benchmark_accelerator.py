@@ -285,7 +285,7 @@ def accelerator(folder: Path, repeats: int, seconds: float, *, quick: bool) -> N
     replay = "CUDA graph" if platform == "gpu" else "eager"
     rivals = {replay: False, f"torch.compile, {replay}".removesuffix(", eager"): True}
     if quick:
-        chosen = [race for race in chosen if race.precision == "float32"]
+        chosen = [r for r in chosen if r.precision == "float32" and r.name != "ResNet-20"]
         checked, rivals = checked[:1], {replay: False}
     with tempfile.TemporaryDirectory(prefix="qtdsgd-") as cache:
         sitting = _Sitting(

@@ -40,9 +40,9 @@ def _models(study: Study) -> dict[str, Model]:
     text = {"preset": "shakespeare", "dataset": _TEXT.value, "context": 32, "alpha": 0.005}
     text |= {"samples_per_node": 3000, "epochs": 0.8}
     if study.quick:
-        tiny = {"nodes": 3, "samples_per_node": 16, "epochs": 2, "local_steps": 1}
-        images |= tiny | {"dataset": "digits", "augment": False}
-        text |= tiny | {"dataset": __file__, "context": 8, "layers": 1}
+        text |= {"nodes": 3, "samples_per_node": 16, "epochs": 2, "local_steps": 1}
+        text |= {"dataset": __file__, "context": 8, "layers": 1}
+        return {"transformer": Model("Transformer", 1, 1, 2.6, text)}
     return {
         "resnet20": Model("ResNet-20", 3, 6, 2.05, images),
         "transformer": Model("Transformer", 4, 8, 2.6, text),
@@ -52,8 +52,8 @@ def _models(study: Study) -> dict[str, Model]:
 def conduct(study: Study) -> None:
     rows: list[dict[str, str]] = []
     figure = Figure((9, 3.4), layout="constrained")
-    for axes, (name, model) in zip(figure.subplots(1, 2), _models(study).items(), strict=True):
-        methods = dict([*_METHODS.items()][: 1 if study.quick else model.methods])
+    for axes, (name, model) in zip(figure.subplots(1, 2), _models(study).items(), strict=False):
+        methods = dict([*_METHODS.items()][: model.methods])
         searched = ["alpha"] if study.quick else ["alpha", *_START]
         common: dict[str, Any] = _START | _COMMON | _SCORED | model.settings
         found = race(

@@ -1,6 +1,7 @@
 """What the studies share: their flags, their data, and where runs and findings go."""
 
 import dataclasses
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -75,6 +76,7 @@ def launch(name: str, conduct: Callable[[Study], None]) -> None:
     def main(arguments: Sequence[str]) -> None:
         if arguments[1:]:
             raise app.UsageError(f"A study takes only flags, not {arguments[1]!r}.")
+        gc.set_threshold(50_000)  # As the qtdsgd command does, since tracing makes many objects.
         logging.set_verbosity(logging.WARNING)
         # A task's settings go to every method, whether it uses them or not.
         warnings.filterwarnings("ignore", "No run here uses")

@@ -18,12 +18,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    """XLA's older generator, which JAX 0.11 drops, compiles sooner and computes more slowly."""
-    if "not slow" in config.option.markexpr and jax.__version_info__ < (0, 11):
-        flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-        with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-            jax.block_until_ready(jax.numpy.zeros(1) + 1)  # XLA reads its flags once.
+# XLA's older generator, which JAX 0.11 drops, compiles sooner and computes more slowly.
+SOONER = os.environ.get("XLA_FLAGS", "")
+if jax.__version_info__ < (0, 11):
+    SOONER += " --xla_cpu_use_fusion_emitters=false"
+with mock.patch.dict(os.environ, XLA_FLAGS=SOONER):
+    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # XLA reads its flags once.
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -42,6 +42,7 @@ def private_folders(tmp_path_factory):
 @pytest.fixture
 def compiled_quickly(monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.setenv("XLA_FLAGS", SOONER.strip())
 
 
 @pytest.fixture

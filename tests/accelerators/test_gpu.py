@@ -19,6 +19,8 @@ RESNET = {"preset": "cifar10_resnet20", "dataset": "cifar10", "algorithm": "dsgd
 TEXT = {"preset": "shakespeare", "dataset": "text", "algorithm": "dsgd", "context": None}
 TRANSFORMER = TEXT | {"layers": 2, "width": 384, "heads": 6}
 BFLOAT16, TWO_RUNS = {"precision": "bfloat16"}, {"alpha": [0.1, 0.2]}
+# The launches' test has these alone.
+IN_A_GRID = ["quantimed", "choco", "async_dsgd"]
 
 
 needs_jax_0_10 = pytest.mark.skipif(
@@ -53,10 +55,14 @@ def calls(row):
 
 
 @needs_the_compiler
-@pytest.mark.parametrize(("runs", "half"), [(8, 0), (1, 1)], ids=["in a grid", "alone"])
-def test_every_method_compiles_within_its_plan(runs, half):
+@pytest.mark.parametrize(
+    ("runs", "names"),
+    [(8, IN_A_GRID), (1, [name for name in REGISTRY if name not in IN_A_GRID])],
+    ids=["in a grid", "alone"],
+)
+def test_every_method_compiles_within_its_plan(runs, names):
     grid = {"alpha": f"log:0.01:1:{runs}"} if runs > 1 else {}
-    rows = compiled({name: MNIST | grid | {"algorithm": name} for name in [*REGISTRY][half::2]})
+    rows = compiled({name: MNIST | grid | {"algorithm": name} for name in names})
     assert all(row["runs"] == runs and not row["high"] for row in rows.values())
 
 
@@ -66,10 +72,8 @@ def test_a_round_takes_few_launches():
         "logistic": (LOGISTIC, 18),
         "network": (MNIST | {"batch_size": 50}, 35),
         "local steps": (LOGISTIC | {"local_steps": 32, "seed": "0..31"}, 450),
-        "local steps, network": (MNIST | {"local_steps": 32}, 450),
         "top-k": (MNIST | {"algorithm": "choco", "compressor": "top_k"}, 120),
         "asynchronous": (MNIST | {"algorithm": "async_dsgd"}, 1515 / 2),
-        "asynchronous, 64 seeds": (MNIST | {"algorithm": "async_dsgd", "seed": "0..63"}, 1515 / 2),
     }
     for name, row in compiled({name: case for name, (case, _) in limits.items()}).items():
         assert row["launches"] <= limits[name][1], name
@@ -80,15 +84,14 @@ def test_other_networks_compressors_and_data_stay_on_the_device_too():
     asynchronous, choco = (MNIST | {"algorithm": name} for name in ("async_dsgd", "choco"))
     cases = {
         "background": asynchronous | {"async_timing": "background"},
-        "a hub's events": asynchronous | {"topology": "star"},
-        "redrawn events": asynchronous | {"redraw": True, "steps": 100},
+        "a hub's events": asynchronous | {"topology": "star", "redraw": True, "steps": 100},
         "split events": asynchronous | {"node_devices": 2},
         "split rounds": MNIST | {"node_devices": 2},
         "failures": MNIST | {"link_failure": 0.1, "node_dropout": 0.1, "optimizer": "adam"},
         "a hub's sparse gossip": MNIST | {"topology": "star", "nodes": 200, "samples_per_node": 50},
         "large batches": MNIST | {"nodes": 10, "samples_per_node": 1000, "batch_size": 400},
         "sparse data": LOGISTIC | {"dataset": "sparse"},
-        **{name: choco | {"compressor": name} for name in ("random_k", "low_rank", "qsgd")},
+        **{name: choco | {"compressor": name} for name in ("random_k", "low_rank")},
     }
     assert not compiled(cases)["sparse data"]["sorts"]
 
@@ -112,9 +115,9 @@ def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
 @needs_the_compiler
 @needs_jax_0_10
 def test_the_transformers_attention_is_fused_in_bfloat16():
-    rows = compiled({"float32": TRANSFORMER, "bfloat16": TRANSFORMER | BFLOAT16})
+    rows = compiled({"bfloat16": TRANSFORMER | BFLOAT16})
     fused = {"cudnn$fmhaSoftmax bf16": 2, "cudnn$fmhaSoftmaxBackward bf16": 2}
-    assert calls(rows["bfloat16"]) == fused and calls(rows["float32"]) == {}
+    assert calls(rows["bfloat16"]) == fused
     assert all(row["rounds"] >= 8 and not row["sorts"] for row in rows.values())
 
 

@@ -49,7 +49,7 @@ def installed(python):
 
 
 @pytest.mark.slow
-def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch):
+def test_every_cell_runs_twice_among_colabs_packages(tmp_path, monkeypatch, compiled_quickly):
     import nbclient
     import nbformat
 

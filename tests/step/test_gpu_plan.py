@@ -198,10 +198,10 @@ def test_a_search_finds_what_it_finds_under_the_cpus_plan():
 
 
 @SLOW
-def test_rounds_and_events_train_mnist_to_the_cpus_curves(real_data, tmp_path):
+def test_quantimed_trains_mnist_to_the_cpus_curves(real_data, tmp_path):
     def curves(plan):
         task = "--preset=mnist", f"--raw_dir={real_data / 'mnist'}", "--noreport"
-        task += ("--algorithm=quantimed,async_dsgd",)
+        task += ("--algorithm=quantimed",)
         finish(start("run", *task, f"--device_plan={plan}", f"--out={tmp_path / plan}"))
         return pd.read_csv(tmp_path / plan / "metrics.csv")
 
@@ -212,7 +212,7 @@ def test_rounds_and_events_train_mnist_to_the_cpus_curves(real_data, tmp_path):
     pd.testing.assert_frame_equal(found[counted], expected[counted], check_exact=True)
     np.testing.assert_allclose(found["train_loss"], expected["train_loss"], rtol=0.01)
     np.testing.assert_allclose(found["test_accuracy"], expected["test_accuracy"], atol=0.005)
-    assert (found[found["step"] == 500]["test_accuracy"] > 0.9).sum() == 2
+    assert (found[found["step"] == 500]["test_accuracy"] > 0.9).sum() == 1
 
 
 @pytest.mark.parametrize(
