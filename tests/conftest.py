@@ -46,8 +46,15 @@ def compiled_quickly(monkeypatch):
 
 
 @pytest.fixture
-def optimized():
-    """For a test that computes more than it compiles."""
+def optimized(monkeypatch):
+    """Compiles as for users, for a test that computes much or needs their rounding."""
+    from qtdsgd.execution import program
+
+    def options(*mesh, own=program.compiler_options, **choices):
+        generator = {"xla_cpu_use_fusion_emitters": True} if "emitters" in SOONER else {}
+        return own(*mesh, **choices) | generator
+
+    monkeypatch.setattr(program, "compiler_options", options)
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

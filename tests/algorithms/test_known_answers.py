@@ -69,7 +69,7 @@ def test_on_quadratics_the_corrected_methods_reach_the_optimum_while_nodes_drop_
 
 
 @pytest.mark.slow  # Its tolerance needs the code generator that users get.
-def test_on_sorted_labels_they_reach_another_solvers_optimum_and_dsgd_stops_short():
+def test_on_sorted_labels_they_reach_another_solvers_optimum_and_dsgd_stops_short(optimized):
     data, l2 = blobs(), 0.1
     solver = LogisticRegression(C=1 / (l2 * 120), tol=1e-10, max_iter=1000)
     solver.fit(data.x.astype(float), data.y)

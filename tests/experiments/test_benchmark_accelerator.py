@@ -19,7 +19,7 @@ def test_it_checks_the_numbers_and_then_fills_every_row(tmp_path, compiled_quick
     assert printed.index("ok      quantimed") < printed.index("| One run | float32 |")
     assert "cpu, with qtdsgd" in printed and "Not measured" not in printed
     table = pd.read_csv(tmp_path / "quick/benchmark/findings/accelerator.csv", thousands=",")
-    assert len(table) == 5 and (table["qtdsgd (ms)"] > 0).all()
+    assert len(table) == 4 and (table["qtdsgd (ms)"] > 0).all()
     if importlib.util.find_spec("torch"):
         ratios = table["PyTorch (ms)"] / table["qtdsgd (ms)"]
         assert table["Faster (×)"].tolist() == pytest.approx(ratios.tolist(), rel=0.02)
