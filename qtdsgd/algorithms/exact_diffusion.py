@@ -19,8 +19,8 @@ class State(NamedTuple):
 class ExactDiffusion(Algorithm):
     """Ψ⁺ = X − αG;  X⁺ = ½(I + W)(Ψ⁺ + X − Ψ), with Ψ₀ = X₀.
 
-    The state holds X − Ψ rather than Ψ. That difference is small, so float32 keeps its mean at
-    zero, and the mean model doesn't drift.
+    The state holds X − Ψ rather than Ψ. That difference is small, so float32 keeps its mean near
+    zero, and the mean model drifts far less.
     """
 
     compressor = None
