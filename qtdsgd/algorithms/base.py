@@ -1,6 +1,6 @@
 """What an update rule is, and what it is handed."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
 
 import jax
 
@@ -66,9 +66,11 @@ class Turn(Protocol):
     ) -> Stack:
         """Sends one message from each node to its neighbours, and is charged its bits and time.
 
+        With a server, a value that comes from `all_reduce` alone is sent as the download.
+
         Args:
             x: What to send. Its tensors need not have the model's shapes.
-            compressor: In place of the run's. "none" sends exact values, at 16 bits each.
+            compressor: In place of the run's. "none" sends exact values, at `--exact_bits` each.
             contractive: Divides an unbiased message of relative variance ω by 1 + ω.
 
         Returns:
@@ -140,13 +142,13 @@ class Round(Turn, Protocol):
         """
 
     def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
-        """Averages over all nodes, and is charged as a ring all-reduce of that many numbers.
+        """Averages over the nodes that take part, and is charged as `--collective` travels.
 
-        With a server, it averages over the nodes that take part, and is charged as a download.
+        With a server, it is charged as a download.
 
         Args:
-            x: What to average. Compressed messages that all nodes have got cost nothing more. A
-                server can average only what `send` has brought it.
+            x: What to average. If it is just what the run's quantizer returned from `send`, the
+                mean is rounded once more. A server can average only what `send` has brought it.
             count_absent: A server divides by n, as if the other nodes had sent zeros.
 
         Returns:
@@ -200,6 +202,11 @@ class Method(Part):
         """
         return x
 
+    @classmethod
+    def form_with_overlap(cls) -> "type[Method]":
+        """Gives the class that a built-in rule runs as under `--overlap`."""
+        return cls
+
     def objection(self, config: RunSettings) -> str | None:
         """Refuses settings that have no meaning for this rule.
 
@@ -227,7 +234,8 @@ class Algorithm(Method):
             With "column_stochastic", on any graph, a node splits equally among itself and those
             that it sends to.
         can_overlap: Whether it has a meaning with `--overlap`. By default it has, if its state is
-            only its models and the neighbours' copies.
+            only its models and the neighbours' copies. `all_reduce` then gives the mean of the
+            round before, and zeros at first, so a rule that averages must set this itself.
         reads: The settings that `round.setting` gives.
         sends_differences: Charges messages on failed links too. Tracing finds this by itself for
             a rule whose neighbours add up its messages.
@@ -331,16 +339,9 @@ class AsyncAlgorithm(Method):
         raise NotImplementedError(f"{self.name} needs a method step(self, state, event).")
 
 
-class LinkNeeds(NamedTuple):
-    """All of a rule that its graph and its weights depend on."""
-
-    links: str
-    mixing_matrix: str
-
-
-def uses_graph(method: Method | LinkNeeds) -> bool:
+def uses_graph(method: Method) -> bool:
     return method.links in ("graph", "tree")
 
 
-def splits_equally(method: Method | LinkNeeds) -> bool:
+def splits_equally(method: Method) -> bool:
     return method.mixing_matrix == "column_stochastic"

@@ -7,7 +7,9 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("DiLoCo", "#CC3311", "-.", "|", {"alpha_scale": 0.7})
+ABOUT = About(
+    "DiLoCo", "#CC3311", "-.", "|", {"alpha_scale": 0.7}, with_overlap={"outer_rate": 0.25}
+)
 OUTER_RATE = declare(
     0.7, "diloco's outer step size.", above=0, search=(0.1, 2), searched_by_default=4,
     symbol=r"\eta_{\mathrm{out}}")  # fmt: skip
@@ -28,6 +30,7 @@ class Diloco(Algorithm):
     outer_rate: float = OUTER_RATE
     outer_momentum: float = OUTER_MOMENTUM
     links = "all"
+    can_overlap = True
 
     def init(self, x: Stack) -> State:
         return State(x, x, x.zeros_like())

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 from qtdsgd.algorithms.base import Algorithm, Round
 from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
 ABOUT = About("FedAvg", "#555555", "-", "$F$", {"alpha_scale": 1.4})
+COMPRESS_DOWNLOAD = declare(
+    None, "fedavg's server sends its update through --compressor too.", kind=bool,
+    off=(False,))  # fmt: skip
 
 
 class State(NamedTuple):
@@ -17,6 +21,7 @@ class State(NamedTuple):
 class FedAvg(Algorithm):
     """K times Φ ← Φ − αG;  X⁺ = X + mean C(Φ − X), over the nodes that take part."""
 
+    compress_download: bool | None = COMPRESS_DOWNLOAD
     links = "server"
 
     def init(self, x: Stack) -> State:
@@ -27,5 +32,11 @@ class FedAvg(Algorithm):
 
     def end_round(self, state: State, round: Round) -> State:
         phi, x = state
-        x = x + round.all_reduce(round.send(phi - x))
+        update = round.all_reduce(round.send(phi - x))
+        x = x + (round.send(update) if self.compress_download else update)
         return State(x, x)
+
+    def objection(self, config: RunSettings) -> str | None:
+        if self.compress_download and config.compressor == "none":
+            return "has nothing to compress its download with. Add --compressor=scaled."
+        return None

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.reports.summary import summarise, target_for
+from qtdsgd.settings.config import is_off
 from qtdsgd.settings.values import parse_axis
 from qtdsgd.store import dataset, naming
 from qtdsgd.store.folder import ResultFolder
@@ -20,6 +21,11 @@ def load(
     bandwidth: float | None = None,
     latency: float | None = None,
     charge: str | None = None,
+    node_bandwidth: float | None = None,
+    step_time: float | None = None,
+    encode_speed: float | None = None,
+    exact_bits: int | None = None,
+    collective: str | None = None,
 ) -> "xarray.Dataset":
     """Opens a result folder. A timing argument re-times the synchronous runs, and changes no file.
 
@@ -29,6 +35,12 @@ def load(
         bandwidth: A link's bits a second, in place of T_c.
         latency: Seconds added to each message.
         charge: "exact" or "nominal".
+        node_bandwidth: The bits a second of a node's interface. Runs with the default T_c are then
+            on a switch, unless you give `comm_time` or `bandwidth` too.
+        step_time: The seconds that each gradient step costs beside its samples.
+        encode_speed: The numbers that a node compresses, or decodes, in a second.
+        exact_bits: 16 or 32, for each uncompressed number.
+        collective: "auto", "ring", "two_phase" or "all_gather".
 
     Returns:
         All its runs, along the dimensions `run` and `record`, with settings as coordinates.
@@ -38,12 +50,14 @@ def load(
         [30.0, 30.0, 30.0, 30.0]
     """
     given = {"comm_time": comm_time, "bandwidth": bandwidth, "latency": latency, "charge": charge}
+    given |= {"node_bandwidth": node_bandwidth, "step_time": step_time, "collective": collective}
+    given |= {"encode_speed": encode_speed, "exact_bits": exact_bits}
     axes = {name: parse_axis(name, value) for name, value in given.items() if value is not None}
     if any(len(values) > 1 for values in axes.values()) or {"comm_time", "bandwidth"} <= set(axes):
         raise QtdsgdError(
             "load takes one value for each keyword, and not both comm_time and bandwidth."
         )
-    timing = {name: values[0] for name, values in axes.items()}
+    timing = {name: None if is_off(name, value) else value for name, (value,) in axes.items()}
     return dataset.to_xarray(naming.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
 
 

@@ -53,7 +53,7 @@ class Leaderboard:
             A row for each scenario and method. `seconds` is the geometric mean of its times to the
             target, and `slowdown` is that divided by the fastest method's. Both have 95% intervals,
             and are NaN if any seed missed. `kind` is published, mix, ablation or yours. `gossips`
-            is false for a method that doesn't use the scenario's graph. `settings` holds the
+            is false for a method with a server or an all-reduce. `settings` holds the
             winning ones, and `notes` says if the search may have stopped short.
         """
         table = self._table.copy()

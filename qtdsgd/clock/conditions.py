@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qtdsgd.clock import collectives
+from qtdsgd.clock.building import NetworkFiles
 from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
-from qtdsgd.clock.routing import Routing
 from qtdsgd.clock.speeds import Speeds, deadline_batches
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.settings.config import Config
+from qtdsgd.settings.config import Config, timing_alone
 
 # In place of a batch's size, for a node that misses the round.
 ABSENT = -1
@@ -35,7 +37,33 @@ class CycleCost(NamedTuple):
     bits: int
     # The numbers that those messages stand for.
     coordinates: int
+    # Of those, how many are uncompressed, and how many go through a compressor.
+    exact: int
+    encoded: int
     pairwise: bool
+
+
+class Messaging(NamedTuple):
+    """What the clock must know of a rule. Stored runs keep it, under these names."""
+
+    # The rule's own attribute: "graph", "tree", "all", "server" or "none".
+    links: str
+    splits_equally: bool = False
+    # Whether it all-reduces, and whether quantized messages are then added up share by share.
+    reduces: bool = False
+    in_shares: bool = False
+    # Whether a message on a failed link must be paid for, since it is needed later.
+    resends: bool = False
+    # Whether that holds for the message of a node that has dropped out, too.
+    sends_while_absent: bool = False
+    # Whether all nodes' messages are equally long.
+    even_messages: bool = True
+    # How many numbers of the model's state go with a round's messages.
+    statistics: int = 0
+    # How many numbers a node needs that has missed a round.
+    catch_up: int = 0
+    # Whether a round leaves all nodes with the same model.
+    agrees: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,36 +72,78 @@ class Conditions:
     speeds: Speeds
     links: LinkSchedule
     costs: CostModel
-    # Whom a message is for: the "graph"'s neighbours, "all" nodes, a "server", or "none".
-    reach: str
-    # Whether a message on a failed link must be paid for, since it is needed later.
-    resends: bool
-    # Whether that holds for the message of a node that has dropped out, too.
-    sends_while_absent: bool
-    # Whether all nodes' messages are equally long.
-    even_messages: bool
+    hardware: Hardware
+    rule: Messaging
     # None for a synchronous run.
     cycle: CycleCost | None
     # How many samples each node holds.
     node_sizes: np.ndarray
-    # How many numbers of the model's state go with a round's messages.
-    statistics: int
-    # None where the links are alike.
-    routing: Routing | None = None
+    files: NetworkFiles
+
+    @property
+    def reach(self) -> str:
+        """Whom a message is for: the "graph"'s neighbours, "all" nodes, a "server", or "none"."""
+        return "graph" if self.rule.links == "tree" else self.rule.links
+
+    @property
+    def rounds_twice(self) -> bool:
+        """Whether an all-reduce's shares are quantized again once they are added up."""
+        return self.rule.in_shares and self.costs.collective != "all_gather"
 
     @functools.cached_property
     def deadline(self) -> float | None:
         """T_d, or None where a round waits for b gradients."""
         if self.config.batching != "deadline":
             return None
-        return self.config.deadline or self.config.batch_size / self.speeds.mean
+        return self.config.deadline or self.costs.step_time + self.time_for_samples
+
+    @functools.cached_property
+    def time_for_samples(self) -> float:
+        """What T_d leaves beside a step's fixed cost."""
+        if self.config.deadline:
+            return self.config.deadline - self.costs.step_time
+        return self.config.batch_size / self.speeds.mean
+
+    @property
+    def routes_decide_who_trains(self) -> bool:
+        """Whether other costs could give it another tree, or leave other nodes cut off."""
+        config = self.config
+        fails = config.link_failure or config.node_dropout or self.links.availability is not None
+        has_own_tree = self.rule.links == "tree" and self.costs.figures
+        return bool((self.links.is_shared and fails) or has_own_tree)
 
     @property
     def retimable(self) -> bool:
-        """Whether T_c only adds to the clock, the same for every node."""
+        """Whether runs that differ in "only the time" share a training. Stored ids hold this."""
         config = self.config
-        by_node = config.barrier == "neighbours" and (config.degree_cost or not self.even_messages)
-        return not (self.cycle or self.routing or config.overlap or by_node)
+        is_uneven = config.degree_cost or not self.rule.even_messages
+        by_node = config.barrier == "neighbours" and is_uneven
+        by_link = self.costs.figures or config.uplink or self.routes_decide_who_trains
+        return not (self.cycle or by_link or config.overlap or by_node)
+
+    @functools.cached_property
+    def has_closed_form(self) -> bool:
+        """Whether its rounds can be timed without a look at each link."""
+        only_gossips = self.reach in ("graph", "none") and not self.rule.reduces
+        return only_gossips and self.costs.links_are_alike and not self.config.encode_speed
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its ledger keeps T_c and the latency apart, as they only add to the clock."""
+        return self.retimable and self.has_closed_form
+
+    @functools.cached_property
+    def timing(self) -> dict[str, Any]:
+        """The settings that its ledger holds for, among those that its training is shared over."""
+        names = timing_alone(vars(self.config)) if self.retimable else ()
+        apart = ("comm_time", "bandwidth", "latency", "charge", "collective") * self.is_linear
+        values = {name: getattr(self.config, name) for name in names if name not in apart}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def averaging(self) -> tuple[float, float]:
+        """The seconds and the bits that it takes to give every node the mean model."""
+        return (0.0, 0.0) if self.rule.agrees else collectives.averaging(self.hardware)
 
     @property
     def gossips(self) -> bool:
@@ -82,19 +152,16 @@ class Conditions:
 
     def receivers(self, rounds: Sequence[LinkState]) -> np.ndarray:
         """Counts the links on which each node's message is paid for, by round and node."""
-        if self.reach != "server" and not self.resends:
+        if not self.rule.resends:
             return live_degrees(rounds)
         present = np.array([each.present for each in rounds])
-        if self.reach == "server":
-            site = self.routing.server.site if self.routing else -1
-            return np.asarray(present & (np.arange(present.shape[1]) != site), int)
         planned = np.array([each.planned.degrees for each in rounds])
-        return np.asarray(planned * (present | self.sends_while_absent))
+        return np.asarray(planned * (present | self.rule.sends_while_absent))
 
     def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
         """Gives the batch that each node computes at these speeds, whose last axis is the node."""
         if self.deadline is not None:
-            return deadline_batches(speeds, self.deadline, self.node_sizes)
+            return deadline_batches(speeds, self.time_for_samples, self.node_sizes)
         most = np.inf if self.config.replacement else self.node_sizes
         sizes = np.minimum(self.config.batch_size, most)
         return np.asarray(sizes + np.zeros(speeds.shape), np.int32)
@@ -112,6 +179,9 @@ class Clock(Protocol):
     def draw(self, start: int, stop: int) -> Any: ...
 
     def account(self, draws: Any, spent: Any) -> None: ...
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Takes up the ledger of a checkpoint."""
 
     def models_kept(self) -> int:
         """How many of each node's newest models a step may read."""

@@ -1,6 +1,6 @@
 """The cost model: the seconds that gradients and messages take, in rounds, events and re-timing.
 
-Its callers say who sends what to whom. Every message's time comes from `CostModel.delay`.
+Its callers say which bits cross which links. `CostModel.price` gives the time of them all.
 """
 
 import dataclasses
@@ -34,44 +34,39 @@ class Delay(NamedTuple):
 
 
 class LinkCosts(NamedTuple):
-    """Directions of links, with the seconds that a bit and a message take on each."""
+    """Directions of links, with the seconds that a message and a bit take on each."""
 
     # Rows of sender and receiver.
     arcs: np.ndarray
-    per_bit: np.ndarray
     latency: np.ndarray
-    # A bit's time on the sender's uplink, which all its links share.
+    per_bit: np.ndarray
+    # A bit's time on the sender's interface, and on the receiver's. A node's links share those.
     uplink_per_bit: np.ndarray
+    downlink_per_bit: np.ndarray
 
-    def transfer(self, bits: np.ndarray | float) -> np.ndarray:
-        """Gives the seconds for each link to carry its bits, while the others carry theirs."""
-        senders, bits = self.arcs[:, 0], np.broadcast_to(bits, len(self.arcs))
-        on_uplink = np.bincount(senders, bits * self.uplink_per_bit)[senders]
-        return np.asarray(np.maximum(bits * self.per_bit, on_uplink))
+    def busy(self, bits: np.ndarray) -> list[np.ndarray]:
+        """Gives, for each link, the seconds of work on it, and on its two ends' interfaces."""
+        found = [bits * self.per_bit]
+        for ends, per_bit in zip(self.arcs.T, self.on_interfaces, strict=True):
+            found.append(np.bincount(ends, bits * per_bit)[ends] if per_bit.any() else per_bit)
+        return found
+
+    @property
+    def on_interfaces(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.uplink_per_bit, self.downlink_per_bit
+
+    def alone(self, bits: float) -> Delay:
+        """Times one message on each link, while nothing else is sent."""
+        return Delay(bits * np.max([self.per_bit, *self.on_interfaces], axis=0), self.latency)
+
+    def only(self, which: np.ndarray) -> "LinkCosts":
+        return LinkCosts(*(each[which] for each in self))
 
     def with_failures(self, live: np.ndarray) -> "LinkCosts":
         """Counts each link that is down as the fastest one, since it holds nobody up."""
-        per_bit = np.where(live, self.per_bit, self.per_bit.min(initial=np.inf))
-        latency = np.where(live, self.latency, self.latency.min(initial=np.inf))
-        return LinkCosts(self.arcs, per_bit, latency, np.where(live, self.uplink_per_bit, 0))
-
-
-class Routes(NamedTuple):
-    """Paths over several links. Messages that cross a link at the same time share its bandwidth."""
-
-    links: LinkCosts
-    # For each crossing of a link: whose route it is on, and which of `links` it is.
-    route: np.ndarray
-    link: np.ndarray
-    # The sum over each route's links.
-    latency: np.ndarray
-
-
-class Slowest(NamedTuple):
-    """The seconds of one phase of a round, and the sender and receiver of its slowest link."""
-
-    seconds: float
-    link: np.ndarray | None
+        own = (np.where(live, a, a.min(initial=np.inf)) for a in (self.latency, self.per_bit))
+        shared = (np.where(live, each, 0) for each in self.on_interfaces)
+        return LinkCosts(self.arcs, *own, *shared)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,12 +74,17 @@ class CostModel:
     parameters: int
     # The user's figures for single links, in each round until they repeat. There may be none.
     figures: Sequence[LinkFigures] = ()
-    # A field for each setting that affects "costs". Its default is for a run that ignores it.
-    comm_time: float = 0.0
+    # A field for each setting that affects "costs". Its default is for a run that lacks it.
+    comm_time: float | None = None
     bandwidth: float | None = None
     latency: float = 0.0
     degree_cost: float = 0.0
-    uplink: float | None = None
+    uplink: float = math.inf
+    node_bandwidth: float = math.inf
+    step_time: float = 0.0
+    encode_speed: float = math.inf
+    exact_bits: int = VALUE_BITS
+    collective: str = "auto"
 
     @classmethod
     def of(
@@ -96,85 +96,74 @@ class CostModel:
 
     @property
     def model_bits(self) -> int:
-        """The length of an uncompressed model."""
+        """The length of the message that T_c is the time of."""
         return VALUE_BITS * self.parameters
 
     @property
     def model_seconds(self) -> float:
         """T_c: the time to send that on a link without figures of its own."""
-        return self.model_bits / self.bandwidth if self.bandwidth else self.comm_time
+        return self.model_bits / self.bandwidth if self.bandwidth else self.comm_time or 0.0
+
+    @property
+    def is_a_switch(self) -> bool:
+        """Whether any pair of nodes may talk, and only their interfaces limit them."""
+        return self.comm_time is None and not (self.bandwidth or self.figures)
 
     @property
     def links_are_alike(self) -> bool:
-        """Whether a message's time follows from its length, whichever link it takes."""
-        return not (self.figures or self.uplink)
+        """Whether a message's time follows from its length, whatever else is sent and where."""
+        return not self.figures and self.uplink == self.node_bandwidth == math.inf
 
     def computing(self, batches: Any, sizes: Any, speeds: Any, deadline: Any = None) -> np.ndarray:
         """Gives the seconds for this many gradients, on batches of these sizes or to a deadline."""
-        seconds = batches * sizes / speeds if deadline is None else batches * deadline
-        return np.broadcast_to(seconds, speeds.shape)
+        if deadline is not None:
+            return np.broadcast_to(batches * deadline, speeds.shape)
+        return np.asarray(batches * sizes / speeds + batches * self.step_time * (sizes > 0))
 
-    def delay(self, transfer: Any, messages: Any, latency: Any) -> Delay:
-        """Times so many messages in a row, whose bits take `transfer` seconds together."""
-        return Delay(transfer, messages * latency)
+    def coding(self, numbers: Any) -> Any:
+        """Gives the seconds for a node to compress or decode so many numbers."""
+        return numbers / self.encode_speed
+
+    def price(
+        self, links: LinkCosts, bits: np.ndarray | float, messages: Any, latency: Any = None
+    ) -> Delay:
+        """Times all that is sent at once. It takes as long as its busiest link or interface.
+
+        Args:
+            links: Those that carry anything.
+            bits: What crosses each of them.
+            messages: How many messages follow one another on each, and so wait for its latency.
+            latency: For messages that cross several links, that of the longest path through each.
+        """
+        senders = links.arcs[:, 0]
+        busy = functools.reduce(np.maximum, links.busy(np.broadcast_to(bits, len(senders))))
+        factor = self.send_factor(np.bincount(senders))[senders] if self.degree_cost else 1
+        return Delay(factor * busy, messages * (links.latency if latency is None else latency))
+
+    def on_alike_links(self, load: Any, messages: Any) -> Delay:
+        """`price` in closed form, for gossip whose `load` is counted in units of T_c."""
+        return Delay(self.model_seconds * load, messages * self.latency)
 
     def send_factor(self, degrees: np.ndarray) -> np.ndarray:
         """Gives how many message times a node needs to reach this many neighbours."""
         return np.where(degrees > 0, 1 + self.degree_cost * (degrees - 1), 0)
 
-    def on_alike_links(self, load: Any, messages: Any, factor: Any = 1) -> Delay:
-        """Times messages whose length together is `load` uncompressed models."""
-        return self.delay(self.model_seconds * load * factor, messages, self.latency)
-
-    def to_neighbours(self, links: LinkState, round: int, bits: Any, messages: int) -> Delay:
-        """Times each arc of the graph, when every node sends its `bits` to all its neighbours."""
-        graph = links.planned
-        senders = graph.arcs[:, 0]
-        factor = self.send_factor(graph.degrees)[senders]
-        bits = np.broadcast_to(bits, graph.nodes)[senders]
-        if self.links_are_alike:
-            return self.on_alike_links(bits / self.model_bits, np.full(len(bits), messages), factor)
-        costs = _costs_of_graph(self, graph, round % max(1, len(self.figures)))
-        costs = costs.with_failures(links.live_arcs)
-        return self.delay(factor * costs.transfer(bits), messages, costs.latency)
-
-    def alone(self, arcs: np.ndarray, bits: float, round: int = 0) -> np.ndarray:
-        """Gives the seconds of one message on each arc, while nothing else is sent."""
-        costs = self.link_costs(arcs, round)
-        transfer = bits * np.maximum(costs.per_bit, costs.uplink_per_bit)
-        return np.asarray(self.delay(transfer, 1, costs.latency).total)
-
-    def on_routes(
-        self, routes: Routes, bits: np.ndarray, messages: np.ndarray | int, factor: float = 1.0
-    ) -> Slowest:
-        """Times a phase in which all routes carry their own bits at once."""
-        costs, crossing_bits = routes.links, bits[routes.route]
-        by_link = factor * costs.transfer(np.bincount(routes.link, crossing_bits, len(costs.arcs)))
-        by_route = np.zeros(len(routes.latency))
-        np.maximum.at(by_route, routes.route, np.where(crossing_bits > 0, by_link[routes.link], 0))
-        seconds = self.delay(by_route, messages, routes.latency).total
-        last = int(seconds.argmax())
-        if not len(own := routes.link[routes.route == last]):
-            return Slowest(0.0, None)
-        each = self.delay(by_link, np.max(messages), costs.latency).total[own]
-        return Slowest(float(seconds[last]), costs.arcs[own[each.argmax()]])
+    def of_round(self, links: LinkState, round: int) -> LinkCosts:
+        """Gives the costs of each of the planned arcs."""
+        costs = _costs_of_graph(self, links.planned, round % max(1, len(self.figures)))
+        return costs if links.up is None else costs.with_failures(links.live_arcs)
 
     def link_costs(self, arcs: np.ndarray, round: int = 0) -> LinkCosts:
         """Looks up the user's figures for these arcs, and fills the gaps with the common ones."""
-        own = np.full((3, len(arcs)), np.nan)
+        common = self.latency, self.model_seconds / self.model_bits, 1 / self.uplink
+        latency, per_bit, uplink = (np.broadcast_to(each, len(arcs)) for each in common)
         if self.figures:
             figures = self.figures[round % len(self.figures)]
-            bandwidth, latency = figures.of(arcs)
-            own = np.array([1 / bandwidth, latency, 1 / figures.uplink[arcs[:, 0]]])
-        common = [self.model_seconds / self.model_bits, self.latency, 1 / (self.uplink or math.inf)]
-        return LinkCosts(arcs, *np.where(np.isnan(own), np.array(common)[:, None], own))
-
-    def routes(self, count: int, route: np.ndarray, arcs: np.ndarray) -> Routes:
-        """Makes `count` routes, from the route and the arc of each crossing."""
-        base = np.int64(arcs.max(initial=0) + 1)
-        distinct, link = np.unique(arcs @ [base, 1], return_inverse=True)
-        costs = self.link_costs(np.column_stack(np.divmod(distinct, base)))
-        return Routes(costs, route, link, np.bincount(route, costs.latency[link], count))
+            bandwidth, own_latency = figures.of(arcs)
+            own = np.array([own_latency, 1 / bandwidth, 1 / figures.uplink[arcs[:, 0]]])
+            latency, per_bit, uplink = np.where(np.isnan(own), np.array(common)[:, None], own)
+        interface = np.broadcast_to(1 / self.node_bandwidth, len(arcs))
+        return LinkCosts(arcs, latency, per_bit, np.maximum(uplink, interface), interface)
 
 
 @functools.lru_cache(_GRAPHS_KEPT)

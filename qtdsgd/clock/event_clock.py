@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from qtdsgd.clock.conditions import ABSENT, Conditions, CycleCost
 from qtdsgd.clock.event_order import EventOrder, EventSchedule
 from qtdsgd.clock.ledger import CHARGES, Ledger
 from qtdsgd.clock.links import LinkState
-from qtdsgd.common.streams import Purpose, streams
 
 # A pass over a whole run takes about this many events at a time.
 _EVENTS_AT_ONCE = 4096
@@ -84,15 +83,18 @@ def _least_gap(nodes: np.ndarray) -> int:
 class EventClock:
     def __init__(self, conditions: Conditions, cycle: CycleCost) -> None:
         self.conditions, self.config, self.cycle = conditions, conditions.config, cycle
-        self.ledger = Ledger(self.config.steps, self.config.nodes)
+        self.ledger = Ledger(self.config.steps, self.config.nodes, conditions.timing)
         self._schedule = EventSchedule(conditions, cycle)
         shown = len(self.ledger.timeline["computing"])
         computing = self._schedule.computing(conditions.speeds.between(0, shown))
         sending = np.tile(self._schedule.first_sending, (shown, 1))
         self.ledger.add_to_timeline(0, computing=computing, own_sending=sending)
 
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.ledger.restore(saved)
+
     def models_kept(self) -> int:
-        if self.config.async_timing == "blocking":
+        if self.config.async_timing == "blocking" or self.cycle.pairwise:
             return 1
         # Rounded up, so that seeds mostly share a compilation.
         return 4 * (survey(self.conditions).largest_lag // 4 + 1)
@@ -106,7 +108,7 @@ class EventClock:
             schedule.next_rounds(last - first)
         links = run.links.between(start, stop)
         order = schedule.next_rounds(stop - start, links)
-        heard = self._heard(start, order, links)
+        heard = self._heard(order, links)
 
         def of_events(by_round_and_node: np.ndarray) -> np.ndarray:
             return np.take_along_axis(by_round_and_node, order.nodes, axis=1)
@@ -115,11 +117,13 @@ class EventClock:
             receivers = 2 * heard.counts.reshape(order.nodes.shape)
         else:
             receivers = of_events(run.receivers(links))
+        if order.skipped:
+            receivers = receivers - np.reshape(order.skipped, receivers.shape)
         sizes = of_events(np.where([each.present for each in links], schedule.sizes, ABSENT))
         ending = receivers.sum(axis=1), order.end, schedule.largest_lag
         return EventDraws(order.nodes, order.cycles, sizes, heard, *ending)
 
-    def _heard(self, start: int, order: EventOrder, links: list[LinkState]) -> Reads:
+    def _heard(self, order: EventOrder, links: list[LinkState]) -> Reads:
         if order.partners:
             partners = np.array(order.partners)
             found = partners[partners >= 0]
@@ -130,12 +134,6 @@ class EventClock:
         degrees = np.concatenate([np.diff(each.indptr) for each in matrices])
         rows = (order.nodes + nodes * np.arange(len(matrices))[:, None]).ravel()
         first, counts = (np.cumsum(degrees) - degrees)[rows], degrees[rows]
-        if self.cycle.pairwise:
-            rounds = range(start, start + len(order.nodes))
-            rngs = streams(self.config.seed, Purpose.PARTNERS, rounds)
-            picks = [rng.random(nodes) for rng in rngs]
-            picked = (first + (np.concatenate(picks) * counts).astype(int))[counts > 0]
-            return Reads(np.minimum(counts, 1), senders[picked], None, np.full(len(picked), 0.5))
         entries = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
         weights = np.concatenate([each.data for each in matrices])
         versions = np.concatenate(order.versions) if order.versions else None
@@ -153,5 +151,5 @@ class EventClock:
             coordinates=[cycle.coordinates * events] * rounds,
         )
         for charge in CHARGES:
-            ledger.add(**{f"{charge}_bits": draws.receivers * float(cycle.bits)})
+            ledger.add(**{f"{charge}_bits": draws.receivers * float(self._schedule.bits)})
             ledger.totals[f"{charge}_wait"] = np.array(draws.end)

@@ -9,10 +9,12 @@ import numpy as np
 
 from qtdsgd.clock import speeds
 from qtdsgd.clock.conditions import Conditions, CycleCost
-from qtdsgd.clock.costs import Delay
-from qtdsgd.clock.in_flight import Broadcasts, LinkQueues
+from qtdsgd.clock.costs import Delay, LinkCosts
+from qtdsgd.clock.in_flight import Broadcasts, Crossing, LinkByLink, Queues, crossings
 from qtdsgd.clock.links import LinkState
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.streams import Purpose, stream
+from qtdsgd.network.weights import Network
 
 
 class EventOrder(NamedTuple):
@@ -24,33 +26,51 @@ class EventOrder(NamedTuple):
     end: float
     # For each event, the versions that it has of its neighbours. None where they arrive at once.
     versions: list[np.ndarray] | None = None
-    # Each event's partner, where that was chosen as its cycle began. −1 stands for none.
+    # Each event's partner in a swap. −1 stands for none.
     partners: list[int] | None = None
+    # For each event, on how many links its message was left out, as they were busy.
+    skipped: list[int] | None = None
+
+
+# A time, a node, and whether its cycle ends then. Otherwise it starts to send.
+_Due = tuple[float, int, bool]
+
+
+class _NodeDelays(NamedTuple):
+    """For each node: until its links are free again, and until its messages have arrived."""
+
+    sending: np.ndarray
+    total: np.ndarray
 
 
 class EventSchedule:
     """The order of events. Equal times go by node number, and a model arriving then counts."""
 
     def __init__(self, run: Conditions, cycle: CycleCost) -> None:
-        config, links = run.config, run.links.in_round(0)
+        config, costs, links = run.config, run.costs, run.links.in_round(0)
         self.run, self.cycle, self.rounds_done = run, cycle, 0
         self.sizes = run.batch_sizes(np.ones(config.nodes))
+        self.bits = cycle.bits + (costs.exact_bits - VALUE_BITS) * cycle.exact
+        # A cycle compresses its own message, and decodes one from each neighbour.
+        self._coding = costs.coding(cycle.encoded * (1 + links.planned.in_degrees))
         self._block = functools.lru_cache(4)(lambda at: self.computing(run.speeds.block(at)))
         self._computing = self._block(0).T.copy()
-        self._cycles_done = [0] * config.nodes
+        self._cycles_done, self._partner = [0] * config.nodes, [-1] * config.nodes
+        self._is_blocking = config.async_timing == "blocking"
+        self._crossings = functools.lru_cache(max(1, len(costs.figures)))(self._new_crossings)
         self._in_flight = self._new_in_flight(links)
-        self.first_sending = self._sending(links, 0)
-        # Where links differ, the partner decides how long a cycle takes.
-        self._picks_ahead = bool(cycle.pairwise and run.routing)
-        if self._picks_ahead:
-            self._rng = stream(config.seed, Purpose.PARTNERS_AHEAD)
-            self._partner, swaps = [-1] * config.nodes, self._swaps(links, 0)
-            for node in range(config.nodes):
-                if (seconds := self._pick(node, links, swaps)) is not None:
-                    self.first_sending[node] = seconds
-        first = self._computing[:, 0] + (0 if self._in_flight else self.first_sending)
-        self._finishes = sorted(zip(first.tolist(), range(config.nodes), strict=True))
-        is_steady = not (self._in_flight or run.routing or run.links.changing)
+        self._queues, self._rng = Queues(config.nodes), stream(config.seed, Purpose.PARTNERS)
+        # Whether a node waits for links or interfaces that others use too.
+        self._shares = cycle.pairwise or (self._is_blocking and bool(config.node_bandwidth))
+        self._last_sending: tuple[LinkState, _NodeDelays] | None = None
+        self.first_sending = self._sending(links, 0).total
+
+        self._due: list[_Due] = []
+        for node in range(config.nodes):
+            self._due.append(self._next(0.0, node, links, 0))
+        heapq.heapify(self._due)
+        is_steady = self._is_blocking and costs.links_are_alike
+        is_steady = is_steady and not (self._shares or run.links.changing)
         self._steady = _SteadyOrder(self._block, self.first_sending) if is_steady else None
 
     @property
@@ -58,47 +78,41 @@ class EventSchedule:
         return self._in_flight.largest_lag if self._in_flight else 0
 
     def computing(self, speeds: np.ndarray) -> np.ndarray:
-        """Gives the seconds of a cycle's gradients, at each of these speeds."""
-        return self.run.costs.computing(self.cycle.gradients, self.sizes, speeds)
+        """Gives the seconds of a cycle's own work, at each of these speeds."""
+        gradients = self.run.costs.computing(self.cycle.gradients, self.sizes, speeds)
+        return np.asarray(gradients + self._coding)
 
-    def _new_in_flight(self, links: LinkState) -> Broadcasts | LinkQueues | None:
-        timing, planned = self.run.config.async_timing, links.planned
-        if timing == "blocking":
+    def _new_in_flight(self, links: LinkState) -> Broadcasts | LinkByLink | None:
+        run = self.run
+        if self._is_blocking or self.cycle.pairwise:
             return None
-        if timing == "background" and not self.run.routing:
-            return Broadcasts(planned.nodes)
-        delay = self._on_each_arc(LinkState(planned, links.present), 0)
-        return LinkQueues(planned, delay.sending, delay.latency, queued=timing == "queued")
+        if skips_messages(run) and run.costs.links_are_alike:
+            return Broadcasts(run.config.nodes)
+        return LinkByLink(
+            links.planned, self._crossings(links.planned, 0), skips=skips_messages(run)
+        )
 
-    def _on_each_arc(self, links: LinkState, index: int) -> Delay:
-        return self.run.costs.to_neighbours(links, index, self.cycle.bits, self.cycle.messages)
+    def _new_crossings(self, graph: Network, round: int) -> dict[tuple[int, int], Crossing]:
+        links = self.run.costs.link_costs(graph.arcs, round)
+        return crossings(links, self._delay(links), self.bits)
 
-    def _sending(self, links: LinkState, index: int) -> np.ndarray:
-        """Gives the seconds until each node's message has reached all its neighbours."""
-        seconds = np.zeros(links.planned.nodes)
-        np.maximum.at(seconds, links.planned.arcs[:, 0], self._on_each_arc(links, index).total)
-        return seconds
+    def _delay(self, links: LinkCosts) -> Delay:
+        """Times each link while only its sender sends. `Queues` adds the wait for the others."""
+        if self.cycle.pairwise:
+            return links.alone(self.bits)
+        own = links._replace(downlink_per_bit=np.zeros(len(links.arcs)))
+        return self.run.costs.price(own, self.bits, self.cycle.messages)
 
-    def _swaps(self, links: LinkState, index: int) -> np.ndarray:
-        """The seconds of a swap with each live neighbour, in the order of `others`."""
-        live = links.live
-        one_way = self.run.costs.alone(live.arcs, self.cycle.bits, index)
-        return np.tile(one_way.reshape(2, -1).max(axis=0), 2)[np.lexsort(live.arcs.T)]
-
-    def _pick(self, node: int, links: LinkState, swaps: np.ndarray) -> float | None:
-        """Returns the swap's seconds, if the node has a neighbour."""
-        others = links.live.others
-        first, stop = others.indptr[node : node + 2].tolist()
-        place = first + int(self._rng.random() * (stop - first))
-        self._partner[node] = int(others.indices[place]) if stop > first else -1
-        return float(swaps[place]) if stop > first else None
-
-    def _partner_now(self, node: int, links: LinkState, swaps: np.ndarray) -> int:
-        """Gives the partner that the node picked, or another if that link has gone since."""
-        others = links.live.others
-        if self._partner[node] not in others.indices[others.indptr[node] : others.indptr[node + 1]]:
-            self._pick(node, links, swaps)
-        return self._partner[node]
+    def _sending(self, links: LinkState, index: int) -> _NodeDelays:
+        """Times each node's message to all its neighbours, or for a swap, to its slowest."""
+        if not self._last_sending or self._last_sending[0] is not links:
+            own = self.run.costs.of_round(links, index)
+            delay = self._delay(own)
+            sending, total = np.zeros((2, links.planned.nodes))
+            np.maximum.at(sending, own.arcs[:, 0], delay.sending)
+            np.maximum.at(total, own.arcs[:, 0], delay.total)
+            self._last_sending = links, _NodeDelays(sending, total)
+        return self._last_sending[1]
 
     def next_rounds(self, count: int, links: Sequence[LinkState] = ()) -> EventOrder:
         """Orders the next rounds' events. `links` are theirs, if the caller has drawn them."""
@@ -114,33 +128,86 @@ class EventSchedule:
             rounds[-1].end,
             [version for each in rounds for version in each.versions or ()] or None,
             [partner for each in rounds for partner in each.partners or ()] or None,
+            [count for each in rounds for count in each.skipped or ()] or None,
         )
 
     def _one_round(self, index: int, links: LinkState) -> EventOrder:
-        in_flight, others = self._in_flight, links.live.others
-        sending = self._sending(links, index)
-        swaps = self._swaps(links, index) if self._picks_ahead else sending
-        nodes, cycles, versions, partners = [], [], [], []
-        for _ in range(self.run.config.nodes):
-            now, node = self._finishes[0]
+        in_flight, due, present = self._in_flight, self._due, links.present.tolist()
+        nodes, cycles, versions, partners, skipped = [], [], [], [], []
+        for _ in range(len(present)):
+            while not due[0][2]:
+                now, node, _ = due[0]
+                heapq.heapreplace(due, (self._exchange(now, node, links, index), node, True))
+            now, node, _ = due[0]
             nodes.append(node)
             cycles.append(self._cycles_done[node])
             cycle = self._cycles_done[node] = self._cycles_done[node] + 1
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
-            length = self._computing.item(node, cycle % speeds.BLOCK)
             if in_flight:
-                neighbours = others.indices[others.indptr[node] : others.indptr[node + 1]]
+                neighbours = _neighbours(links, node)
                 versions.append(in_flight.read(now, node, neighbours))
-                in_flight.post(now, node, cycle, sending.item(node))
-            elif self._picks_ahead:
-                partners.append(self._partner_now(node, links, swaps))
-                seconds = self._pick(node, links, swaps)
-                length += sending.item(node) if seconds is None else seconds
-            else:
-                length += sending.item(node)
-            heapq.heapreplace(self._finishes, (now + length, node))
-        return EventOrder(np.array(nodes), np.array(cycles), now, versions, partners)
+                skipped.append(self._post(now, node, cycle, neighbours, links, index))
+            elif self.cycle.pairwise:
+                partner = self._partner[node]
+                partners.append(partner if present[node] and present[partner] else -1)
+            heapq.heapreplace(due, self._next(now, node, links, index))
+        return EventOrder(np.array(nodes), np.array(cycles), now, versions, partners, skipped)
+
+    def _post(
+        self,
+        now: float,
+        node: int,
+        cycle: int,
+        neighbours: np.ndarray,
+        links: LinkState,
+        index: int,
+    ) -> int:
+        """Sends a model in the background, and counts the neighbours that it is left out for."""
+        if isinstance(self._in_flight, Broadcasts):
+            seconds = (each.item(node) for each in self._sending(links, index))
+            return 0 if self._in_flight.post(now, node, cycle, *seconds) else len(neighbours)
+        assert self._in_flight
+        return len({*self._in_flight.post(now, node, cycle)}.intersection(neighbours.tolist()))
+
+    def _next(self, now: float, node: int, links: LinkState, index: int) -> _Due:
+        """Starts a node's cycle."""
+        length = self._computing.item(node, self._cycles_done[node] % speeds.BLOCK)
+        if self._shares and self._is_blocking:
+            return now + length, node, False
+        if self._shares:
+            return max(now + length, self._exchange(now, node, links, index)), node, True
+        if self._is_blocking:
+            length += self._sending(links, index).total.item(node)
+        return now + length, node, True
+
+    def _exchange(self, now: float, node: int, links: LinkState, index: int) -> float:
+        """Sends to all neighbours, or swaps with one, and gives the time when that is done."""
+        neighbours, self._partner[node] = _neighbours(links, node), -1
+        # A node that is cut off gains no time by that.
+        done = now + self._sending(links, index).total.item(node)
+        if not len(neighbours):
+            return float(done)
+        if self.cycle.pairwise:
+            other = self._partner[node] = neighbours.item(int(self._rng.random() * len(neighbours)))
+            arcs, done = [(node, other), (other, node)], now
+        else:
+            arcs = [(node, other) for other in neighbours.tolist()]
+        times = self._crossings(links.planned, index % max(1, len(self.run.costs.figures)))
+        for arc in arcs:
+            crossing = times[arc]
+            done = max(done, self._queues.send(now, *arc, crossing) + crossing.latency)
+        return float(done)
+
+
+def skips_messages(run: Conditions) -> bool:
+    """Whether a busy link leaves a message out. Neighbours that add messages up need them all."""
+    return run.config.async_timing == "background" and not run.rule.resends
+
+
+def _neighbours(links: LinkState, node: int) -> np.ndarray:
+    others = links.live.others
+    return np.asarray(others.indices[others.indptr[node] : others.indptr[node + 1]])
 
 
 class _SteadyOrder:

@@ -20,7 +20,7 @@ TOTALS = (
 class Ledger:
     """A run's totals, timeline and records, all in float64 so that checkpoints are exact."""
 
-    def __init__(self, steps: int, nodes: int) -> None:
+    def __init__(self, steps: int, nodes: int, timing: dict[str, Any]) -> None:
         rounds = min(steps, TIMELINE_ROUNDS)
         shown: tuple[int, ...] = rounds, min(nodes, TIMELINE_NODES)
         self.totals: dict[str, Any] = {name: np.zeros(()) for name in TOTALS}
@@ -32,6 +32,9 @@ class Ledger:
         # The seconds in which "3" was a round's slowest node, or "3 5" its slowest link. None
         # after a checkpoint that has no such count.
         self.waits: dict[str, float] | None = {}
+        # What the rule did, as `counts` lays it out. None after a checkpoint that lacks it.
+        self.counts: list[list[int]] | None = []
+        self.timing = timing
 
     def add(self, **amounts: Any) -> None:
         for name, amount in amounts.items():
@@ -73,16 +76,19 @@ class Ledger:
     def arrays(self) -> dict[str, np.ndarray]:
         records = {name: np.array(values) for name, values in self.records.items()}
         timeline = {f"timeline_{name}": spans for name, spans in self.timeline.items()}
-        return records | timeline | {"longest_waits": self._longest_waits()}
+        tables = {"longest_waits": self._longest_waits()}
+        return records | timeline | tables | {"round_counts": np.array(self.counts or [], float)}
 
     def as_json(self) -> dict[str, Any]:
-        saved: dict[str, Any] = {"waits": copy.copy(self.waits)}
+        saved: dict[str, Any] = {"waits": copy.copy(self.waits), "timing": self.timing}
+        saved["counts"] = copy.copy(self.counts)
         for part in _SAVED:
             saved[part] = {name: np.asarray(a).tolist() for name, a in getattr(self, part).items()}
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.waits = copy.copy(saved.get("waits"))
+        self.counts = copy.copy(saved.get("counts"))
         self.records = {name: list(values) for name, values in saved["records"].items()}
         for part in _SAVED[:-1]:
             own = getattr(self, part)
@@ -90,3 +96,8 @@ class Ledger:
                 # A shorter run's timeline has fewer rounds.
                 known = np.ravel(saved[part][name])
                 own[name] = np.append(known, np.ravel(values)[len(known) :]).reshape(values.shape)
+
+
+def can_go_on(saved: dict[str, Any], timing: dict[str, Any]) -> bool:
+    """Whether a saved ledger holds for this timing, or has the counts to be timed again."""
+    return saved.get("timing", {}) == timing or saved.get("counts") is not None

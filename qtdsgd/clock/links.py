@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qtdsgd.common.streams import Purpose, stream, streams
+from qtdsgd.network import graphs
 from qtdsgd.network.weights import Network
 
 
@@ -17,6 +18,8 @@ class LinkState:
     present: np.ndarray
     # Whether each planned edge carries messages. None where all do.
     up: np.ndarray | None = None
+    # The links that failures have left to an all-reduce or a server. None where all are left.
+    usable: Network | None = None
 
     @functools.cached_property
     def live(self) -> Network:
@@ -39,20 +42,6 @@ def live_degrees(rounds: Sequence[LinkState]) -> np.ndarray:
     return np.asarray(planned.sends_on @ up.T, int).T
 
 
-class ServerPaths(NamedTuple):
-    """How the nodes reach a server that stands at one of them."""
-
-    links: int
-    # For each crossing of a link: whose path it is on, that link's number, and its two ends.
-    node: np.ndarray
-    link: np.ndarray
-    ends: np.ndarray
-
-    def are_open(self, present: np.ndarray, up: np.ndarray) -> np.ndarray:
-        broken = ~(up[self.link] & present[self.ends].all(axis=1))
-        return np.asarray(np.bincount(self.node, broken, len(present)) == 0)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinkSchedule:
     # Of a graph that changes, all links of its sequence, or its first draw.
@@ -68,15 +57,20 @@ class LinkSchedule:
     outage: float | None = None
     # Rounds by nodes, which repeat.
     availability: np.ndarray | None = None
-    # How many nodes a server takes each round.
+    # Whether the nodes work as one, by all-reduce or with a server, and over which links. On a
+    # switch there are none, and a node's own connection may fail.
+    is_shared: bool = False
+    hardware: Network | None = None
+    # How many nodes a server takes each round, and the node that hosts it.
     participants: int | None = None
-    # Without these, each node has a link of its own to the server.
-    paths: ServerPaths | None = None
+    site: int | None = None
     _last_down: dict[int, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def nodes_drop(self) -> bool:
-        if self.participants and (self.link_failure or self.participants < self.network.nodes):
+        if (self.participants or np.inf) < self.network.nodes or (
+            self.is_shared and self.link_failure
+        ):
             return True
         return self.node_dropout > 0 or self.availability is not None
 
@@ -111,20 +105,36 @@ class LinkSchedule:
 
     def _of_graph(self, planned: Network, rounds: Sequence[int]) -> list[LinkState]:
         if not self.fail:
-            return [LinkState(planned, np.ones(planned.nodes, bool))]
+            return [LinkState(planned, self._intact.present) if self.changing else self._intact]
         links = len(planned.edges)
-        if self.participants:
-            links = self.paths.links if self.paths else planned.nodes
+        if self.is_shared:
+            links = len(self.hardware.edges) if self.hardware else planned.nodes
         present, up = (~down for down in self._down(rounds, planned.nodes, links))
         if self.availability is not None:
             present &= self.availability[np.mod(rounds, len(self.availability))]
-        if self.participants:
-            are_open = map(self.paths.are_open, present, up) if self.paths else up
-            reachable = zip(rounds, present & [*are_open], strict=True)
-            return [LinkState(planned, self._sampled(*each)) for each in reachable]
+        if self.is_shared:
+            return [self._working_together(*each) for each in zip(rounds, present, up, strict=True)]
         if self.nodes_drop:
             up &= present[:, planned.edges[:, 0]] & present[:, planned.edges[:, 1]]
         return [LinkState(planned, *each) for each in zip(present, up, strict=True)]
+
+    @functools.cached_property
+    def _intact(self) -> LinkState:
+        return LinkState(self.network, np.ones(self.network.nodes, bool))
+
+    def _working_together(self, index: int, present: np.ndarray, up: np.ndarray) -> LinkState:
+        """Keeps the nodes that can reach the server, or else the largest connected group."""
+        graph, site, usable = self.hardware, self.site, None
+        if graph is None:
+            present = present & up
+            present &= True if site is None else present[site]
+        elif not (up := up & present[graph.edges].all(axis=1)).all():
+            parts = graphs.components(graph.nodes, graph.edges[up], graph.directed)[1]
+            part = np.bincount(parts, present).argmax() if site is None else parts[site]
+            present = present & (parts == part)
+            usable = graph.keeping(up & present[graph.edges].all(axis=1))
+        present = self._sampled(index, present) if self.participants else present
+        return LinkState(self.network, present, usable=usable)
 
     def _down(self, rounds: Sequence[int], nodes: int, links: int) -> list[np.ndarray]:
         """Which nodes are down in each round, and which links."""

@@ -1,17 +1,19 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.clock import traffic
+from qtdsgd.clock import counts, traffic
 from qtdsgd.clock.conditions import ABSENT, Conditions, check_bits
-from qtdsgd.clock.ledger import Ledger
+from qtdsgd.clock.ledger import CHARGES, TOTALS, Ledger
 from qtdsgd.clock.links import LinkState
 from qtdsgd.clock.speeds import BLOCK
 from qtdsgd.clock.traffic import Spent
-from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.common.aliases import Records
 from qtdsgd.network.weights import Network
+
+_NUMBERS_AT_ONCE = 2**20
 
 
 class RoundDraws(NamedTuple):
@@ -21,13 +23,17 @@ class RoundDraws(NamedTuple):
     speeds: np.ndarray
     sizes: np.ndarray
     links: list[LinkState]
+    # Who took part in the round before, if a node that didn't must catch up.
+    before: np.ndarray | None = None
 
 
 class RoundClock:
     def __init__(self, conditions: Conditions) -> None:
         self.conditions, self.config = conditions, conditions.config
-        self.ledger = Ledger(self.config.steps, self.config.nodes)
+        self.ledger = Ledger(self.config.steps, self.config.nodes, conditions.timing)
         self._drawn = 0, np.empty(0)
+        # The last round that was timed link by link: its links, its counts, and what came out.
+        self._last: dict[str, tuple[LinkState, bytes, traffic.Sending]] = {}
 
     def models_kept(self) -> int:
         return 1
@@ -42,7 +48,12 @@ class RoundClock:
             # To its block's end, which frequent records would otherwise draw again and again.
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
-        return self._with_sizes(start, speeds, run.links.between(start, stop))
+        before = None
+        if run.rule.catch_up and run.links.nodes_drop:
+            before = run.links.in_round(start - 1).present if start else speeds[0] > 0
+        return self._with_sizes(start, speeds, run.links.between(start, stop))._replace(
+            before=before
+        )
 
     def _with_sizes(self, start: int, speeds: np.ndarray, links: list[LinkState]) -> RoundDraws:
         present = [each.present for each in links]
@@ -52,30 +63,60 @@ class RoundClock:
     def account(self, draws: RoundDraws, spent: Spent) -> None:
         run, ledger = self.conditions, self.ledger
         check_bits(spent.bits, f", in the rounds from {draws.start} on")
-        spent = self._with_statistics(spent) if run.statistics else spent
+        if ledger.counts is not None:
+            counts.extend(ledger.counts, spent, even=run.rule.even_messages)
         timed = self._as_timed(draws)
         computing = self._computing(timed, spent)
-        for charge, bits in (("exact", spent.bits), ("nominal", spent.nominal_bits)):
-            sent = summed = traffic.summed(run, timed.links, spent, bits)
-            if timed is not draws:
-                sent = traffic.summed(run, draws.links, spent, bits)
-            ledger.add(**{f"{charge}_bits": sent.bits})
-            sending, until = np.zeros_like(computing), None
-            if run.retimable:
-                load = {f"{charge}_load": summed.load.max(axis=1)}
-                ledger.add(**load)
-                ledger.add_to_timeline(draws.start, exchanges=summed.exchanges, **load)
-            elif run.routing:
-                sending, until = self._link_by_link(timed, spent, bits, charge)
+        receivers = run.receivers(draws.links) if run.reach == "graph" else 0
+        for charge in CHARGES:
+            own = traffic.charged(run, spent, charge)
+            bits, sending, until = (own.bits * receivers).sum(axis=1), 0 * computing, None
+            if not run.has_closed_form:
+                sending, until, shared_bits = self._link_by_link(timed, own, charge)
+                bits = bits + shared_bits * (draws.sizes > ABSENT).any(axis=1)
+            elif run.is_linear:
+                gossip = traffic.summed(run, timed.links, own)
+                load = {f"{charge}_load": gossip.load.max(axis=1)}
+                ledger.add(**load, exchanges=gossip.exchanges if charge == "exact" else 0)
+                ledger.add_to_timeline(draws.start, exchanges=gossip.exchanges, **load)
             else:
-                sending = run.costs.on_alike_links(summed.load, summed.exchanges[:, None]).total
-            self._wait(timed, charge, computing, sending, until, spent.reductions > 0)
+                gossip = traffic.summed(run, timed.links, own)
+                sending = run.costs.on_alike_links(gossip.load, gossip.exchanges[:, None]).total
+            ledger.add(**{f"{charge}_bits": bits})
+            self._wait(timed, charge, computing, sending, until, own.reductions > 0)
         ledger.add(
-            exchanges=summed.exchanges if run.retimable else 0,
             gradients=(spent.batches[:, None] * np.maximum(draws.sizes, 0)).sum(axis=1),
             clipped=spent.clipped.sum(axis=1),
             coordinates=self.config.nodes * spent.coordinates,
         )
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        ledger = self.ledger
+        if saved.get("timing", {}) == ledger.timing:
+            ledger.restore(saved)
+            return
+        records = self.retimed(saved["records"], saved["counts"])
+        self._follow(np.array(saved["counts"], np.int64), counts.rounds_in(saved["counts"]))
+        ledger.records = {name: list(values) for name, values in records.items()}
+        ledger.totals["clipped"] = np.array(saved["totals"]["clipped"])
+
+    def retimed(self, records: Records, counted: Any) -> dict[str, Any]:
+        """Gives another run's records of this training, with this clock's times and bits.
+
+        A later call goes on from the records that it has had.
+        """
+        ledger, rows = self.ledger, np.array(counted, np.int64)
+        for step in records["step"][len(ledger.records.get("step", ())) :]:
+            self._follow(rows, int(step))
+            ledger.record(int(step), {})
+        return {**records} | {name: ledger.records[name] for name in ledger.records.keys() & TOTALS}
+
+    def _follow(self, rows: np.ndarray, stop: int) -> None:
+        nodes = self.config.nodes
+        at_once = max(1, _NUMBERS_AT_ONCE // (nodes + len(self.conditions.links.network.edges)))
+        for start in range(counts.rounds_in(self.ledger.counts or ()), stop, at_once):
+            end = min(start + at_once, stop)
+            self.account(self.draw(start, end), counts.between(rows, start, end, nodes))
 
     def _computing(self, draws: RoundDraws, spent: Spent) -> np.ndarray:
         """Gives each node's seconds by round, and notes whom the others waited for."""
@@ -91,46 +132,47 @@ class RoundClock:
         return computing
 
     def _as_timed(self, draws: RoundDraws) -> RoundDraws:
-        """Makes a server's round that no node can join last as long as one that all join.
+        """Makes a round that no node can join last as long as one that all join.
 
-        Outages are counted in rounds, so that of a server would otherwise take no time.
+        Outages are counted in rounds, so one that stops all nodes would otherwise take no time.
         """
-        if self.conditions.reach != "server" or all(each.present.any() for each in draws.links):
+        if not self.conditions.links.is_shared or all(each.present.any() for each in draws.links):
             return draws
         links = [
             each if each.present.any() else LinkState(each.planned, np.ones_like(each.present))
             for each in draws.links
         ]
-        return self._with_sizes(draws.start, draws.speeds, links)
+        return self._with_sizes(draws.start, draws.speeds, links)._replace(before=draws.before)
 
     def _link_by_link(
-        self, draws: RoundDraws, spent: Spent, bits: np.ndarray, charge: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Gives `own` and `until` of each round's `Sending`. Equal rounds are timed once."""
-        found: list[traffic.Sending] = []
-        run, current = self.conditions, None
-        for at, own in enumerate(map(Spent, *spent)):
-            links = draws.links[at % len(draws.links)]
-            counts = own.messages, own.reductions, own.reduced
-            last, current = current, (id(links), bits[at].tobytes(), counts)
-            if current != last:
-                timed = traffic.link_by_link(run, draws.start + at, links, bits[at], own)
-            found.append(timed)
-            for phase in timed.phases:
-                if phase.link is not None and charge == self.config.charge:
-                    self.ledger.add_wait_for(phase.link.tolist(), phase.seconds)
-        return np.array([each.own for each in found]), np.array([each.until for each in found])
-
-    def _with_statistics(self, spent: Spent) -> Spent:
-        """Adds the model's state to the all-reduce, or else to the message. A server has both."""
-        numbers, reduces = self.conditions.statistics, spent.reductions > 0
-        in_message = (spent.messages > 0) & (~reduces | (self.conditions.reach == "server"))
-        bits = np.where(in_message, VALUE_BITS * numbers, 0)[:, None]
-        return spent._replace(
-            bits=spent.bits + bits,
-            nominal_bits=spent.nominal_bits + bits,
-            reduced=spent.reduced + np.where(reduces, numbers, 0),
+        self, draws: RoundDraws, spent: Spent, charge: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gives each round's `own` and `until`, and its phases' bits. Equal ones are timed once."""
+        present = draws.sizes > ABSENT
+        returning = np.zeros_like(present)
+        if draws.before is not None:
+            returning = present & ~np.vstack([draws.before, present[:-1]])
+        table = np.column_stack([*spent._replace(clipped=returning)])
+        is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
+        firsts, found = np.flatnonzero(is_new), []
+        for at, rounds in zip(firsts.tolist(), np.diff(firsts, append=len(table)), strict=True):
+            links, key = draws.links[at % len(draws.links)], table[at].tobytes()
+            known = (last for last in self._last.values() if last[0] is links and last[1] == key)
+            if (last := next(known, None)) is None:
+                own = Spent(*(each[at] for each in spent))
+                timed = traffic.link_by_link(
+                    self.conditions, draws.start + at, links, returning[at], own
+                )
+                last = self._last[charge] = links, key, timed
+            phases = last[2].phases
+            found.append((last[2].own, last[2].until, sum(phase.bits for phase in phases)))
+            for phase in phases if charge == self.config.charge else ():
+                if phase.link is not None and not self.conditions.costs.links_are_alike:
+                    self.ledger.add_wait_for(phase.link.tolist(), rounds * phase.seconds)
+        own_seconds, until, bits = (
+            np.array(each)[is_new.cumsum() - 1] for each in zip(*found, strict=True)
         )
+        return own_seconds, until, np.round(bits)
 
     def _wait(
         self,
@@ -148,7 +190,8 @@ class RoundClock:
         ledger, config = self.ledger, self.config
         in_a_round = np.maximum if config.overlap else np.add
         if config.barrier == "global" and self.conditions.reach != "none":
-            lengths = in_a_round(computing.max(axis=1), sending.max(axis=1))
+            exchanges = sending if until is None else until
+            lengths = in_a_round(computing.max(axis=1), exchanges.max(axis=1))
             ledger.add(**{f"{charge}_wait": lengths})
             passed = lengths[:, None]
         else:

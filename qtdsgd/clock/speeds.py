@@ -58,6 +58,8 @@ class Trace:
     """Measured speeds, replayed from the top when they run out."""
 
     table: np.ndarray
+    # E[V], if the table holds the draws of a law.
+    expected: float | None = None
 
     @property
     def nodes(self) -> int:
@@ -65,7 +67,7 @@ class Trace:
 
     @property
     def mean(self) -> float:
-        return float(self.table.mean())
+        return self.expected or float(self.table.mean())
 
     def draw(self, rng: np.random.Generator, rounds: np.ndarray, nodes: int) -> np.ndarray:
         return self.table[rounds % len(self.table)]

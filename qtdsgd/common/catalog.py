@@ -24,6 +24,8 @@ class About(NamedTuple):
     step_sizes: Mapping[str, float] = {}
     # The presets' optimizers that it can't use. It gets plain SGD in their place.
     refuses: tuple[str, ...] = ()
+    # Factors for its default step sizes under --overlap, where a late mean needs smaller ones.
+    with_overlap: Mapping[str, float] = {}
 
 
 def declared_in(package: str, module: str) -> dict[str, Any]:

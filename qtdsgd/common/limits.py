@@ -16,6 +16,8 @@ MAX_TEXT_BYTES = 2**30
 # Sparse data is made dense, which is faster, if it then takes this many numbers at most.
 MAX_DENSIFIED = 2**24
 MAX_EDGES = 10_000_000
+# The most nodes among which every pair's messages are routed.
+MAX_ALL_TO_ALL = 2000
 MAX_RECORDS = 1_000_000
 # A tensor's bits are counted in int32, and a sparse message spends up to 42 on a coordinate.
 MAX_TENSOR_SIZE = 50_000_000

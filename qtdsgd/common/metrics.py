@@ -10,6 +10,8 @@ class Metric(NamedTuple):
     kind: Literal["count", "cost", "loss", "accuracy", "error"]
     # The setting under which it is taken at every record, if it needs one.
     recorded_by: str = ""
+    # Otherwise it is taken on the mean of their models.
+    is_of_nodes: bool = False
 
 
 METRICS = {
@@ -18,16 +20,16 @@ METRICS = {
     "bits_sent": Metric("bits sent", "count"),
     "train_loss": Metric("training loss", "loss"),
     "test_accuracy": Metric("test accuracy", "accuracy"),
-    "consensus_error": Metric("consensus error", "error"),
+    "consensus_error": Metric("consensus error", "error", is_of_nodes=True),
     "grad_norm_sq": Metric("squared gradient norm", "error"),
     "test_loss": Metric("test loss", "loss"),
-    "worst_node_loss": Metric("worst node's loss", "loss", "worst_node"),
+    "worst_node_loss": Metric("worst node's loss", "loss", "worst_node", True),
     "true_sim_time": Metric("time at true bits (s)", "cost"),
     "true_bits_sent": Metric("true bits sent", "count"),
     "gradients": Metric("gradients computed", "count"),
     "clipped_share": Metric("share clipped", "cost"),
-    "node_train_loss": Metric("nodes' training loss", "loss", "node_metrics"),
-    "node_test_accuracy": Metric("nodes' test accuracy", "accuracy", "node_metrics"),
+    "node_train_loss": Metric("nodes' training loss", "loss", "node_metrics", True),
+    "node_test_accuracy": Metric("nodes' test accuracy", "accuracy", "node_metrics", True),
     "optimality_gap": Metric("optimality gap", "error", "optimality_gap"),
 }
 COUNTS, LOSSES, ACCURACIES, LOGARITHMIC = (
@@ -40,5 +42,6 @@ OTHER_COLUMNS = (
     *("parameters", "training_samples", "retimable", "deadline_seconds", "links", "link"),
     *("spectral_gap", "numerics", "ranges", "left_out", "seeds", "reached", "diverged"),
     *("baseline", "speedup", "time_to_target", "bits_to_target"),
+    *("averaging_time", "averaging_bits"),
     *("action", "compilation", "chunk_size"),
 )

@@ -19,10 +19,10 @@ Aspect = Literal[
     "reading",  # Which samples are read from a dataset.
     "dealing",  # Which node holds which sample.
     "model",
-    "links",  # The graph, its weights, and what is up in each round.
+    "graph",
+    "links",  # The graph with its weights, and what is up in each round.
     "speeds",
     "costs",  # The seconds that messages and gradients take.
-    "routes",  # The paths of an all-reduce or to a server.
     # It may be a user's file or object with a value for each node, or says how a graph is read.
     "network files",
     "graph reading",

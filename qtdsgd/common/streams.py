@@ -21,11 +21,10 @@ class Purpose(enum.IntEnum):
     SPEEDS = 5
     SLOW_NODES = 6
     FAILURES = 7
-    PARTNERS = 8
     HOLDOUT = 9
     RULE = 10
     PARTICIPANTS = 11
-    PARTNERS_AHEAD = 12
+    PARTNERS = 12
 
 
 def stream(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

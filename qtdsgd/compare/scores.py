@@ -43,7 +43,7 @@ class Score:
 
     def costs(self, cost: str) -> np.ndarray:
         """What each seed spent to reach the target."""
-        spent = (self.target.cost(run.arrays, run.arrays[cost]) for run in self.runs)
+        spent = (self.target.cost_of(run, cost) for run in self.runs)
         return np.where([*map(can_win, self.runs)], [*spent], math.nan)
 
     def paired_seeds(self, other: "Score") -> tuple[int, ...]:

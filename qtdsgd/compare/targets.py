@@ -10,11 +10,12 @@ import numpy as np
 
 from qtdsgd.common.aliases import Records
 from qtdsgd.common.errors import QtdsgdError, unknown_name
-from qtdsgd.common.metrics import ACCURACIES, LOGARITHMIC, LOSSES, RECORDED_BY
+from qtdsgd.common.metrics import ACCURACIES, LOGARITHMIC, LOSSES, METRICS, RECORDED_BY
 from qtdsgd.compare.statistics import time_to_loss
 from qtdsgd.store.run_files import StoredRun
 
 BUILT_IN = (*LOSSES, *ACCURACIES, *LOGARITHMIC)
+_AVERAGING = {"sim_time": "averaging_time", "bits_sent": "averaging_bits"}
 _TINY = 1e-300
 
 
@@ -42,6 +43,11 @@ class Target:
         """The factor that makes a lower value the better one."""
         return -1 if self.rising else 1
 
+    @property
+    def is_of_the_mean(self) -> bool:
+        """Whether it is judged on the mean model, as a user's metric is."""
+        return not (self.metric in METRICS and METRICS[self.metric].is_of_nodes)
+
     def at(self, value: float) -> "Target":
         return dataclasses.replace(self, value=float(value))
 
@@ -65,6 +71,13 @@ class Target:
         cost = time_to_loss(costs, self.shortfalls(records), 0)
         # No model exists between the start and the end of the first round.
         return max(cost, float(np.interp(1, records["step"], costs))) if cost > 0 else cost
+
+    def cost_of(self, run: StoredRun, cost: str) -> float:
+        """Like `cost`, for a metric of the run. It adds the all-reduce that forms a mean model."""
+        spent = self.cost(run.arrays, run.arrays[cost])
+        if not self.is_of_the_mean or self.shortfalls(run.arrays)[0] <= 0:
+            return spent
+        return float(spent + run.facts.get(_AVERAGING.get(cost.removeprefix("true_"), ""), 0))
 
     def is_in(self, run: StoredRun) -> bool:
         flag = RECORDED_BY.get(self.metric)

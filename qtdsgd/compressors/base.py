@@ -37,6 +37,8 @@ class Compressor(Part):
     Attributes:
         shaped: Whether `compress` gets a tensor in the model's own shape. Otherwise it gets the
             tensor's numbers as a vector, in an order that it must not rely on.
+        quantizes: Whether it keeps every number, at a few bits. An all-reduce then adds its
+            messages up in shares, and compresses each share's mean too. Others are gathered.
 
     Example:
         >>> class Bfloat16(qtdsgd.Compressor):
@@ -46,9 +48,10 @@ class Compressor(Part):
         1
     """
 
-    _TRAITS = ("name", "shaped")
+    _TRAITS = ("name", "shaped", "quantizes")
 
     shaped: ClassVar[bool] = False
+    quantizes: ClassVar[bool] = False
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         """Compresses one tensor of one node's message.
@@ -62,9 +65,13 @@ class Compressor(Part):
         """
         raise NotImplementedError(f"{self.name} needs a method compress(self, key, tensor).")
 
+    def _exact_numbers(self, shape: tuple[int, ...]) -> int:
+        """Counts the uncompressed numbers in a message. Its bits have them at 16 each."""
+        return 0
+
 
 class Uncompressed(Compressor):
-    """Exact values, charged 16 bits each: the paper's definition of T_c."""
+    """Exact values, counted at 16 bits each. The clock charges them by `--exact_bits`."""
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         return Message(tensor, VALUE_BITS * tensor.size)

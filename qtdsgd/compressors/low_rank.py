@@ -1,5 +1,7 @@
 """A low-rank compressor of the PowerSGD kind (Vogels et al., 2019)."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -20,10 +22,13 @@ class LowRank(Compressor):
     rank: int = RANK
     shaped = True
 
+    def _exact_numbers(self, shape: tuple[int, ...]) -> int:
+        size, columns = math.prod(shape), shape[-1] if shape else 1
+        return min(self.rank * (size // columns + columns), size)
+
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         matrix = tensor.reshape(-1, *tensor.shape[-1:] or (1,))
-        numbers = self.rank * sum(matrix.shape)
-        if numbers >= tensor.size:
+        if (numbers := self._exact_numbers(tensor.shape)) == tensor.size:
             return Message(tensor, VALUE_BITS * tensor.size)
         q = keys.uniform(key, (matrix.shape[1], self.rank)) - 0.5
         for _ in range(_POWER_ITERATIONS):

@@ -29,7 +29,11 @@ def _inverse(spacing: jax.Array) -> jax.Array:
     return jnp.where(spacing > jnp.finfo(jnp.float32).tiny, 1 / spacing, 0)
 
 
-class ScaledQuantizer(Compressor):
+class _Quantizer(Compressor):
+    quantizes = True
+
+
+class ScaledQuantizer(_Quantizer):
     """2^s levels from the tensor's minimum to its maximum, sent with two float32 scales."""
 
     bits: int = BITS
@@ -52,7 +56,7 @@ class ScaledQuantizer(Compressor):
         return Message(low + spacing * codes, bits, spacing**2 * variance)
 
 
-class FixedQuantizer(Compressor):
+class FixedQuantizer(_Quantizer):
     """The paper's levels −2^(s−1)·η … (2^(s−1) − 1)·η. Values outside them are clipped."""
 
     bits: int = BITS
@@ -67,7 +71,7 @@ class FixedQuantizer(Compressor):
         return Message(self.eta * codes, self.bits * tensor.size, self.eta**2 * variance, clipped)
 
 
-class DecimalQuantizer(Compressor):
+class DecimalQuantizer(_Quantizer):
     """The authors' unbounded grid of spacing 10^−s: `bits` counts decimal digits.
 
     A tensor truly costs its lowest code, a width, and that width for each coordinate.
@@ -84,7 +88,7 @@ class DecimalQuantizer(Compressor):
         return Message(codes / density, bits, variance / density**2)
 
 
-class Qsgd(Compressor):
+class Qsgd(_Quantizer):
     """QSGD (Alistarh et al., 2017): the norm, and a sign and s − 1 bits for each coordinate."""
 
     bits: int = BITS
@@ -96,7 +100,7 @@ class Qsgd(Compressor):
         return Message(spacing * codes, self.bits * tensor.size + SCALE_BITS, spacing**2 * variance)
 
 
-class ScaledSign(Compressor):
+class ScaledSign(_Quantizer):
     """Each coordinate's sign, times the mean magnitude. Biased and contractive."""
 
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:

@@ -169,9 +169,9 @@ class Chunk:
             return checkpoint.ledger
 
         own = {}
-        for at, ledger in enumerate(self.ledgers):
+        for at, clock in enumerate(self._draws.clocks):
             arrays = [np.empty(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-            ledger.restore(hosts.on_leader(functools.partial(load, at, arrays)))
+            clock.restore(hosts.on_leader(functools.partial(load, at, arrays)))
             transfers.take_the_leaders(arrays)
             if at in self._slots.values():
                 own[at] = jax.tree.unflatten(tree, arrays)

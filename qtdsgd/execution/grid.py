@@ -79,7 +79,7 @@ class Grid:
         warn_of_unheeded(named - heeded | self._unheeded_options(trainings), own)
         index, count = self.options.share
         mine = list(trainings.items())[index::count]
-        return {identity: list(runs.values()) for identity, runs in mine}
+        return {identity: _sharing([*runs.values()]) for identity, runs in mine}
 
     def _unheeded_options(self, trainings: Mapping[str, Mapping[str, Run]]) -> set[str]:
         models = (run.model for each in trainings.values() for run in each.values())
@@ -128,13 +128,23 @@ class Grid:
             found = [folder.read(run_id, set_aside=mend) for run_id in on_disk[identity]]
             stored = {run.run_id: run for run in found if run}
             lacks_nodes = self.options.keep_nodes and not _has_models(folder, identity, "nodes")
-            if not stored or lacks_nodes or not _has_models(folder, identity, "mean"):
+            source = max(
+                stored.values(), key=lambda run: "round_counts" in run.arrays, default=None
+            )
+            others = [run for run in runs if run.run_id not in stored]
+            has_times = source and all(
+                retiming.can_be_priced(source, run.conditions) for run in others
+            )
+            if (
+                not (source and has_times)
+                or lacks_nodes
+                or not _has_models(folder, identity, "mean")
+            ):
                 missing.append(identity)
             elif mend:
                 folder.remove_checkpoint(identity)
-                for run in runs:
-                    if run.run_id not in stored:
-                        folder.save(retiming.priced(next(iter(stored.values())), run.settings))
+                for run in others:
+                    folder.save(retiming.priced(source, run.settings, run.conditions))
         return missing
 
     def execute(self, folder: ResultFolder, callback: Callback | None = None) -> None:
@@ -152,7 +162,7 @@ class Grid:
                 stack.enter_context(folder.claimed("shard-{}-of-{}".format(*self.options.share)))
                 return self.untrained(folder, mend=True)
 
-            untrained = [*map(self._with_known_length, hosts.on_leader(open_folder))]
+            untrained = [self._with_known_length(each) for each in hosts.on_leader(open_folder)]
             starts = hosts.on_leader(lambda: training.saved_rounds(folder, untrained))
             listeners = self._listeners(folder, callback, starts)
             stack.callback(listeners.close)
@@ -210,9 +220,9 @@ class Grid:
             callback = logs = None
         listeners = Listeners(self.trainings, self.axes, callback, logs)
         for identity, runs in self.trainings.items():
-            if logs and identity not in untrained and (stored := folder.read(runs[0].run_id)):
-                arrays = stored.arrays.items()
-                listeners.log(identity, {k: a for k, a in arrays if is_recorded(k)})
+            for run in runs if logs and identity not in untrained else ():
+                if stored := folder.read(run.run_id):
+                    listeners.log(run, {k: a for k, a in stored.arrays.items() if is_recorded(k)})
         return listeners
 
     def _store(self, folder: ResultFolder, extendable: bool, chunk: Chunk, done: list[int]) -> None:
@@ -221,7 +231,7 @@ class Grid:
                 folder.save_models(run.training_id, whose, named_tensors(tree))
             trained = as_stored(run, arrays, self.machine)
             for timed in self.trainings[run.training_id]:
-                folder.save(retiming.priced(trained, timed.settings))
+                folder.save(retiming.priced(trained, timed.settings, timed.conditions))
             folder.remove_checkpoint(run.training_id)
 
         means = chunk.mean_models()
@@ -235,6 +245,11 @@ class Grid:
             if self.options.keep_nodes:
                 models["nodes"] = Variables(chunk.node_models(at), chunk.node_states(at))
             hosts.on_leader(functools.partial(store, run, ledger.arrays(), models))
+
+
+def _sharing(runs: list[Run]) -> list[Run]:
+    """Puts first, to be trained for them all, a run that an early checkpoint doesn't hold for."""
+    return sorted(runs, key=lambda run: not run.conditions.timing)
 
 
 def _tell(line: str) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.clock.ledger import Ledger
+from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Records
 from qtdsgd.common.atomic import cannot_write
 from qtdsgd.common.metrics import COUNTS, METRICS
@@ -28,33 +29,38 @@ class Listeners:
     callback: Callback | None
     tensorboard: Path | None
     _writers: dict[str, Any] = dataclasses.field(default_factory=dict)
-    # How many records of each training are in its logs.
+    # How many records of each run are in its logs.
     _logged: dict[str, int] = dataclasses.field(default_factory=dict)
+    # For the runs whose timing is not that of the run which is trained for them.
+    _clocks: dict[str, RoundClock] = dataclasses.field(default_factory=dict)
 
     def hear(self, trained: Run, ledger: Ledger) -> None:
-        self.log(trained.training_id, ledger.records)
-        if not self.callback:
-            return
-        for run in self.trainings[trained.training_id]:
-            which = {name: run.settings[name] for name in self.axes if name in run.settings}
-            self.callback({"run_id": run.run_id, **which, **_record(run, ledger.records, -1)})
+        for run in self.trainings[trained.training_id] if self.callback or self.tensorboard else ():
+            records: Records = ledger.records
+            if run.conditions.timing != ledger.timing:
+                if run.run_id not in self._clocks:
+                    self._clocks[run.run_id] = RoundClock(run.conditions)
+                records = self._clocks[run.run_id].retimed(records, ledger.counts)
+            self.log(run, records)
+            if self.callback:
+                which = {name: run.settings[name] for name in self.axes if name in run.settings}
+                self.callback({"run_id": run.run_id, **which, **_record(run, records, -1)})
 
-    def log(self, training_id: str, records: Records) -> None:
+    def log(self, run: Run, records: Records) -> None:
         """Writes those that TensorBoard lacks, which after a resume begin with the old ones."""
         if not self.tensorboard:
             return
-        for run in self.trainings[training_id]:
-            if run.run_id not in self._writers:
-                self._writers[run.run_id] = self._writer(self.tensorboard, run)
-            for at in range(self._logged.get(training_id, 0), len(records["step"])):
-                record = _record(run, records, at)
-                step, seconds = record.pop("step"), record["sim_time"]
-                for name, value in record.items():
-                    # Time counts from 1, since the library takes 0 for the present.
-                    self._writers[run.run_id].add_scalar(name, value, step, walltime=1 + seconds)
-            if records["step"][-1] == run.config.steps or run.awaiting_length:
-                self._writers.pop(run.run_id).close()
-        self._logged[training_id] = len(records["step"])
+        if run.run_id not in self._writers:
+            self._writers[run.run_id] = self._writer(self.tensorboard, run)
+        for at in range(self._logged.get(run.run_id, 0), len(records["step"])):
+            record = _record(run, records, at)
+            step, seconds = record.pop("step"), record["sim_time"]
+            for name, value in record.items():
+                # Time counts from 1, since the library takes 0 for the present.
+                self._writers[run.run_id].add_scalar(name, value, step, walltime=1 + seconds)
+        if records["step"][-1] == run.config.steps or run.awaiting_length:
+            self._writers.pop(run.run_id).close()
+        self._logged[run.run_id] = len(records["step"])
 
     def close(self) -> None:
         while self._writers:

@@ -14,6 +14,7 @@ from qtdsgd.execution.devices import Machine
 from qtdsgd.network.spectrum import gap_of
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Variables
+from qtdsgd.store import networks
 from qtdsgd.store.run_files import StoredRun, has_diverged
 
 _STORED_EDGES, _STORED_NAMES = 50_000, 200
@@ -28,7 +29,8 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         "training_samples": run.all_samples,
         "retimable": run.retimable,
         "deadline_seconds": run.conditions.deadline,
-        "links": len(network.edges),
+        "timing": json.dumps(run.conditions.timing),
+        "links": len((run.conditions.links.hardware or network).edges),
         "spectral_gap": gap_of(network) if run.conditions.links.has_one_spectrum else None,
         "numerics": run.numerics,
     }
@@ -44,6 +46,8 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         facts["ranges"] = json.dumps({name: [s.low, s.high] for name, s in own.items()})
     drawn, about = _network_facts(run, arrays.get("longest_waits", np.zeros(0)))
     facts["network"] = json.dumps(about)
+    given, conditions = networks.kept(run.conditions)
+    facts["conditions"] = json.dumps(conditions)
     return StoredRun(
         run.training_id,
         run.run_id,
@@ -52,7 +56,7 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         run.digests,
         facts,
         {"device": machine.devices[0].device_kind} | versions(),
-        arrays | drawn | {"holdings": held},
+        arrays | drawn | given | {"holdings": held},
     )
 
 
@@ -86,23 +90,21 @@ def _class_counts(run: Run) -> tuple[np.ndarray, dict[str, list[str]]]:
 
 def _network_facts(run: Run, waits: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Describes the network. Of a large one, it keeps only some links and names."""
-    links, routing = run.conditions.links, run.conditions.routing
-    arrays, named = {"edges": _some(links.network.edges)}, {*waits[..., :2].astype(int).flat}
-    facts: dict[str, Any] = {"directed": links.network.directed, "rounds": len(links.repeats)}
+    links, costs = run.conditions.links, run.conditions.costs
+    graph = links.hardware or links.network
+    arrays, named = {"edges": _some(graph.edges)}, {*waits[..., :2].astype(int).flat}
+    facts: dict[str, Any] = {"directed": graph.directed, "rounds": len(links.repeats)}
     facts["is_drawn_anew"] = bool(links.changing and not links.repeats)
     if run.rule.uses_slots:
         facts["slots"] = run.rule.context.slots
-    if routing:
-        each = [graph.arcs for graph in links.repeats or [links.network]]
-        if run.conditions.reach == "server":
-            each = [routing.server.arcs]
-            facts["server"] = routing.server.site
-            named.add(routing.server.site)
-        elif run.conditions.reach == "all" and routing.ring:
-            each = [routing.ring.links.arcs]
+    if run.conditions.reach == "server":
+        named.add(run.conditions.hardware.site)
+    if (costs.figures or run.config.uplink) and len(graph.edges):
         rows = [
-            np.column_stack([arcs, routing.costs.alone(arcs, routing.costs.model_bits, at)])
-            for at, arcs in enumerate(each)
+            np.column_stack(
+                [own.arcs, costs.link_costs(own.arcs, at).alone(costs.model_bits).total]
+            )
+            for at, own in enumerate(links.repeats or [graph])
         ]
         arrays["link_seconds"] = _some(np.concatenate(rows))
     is_small = len(run.node_names) <= _STORED_NAMES

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from qtdsgd.clock.ledger import can_go_on
 from qtdsgd.common.errors import OneHostError, QtdsgdError, warn
 from qtdsgd.execution import hosts, memory, placement, states
 from qtdsgd.execution.chunk import Chunk, Listener
@@ -19,7 +20,8 @@ from qtdsgd.store.folder import ResultFolder
 
 def _latest(folder: ResultFolder, run: Run, last: int) -> checkpoints.Checkpoint | None:
     checkpoint = checkpoints.latest(folder.checkpoints(run.training_id))
-    return checkpoint or states.furthest(folder, run, last)
+    saved = checkpoint or states.furthest(folder, run, last)
+    return saved if saved and can_go_on(saved.ledger, run.conditions.timing) else None
 
 
 def saved_rounds(folder: ResultFolder, runs: Iterable[Run]) -> dict[str, int]:

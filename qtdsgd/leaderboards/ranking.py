@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.compare.statistics import Speedup, speedup
-from qtdsgd.leaderboards.scenario_results import ScenarioResult
+from qtdsgd.leaderboards.scenario_results import EARLIER_CLOCK, ScenarioResult
 from qtdsgd.reports.tables import describe_speedup
 
 _SHOWN_PLACES = 5
@@ -94,4 +94,5 @@ def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
         "which leave out the luck of tuning.\nFor every method's time, see table() or "
         "leaderboard.csv."
     )
+    blocks.append(EARLIER_CLOCK)
     return "\n\n".join(blocks)

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtdsgd.common.atomic import write_file
-from qtdsgd.settings.numerics import CORRECTIONS
 from qtdsgd.store.ids import short_hash
 
-# It grows whenever what a run computes is corrected.
-NUMERICS = CORRECTIONS[-1].version
+# The newest correction that the shipped times have had.
+NUMERICS = 7
+EARLIER_CLOCK = (
+    "The built-in methods' times come from the earlier clock, which gave all-reduces, servers and "
+    "AD-PSGD other hardware than gossip. Their ranks may differ today."
+)
 USERS_PREFIX, _FINISH = "yours-", "finish.json"
 
 
@@ -24,7 +27,7 @@ class EntryResult:
 
     method: str
     kind: str
-    # False for a method that a server or an all-reduce frees from the scenario's graph.
+    # False for a method with a server or an all-reduce.
     gossips: bool
     settings: dict[str, Any]
     trials: int

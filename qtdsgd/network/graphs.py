@@ -120,20 +120,20 @@ def has_one_way_links(arcs: np.ndarray) -> bool:
     return len(canonical(arcs, directed=True)) < 2 * len(canonical(arcs))
 
 
-def _components(nodes: int, edges: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
+def components(nodes: int, edges: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
     adjacency = scipy.sparse.coo_array((np.ones(len(edges)), edges.T), shape=(nodes, nodes))
     count, parts = csgraph.connected_components(adjacency, directed, connection="strong")
     return int(count), parts
 
 
 def count_components(nodes: int, edges: np.ndarray) -> int:
-    return _components(nodes, edges)[0]
+    return components(nodes, edges)[0]
 
 
 def check_connected(
     nodes: int, edges: np.ndarray, source: str, names: Sequence[str] = (), directed: bool = False
 ) -> None:
-    count, parts = _components(nodes, edges, directed)
+    count, parts = components(nodes, edges, directed)
     smallest = np.flatnonzero(parts == np.bincount(parts).argmin()).tolist()
     shown = listing(names[at] if names else at for at in smallest) if count > 1 else ""
     if shown and directed and count_components(nodes, edges) == 1:

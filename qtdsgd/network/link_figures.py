@@ -1,6 +1,7 @@
 """The bandwidths and latencies of single links."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,17 @@ class LinkFigures:
     latency: np.ndarray
     # For each node.
     uplink: np.ndarray
+
+    @classmethod
+    def first_of(cls, rounds: Sequence["LinkFigures"]) -> "LinkFigures":
+        """Gives each link the figures of the first round that has it."""
+        arcs, bandwidth, latency = (
+            np.concatenate([getattr(each, name) for each in rounds])
+            for name in ("arcs", "bandwidth", "latency")
+        )
+        first = np.unique(arcs, axis=0, return_index=True)[1]
+        uplink = np.fmin.reduce([each.uplink for each in rounds])
+        return cls(arcs[first], bandwidth[first], latency[first], uplink)
 
     @property
     def is_empty(self) -> bool:

@@ -51,6 +51,11 @@ def _matrix(nodes: int, edges: np.ndarray, values: Array = None) -> scipy.sparse
     return scipy.sparse.csr_array((values, edges.T.astype(np.int32)), (nodes, nodes))
 
 
+def centre(nodes: int, edges: np.ndarray) -> int:
+    adjacency = _matrix(nodes, edges)
+    return _centre((adjacency + adjacency.T).tocsr())
+
+
 def _centre(adjacency: scipy.sparse.csr_array) -> int:
     """The node that is nearest to both of two nodes that lie far apart."""
 

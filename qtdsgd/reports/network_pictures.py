@@ -27,8 +27,9 @@ def graph(comparison: Comparison) -> Figure | None:
     directed, gap = run.network.get("directed", False), run.facts["spectral_gap"]
     when = ", first round" if run.network.get("is_drawn_anew", settings.get("redraw")) else ""
     when += f", all {run.network['rounds']:,} rounds" if run.network.get("rounds") else ""
+    source = settings.get("topology") or settings.get("weights") or settings["link_costs"]
     title = (
-        f"{settings.get('topology') or settings['weights']}, seed {settings['seed']}{when}: "
+        f"{source}, seed {settings['seed']}{when}: "
         f"{nodes:,} nodes, {run.facts['links']:,} {'one-way links' if directed else 'links'}"
     )
     figure = new_figure(6, 5, title if gap is None else f"{title}, spectral gap {gap:.4g}")

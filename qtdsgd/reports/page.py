@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qtdsgd.common.atomic import write_file
+from qtdsgd.compare import hardware
 from qtdsgd.compare.comparison import Comparison, compare
 from qtdsgd.compare.scenarios import by_algorithm, show
 from qtdsgd.compare.targets import Target
@@ -76,6 +77,7 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
         overview=tables.overview(comparisons) if len(comparisons) > 1 else None,
         sections=sections,
         tables=tables,
+        hardware=hardware.in_words,
         longest_waits=network_pictures.longest_waits,
         illustrated=_ILLUSTRATED_SCENARIOS,
         maps=maps,

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from qtdsgd.common.metrics import ACCURACIES
+from qtdsgd.compare import hardware
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.statistics import Speedup
@@ -129,7 +130,13 @@ def caption(comparison: Comparison) -> str:
         return f"Every setting diverged or never trained on a seed, so there is no target {name}."
     side = "" if name == "loss" else " or more" if target.rising else " or less"
     against = f" Speed-ups are over {baseline.variant.algorithm}." if baseline else ""
-    return f"The target {name} is {target.aim:.6g}{side}.{against}"
+    runs = (run for score in comparison.best.values() for run in score.runs)
+    longest = max(run.facts.get("averaging_time", 0) for run in runs)
+    forming = (
+        f" Times to it include the all-reduce that forms the mean model, up to {longest:.3g} s."
+    )
+    forming = forming if longest and target.is_of_the_mean else ""
+    return f"The target {name} is {target.aim:.6g}{side}.{against}{forming}"
 
 
 def overview(comparisons: Sequence[Comparison]) -> pd.DataFrame:
@@ -143,6 +150,22 @@ def overview(comparisons: Sequence[Comparison]) -> pd.DataFrame:
         row["fastest"] = "–" if miss(fastest) else fastest.variant.algorithm
         rows.append(row | {f"{m} (s)": t for m, t in zip(comparison.best, times, strict=True)})
     return pd.DataFrame(rows).fillna("–")
+
+
+def on_other_hardware(comparison: Comparison) -> pd.DataFrame | None:
+    """A row for each change of hardware, with the winner and every method's time to target."""
+    if len(comparison.best) < 2 or math.isnan(comparison.target.aim):
+        return None
+    rows = []
+    for change, scores in hardware.on_other_hardware(comparison).items():
+        timed = {name: score for name, score in scores.items() if score and not miss(score)}
+        fastest = min(timed, key=lambda name: timed[name].rank(), default="–")
+        row = {"hardware": change, "fastest": fastest}
+        for name, score in scores.items():
+            seconds = score and (miss(score) or _seconds(score.costs("sim_time").mean()))
+            row[f"{name} (s)"] = seconds or "must run again"
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def summary(comparisons: Sequence[Comparison]) -> str:

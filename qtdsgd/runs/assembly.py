@@ -8,11 +8,13 @@ from typing import Any
 import optax
 
 from qtdsgd import algorithms
-from qtdsgd.algorithms.base import LinkNeeds, Method, uses_graph
+from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
+from qtdsgd.clock import building
+from qtdsgd.clock.building import LinkNeeds, NetworkFiles
 from qtdsgd.clock.conditions import Conditions, CycleCost
 from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.links import LinkSchedule
-from qtdsgd.clock.routing import Routing
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
@@ -22,11 +24,11 @@ from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import budgets, identity, link_costs, model_parts, own_metrics, validation
 from qtdsgd.runs.method_parts import traced_and_checked
-from qtdsgd.runs.network_parts import build_links, build_speeds
 from qtdsgd.runs.node_data import node_sizes
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import DEFAULTS, Config, affecting, name_of
+from qtdsgd.settings.numerics import MIXED
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, part_of, resolve
 from qtdsgd.step.forecast import Forecast
@@ -94,23 +96,20 @@ class RunBuilder:
         )
         config = model_parts.without_unused(config, model, samples)
         check_graph_fits(config, samples, model.parameters, self._inputs.budget)
-        costs, routing, links = self._network(config, own, names, parts.method, model)
+        files, costs, hardware, links = self._network(config, own, names, parts.method, model)
         rule = self._traced_rule(parts, config, model, max(1, links.most_neighbours))
         validation.check_rule(rule, config)
         fields = rule.fields(parts)
         conditions = Conditions(
             config,
-            self._cache.call(build_speeds, config.only("speeds"), own.get("speeds")),
+            self._cache.call(building.build_speeds, config.only("speeds"), own.get("speeds")),
             links,
             costs,
-            "graph" if uses_graph(rule.method) else rule.method.links,
-            rule.traits.sends_differences,
-            rule.sends_while_absent,
-            rule.traits.even_messages,
+            hardware,
+            rule.messaging(model.statistics if config.send_statistics else 0),
             cycle=self._cycle(rule, fields, config) if rule.asynchronous else None,
             node_sizes=self._cache.call(node_sizes, config.only("dealing"), samples),
-            statistics=model.statistics if config.send_statistics else 0,
-            routing=routing,
+            files=files,
         )
         validation.check_conditions(rule, conditions)
 
@@ -168,28 +167,36 @@ class RunBuilder:
             if is_new and (text := validation.instability(name, step, conditions)):
                 self._unstable.add((name, step))
                 warn(text)
-        if conditions.routing and figures:
-            network = conditions.routing, conditions.links, conditions.reach
+        if figures:
+            network = bool(conditions.files.table), conditions.hardware, conditions.links
             given = link_costs.common_figures_set(config)
             self._cache.call(link_costs.warn_of_common_figures, figures, *network, given)
+        validation.warn_if_full_mixing_diverges(conditions)
         validation.warn_if_idle(run)
 
     def _network(
         self, config: Config, own: dict[str, Any], names: Names | None, method: Method, model: Model
-    ) -> tuple[CostModel, Routing | None, LinkSchedule]:
-        cached, source = self._cache.call, link_costs.source_of_figures(own)
-        prices = {name: each for name, each in config.used().items() if name in affecting("costs")}
-        costs = cached(CostModel.of, prices, model.parameters, source.figures if source else ())
-        figures = source, "link_costs" in own, names
-        routing = cached(link_costs.build_routing, config.only("routes"), costs, *figures)
-        needs = LinkNeeds(method.links, method.mixing_matrix)
-        files = {name: each for name, each in own.items() if name in affecting("links")}
-        routed = routing if method.links in ("tree", "server") else None
-        graph = config.only("links")
-        links = self._cache.get(
-            (graph, files, *needs, routed), lambda: build_links(graph, files, needs, routed)
+    ) -> tuple[NetworkFiles, CostModel, Hardware, LinkSchedule]:
+        cache, used = self._cache, config.used()
+        read = {
+            name: own[name]
+            for name in affecting("network files")
+            if name in own.keys() - {"speeds"}
+        }
+        files = cache.call(link_costs.network_files, read, "topology" in used)
+        prices = {name: used[name] for name in affecting("costs") if name in used}
+        costs = cache.call(CostModel.of, prices, model.parameters, files.figures)
+        site = link_costs.server_site(config, names)
+        drawn, hardware = building.network(config, files, method.links, costs, site, cache)
+        needs = LinkNeeds(method.links, splits_equally(method))
+        if uses_graph(method):
+            validation.check_graphs(config, method, drawn)
+        return (
+            files,
+            costs,
+            hardware,
+            building.links_for(config, files, drawn, needs, hardware, cache),
         )
-        return costs, routing, links
 
     def _cycle(self, rule: TracedRule, fields: list[Array], config: Config) -> CycleCost:
         settings = {name: config.of_parts[name] for name in rule.context.settings}
@@ -224,9 +231,11 @@ class RunBuilder:
                 digests[name] = cached(identity.of_speeds, part, config.nodes)
                 drawn = config.seed, run.clock().speeds_used()
                 digests["speed_draws"] = cached(identity.of_speeds, part, config.nodes, *drawn)
-        if (routing := run.conditions.routing) and routing.server_site is not None:
+        if run.conditions.reach == "graph" and run.conditions.rule.reduces:
+            digests[MIXED] = "yes"
+        if (site := run.conditions.hardware.chosen_site) is not None:
             # A graph's digest holds no names, so a name alone doesn't say where the server is.
-            digests["server"] = str(routing.server_site)
+            digests["server"] = str(site)
         if config.metrics:
             key = "metrics", config.metrics, run.model, run.samples
             digests["metrics"] = self._cache.get(key, lambda: own_metrics.digest(run))

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.algorithms.base import Method, uses_graph
-from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.building import NetworkFiles
+from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.links import LinkSchedule
-from qtdsgd.clock.routing import Routing
 from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.spelling import identifier
 from qtdsgd.network import graphs
 from qtdsgd.network.link_figures import UNITS
-from qtdsgd.network.weights import union
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.settings.config import DEFAULTS, Config
+from qtdsgd.settings.config import DEFAULTS, Config, affecting
 
 
 def source_of_figures(parts: Mapping[str, Any]) -> Topology | None:
@@ -31,39 +30,54 @@ def without_unused(
 ) -> Config:
     """Ignores the settings that only the user's files show to be without effect.
 
-    A method that has no graph still uses one whose links have costs, for its ring or its server.
+    A method that doesn't gossip needs no default graph beside a table that joins all nodes.
     """
-    has_figures = method.links != "none" and source_of_figures(parts) is not None
-    if has_figures and "link_costs" not in parts and not uses_graph(method):
-        ignored = config.ignored - {"topology"}
-        config = dataclasses.replace(config, topology=given["topology"], ignored=ignored)
+    if not uses_graph(method) and "topology" not in given and _joins_all(parts.get("link_costs")):
+        unused = {*affecting("graph")} - {"seed", "nodes"}
+        config = dataclasses.replace(config, ignored=config.ignored | unused)
     read = (parts[name] for name in {"topology", "link_costs"} & parts.keys() - config.ignored)
     is_directed = any(each.is_read_as_directed for each in read)
+    has_figures = source_of_figures(parts) is not None
     return config.without({"link figures": has_figures, "a graph read as directed": is_directed})
 
 
-def build_routing(
-    config: Config, costs: CostModel, source: Topology | None, is_apart: bool, names: Names | None
-) -> Routing | None:
-    """Makes the routes for links that differ.
+def _joins_all(table: Topology | None) -> bool:
+    if table is None:
+        return False
+    (graph,) = table.rounds
+    return graphs.components(graph.nodes, graph.edges, graph.directed)[0] == 1
 
-    `source` has the links' figures, and `is_apart` if it is not the graph to gossip on.
-    """
-    if costs.links_are_alike:
+
+def network_files(own: Mapping[str, Any], has_topology: bool) -> NetworkFiles:
+    """Gathers what the user's files say. `own` has them by their settings' names."""
+    source, table, trace = source_of_figures(own), own.get("link_costs"), own.get("availability")
+    given = (
+        [own["weights"]]
+        if "weights" in own
+        else own["topology"].rounds
+        if "topology" in own
+        else ()
+    )
+    return NetworkFiles(
+        given,
+        is_weighed="weights" in own,
+        table=table and table.rounds[0],
+        has_only_the_table=not (has_topology or given),
+        figures=source.figures if source else (),
+        availability=trace and trace.table,
+    )
+
+
+def server_site(config: Config, names: Names | None) -> int | None:
+    if config.server is None:
         return None
-    usable = union(source.rounds) if source else None
-    if usable and is_apart:
-        if usable.directed or graphs.count_components(usable.nodes, usable.edges) > 1:
-            usable = None
-    site = _site(config.server, names) if config.server and names else None
-    return Routing(costs, config.nodes, usable, is_apart, site)
-
-
-def _site(server: str, names: Names) -> int:
+    names = names or Names(f"--nodes={config.nodes}", [*map(str, range(config.nodes))])
     for naming in (names.names, names.ids):
-        if identifier(server) in (known := [*map(identifier, naming)]):
-            return known.index(identifier(server))
-    raise QtdsgdError(f"--server={server} is no node of {names.source}: {listing(names.names)}.")
+        if identifier(config.server) in (known := [*map(identifier, naming)]):
+            return known.index(identifier(config.server))
+    raise QtdsgdError(
+        f"--server={config.server} is no node of {names.source}: {listing(names.names)}."
+    )
 
 
 def common_figures_set(config: Config) -> tuple[str, ...]:
@@ -72,24 +86,26 @@ def common_figures_set(config: Config) -> tuple[str, ...]:
 
 
 def warn_of_common_figures(
-    source: Topology, routing: Routing, links: LinkSchedule, reach: str, given: tuple[str, ...]
+    source: Topology,
+    is_a_table: bool,
+    hardware: Hardware,
+    links: LinkSchedule,
+    given: tuple[str, ...],
 ) -> None:
     """Says how many of the links lack a figure. `given` are the common ones that the user set."""
-    if not routing.is_for_any_graph:
+    if not is_a_table:
         each = [graph.arcs for graph in source.rounds]
     elif links.changing and not links.repeats:
         each = [source.figures[0].arcs]
-    elif reach == "server":
-        each = [routing.server.arcs]
     else:
-        each = [routing.ring.links.arcs if reach == "all" and routing.ring else links.network.arcs]
-    directed, costs = source.rounds[0].directed, routing.costs
+        each = [(links.hardware or links.network).arcs]
+    directed, costs = source.rounds[0].directed, hardware.costs
 
     def count(arcs: np.ndarray) -> int:
         return len(graphs.canonical(arcs, directed=directed))
 
     total = used = sum(map(count, each))
-    if routing.is_for_any_graph and links.changing and not links.repeats:
+    if is_a_table and links.changing and not links.repeats:
         total = source.nodes * (source.nodes - 1) // (1 if directed else 2)
     bandwidth = costs.model_bits / costs.model_seconds if costs.model_seconds else math.inf
     for at, (name, value) in enumerate([("bandwidth", bandwidth), ("latency", costs.latency)]):

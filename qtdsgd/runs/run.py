@@ -135,7 +135,7 @@ class Run:
         """An id for runs that have the same shards, speeds, links and events."""
         names = (self.settings.keys() & RUN_SETTINGS) - {*affecting("only the step")}
         digests = {name: each for name, each in self.digests.items() if name != "computation"}
-        clock = self.conditions.cycle, self.conditions.resends, self.config.steps
+        clock = self.conditions.cycle, self.conditions.rule.resends, self.config.steps
         return short_hash([{name: self.settings[name] for name in names}, digests, clock], 16)
 
     @property
@@ -179,11 +179,12 @@ class Run:
             scoring=self.scoring,
             has_convolutions=self.model.has_convolutions,
             precision=config.precision or "float32",
-            sends_statistics=bool(conditions.statistics),
+            sends_statistics=bool(conditions.rule.statistics),
             links_vary=conditions.gossips and conditions.links.vary,
             graph_changes=conditions.gossips and conditions.links.changing is not None,
             nodes_drop=conditions.links.nodes_drop,
             overlaps=bool(config.overlap),
+            rounds_twice=conditions.rounds_twice,
             models_kept=models_kept,
         )
 

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qtdsgd.algorithms.base import LinkNeeds, splits_equally
+from qtdsgd.algorithms.base import Method, splits_equally
+from qtdsgd.clock.building import is_drawn_anew
 from qtdsgd.clock.conditions import Conditions
+from qtdsgd.clock.event_order import skips_messages
 from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
+from qtdsgd.common.limits import MAX_ALL_TO_ALL
 from qtdsgd.network.spectrum import gap_of, spectrum
 from qtdsgd.network.weights import Network
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import Config, name_of
+from qtdsgd.step.overlap import DELAYED, delayed_calls
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of, calls_in
 from qtdsgd.tracing.traced_rule import TracedRule
@@ -19,9 +23,8 @@ from qtdsgd.tracing.traced_rule import TracedRule
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
 
 
-def check_graphs(
-    config: Config, method: LinkNeeds, rounds: Sequence[Network], *, changes: bool
-) -> None:
+def check_graphs(config: Config, method: Method, rounds: Sequence[Network]) -> None:
+    changes = len(rounds) > 1 or is_drawn_anew(config)
     if len(rounds) > 1 and config.redraw:
         raise QtdsgdError("This --topology changes from round to round by itself. Drop --redraw.")
     if changes and config.outage and config.link_failure:
@@ -35,7 +38,7 @@ def check_graphs(
         raise MethodRefusedError("needs one spanning tree, so its graph can't change.")
 
 
-def _against_directed(config: Config, method: LinkNeeds, rounds: Sequence[Network]) -> str | None:
+def _against_directed(config: Config, method: Method, rounds: Sequence[Network]) -> str | None:
     if method.links == "tree":
         return f"needs links that go both ways, and the graph is directed. {_USE_PUSH_SUM}."
     if splits_equally(method):
@@ -66,12 +69,17 @@ def check_conditions(rule: TracedRule, run: Conditions) -> None:
 
 def _against_links(rule: TracedRule, run: Conditions) -> str | None:
     config = run.config
-    if _needs_a_ring(rule, run) and run.links.fail:
+    if run.reach == "graph" and run.rule.reduces and run.links.fail:
         return (
-            "needs every node and every link of its ring each round. Drop --link_failure, "
-            "--node_dropout and --availability, or use fedavg, or dsgd with --topology=complete."
+            "both gossips and all-reduces, and failures would cut off other nodes from each. Drop "
+            "--link_failure, --node_dropout and --availability."
         )
-    if run.resends and run.links.changing:
+    if run.reach == "all" and run.links.fail and run.rule.resends:
+        return (
+            "relies on copies that all nodes keep from earlier messages, so none may miss a round. "
+            "Drop --link_failure, --node_dropout and --availability."
+        )
+    if run.rule.resends and run.links.changing:
         return (
             "relies on a copy that its neighbours hold from earlier messages, and new neighbours "
             f"hold none. {'Drop --redraw' if config.redraw else 'Use a graph that never changes'}, "
@@ -95,10 +103,6 @@ def _downloads(rule: TracedRule) -> int:
     return sum(math.prod(reply.shape[1:]) for reply in replies)
 
 
-def _needs_a_ring(rule: TracedRule, run: Conditions) -> bool:
-    return run.reach == "all" or ("all_reduce" in rule.kinds and run.reach != "server")
-
-
 def _against_slots(rule: TracedRule, run: Conditions) -> str | None:
     if rule.uses_slots and run.config.redraw:
         return "has a slot for each neighbour, and with --redraw their number isn't known ahead."
@@ -112,29 +116,38 @@ def _against_slots(rule: TracedRule, run: Conditions) -> str | None:
 
 
 def _against_costs(rule: TracedRule, run: Conditions) -> str | None:
-    config, routing = run.config, run.routing
-    by_link = routing or config.async_timing == "queued"
-    if by_link and config.async_timing != "blocking" and run.links.changing:
+    config, hardware = run.config, run.hardware
+    by_link = not (run.costs.links_are_alike and skips_messages(run))
+    in_flight = config.async_timing != "blocking" and not rule.is_pairwise
+    if by_link and in_flight and run.links.changing:
         return (
             f"with --async_timing={config.async_timing} follows each link's messages, so its graph "
             "can't change. Use --async_timing=blocking."
         )
-    if routing is None:
-        return None
-    if run.costs.figures and not routing.is_for_any_graph and config.redraw:
+    if run.costs.figures and not run.files.table and config.redraw:
         return (
             "with --redraw would link nodes for which --topology has no figures. Give the "
             "figures in --link_costs."
         )
-    if len(run.costs.figures) > 1 and (run.reach != "graph" or "all_reduce" in rule.kinds):
+    if len(run.costs.figures) > 1 and (run.links.is_shared or run.rule.reduces):
         return (
             "needs links that stay, and these change from round to round. Give their figures in "
             "--link_costs."
         )
-    if _needs_a_ring(rule, run) and config.nodes > 1 and routing.ring is None:
+    is_one_way = hardware.graph and hardware.graph.directed
+    lacks_ring = is_one_way and not hardware.ring_turn(0, np.ones(config.nodes, bool), 1)
+    if config.collective == "ring" and (
+        lacks_ring or (is_one_way and run.links.is_shared and run.links.fail)
+    ):
         return (
-            "needs a ring, and this directed graph has none in the order of its nodes. Give the "
-            "graph in --link_costs, where any pair of nodes has a link, or as an undirected one."
+            "with --collective=ring needs a ring in the order of the nodes, and this directed "
+            "graph has none, or loses it when a link or node fails. Drop --collective."
+        )
+    is_routed = config.collective == "two_phase" or (lacks_ring and run.reach == "all")
+    if is_routed and config.nodes > MAX_ALL_TO_ALL:
+        return (
+            f"would route a message between each pair of {config.nodes:,} nodes, and the limit is "
+            f"{MAX_ALL_TO_ALL:,}. Use --collective=ring, on an undirected graph."
         )
     return None
 
@@ -145,12 +158,22 @@ def _against_overlap(rule: TracedRule, run: Conditions) -> str | None:
     can_overlap, drop = rule.method.can_overlap, "Give --overlap in a --config of other methods."
     if rule.asynchronous:
         return f"has no rounds to overlap: see --async_timing=background. {drop}"
-    if rule.kinds - {"gradient", "send", *MIXES} or _mixes_now_and_then(rule):
+    if run.reach == "all" and run.links.fail:
         return (
-            "has no meaning with --overlap, which delays the neighbours' terms of a gossip that "
-            f"happens in every round. {drop}"
+            "can't let a node catch up while a mean is on its way. Drop the failures, or --overlap."
         )
-    if not (rule.has_only_models_and_copies if can_overlap is None else can_overlap):
+    delayed = {"all_reduce"} if run.reach == "all" else MIXES
+    if (
+        rule.kinds - {"gradient", "send", *delayed}
+        or run.reach == "server"
+        or _mixes_now_and_then(rule)
+    ):
+        return (
+            "has no meaning with --overlap, which delays the neighbours' terms of a gossip, or "
+            f"the mean of an all-reduce, that happens in every round. {drop}"
+        )
+    by_default = rule.has_only_models_and_copies and run.reach != "all"
+    if not (by_default if can_overlap is None else can_overlap):
         is_users = not name_of(run.config.algorithm)
         hint = " If that is no harm, set can_overlap = True." if is_users else ""
         return (
@@ -164,8 +187,8 @@ def _mixes_now_and_then(rule: TracedRule) -> bool:
     """Whether a mix stands in a branch or a loop, or is reached twice in a step."""
     loops = (e for e in jaxprs.equations(rule.step) if e.primitive.name in ("cond", "scan"))
     inner = calls_in(*(body for equation in loops for body in jaxprs.bodies(equation)))
-    mixes = [call for call in rule.calls if call.kind in MIXES]
-    return any(call.kind in MIXES for call in inner) or len({*mixes}) < len(mixes)
+    mixes = delayed_calls(rule)
+    return any(call.kind in DELAYED for call in inner) or len({*mixes}) < len(mixes)
 
 
 def check_rule(rule: TracedRule, config: Config) -> None:
@@ -190,7 +213,7 @@ def check_rule(rule: TracedRule, config: Config) -> None:
 def warn_if_idle(run: Run) -> None:
     """Warns of a deadline, a batch or a schedule that can't do what it is meant to."""
     config, conditions = run.config, run.conditions
-    if conditions.deadline and conditions.deadline * conditions.speeds.mean < 1 - 1e-9:
+    if conditions.deadline and conditions.time_for_samples * conditions.speeds.mean < 1 - 1e-9:
         if not conditions.batch_sizes(np.array(conditions.speeds.fastest(config.steps))).any():
             warn(
                 f"No node of {run.settings['algorithm']} finishes a gradient within "
@@ -202,6 +225,16 @@ def warn_if_idle(run: Run) -> None:
     for name, moment in moments.items():
         if moment > config.steps and not config.budgets:
             warn(f"--{name}={getattr(config, name)} lies past the run's {config.steps} rounds.")
+
+
+def warn_if_full_mixing_diverges(conditions: Conditions) -> None:
+    links = conditions.links
+    if conditions.config.full_mixing and links.has_one_spectrum and gap_of(links.network):
+        if (smallest := spectrum(links.network).smallest) <= -1 / 3 + 1e-9:
+            warn(
+                f"With --full_mixing, W's eigenvalues must be above -1/3, and one is "
+                f"{smallest:.3g}, so D² may diverge. Raise --kappa_offset."
+            )
 
 
 def instability(name: str, step: float, conditions: Conditions) -> str | None:

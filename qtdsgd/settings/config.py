@@ -31,14 +31,14 @@ class Config(Declarations):
     seed: int = _run(
         0, "The random seed. It decides the graph, the split of the data, the initial model, the "
         "speeds, the batches and the random rounding.", role="bookkeeping", **_SEED,
-        affects=("dealing", "links", "speeds"))
+        affects=("dealing", "graph", "links", "speeds"))
     data_seed: int | None = _run(
         None, "A separate seed for which node holds which sample.", **_SEED, affects=("dealing",),
         needs="samples to deal")
     graph_seed: int | None = _run(
         None, "A separate seed for the graph.", **_SEED, compared_beside=("topology",),
-        affects=("links",),
-        used_when=lambda run: run.has_graph and (run.has_random_graph or run.redraw))
+        affects=("graph", "links",),
+        used_when=lambda run: run.has_random_graph or (run.has_graph and run.redraw))
     model_seed: int | None = _run(
         None, "A separate seed for the initial model.", **_SEED, affects=("only the step",),
         needs="a random start")
@@ -96,8 +96,8 @@ class Config(Declarations):
         "quantimed, and fixed for the others.", choices=("fixed", "deadline"), worked_out=True,
         used_when=lambda run: run.synchronous)
     deadline: float | None = _method(
-        None, "The deadline T_d for one batch, in seconds. The default is --batch_size over the "
-        "mean speed.", above=0, recompiles=True, symbol="T_d",
+        None, "The deadline T_d for one batch, in seconds. The default is --step_time plus "
+        "--batch_size over the mean speed.", above=0, recompiles=True, symbol="T_d",
         used_when=lambda run: run.has_deadline)
     replacement: bool = _method(False, "Draw batches with replacement.", assumed=False)
     local_steps: int = _method(
@@ -106,12 +106,18 @@ class Config(Declarations):
         symbol=r"\tau", used_when=lambda run: run.synchronous)
     async_timing: str = _method(
         "blocking", "With blocking, an asynchronous node waits until its message is sent. With "
-        "background, it computes meanwhile. queued is the same, but a link carries one message at "
-        "a time.", choices=("blocking", "background", "queued"), assumed="blocking",
-        used_when=lambda run: not (run.synchronous or run.pairwise))
+        "background, it computes meanwhile, and a link that is still busy leaves a message out. "
+        "With queued, that message waits for the link.",
+        choices=("blocking", "background", "queued"), assumed="blocking",
+        used_when=lambda run: not run.synchronous)
     overlap: bool | None = _method(
         None, "Compute while messages travel. A round takes the longer of the two, and mixes the "
         "messages of the round before.", off=(False,), used_when=lambda run: run.communicates)
+    collective: str | None = _method(
+        None, "How an all-reduce travels. The default, auto, takes the faster of ring and "
+        "two_phase, in which each node adds up one share. all_gather sends every whole message to "
+        "every node.", choices=("auto", "ring", "two_phase", "all_gather"), off=("auto",),
+        affects=("costs", "only the time"))
     participation: float | None = _method(
         None, "The share of the nodes that a server samples each round. The default is all.",
         high=1, search=(0.05, 1), above=0, off=(1,), affects=("links",),
@@ -124,7 +130,7 @@ class Config(Declarations):
         used_when=lambda run: run.compresses)
     send_statistics: bool | None = _method(
         None, "Send a model's state, such as BatchNorm's statistics, with each round's messages, "
-        "at 16 bits a number. By default it stays on its node.", off=(False,),
+        "uncompressed. By default it stays on its node.", off=(False,),
         needs="a model state", used_when=lambda run: run.communicates)
     charge: str = _method(
         "exact", "exact charges every bit of a quantized message. nominal charges only --bits for "
@@ -210,7 +216,7 @@ class Config(Declarations):
         "function, as MODULE:NAME.", kind=bool, takes_object=True, off=(False,), affects=("model",))
     nodes: int = _data(
         50, "The number of nodes, n.", low=1, high=1_000_000, symbol="n",
-        affects=("dealing", "links", "speeds", "routes"))
+        affects=("dealing", "graph", "links", "speeds"))
     samples_per_node: int | None = _data(
         None, "The training samples that each node holds, m, or their mean where nodes differ. "
         "The default is as many as the data allows.", low=1, worked_out=True, symbol="m",
@@ -281,26 +287,27 @@ class Config(Declarations):
         "while the recorded loss adds c·|weights|² / (2nm).", low=0, affects=("only the step",))
 
     topology: Any = _graph(
-        "erdos_renyi", "The graph, or the path of an edge list or of a GML, GraphML or Matrix "
-        "Market file.", takes_path=True, takes_object=True,
+        "erdos_renyi", "The links that all methods use: a kind of graph, or the path of an edge "
+        "list or of a GML, GraphML or Matrix Market file.", takes_path=True, takes_object=True,
         choices=("erdos_renyi", "ring", "torus", "complete", "star", "path", "random_regular",
             "small_world", "hypercube", "binary_tree", "random_matching", "directed_ring",
-            "exponential", "one_peer_exponential"), affects=("links", "network files"),
-        used_when=lambda run: run.has_graph and run.has_weight_rule)
+            "exponential", "one_peer_exponential"),
+        affects=("graph", "links", "network files"),
+        used_when=lambda run: run.has_weight_rule)
     directed: bool | None = _graph(
         None, "Each row of an edge list is one direction, from source to target.", off=(False,),
         compared_beside=("topology", "link_costs"), affects=("graph reading",),
         needs="a graph read as directed")
     edge_probability: float = _graph(
-        0.4, "The probability of each link in erdos_renyi.", **_SHARE, affects=("links",),
+        0.4, "The probability of each link in erdos_renyi.", **_SHARE, affects=("graph", "links",),
         used_when=lambda run: run.uses("topology") and run.topology == "erdos_renyi")
     degree: int = _graph(
         4, "Each node's number of neighbours in random_regular and small_world.", low=1,
-        affects=("links",),
+        affects=("graph", "links",),
         used_when=lambda run: run.uses("topology") and run.topology in ("random_regular",
             "small_world"))
     rewire: float = _graph(
-        0.1, "small_world's rewiring probability.", **_SHARE, affects=("links",),
+        0.1, "small_world's rewiring probability.", **_SHARE, affects=("graph", "links",),
         used_when=lambda run: run.uses("topology") and run.topology == "small_world")
     redraw: bool = _graph(
         False, "Draw a new graph of the same kind each round.", affects=("links",),
@@ -309,7 +316,7 @@ class Config(Declarations):
         "laplacian", "The mixing matrix W. laplacian is I - L/kappa, for the graph's Laplacian L. "
         "The path of a matrix gives both W and the graph.", choices=("laplacian", "metropolis"),
         takes_path=True, takes_object=True, affects=("links", "network files"),
-        used_when=lambda run: run.has_graph and not (run.has_weight_rule and run.has_own_weights))
+        used_when=lambda run: not run.has_weight_rule or (run.has_graph and not run.has_own_weights))
     kappa_offset: float = _graph(
         1.0, "In the laplacian weights, kappa is the largest degree plus this.", above=0,
         affects=("links",),
@@ -345,6 +352,12 @@ class Config(Declarations):
     slow_factor: float = _time(
         5.0, "How many times slower the nodes of --slow_fraction are.", low=1, affects=("speeds",),
         used_when=lambda run: run.slow_fraction > 0)
+    step_time: float | None = _time(
+        None, "The seconds that each gradient step costs beside its samples. The default is 0.",
+        low=0, off=(0,), affects=("costs", "only the time"))
+    encode_speed: float | None = _time(
+        None, "The numbers that a node compresses, or decodes, in a second. The default is no "
+        "limit.", above=0, affects=("costs", "only the time"))
     barrier: str = _time(
         "global", "Whom a node waits for in a synchronous round: all nodes, or only its "
         "neighbours.", choices=("global", "neighbours"),
@@ -352,25 +365,32 @@ class Config(Declarations):
     comm_time: float = _time(
         3.0, "The seconds that a link takes to send one uncompressed model, T_c. That is 16 bits "
         "for each parameter.", low=0, symbol="T_c", affects=("costs", "only the time"),
-        used_when=lambda run: run.communicates and run.bandwidth is None)
+        used_when=lambda run: run.bandwidth is None and not run.has_only_interfaces)
     bandwidth: float | None = _time(
         None, "A link's bits a second, in place of --comm_time.", above=0,
-        affects=("costs", "only the time"), used_when=lambda run: run.communicates)
+        affects=("costs", "only the time"))
+    node_bandwidth: float | None = _time(
+        None, "The bits a second that a node's interface sends, and as many that it receives. "
+        "Without --bandwidth or --comm_time, the network is then a switch: any pair may talk, and "
+        "only the interfaces limit. The default is no limit.", above=0,
+        affects=("costs", "only the time"))
+    exact_bits: int | None = _time(
+        None, "What an uncompressed number is charged: 16, the default, or 32. --comm_time stays "
+        "the time of 16 bits for each parameter.", kind=int, choices=("16", "32"), off=(16,),
+        affects=("costs", "only the time"))
     latency: float = _time(
-        0.0, "Seconds added to each message.", low=0, affects=("costs", "only the time"),
-        used_when=lambda run: run.communicates)
+        0.0, "Seconds added to each message.", low=0, affects=("costs", "only the time"))
     degree_cost: float = _time(
         0.0, "Sending takes 1 + degree_cost·(degree - 1) times as long. At 1, a node serves its "
-        "neighbours one by one.", low=0, affects=("costs",),
-        used_when=lambda run: (run.has_graph or run.has_server) and not run.pairwise)
+        "neighbours one by one.", low=0, affects=("costs",))
     uplink: float | None = _time(
         None, "The bits a second that a node can send on all its links together.", above=0,
-        compared_beside=("latency",), affects=("costs",), used_when=lambda run: run.communicates)
+        compared_beside=("latency",), affects=("costs",))
     link_costs: Any = _time(
         None, "A table or graph file with the bandwidth and latency between pairs of nodes, in "
         "place of those in --topology. none ignores those, and makes all links alike.", kind=str,
         choices=("none",), takes_path=True, takes_object=True, compared_beside=("latency",),
-        affects=("network files",), used_when=lambda run: run.communicates)
+        affects=("network files",))
     bandwidth_attribute: str | None = _time(
         None, "The column or attribute with each link's bits a second, if it isn't bandwidth. "
         "NAME*FACTOR converts the unit, as in mbps*1e6.", compared_beside=("latency",),
@@ -380,9 +400,8 @@ class Config(Declarations):
         "It takes a factor too, as in distance*5e-6.", compared_beside=("latency",),
         affects=("graph reading",), needs="link figures")
     server: str | None = _time(
-        None, "The node that hosts the server, where links have their own costs. The default is "
-        "the one that makes rounds shortest.", form="node", role="method", affects=("routes",),
-        needs="link figures", used_when=lambda run: run.has_server)
+        None, "The node that hosts the server. The default is the one that makes rounds "
+        "shortest.", form="node", role="method", used_when=lambda run: run.has_server)
 
     # The values of the settings that the run's rule and compressor declare.
     of_parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -468,6 +487,18 @@ def settings_where(holds: Callable[[Setting], object]) -> tuple[str, ...]:
 @functools.cache
 def affecting(aspect: Aspect) -> tuple[str, ...]:
     return settings_where(lambda setting: aspect in setting.affects)
+
+
+def timing_alone(settings: Mapping[str, Any]) -> list[str]:
+    """Lists the settings of "only the time", less any that shapes the training of this run."""
+    is_compressed = name_of(settings.get("compressor") or "none") != "none"
+    shaping = {
+        # A deadline of its own then leaves less time for samples.
+        "step_time": settings.get("deadline"),
+        # Gathered messages are rounded once, and shares twice.
+        "collective": settings.get("collective") == "all_gather" and is_compressed,
+    }
+    return [name for name in affecting("only the time") if not shaping.get(name)]
 
 
 def _in_order() -> dict[str, Setting]:

@@ -7,6 +7,8 @@ from qtdsgd.common.limits import EXACT_DRAWS
 
 # A user's part of these kinds is identified by its traced program.
 CODE_PARTS = ("algorithm", "compressor", "optimizer", "model")
+# The digest that marks a rule which both gossips and all-reduces.
+MIXED = "gossips_and_reduces"
 _OWN_STATE = ("gradient_tracking", "exact_diffusion", "motef")
 
 
@@ -29,6 +31,15 @@ def _may_draw_large_batches(run: Mapping[str, Any]) -> bool:
         usual = run["deadline"] * run["mean_speed"] if "deadline" in run else batch
         bounds.append(usual * slowing * (1 + run["spread"]))
     return not run["replacement"] and bool(min(bounds) > EXACT_DRAWS)
+
+
+def _had_other_hardware(run: Mapping[str, Any], digests: Mapping[str, str]) -> bool:
+    """Whether it all-reduces, has a server, swaps, sends in the background, or never sends."""
+    if "barrier" in run:  # It gossips in rounds.
+        return MIXED in digests
+    # Of the rules that run in events, only a pairwise one has no weights.
+    is_pairwise = "weights" not in run or run["algorithm"] == "ad_psgd"
+    return is_pairwise or run.get("async_timing", "background") == "background"
 
 
 CORRECTIONS = (
@@ -68,6 +79,7 @@ CORRECTIONS = (
         "look-alike objects in the fields of users' parts were told apart",
         lambda _, digests: "algorithm" in digests or "compressor" in digests,
     ),
+    Correction(8, "all methods were timed on the same hardware", _had_other_hardware),
 )
 
 

@@ -36,7 +36,9 @@ def part_of(role: str, config: Config) -> Any:
     value = getattr(config, role) or "none"
     if not isinstance(value, str):
         return value
-    kind = built_in(role, value)
+    kind: Any = built_in(role, value)
+    if role == "algorithm" and config.overlap:
+        kind = kind.form_with_overlap()
     return kind(**{name: getattr(config, name) for name in settings_of(kind)})
 
 
@@ -74,7 +76,7 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     config = Config(**{name: values[name] for name in values.keys() & RUN_SETTINGS})
 
     read = {name: values.get(name, DEFAULTS[name]) for name in flags_read(config, method)}
-    usage = Usage(config, method, read)
+    usage = Usage(config, method, read, given)
     ignored = {name for name in RUN_SETTINGS if not usage.uses(name)}
     changes = {name: DEFAULTS[name] for name in ignored}
     if config.alpha is None:
@@ -119,6 +121,8 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
         inherited |= about.step_sizes if preset_name == DEFAULTS["preset"] else {}
         if inherited.get("optimizer") in about.refuses:
             inherited |= {"optimizer": "sgd", **preset.with_sgd}
+        for name, factor in about.with_overlap.items() if given.get("overlap") else ():
+            inherited[name] = factor * inherited.get(name, DEFAULTS[name])
 
     def changed(name: str) -> bool:
         return name in given and name_of(given[name]) != inherited.get(name, DEFAULTS[name])
@@ -200,6 +204,11 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
         raise QtdsgdError(
             f"--outage={config.outage:g} is shorter than the outages that come by chance when a "
             f"share of {share:g} is down. It must be at least 1/(1 − {share:g})."
+        )
+    if config.deadline and config.deadline <= (config.step_time or 0):
+        raise QtdsgdError(
+            f"--deadline={config.deadline:g} leaves no time for samples after "
+            f"--step_time={config.step_time:g}. Raise it, or leave it to its default."
         )
     if config.width % config.heads:
         raise QtdsgdError(f"--heads={config.heads} must divide --width={config.width}.")

@@ -1,6 +1,6 @@
 """What a setting's `used_when` may ask about a run."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from qtdsgd.algorithms.base import Algorithm, Method, splits_equally, uses_graph
@@ -11,7 +11,13 @@ from qtdsgd.settings.config import RUN_SETTINGS, Config, is_built_in, name_of
 class Usage:
     """The facts below, and the run's settings as attributes. A user's object appears as None."""
 
-    def __init__(self, config: Config, method: Method, part_settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        method: Method,
+        part_settings: Mapping[str, Any],
+        given: Collection[str],
+    ) -> None:
         self._config, self.part_settings = config, part_settings
         self.synchronous = isinstance(method, Algorithm)
         self.pairwise = not self.synchronous and getattr(method, "pairwise", False)
@@ -21,6 +27,7 @@ class Usage:
         self.has_own_module = callable(config.model)
 
         self.communicates = method.links != "none"
+        self.has_only_interfaces = bool(config.node_bandwidth) and "comm_time" not in given
         self.has_server = method.links == "server"
         self.has_graph = uses_graph(method)
         self.has_random_graph = self.topology in RANDOM_KINDS

@@ -154,6 +154,8 @@ def _parse_number(name: str, setting: Setting, value: Any) -> float:
         raise QtdsgdError(f"--{name}={value!r} is not {wanted}.")
     if not setting.low <= number <= setting.high or (setting.above_low and number == setting.low):
         raise QtdsgdError(f"--{name}={value} is out of range. It must be {setting.valid_range}.")
+    if setting.choices and f"{number:g}" not in map(str, setting.choices):
+        raise QtdsgdError(f"--{name}={value} must be {' or '.join(map(str, setting.choices))}.")
     return int(number) if setting.kind is int else number + 0.0
 
 

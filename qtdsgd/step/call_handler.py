@@ -10,14 +10,15 @@ import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.step import messages
 from qtdsgd.step.computation import Nodes, Private, Segment
 from qtdsgd.step.messages import Sent
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.mixing import Mixing, SparseMixing
-from qtdsgd.step.overlap import InFlight, mix_late
-from qtdsgd.tracing.calls import MIXES, SENDS, Call, Given
+from qtdsgd.step.overlap import InFlight, delayed_calls, mix_late
+from qtdsgd.tracing.calls import SENDS, Call, Given
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors
 from qtdsgd.tracing.traced_rule import TracedRule
@@ -28,11 +29,12 @@ class StepCarry(NamedTuple):
     private: Private
     # The number of the batch that was drawn last in this step.
     batch: Array = 0
-    # With overlap: for each of the rule's mixes, in order.
+    # With overlap: for each of the rule's mixes and all-reduces, in order.
     in_flight: list[InFlight] | None = None
 
 
 Reply = tuple[Tensors, StepCarry]
+_PAST_ANY_MESSAGE = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +64,8 @@ class CallHandler:
             stepped = [state[at] if at in copies else new for at, new in enumerate(stepped)]
         held = self.nodes.held_still_if_absent(sizes, stepped, state)
         if self.nodes.computation.nodes_drop and not self.silent:
-            # A node that sits out is later sent the server's values, so its row holds them.
-            for at in self.rule.traits.at_server:
+            # A node that sits out is later sent the common values, so its row holds them.
+            for at in self.rule.traits.from_means:
                 held[at] = jnp.where(self.count_present() > 0, stepped[at], state[at])
         return held
 
@@ -98,9 +100,12 @@ class CallHandler:
 
     def is_message(self, call: Call) -> bool:
         """Whether the call is charged as a message. Exact values for all go by the all-reduce."""
-        return call.kind in SENDS and bool(self.rule.method.links != "all" or call.codecs)
+        is_own = call.kind in SENDS and call not in self.rule.traits.roles
+        return is_own and bool(self.rule.method.links != "all" or call.codecs)
 
     def send(self, call: Call, x: Tensors, fields: Tensors, carry: StepCarry) -> Reply:
+        if call in self.rule.traits.roles:
+            return self._broadcast(call, x, fields, carry)
         if not self.is_message(call):
             return x, carry
         node_keys = self.message_keys(carry.meter.messages.low, len(x))
@@ -113,7 +118,47 @@ class CallHandler:
             meter = meter.plus(
                 bits=each.bits, nominal_bits=nominal, clipped=each.clipped, coordinates=each.size
             )
-        return [each.received for each in message], carry._replace(meter=meter.plus(messages=1))
+            meter = meter.plus(**{"encoded" if call.codecs else "exact": each.size})
+        meter = meter.plus(messages=1, exact=call.exact_numbers)
+        return [each.received for each in message], carry._replace(meter=meter)
+
+    def _key_for_a_mean(self, call: Call, meter: Meter) -> jax.Array:
+        """Gives a key that all nodes share, and that no node's own message has."""
+        key = keys.derive(self.message_key, _PAST_ANY_MESSAGE - self.rule.calls.index(call))
+        return keys.derive(key, meter.messages.low + meter.reductions.low)
+
+    def _with_mean_sent(self, call: Call, meter: Meter, sent: Sent) -> Meter:
+        """Meters a compressed mean, or all the shares of one."""
+        width, count = self.segment.hyper.nominal_bits, jnp.size(sent.bits)
+        bits = jnp.sum(sent.bits)
+        by_default = call.by_default or call.kind == "all_reduce"
+        nominal = width * count * sent.size if by_default and width is not None else bits
+        return meter.plus(
+            mean_bits=bits, nominal_mean_bits=nominal, encoded_means=count * sent.size
+        )
+
+    def _broadcast(self, call: Call, x: Tensors, fields: Tensors, carry: StepCarry) -> Reply:
+        """Compresses a common value once. Only a server must send it: all others hold it."""
+        meter, role = carry.meter, self.rule.traits.roles[call]
+        if role == "rounded in shares" and self.nodes.computation.rounds_twice:
+            return x, carry
+        key = self._key_for_a_mean(call, meter)
+        own_keys = [keys.derive(key, tensor) for tensor in range(len(x))]
+        message = messages.transmit(call, [each[0] for each in x], fields, own_keys)
+        if self.rule.method.links == "server":
+            exact = VALUE_BITS * call.exact_numbers
+            meter = meter.plus(reductions=1, reduced=call.exact_numbers)
+            meter = meter.plus(mean_bits=-exact, nominal_mean_bits=-exact)
+            for each in message:
+                meter = (
+                    self._with_mean_sent(call, meter, each)
+                    if call.codecs
+                    else meter.plus(reduced=each.size)
+                )
+        received = [
+            jnp.broadcast_to(each.received, a.shape) for each, a in zip(message, x, strict=True)
+        ]
+        return received, carry._replace(meter=meter)
 
     def pull(self, call: Call, x: Tensors, heard: Tensors, carry: StepCarry) -> Reply:
         split = self.nodes.plan.split
@@ -126,7 +171,7 @@ class CallHandler:
 
     def _pull_late(self, call: Call, x: Tensors, heard: Tensors, carry: StepCarry) -> Reply:
         assert self.mixing is not None and carry.in_flight is not None
-        at = [each for each in self.rule.calls if each.kind in MIXES].index(call)
+        at = delayed_calls(self.rule).index(call)
         in_flight = list(carry.in_flight)
         pulled, leaving = mix_late(self.mixing, self.nodes.plan.split, x, heard, in_flight[at])
         in_flight[at] = self.nodes.if_present(self.sizes, leaving, in_flight[at])
@@ -148,7 +193,7 @@ class CallHandler:
         return [self._slots.exchange(each, self.nodes.plan.split) for each in sent], carry
 
     def mean(self, rows: jax.Array, *, count_absent: bool = False) -> jax.Array:
-        """Averages over the nodes that take part. Only a server goes on without the others."""
+        """Averages over the nodes that take part."""
         split = self.nodes.plan.split
         if not self.nodes.computation.nodes_drop:
             return split.mean(rows)
@@ -164,7 +209,24 @@ class CallHandler:
             # Without a server, they leave the nodes here.
             sent = messages.transmit(call, x, [], self.message_keys(0, len(x)))
             x = [a if has else new.received for a, new, has in zip(x, sent, gathered, strict=True)]
-        for tensor, is_gathered in zip(x, gathered, strict=True):
-            meter = meter if is_gathered else meter.plus(reduced=tensor.size // len(tensor))
-        means = [jnp.broadcast_to(self.mean(a, count_absent=call.count_absent), a.shape) for a in x]
-        return means, carry._replace(meter=meter.plus(reductions=int(not all(gathered))))
+        role, means = (
+            self.rule.traits.roles.get(call),
+            [self.mean(a, count_absent=call.count_absent) for a in x],
+        )
+        if role == "in shares" and self.nodes.computation.rounds_twice:
+            owners = jnp.arange(self.nodes.computation.nodes)
+            node_keys = keys.derive_each(self._key_for_a_mean(call, meter), owners)
+            compressor = self.rule.compressor_with(self.given.fields)
+            own = [jnp.reshape(mean, a.shape[1:]) for mean, a in zip(means, x, strict=True)]
+            means, shares = messages.transmit_shares(compressor, own, call.transposes, node_keys)
+            meter = self._with_mean_sent(call, meter, shares)
+        elif role != "kept at the server":
+            for tensor, is_gathered in zip(x, gathered, strict=True):
+                meter = meter if is_gathered else meter.plus(reduced=tensor.size // len(tensor))
+            meter = meter.plus(reductions=int(not all(gathered)))
+        means = [jnp.broadcast_to(mean, a.shape) for mean, a in zip(means, x, strict=True)]
+        if carry.in_flight is None:
+            return means, carry._replace(meter=meter)
+        at, in_flight = delayed_calls(self.rule).index(call), list(carry.in_flight)
+        arrived, in_flight[at] = in_flight[at].sums, in_flight[at]._replace(sums=means)
+        return arrived, carry._replace(meter=meter, in_flight=in_flight)

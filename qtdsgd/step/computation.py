@@ -95,6 +95,8 @@ class Computation:
     graph_changes: bool
     nodes_drop: bool
     overlaps: bool
+    # Whether an all-reduce quantizes its finished shares.
+    rounds_twice: bool
     # How many of each node's newest models are kept, for neighbours that lag.
     models_kept: int
 

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.keys import derive_each
-from qtdsgd.tracing.calls import Call
+from qtdsgd.compressors.base import Compressor
+from qtdsgd.tracing.calls import Call, codec
 from qtdsgd.tracing.replay import Tensors, compress
 
 
@@ -47,16 +49,38 @@ def transmit(
     found = []
     for number, (key, tensor) in enumerate(zip(keys, tensors, strict=True)):
         for_each_sender: Any = jax.vmap if key.ndim else lambda function: function
-        codec: Callable[..., Any] = functools.partial(compress, call, number, fields)
+        compressing: Callable[..., Any] = functools.partial(compress, call, number, fields)
         shape = tensor.shape[key.ndim :]
         if call.kind == "exchange":
-            codec, shape = functools.partial(_on_each_link, codec), shape[1:]
+            compressing, shape = functools.partial(_on_each_link, compressing), shape[1:]
         codes = encode and for_each_sender(encode)(key, tensor)
-        found.append(Sent(*for_each_sender(codec)(key, tensor), math.prod(shape), codes))  # type: ignore[call-arg]
+        found.append(Sent(*for_each_sender(compressing)(key, tensor), math.prod(shape), codes))  # type: ignore[call-arg]
     return found
 
 
-def _on_each_link(codec: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:
+def transmit_shares(
+    compressor: Compressor, means: Tensors, transposes: Sequence[bool], keys: jax.Array
+) -> tuple[Tensors, Sent]:
+    """Cuts an all-reduce's means into a share for each key, which its own node sends to all.
+
+    It returns the means as they are received, and the shares with an axis over their senders.
+    """
+    seen = [each.T if flip else each for each, flip in zip(means, transposes, strict=True)]
+    joined = jnp.concatenate([each.ravel() for each in seen])
+    shares = jnp.pad(joined, (0, -joined.size % len(keys)), "edge").reshape(len(keys), -1)
+    fields: Tensors = [
+        leaf for leaf in jax.tree.leaves(compressor) if isinstance(leaf, jax.core.Tracer)
+    ]
+    call = Call("send", (False,), (codec(compressor, fields, shares.shape[1:], False),), (False,))
+    (sent,) = transmit(call, [shares], fields, [keys])
+    parts = jnp.split(sent.received.ravel(), np.cumsum([each.size for each in seen]))
+    shaped = (part.reshape(each.shape) for part, each in zip(parts, seen, strict=False))
+    return [each.T if flip else each for each, flip in zip(shaped, transposes, strict=True)], sent
+
+
+def _on_each_link(compressing: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:
     """Compresses a node's message for each slot. They are equally long, so it gives one's bits."""
-    values, bits, clipped = jax.vmap(codec)(derive_each(key, jnp.arange(len(by_slot))), by_slot)
+    values, bits, clipped = jax.vmap(compressing)(
+        derive_each(key, jnp.arange(len(by_slot))), by_slot
+    )
     return values, bits[0], clipped[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.clock.traffic import Spent
+from qtdsgd.clock.traffic import BY_NODE, Spent
 from qtdsgd.common.aliases import Array
 
 
@@ -28,10 +28,15 @@ class Meter(NamedTuple):
     reductions: Count
     coordinates: Count
     reduced: Count
+    exact: Count
+    encoded: Count
+    mean_bits: Count
+    nominal_mean_bits: Count
+    encoded_means: Count
 
     @classmethod
     def zero(cls, nodes: int) -> "Meter":
-        zeros = (np.zeros(nodes if name in _BY_NODE else (), np.int32) for name in cls._fields)
+        zeros = (np.zeros(nodes if name in BY_NODE else (), np.int32) for name in cls._fields)
         return cls(*(Count(each, each) for each in zeros))
 
     def plus(self, **amounts: Any) -> "Meter":
@@ -60,20 +65,18 @@ class Meter(NamedTuple):
     def packed(self) -> tuple[jax.Array, jax.Array]:
         """Gives a row for each node, and one row for the counts that all nodes share."""
         by_node, shared = (
-            [half for name in names for half in getattr(self, name)]
-            for names in (_BY_NODE, _SHARED)
+            [half for name in names for half in getattr(self, name)] for names in (BY_NODE, _SHARED)
         )
         return jnp.stack(by_node, axis=1), jnp.stack(shared)[None]
 
 
-_BY_NODE = ("bits", "nominal_bits", "clipped")
-_SHARED = tuple(name for name in Meter._fields if name not in _BY_NODE)
+_SHARED = tuple(name for name in Meter._fields if name not in BY_NODE)
 
 
 def unpacked(meters: tuple[np.ndarray, np.ndarray], nodes: int, rounds: int) -> Spent:
     """Reads `packed` meters that have a second axis over the rounds."""
     by_node, shared = meters
     found: dict[str, np.ndarray] = {}
-    for names, halves in ((_BY_NODE, by_node[:nodes, :rounds].T), (_SHARED, shared[0, :rounds].T)):
+    for names, halves in ((BY_NODE, by_node[:nodes, :rounds].T), (_SHARED, shared[0, :rounds].T)):
         found |= dict(zip(names, (halves[::2].astype(np.int64) << 16) + halves[1::2], strict=True))
     return Spent(**found)

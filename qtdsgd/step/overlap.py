@@ -8,15 +8,17 @@ import jax.numpy as jnp
 from qtdsgd.step.mixing import Mixing
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import MIXES, call_of
+from qtdsgd.tracing.calls import MIXES, Call, call_of
 from qtdsgd.tracing.replay import Tensors
 from qtdsgd.tracing.traced_rule import TracedRule
+
+DELAYED = MIXES | {"all_reduce"}
 
 
 class InFlight(NamedTuple):
     """What is on its way to each node for one of the rule's mixes, by the W of when it left."""
 
-    # Σ_{j≠i} w_ij·heard_j and Σ_{j≠i} w_ij.
+    # Σ_{j≠i} w_ij·heard_j and Σ_{j≠i} w_ij, or an all-reduce's means.
     sums: Tensors
     weight: jax.Array
 
@@ -25,8 +27,12 @@ def nothing_in_flight(rule: TracedRule, rows: int) -> list[InFlight]:
     return [
         InFlight([jnp.zeros((rows, *a.aval.shape[1:])) for a in each.outvars], jnp.zeros((rows, 1)))
         for each in jaxprs.equations(rule.step)
-        if (call := call_of(each)) and call.kind in MIXES
+        if (call := call_of(each)) and call.kind in DELAYED
     ]
+
+
+def delayed_calls(rule: TracedRule) -> list[Call]:
+    return [call for call in rule.calls if call.kind in DELAYED]
 
 
 def mix_late(

@@ -30,8 +30,7 @@ from qtdsgd.step.computation import (
     saved_as,
 )
 from qtdsgd.step.meter import Meter
-from qtdsgd.step.overlap import InFlight, nothing_in_flight
-from qtdsgd.tracing.calls import MIXES
+from qtdsgd.step.overlap import InFlight, delayed_calls, nothing_in_flight
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors
 
@@ -93,7 +92,7 @@ class Rounds(Nodes):
 
     def saved_leaves(self, state: State) -> list[SavedLeaf]:
         leaves, private = self._saved(state.private)
-        mixes = [call for call in self.computation.rule.calls if call.kind in MIXES]
+        mixes = delayed_calls(self.computation.rule)
         kernels = (each for call in mixes for each in (*call.kernels, False))
         return leaves + private + saved_as("in_flight", state.in_flight, kernels)
 
@@ -228,7 +227,7 @@ def _with_statistics_sent(handler: CallHandler, carry: StepCarry) -> StepCarry:
     """Averages the model's state by the way that the messages went, as the clock charges it."""
     split = handler.nodes.plan.split
     sent, reduced = carry.meter.messages.low, carry.meter.reductions.low
-    if handler.rule.method.links == "server":
+    if handler.rule.method.links in ("server", "all"):
         sent, reduced = (count * handler.count_present() for count in (sent, reduced))
 
     def averaged(leaf: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.common.metrics import COUNTS, METRICS
 from qtdsgd.settings.config import UNSET_MATTERS
@@ -17,7 +18,16 @@ from qtdsgd.store.run_files import FORMAT_VERSION, StoredRun
 if TYPE_CHECKING:
     import xarray
 
-_FACTS_FOR_THE_REPORT = ("ranges", "derived", "own_metrics", "tuning", "holders", "network")
+_FACTS_FOR_THE_REPORT = (
+    "ranges",
+    "derived",
+    "own_metrics",
+    "tuning",
+    "holders",
+    "network",
+    "conditions",
+    "timing",
+)
 
 
 def metric_names(runs: Sequence[StoredRun]) -> list[str]:
@@ -25,25 +35,16 @@ def metric_names(runs: Sequence[StoredRun]) -> list[str]:
 
 
 def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[StoredRun]:
-    found = {}
+    found, cache = {}, BuildCache()
     for run in runs:
-        settings = dict(run.settings)
-        changes = {name: value for name, value in timing.items() if name in settings}
-        link = {name: timing[name] for name in ("comm_time", "bandwidth") if name in timing}
-        if link and "latency" in settings:
-            changes |= {"comm_time": None, "bandwidth": None} | link
-        settings |= changes
-        settings = {name: value for name, value in settings.items() if value is not None}
-        if settings == run.settings:
-            found[run.run_id] = run
-        elif run.facts["retimable"]:
-            priced = retiming.priced(run, settings)
-            found[priced.run_id] = priced
-        else:
+        settings = retiming.settings_under(run.settings, timing)
+        if isinstance(timed := retiming.retimed(run, settings, cache), str):
             warn(
-                f"The runs of {run.settings['algorithm']} are left out. Their models, waiting or "
-                "length depend on the links' speed, so they must be trained again."
+                f"The runs of {run.settings['algorithm']} are left out, as {timed}. Run them with "
+                "the new timing."
             )
+        else:
+            found[timed.run_id] = timed
     if not found:
         raise QtdsgdError("None of these runs can be re-timed. Run them with the new timing.")
     return list(found.values())

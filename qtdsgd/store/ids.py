@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from qtdsgd.settings.config import affecting
+from qtdsgd.settings.config import affecting, timing_alone
 
 
 def short_hash(value: Any, length: int) -> str:
@@ -15,7 +15,7 @@ def short_hash(value: Any, length: int) -> str:
 def training_id(
     version: int, settings: Mapping[str, Any], digests: Mapping[str, str], retimable: bool
 ) -> str:
-    apart = {"preset", *(affecting("only the time") if retimable else ())}
+    apart = {"preset", *(timing_alone(settings) if retimable else ())}
     return short_hash([version, {k: v for k, v in settings.items() if k not in apart}, digests], 16)
 
 

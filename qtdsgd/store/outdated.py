@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from qtdsgd.settings import numerics
 from qtdsgd.store import ids
 from qtdsgd.store.run_files import StoredRun
@@ -17,7 +19,7 @@ _UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
 def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
     """Gives such runs the fact `outdated`, and `left_out` if newer ones replace them."""
     concerning = {
-        run.run_id: numerics.corrections(run.settings, run.digests, run.facts["training_samples"])
+        run.run_id: numerics.corrections(run.settings, _digests(run), run.facts["training_samples"])
         for run in runs
     }
     missed = {
@@ -56,6 +58,17 @@ def notes(runs: Sequence[StoredRun]) -> list[str]:
         + "Their command trains any that are still missing."
         for (reason, left_out), names in groups.items()
     ]
+
+
+def _digests(run: StoredRun) -> dict[str, str]:
+    """Adds the mark of a rule that gossips and all-reduces, which early files lack.
+
+    They show it by the 2(n − 1) exchanges that they charged for a ring.
+    """
+    exchanges = run.arrays.get("timeline_exchanges", np.zeros(1)).max()
+    is_early = "algorithm" in run.digests and "conditions" not in run.facts
+    is_mixed = is_early and exchanges > 2 * (run.settings["nodes"] - 1) > 0
+    return run.digests | ({numerics.MIXED: ""} if is_mixed else {})
 
 
 def _numerics(run: StoredRun) -> int:

@@ -1,19 +1,31 @@
-"""Turns what a run counted into seconds and bits. A new T_c needs nothing more than this.
+"""Gives a stored training the times and bits that it has under other costs.
+
+Gossip on links that are alike needs no more than three of its records:
 
     seconds = wait + T_c·load + latency·exchanges
 
-`load` counts messages in units of 16p bits. A run whose path or waiting depends on T_c has all its
-time in `wait`, and can't be re-timed.
+Any other run has all its time in `wait`. Its clock runs again, on what its rounds did.
 """
 
 import dataclasses
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from qtdsgd.clock.conditions import Conditions
 from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Records
-from qtdsgd.store import ids
-from qtdsgd.store.run_files import StoredRun
+from qtdsgd.common.build_cache import BuildCache
+from qtdsgd.settings.config import BUDGETS, DEFAULTS, timing_alone
+from qtdsgd.store import ids, networks
+from qtdsgd.store.run_files import StoredRun, is_recorded
+
+_LINK_RATES = ("comm_time", "bandwidth")
+# With other values of these, messages may take other routes.
+_ROUTING = {*_LINK_RATES, "latency", "node_bandwidth"}
 
 
 def _sending(counted: Records, model: CostModel, charge: str) -> Any:
@@ -30,9 +42,21 @@ def costs(counted: Records, settings: Mapping[str, Any], parameters: int) -> dic
     return found
 
 
-def priced(run: StoredRun, settings: Mapping[str, Any]) -> StoredRun:
-    """Gives the same training, under the timing that `settings` holds."""
-    counted, parameters = run.arrays, run.facts["parameters"]
+def can_be_priced(run: StoredRun, conditions: Conditions) -> bool:
+    """Whether a run of a shared training has what it takes to be timed under these."""
+    return run.about("timing") == conditions.timing or "round_counts" in run.arrays
+
+
+def priced(
+    run: StoredRun, settings: Mapping[str, Any], conditions: Conditions, *, anew: bool = False
+) -> StoredRun:
+    """Gives the same training under these. With `anew`, no record of its clock is reused."""
+    counted, parameters, facts = run.arrays, run.facts["parameters"], dict(run.facts)
+    if anew or run.about("timing") != conditions.timing:
+        clock, facts["deadline_seconds"] = RoundClock(conditions), conditions.deadline
+        records = {name: each for name, each in counted.items() if is_recorded(name)}
+        retimed = clock.retimed(records, counted["round_counts"])
+        counted = counted | clock.ledger.arrays() | {n: np.array(a) for n, a in retimed.items()}
     drawn = (name for name in counted if name.startswith("timeline_"))
     rounds = {name.removeprefix("timeline_"): counted[name] for name in drawn}
     sending = _sending(rounds, CostModel.of(settings, parameters), settings.get("charge", "exact"))
@@ -40,6 +64,72 @@ def priced(run: StoredRun, settings: Mapping[str, Any]) -> StoredRun:
     arrays["timeline_sending"] = rounds["own_sending"] + sending[:, None]
     identity = ids.run_id(run.training_id, settings)
     # Its settings were not tuned for another timing.
-    facts = {name: f for name, f in run.facts.items() if name != "tuning" or identity == run.run_id}
+    facts = {name: f for name, f in facts.items() if name != "tuning" or identity == run.run_id}
+    facts |= _averaging(conditions) | {"timing": json.dumps(conditions.timing)}
+    if conditions.reach == "server":
+        facts["network"] = json.dumps(run.network | {"server": conditions.hardware.site})
     changes: dict[str, Any] = {"settings": dict(settings), "facts": facts, "arrays": arrays}
     return dataclasses.replace(run, run_id=identity, **changes)
+
+
+def _averaging(conditions: Conditions) -> dict[str, float]:
+    return dict(zip(("averaging_time", "averaging_bits"), conditions.averaging, strict=True))
+
+
+def with_averaging(runs: Sequence[StoredRun]) -> list[StoredRun]:
+    """Works out the cost of forming the mean model, for runs that were stored without it."""
+    cache = BuildCache()
+
+    def completed(run: StoredRun) -> StoredRun:
+        facts = _averaging(networks.conditions_of(run, run.settings, cache))
+        return dataclasses.replace(run, facts=run.facts | facts)
+
+    return [run if "averaging_time" in run.facts else completed(run) for run in runs]
+
+
+def settings_under(settings: Mapping[str, Any], timing: Mapping[str, Any]) -> dict[str, Any]:
+    """Lays new timing over a run's settings, as if its command had named them too."""
+    changed = {**settings, **timing}
+    if "charge" not in settings:
+        changed.pop("charge", None)
+    if timing.keys() & _LINK_RATES:
+        changed |= {name: timing.get(name) for name in _LINK_RATES}
+    elif timing.get("node_bandwidth") and settings.get("comm_time") == DEFAULTS["comm_time"]:
+        changed["comm_time"] = None
+    return {name: value for name, value in changed.items() if value is not None}
+
+
+def retimed(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache) -> StoredRun | str:
+    """Gives what the run's command would with these settings, or says why that needs training."""
+    changed = _changed(run, settings)
+    if changed and settings.keys() & {*BUDGETS} - {"epochs"}:
+        return "their budget would pay for another number of rounds"
+    if shaping := changed - ({*timing_alone(run.settings)} & {*timing_alone(settings)}):
+        return f"--{min(shaping)} changes what they compute"
+    return same_rounds_under(run, settings, cache)
+
+
+def same_rounds_under(
+    run: StoredRun, settings: Mapping[str, Any], cache: BuildCache
+) -> StoredRun | str:
+    """Times the run's own rounds under these settings, or says why it can't."""
+    if not (changed := _changed(run, settings)):
+        return run
+    if "batching" not in settings:
+        return "the order of their events depends on the timing"
+    conditions = networks.conditions_of(run, settings, cache)
+    if run.facts["retimable"] and run.about("timing") == conditions.timing:
+        return priced(run, settings, conditions)
+    if "round_counts" not in run.arrays:
+        return "an earlier version stored them without what their rounds sent"
+    if not networks.is_whole(run):
+        return "their network or their speeds were too large to be stored with them"
+    if changed & _ROUTING and conditions.routes_decide_who_trains:
+        return "their routes decide which nodes hear each other"
+    return priced(run, settings, conditions, anew=True)
+
+
+def _changed(run: StoredRun, settings: Mapping[str, Any]) -> set[str]:
+    return {
+        name for name in {*settings, *run.settings} if settings.get(name) != run.settings.get(name)
+    }

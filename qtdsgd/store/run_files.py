@@ -17,9 +17,14 @@ from qtdsgd.common.errors import QtdsgdError
 
 FORMAT_VERSION = 1
 _JSON_ATTRIBUTES = ("settings", "digests", "facts", "versions")
-_TABLES = {"edges": ("edge", "end"), "holdings": ("holder", "class")}
+_TABLES: dict[str, tuple[str, ...]] = {"edges": ("edge", "end"), "holdings": ("holder", "class")}
 _TABLES |= {"link_seconds": ("arc", "ends_and_seconds")}
 _TABLES |= {"longest_waits": ("wait", "ends_and_seconds")}
+_TABLES |= {"round_counts": ("stretch", "count"), "node_sizes": ("sample_holder",)}
+_TABLES |= {
+    f"given_{name}": (f"{name}_row", f"{name}_column")
+    for name in ("links", "figures", "uplinks", "availability", "speeds")
+}
 # A loss this many times its start has diverged, even while it is finite.
 _BLOW_UP = 1e4
 
@@ -39,19 +44,23 @@ class StoredRun:
     versions: dict[str, str]
     arrays: dict[str, np.ndarray]
 
+    def about(self, fact: str) -> dict[str, Any]:
+        """Reads a fact that is kept as JSON. It is empty for a run that lacks it."""
+        return dict(json.loads(self.facts.get(fact, "{}")))
+
     @property
     def derived(self) -> dict[str, Any]:
         """The settings that its budget decided, such as `steps`. It is empty without a budget."""
-        return dict(json.loads(self.facts.get("derived", "{}")))
+        return self.about("derived")
 
     @functools.cached_property
     def tuning(self) -> dict[str, Any]:
         """How `tune` found its settings. It is empty for any other run."""
-        return dict(json.loads(self.facts.get("tuning", "{}")))
+        return self.about("tuning")
 
     @functools.cached_property
     def network(self) -> dict[str, Any]:
-        return dict(json.loads(self.facts.get("network", "{}")))
+        return self.about("network")
 
     def node_name(self, number: float) -> str:
         if number == self.settings["nodes"]:

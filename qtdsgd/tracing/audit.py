@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method, uses_graph
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.tracing import flows, jaxprs
+from qtdsgd.tracing import flows, jaxprs, means
 from qtdsgd.tracing.calls import BY_SLOT, MIXES, SENDS, Call, calls_in
 from qtdsgd.tracing.flows import LOSSY, MEAN, MESSAGES, PRIVATE, Flow, Sources, origins
 from qtdsgd.tracing.jaxprs import Program
+from qtdsgd.tracing.means import Role
 
 _SAY_WHAT_IS_LOCAL = (
     "Say what a local step is: write local_step(self, state, round) for the work on a node, and "
@@ -29,8 +30,10 @@ class Traits:
     even_messages: bool
     # For each all-reduce, which of its tensors all nodes already hold as messages.
     gathered: dict[Call, tuple[bool, ...]]
-    # The leaves that a round sets from a server's means alone. They are the server's own.
-    at_server: frozenset[int]
+    # What some calls do for a mean, beyond the usual.
+    roles: dict[Call, Role]
+    # The leaves that a round sets from means alone. A node that has missed it is sent them.
+    from_means: frozenset[int]
 
 
 def audit(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
@@ -76,8 +79,10 @@ def _check_calls(method: Method, step: Program, local_step: Program | None) -> N
 
 def _traits(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
     has_neighbours = uses_graph(method) or method.links == "server"
-    last = flows.of_step(step, has_neighbours=has_neighbours)
+    is_shared = method.links in ("all", "server")
     local = None if local_step in (None, step) else flows.of_step(local_step)
+    broadcasts = means.broadcasts_in(step, local, has_neighbours) if is_shared else []
+    last = flows.of_step(step, has_neighbours=has_neighbours, broadcasts=broadcasts)
     before, after = flows.fixed_point(last, local)
     copies = _copies(last, before)
     if local_step is step:
@@ -112,18 +117,24 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
                 "round.index, round.key or an all_reduce. For a node to stay quiet by itself, let "
                 "its compressor return zeros at no bits."
             )
+    gathered, roles = _check_mixing(method, last, before, sends), {}
+    if method.links == "server":
+        roles = means.roles_with_a_server(step, local, broadcasts)
+    elif is_shared:
+        roles = means.roles_without_one(step, gathered, broadcasts)
     return Traits(
         copies,
         frozenset(at for at, each in enumerate(after) if (each | before[at]) <= {MEAN}),
         adds_up or method.sends_differences,
         even,
-        _check_mixing(method, last, before, sends),
-        _at_server(last, after) if method.links == "server" else frozenset(),
+        gathered,
+        roles,
+        _from_means(last, after) if is_shared else frozenset(),
     )
 
 
-def _at_server(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
-    """Finds the server's own leaves: its means, and the counters that those read."""
+def _from_means(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
+    """Finds the leaves that are made of means, and the counters that those read."""
     found = {at for at, each in enumerate(state) if each == {MEAN}}
     counters = {at for at, each in enumerate(state) if not each}
     while more := {at for at in counters - found if any(at in last.results[own] for own in found)}:

@@ -39,8 +39,10 @@ class Call:
     kernels: tuple[bool, ...]
     # For each tensor of a compressed message: (key, tensor, *fields) → (values, bits, clipped).
     codecs: tuple[Program, ...] = ()
-    # For each of those, whether its codec takes the transpose.
+    # For each tensor, whether a compressor takes its transpose.
     transposes: tuple[bool, ...] = ()
+    # How many of a compressed message's numbers are sent as they are, such as low-rank factors.
+    exact_numbers: int = 0
     shaped: bool = False
     contractive: bool = False
     # Whether the message goes through the run's compressor, and that compressor's class.
@@ -172,14 +174,15 @@ class Recorder:
             return self._record(kind, x, by_default=compressor is None)
         fields = [leaf for leaf in jax.tree.leaves(chosen) if isinstance(leaf, jax.core.Tracer)]
         leading = len(self._node_axis) + (1 if kind == "exchange" else 0)
-        shapes = (jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x))
+        shapes = [jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x)]
         return self._record(
             kind,
             x,
             *fields,
-            codecs=tuple(_codec(chosen, fields, shape, contractive) for shape in shapes),
+            codecs=tuple(codec(chosen, fields, shape, contractive) for shape in shapes),
             # A kernel's numbers meet their random draws output by output, in every stored run.
             transposes=tuple(each and not chosen.shaped for each in self._kernels_of(kind, x)),
+            exact_numbers=sum(map(chosen._exact_numbers, shapes)),
             shaped=chosen.shaped,
             contractive=contractive,
             by_default=compressor is None,
@@ -197,7 +200,8 @@ class Recorder:
         return self._record("pull", _floats(x), *jax.tree.leaves(_floats(heard)))
 
     def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
-        return self._record("all_reduce", _floats(x), count_absent=count_absent)
+        kernels = self._kernels_of("all_reduce", x := _floats(x))
+        return self._record("all_reduce", x, count_absent=count_absent, transposes=kernels)
 
     def average(self, known: Stack) -> Stack:
         places = {id(leaf): at for at, leaf in enumerate(self._state)}
@@ -249,7 +253,7 @@ def _whole_bits(bits: jax.Array, tensor: jax.Array) -> jax.Array:
     return jnp.where((bits >= 0) & (bits < 2.0**31), jnp.int32(jnp.ceil(bits)), instead)
 
 
-def _codec(
+def codec(
     compressor: Compressor, fields: list[Array], shape: tuple[int, ...], contractive: bool
 ) -> Program:
     def compress(key: jax.Array, tensor: jax.Array, *values: Any) -> tuple[jax.Array, ...]:

@@ -51,14 +51,16 @@ def cost(rule: TracedRule, fields: Sequence[Array], settings: dict[str, float]) 
         raise QtdsgdError(f"{rule.method.name} takes no gradient, so a cycle could take no time.")
     if rule.is_pairwise:
         size = sum(leaves[at].size for at in shared(rule))
-        return CycleCost(gradients, 1, VALUE_BITS * size, size, pairwise=True)
-    size = sum(each.aval.size for _, equation in sends for each in equation.outvars)
+        return CycleCost(gradients, 1, VALUE_BITS * size, size, size, 0, pairwise=True)
+    sizes = [(call, sum(each.aval.size for each in equation.outvars)) for call, equation in sends]
+    size, encoded = sum(own for _, own in sizes), sum(own for call, own in sizes if call.codecs)
+    exact = size - encoded + sum(call.exact_numbers for call, _ in sends)
     bits = VALUE_BITS * size
     if rule.is_lossy:
         high, low = _bit_counter(rule)(fields, settings).tolist()
         bits = (high << 16) + low
         check_bits(bits)
-    return CycleCost(gradients, len(sends), bits, size, pairwise=False)
+    return CycleCost(gradients, len(sends), bits, size, exact, encoded, pairwise=False)
 
 
 @functools.lru_cache(maxsize=32)

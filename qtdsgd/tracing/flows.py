@@ -1,7 +1,7 @@
 """What each value of a traced step is computed from."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from qtdsgd.tracing import jaxprs
@@ -28,9 +28,15 @@ class Flow:
     has_neighbours: bool = True
     # With the links off, a message and an all-reduce return what they were given.
     silent: bool = False
+    # The sends of a value that came from all-reduces alone. All nodes get the same result.
+    broadcasts: Collection[Call] = ()
+    # If given, these stand for each all-reduce's reply, and a broadcast's reply has no source.
+    labels: Mapping[Call, str] | None = None
     results: list[Sources] = dataclasses.field(default_factory=list)
     # For each call, the sources of each tensor that it reads from other nodes.
     mixed: dict[Call, list[Sources]] = dataclasses.field(default_factory=dict)
+    # For each of the other calls, the sources of all that it is given.
+    given: dict[Call, Sources] = dataclasses.field(default_factory=dict)
     # The sources of whatever decides whether a call is made.
     deciding: Sources = NOTHING
 
@@ -80,12 +86,17 @@ class Flow:
         if call.kind not in ("gradient", "weights", *SENDS):
             earlier = self.mixed.get(call, [NOTHING] * count)
             self.mixed[call] = [a | b for a, b in zip(earlier, operands[-count:], strict=True)]
+        else:
+            self.given[call] = self.given.get(call, NOTHING).union(*operands)
+        if call in self.broadcasts and not self.silent:
+            return [NOTHING if self.labels else frozenset({MEAN})] * count
         if call.kind == "send":
             if self.silent or not (call.codecs or self.has_neighbours):
                 return operands[:count]
             return [frozenset({LOSSY if call.codecs else EXACT})] * count
         if call.kind == "all_reduce":
-            return operands if self.silent else [frozenset({MEAN})] * count
+            reply = frozenset({self.labels[call] if self.labels else MEAN})
+            return operands if self.silent else [reply] * count
         return [frozenset({PRIVATE})] * count
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equally
+from qtdsgd.clock.conditions import Messaging
 from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
@@ -115,7 +117,31 @@ class TracedRule:
 
         With more state than the models, its message would come from a step that it never takes.
         """
-        return self.has_only_models_and_copies and self.method.links != "server"
+        return self.has_only_models_and_copies and self.method.links not in ("server", "all")
+
+    def messaging(self, statistics: int) -> Messaging:
+        """Sums up what the clock must know. `statistics` more numbers go with its messages."""
+        method, traits, roles = self.method, self.traits, {*self.traits.roles.values()}
+        # An exact download brings a node up to date by itself.
+        must_catch_up = method.links == "all" or "broadcast" in roles
+        results = (self.step.jaxpr.outvars[at] for at in traits.from_means if must_catch_up)
+        sizes = {id(each): math.prod(each.aval.shape[1:]) for each in results}
+        return Messaging(
+            method.links,
+            splits_equally(method),
+            reduces="all_reduce" in self.kinds,
+            in_shares="in shares" in roles,
+            resends=traits.sends_differences,
+            sends_while_absent=self.sends_while_absent,
+            even_messages=traits.even_messages,
+            statistics=statistics,
+            catch_up=sum(sizes.values()),
+            agrees=not self.asynchronous and traits.from_means >= {*self.models},
+        )
+
+    def compressor_with(self, fields: Sequence[Array]) -> Compressor:
+        """Gives the run's compressor, with these values in the traced fields."""
+        return _with_fields(self.parts, self.inputs, fields).compressor
 
     @functools.cached_property
     def digest(self) -> str:
@@ -124,6 +150,7 @@ class TracedRule:
         names: list[Any] = [path for path, _ in jax.tree_util.tree_leaves_with_path(self.state)]
         if splits_equally(method):
             names.append(method.mixing_matrix)
+        names += self.traits.roles.values()
         return jaxprs.digest(self.init, self.steps, self.models, self.kernels, declared, names)
 
     @functools.cached_property
@@ -241,6 +268,12 @@ def trace(parts: Parts, context: Context) -> TracedRule:
     return rule
 
 
+def _with_fields(parts: Parts, inputs: Sequence[int], fields: Sequence[Array]) -> Parts:
+    (leaves, tree), values = jax.tree.flatten(parts), dict(zip(inputs, fields, strict=True))
+    found: Parts = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
+    return found
+
+
 def _keeps_by_slot(method: Method) -> bool:
     return isinstance(method, Algorithm) and type(method).init_slots is not Algorithm.init_slots
 
@@ -261,7 +294,7 @@ def _without_keys(state: Tree) -> Tree:
 
 
 def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int) -> TracedRule:
-    (leaves, tree), method = jax.tree.flatten(parts), parts.method
+    leaves, method = jax.tree.leaves(parts), parts.method
     node_axis = () if isinstance(method, AsyncAlgorithm) else (count,)
     x = Stack(context.params).map(lambda a: jax.ShapeDtypeStruct(node_axis + a.shape, a.dtype))  # type: ignore[arg-type, return-value]
     number, settings = _shape(0.0), dict.fromkeys(context.settings, _shape(0.0))
@@ -270,9 +303,7 @@ def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int)
     _check_methods(method)
 
     def rebuilt(fields: Sequence[Array]) -> Parts:
-        values = dict(zip(inputs, fields, strict=True))
-        found: Parts = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
-        return found
+        return _with_fields(parts, inputs, fields)
 
     key_kinds: list[Any] = []
 

@@ -94,12 +94,13 @@ def _transposed_rule(original: TracedRule, rows: int) -> TracedRule:
     steps = {id(each): retraced(each, rule.kernels, node_axis) for each in rule.steps}
     leaves, tree = jax.tree.flatten(rule.state)
     gathered = {turned_call(call): each for call, each in rule.traits.gathered.items()}
+    roles = {turned_call(call): each for call, each in rule.traits.roles.items()}
     changes: dict[str, Any] = {
         "init": retraced(rule.init, kernels_of(rule.context.params)),
         "step": steps[id(rule.step)],
         "local_step": steps.get(id(rule.local_step)),
         "state": jax.tree.unflatten(tree, map(_form, leaves, rule.kernels)),
-        "traits": dataclasses.replace(rule.traits, gathered=gathered),
+        "traits": dataclasses.replace(rule.traits, gathered=gathered, roles=roles),
     }
     fields = {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
     return _TransposedRule(**fields | changes, original=original)

@@ -84,4 +84,5 @@ def has_stages(rule: TracedRule) -> bool:
         return only_rows and not calls_of("gradient", before + after)
 
     plain = not (rule.asynchronous or rule.kinds & BY_SLOT or rule.method.links == "server")
+    plain = plain and {*rule.traits.roles.values()} <= {"in shares"}
     return plain and rule.pointwise and all(map(holds_for, rule.steps))

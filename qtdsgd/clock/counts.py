@@ -1,0 +1,45 @@
+"""What a rule did in each round, in the compact form that is kept for timing it again.
+
+A row holds a number of equal rounds, the width of the fields that are by node, and the fields.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qtdsgd.clock.traffic import BY_NODE, Spent
+
+# It changes in every round, and takes no time.
+_LEFT_OUT = "clipped"
+
+
+def extend(rows: list[list[int]], spent: Spent, *, even: bool) -> None:
+    """Adds some rounds. If all nodes' messages are `even`, one node's stand for them all."""
+    width, columns = 1 if even else spent.bits.shape[1], []
+    for name, values in spent._asdict().items():
+        if name != _LEFT_OUT:
+            columns.append(values[:, :width] if name in BY_NODE else values)
+    table = np.column_stack(columns)
+    firsts = np.flatnonzero(np.append(True, np.diff(table, axis=0).any(axis=1)))
+    lengths = np.diff(firsts, append=len(table))
+    for length, row in zip(lengths.tolist(), table[firsts].tolist(), strict=True):
+        if rows and rows[-1][2:] == row:
+            rows[-1] = [rows[-1][0] + length, *rows[-1][1:]]
+        else:
+            rows.append([length, width, *row])
+
+
+def rounds_in(rows: Sequence[Sequence[int]] | np.ndarray) -> int:
+    return int(sum(row[0] for row in rows))
+
+
+def between(rows: np.ndarray, start: int, stop: int, nodes: int) -> Spent:
+    own = rows[np.searchsorted(rows[:, 0].cumsum(), np.arange(start, stop), side="right")]
+    width, at, found = own[0, 1], 2, {_LEFT_OUT: np.zeros((stop - start, nodes), int)}
+    for name in Spent._fields:
+        if name in BY_NODE and name != _LEFT_OUT:
+            found[name] = np.broadcast_to(own[:, at : at + width], (stop - start, nodes))
+            at += width
+        elif name != _LEFT_OUT:
+            found[name], at = own[:, at], at + 1
+    return Spent(**found)
