@@ -49,6 +49,10 @@ CHANGES = dict(
         changed("deadline", 0.1),
         changed("async_timing", "queued", algorithm="async_dsgd"),
         changed("participation", 0.5, algorithm="fedavg"),
+        changed("compress_download", True, algorithm="fedavg", compressor="scaled"),
+        changed("full_mixing", True, algorithm="exact_diffusion"),
+        changed("exact_bits", 32),
+        changed("collective", "ring", algorithm="all_reduce", topology="complete"),
         changed("compressor", "qsgd"),
         changed("eta", 0.5, compressor="fixed"),
         changed("fraction", 0.5, compressor="random_k"),
@@ -130,7 +134,7 @@ def host_draws(run):
     )
 
 
-def parts(run):
+def parts(run, with_ledger=True):
     """All that a run was built from."""
     model, clock = run.model, run.clock()
     key, sample = jax.random.key(0), np.zeros((1, *run.samples.sample_shape), run.samples.dtype)
@@ -146,7 +150,7 @@ def parts(run):
         by_node = np.full((run.config.steps, run.config.nodes), 100)
         spent = Spent(**amounts | dict.fromkeys(["bits", "nominal_bits", "clipped"], by_node))
     clock.account(clock.draw(0, run.config.steps), spent)
-    built = run.hyperparameters, run.test_set(), clock.ledger.totals
+    built = run.hyperparameters, run.test_set(), clock.ledger.totals if with_ledger else None
     code = run.rule.digest, jaxprs.digest(forward(key)), model.problem.augment is None
     return run.run_id, host_draws(run), in_numbers(built), code
 
@@ -186,7 +190,10 @@ def test_a_run_that_changes_one_setting_takes_nothing_stale_from_the_run_before(
     if after.draws_id == before.draws_id:
         assert host_draws(after) == host_draws(before)
     if after.training_id == before.training_id:
-        assert parts(after)[1:] == parts(before)[1:], "It changes more than re-timing can."
+        # Only a ledger that holds for both is reused as it is.
+        is_reused = after.conditions.timing == before.conditions.timing
+        same = [parts(run, with_ledger=is_reused)[1:] for run in (after, before)]
+        assert same[0] == same[1], "It changes more than re-timing can."
 
 
 def test_a_shared_part_cannot_read_a_setting_that_its_key_lacks():

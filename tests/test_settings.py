@@ -89,10 +89,7 @@ def test_runs_that_differ_in_an_ignored_setting_are_one():
 
 
 def test_ad_psgd_ignores_the_weights():
-    assert (
-        len(grid_of(algorithm="ad_psgd", weights="laplacian,metropolis", degree_cost="0,1").runs)
-        == 1
-    )
+    assert len(grid_of(algorithm="ad_psgd", weights="laplacian,metropolis").runs) == 1
 
 
 def test_a_method_without_a_graph_takes_its_nodes_from_the_users_graph():
@@ -141,7 +138,7 @@ def test_configs_are_a_list_and_not_a_product():
         ({"algorithm": "exact_diffusion", "local_steps": 2}, "no form with local steps"),
         ({"algorithm": "choco", "compressor": "fixed"}, "contractive"),
         ({"algorithm": "choco", "redraw": True}, "new neighbours hold none"),
-        ({"algorithm": "all_reduce", "link_failure": 0.1}, "every link"),
+        ({"algorithm": "all_reduce", "link_failure": 0.1, "overlap": True}, "catch up"),
         ({"shard": "2/2"}, "i from 0"),
     ],
 )

@@ -21,7 +21,7 @@ class AllReduce(Algorithm):
         return round.all_reduce(x - round.alpha * round.gradient(x))
 
     @classmethod
-    def form_with_overlap(cls) -> type[Algorithm]:
+    def _form_with_overlap(cls) -> type[Algorithm]:
         return PipelinedAllReduce
 
 

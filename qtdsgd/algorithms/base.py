@@ -203,7 +203,7 @@ class Method(Part):
         return x
 
     @classmethod
-    def form_with_overlap(cls) -> "type[Method]":
+    def _form_with_overlap(cls) -> "type[Method]":
         """Gives the class that a built-in rule runs as under `--overlap`."""
         return cls
 

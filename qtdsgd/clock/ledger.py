@@ -20,7 +20,7 @@ TOTALS = (
 class Ledger:
     """A run's totals, timeline and records, all in float64 so that checkpoints are exact."""
 
-    def __init__(self, steps: int, nodes: int, timing: dict[str, Any]) -> None:
+    def __init__(self, steps: int, nodes: int, timing: dict[str, Any] | None = None) -> None:
         rounds = min(steps, TIMELINE_ROUNDS)
         shown: tuple[int, ...] = rounds, min(nodes, TIMELINE_NODES)
         self.totals: dict[str, Any] = {name: np.zeros(()) for name in TOTALS}
@@ -34,7 +34,8 @@ class Ledger:
         self.waits: dict[str, float] | None = {}
         # What the rule did, as `counts` lays it out. None after a checkpoint that lacks it.
         self.counts: list[list[int]] | None = []
-        self.timing = timing
+        # The settings that its times hold for, of those that a training is shared over.
+        self.timing = timing or {}
 
     def add(self, **amounts: Any) -> None:
         for name, amount in amounts.items():

@@ -155,7 +155,9 @@ class RoundClock:
         table = np.column_stack([*spent._replace(clipped=returning)])
         is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
         firsts, found = np.flatnonzero(is_new), []
-        for at, rounds in zip(firsts.tolist(), np.diff(firsts, append=len(table)), strict=True):
+        for at, rounds in zip(
+            firsts.tolist(), np.diff(firsts, append=len(table)).tolist(), strict=True
+        ):
             links, key = draws.links[at % len(draws.links)], table[at].tobytes()
             known = (last for last in self._last.values() if last[0] is links and last[1] == key)
             if (last := next(known, None)) is None:
@@ -166,9 +168,11 @@ class RoundClock:
                 last = self._last[charge] = links, key, timed
             phases = last[2].phases
             found.append((last[2].own, last[2].until, sum(phase.bits for phase in phases)))
-            for phase in phases if charge == self.config.charge else ():
-                if phase.link is not None and not self.conditions.costs.links_are_alike:
-                    self.ledger.add_wait_for(phase.link.tolist(), rounds * phase.seconds)
+            if charge == self.config.charge and not self.conditions.costs.links_are_alike:
+                # Round by round, so that the sums don't depend on where segments end.
+                for phase in phases * rounds:
+                    if phase.link is not None:
+                        self.ledger.add_wait_for(phase.link.tolist(), phase.seconds)
         own_seconds, until, bits = (
             np.array(each)[is_new.cumsum() - 1] for each in zip(*found, strict=True)
         )

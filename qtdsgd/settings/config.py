@@ -316,7 +316,8 @@ class Config(Declarations):
         "laplacian", "The mixing matrix W. laplacian is I - L/kappa, for the graph's Laplacian L. "
         "The path of a matrix gives both W and the graph.", choices=("laplacian", "metropolis"),
         takes_path=True, takes_object=True, affects=("links", "network files"),
-        used_when=lambda run: not run.has_weight_rule or (run.has_graph and not run.has_own_weights))
+        used_when=lambda run: (run.has_graph and not run.has_own_weights)
+            or not run.has_weight_rule)
     kappa_offset: float = _graph(
         1.0, "In the laplacian weights, kappa is the largest degree plus this.", above=0,
         affects=("links",),

@@ -38,7 +38,7 @@ def part_of(role: str, config: Config) -> Any:
         return value
     kind: Any = built_in(role, value)
     if role == "algorithm" and config.overlap:
-        kind = kind.form_with_overlap()
+        kind = kind._form_with_overlap()
     return kind(**{name: getattr(config, name) for name in settings_of(kind)})
 
 

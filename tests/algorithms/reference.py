@@ -115,7 +115,9 @@ class World:
     def quantized(self, i, x, message=0, contractive=False):
         parts = []
         for number, tensor in enumerate(np.split(x, self.cuts)):
-            key = self.key(Purpose.COMPRESSION, self.round, message, number, i)
+            # Node None is the server, whose download is the rule's fourth call.
+            path = (2**31 - 4, 1, number) if i is None else (message, number, i)
+            key = self.key(Purpose.COMPRESSION, self.round, *path)
             spacing = np.ptp(tensor) / (2**self.config.bits - 1)
             position = (tensor - tensor.min()) / (spacing or 1)
             share = position % 1
@@ -134,12 +136,14 @@ class World:
         )
         self.time += self.computing() + config.comm_time * bits / (16 * self.p)
 
-    def computing(self):
+    def computing(self, nodes=None):
         config = self.config
         if config.batching == "deadline":
             return config.local_steps * config.batch_size / 50
-        present = self.links(self.round).present
-        return config.local_steps * max(config.batch_size / self.speeds[self.round] * present)
+        nodes = self.links(self.round).present if nodes is None else nodes
+        return config.local_steps * max(
+            config.batch_size / self.speeds[self.round][nodes], default=0
+        )
 
     def mix(self, rows):
         w = self.matrix()
@@ -217,7 +221,8 @@ def exact_diffusion(world):
     for nodes in world.rounds():
         new = [world.x[i] - world.alpha * world.gradient(i, world.x[i]) for i in nodes]
         phi = [new[i] + world.x[i] - psi[i] for i in nodes]
-        world.x = world.unless_absent((np.array(phi) + world.mix(phi)) / 2, world.x)
+        mixed = world.mix(phi) if world.config.full_mixing else (np.array(phi) + world.mix(phi)) / 2
+        world.x = world.unless_absent(mixed, world.x)
         psi = world.unless_absent(new, psi)
         world.charge(1)
         yield
@@ -315,20 +320,56 @@ def led(world):
         yield
 
 
+def _all_reduce(world, share, numbers_to_catch_up):
+    """Charges a round on a switch, whose interfaces take T_c for a model. Gives who took part."""
+    present = world.links(world.round).present
+    before = world.links(world.round - 1).present if world.round else present
+    count, returning = present.sum(), (present & ~before).sum()
+    if not count:  # It lasts as long as a round of all nodes.
+        world.time += world.computing(~present) + world.config.comm_time * 2 * (1 - 1 / world.n)
+        return []
+    returning -= returning == count
+    catching_up = 16 * numbers_to_catch_up * returning if count > 1 else 0
+    each = 2 * (count - 1) * share / count
+    world.bits += round(count * each) + catching_up
+    world.time += world.computing() + world.config.comm_time * (each + catching_up) / (16 * world.p)
+    return np.flatnonzero(present)
+
+
+def _rounded_in_shares(world, mean):
+    """Each node rounds one n-th of the mean, on a grid of its own."""
+    length = -(-world.p // world.n)
+    shares = np.append(mean, [mean[-1]] * (-world.p % world.n)).reshape(world.n, length)
+    rounded = []
+    for i, share in enumerate(shares):
+        key = world.key(Purpose.COMPRESSION, world.round, 2**31 - 3, 1, i)
+        spacing = np.ptp(share) / (2**world.config.bits - 1)
+        position = (share - share.min()) / (spacing or 1)
+        up = np.asarray(_uniform(key, share.shape)) < position % 1
+        rounded.append(share.min() + spacing * (np.floor(position) + up))
+    return np.concatenate(rounded)[: world.p], world.n * (world.config.bits * length + 64)
+
+
 def diloco(world):
-    config, m, others = world.config, 0, world.n - 1
+    config, m, late = world.config, 0, 0
     for nodes in world.rounds():
-        changes = world.x - _after_local_steps(world)
-        # A ring all-reduce, or else every node's compressed message to every other.
-        bits, in_a_row, in_all = 16 * world.p, 2 * others / world.n, 2 * others
+        changes, bits = world.x - _after_local_steps(world), 16 * world.p
+        if not (present := world.links(world.round).present).any():
+            _all_reduce(world, bits, 0)
+            yield
+            continue
         if config.compressor == "scaled":
-            changes = [world.quantized(i, changes[i]) for i in nodes]
-            bits, in_a_row, in_all = config.bits * world.p + 4 * 64, others, world.n * others
-        delta = np.mean(changes, axis=0)
+            changes = np.array([world.quantized(i, changes[i]) for i in nodes])
+            delta, bits = _rounded_in_shares(world, changes[present].mean(axis=0))
+        else:
+            delta = changes[present].mean(axis=0)
+        before = world.time
+        _all_reduce(world, bits, 2 * world.p)
+        if config.overlap:
+            delta, late = late, delta
+            world.time = max(world.time - world.computing(), before + world.computing())
         m = 0.9 * m + delta
-        world.x = np.array(world.x) - 0.7 * (delta + 0.9 * m)
-        world.bits += in_all * bits
-        world.time += world.computing() + config.comm_time * in_a_row * bits / (16 * world.p)
+        world.x = np.array(world.x) - config.outer_rate * (delta + 0.9 * m)
         yield
 
 
@@ -382,13 +423,20 @@ def federated(world, controls=False):
             change = controls * ((x - phi) / (config.local_steps * world.alpha) - c)
             c_changes.append(world.quantized(i, change, 1, contractive=True) if lossy else change)
             own_c[i] += c_changes[-1]
-        if len(sampled):
-            x, c = x + np.mean(changes, axis=0), c + np.sum(c_changes, axis=0) / world.n
-        world.x = [x] * world.n
         up = config.bits * world.p + 4 * 64 if lossy else 16 * world.p
-        bits = (1 + controls) * (up + 16 * world.p)
-        world.bits += len(sampled) * bits
-        world.time += world.computing() + config.comm_time * bits / (16 * world.p)
+        down = np.full(world.n, 16 * world.p)
+        if len(sampled):
+            update = np.mean(changes, axis=0)
+            if config.compress_download:
+                update = world.quantized(None, update)
+                down[world.links(max(world.round - 1, 0)).present | (world.round == 0)] = up
+            x, c = x + update, c + np.sum(c_changes, axis=0) / world.n
+        world.x = [x] * world.n
+        # The server is at node 0 of a switch. A round that nobody joins takes a full one's time.
+        timed = sampled if len(sampled) else np.arange(world.n)
+        bits = (1 + controls) * (up + down[timed[timed > 0]]).sum()
+        world.bits += bits if len(sampled) else 0
+        world.time += world.computing(timed) + config.comm_time * bits / (16 * world.p)
         yield
 
 
@@ -397,12 +445,15 @@ def scaffold(world):
 
 
 def all_reduce(world):
-    for nodes in world.rounds():
-        last = world.local_steps(world.alpha)
-        x = [world.x[i] - world.alpha * world.gradient(i, world.x[i], None, last) for i in nodes]
-        world.x = [sum(x) / world.n] * world.n
-        world.bits += 2 * (world.n - 1) * 16 * world.p
-        world.time += world.computing() + world.config.comm_time * 2 * (world.n - 1) / world.n
+    late = 0
+    for _ in world.rounds():
+        before, phi = world.time, _after_local_steps(world)
+        present = _all_reduce(world, 16 * world.p, world.p)
+        change = (phi - world.x)[present].mean(axis=0) if len(present) else 0
+        if world.config.overlap:
+            change, late = late, change
+            world.time = max(world.time - world.computing(), before + world.computing())
+        world.x = np.array(world.x) + change
         yield
 
 
@@ -416,7 +467,7 @@ def local_only(world):
         yield
 
 
-def asynchronous(world, pairwise=False):
+def asynchronous(world):
     """An event simulator: a heap of finished cycles and of arriving models."""
     config, arrival, finish = world.config, 0, 1
     background = config.async_timing == "background"
@@ -426,29 +477,59 @@ def asynchronous(world, pairwise=False):
         return now + (config.batch_size / world.speeds[cycle, i] + blocked), finish, i, cycle, None
 
     heap = sorted(cycle_end(0, i, 0) for i in range(world.n))
-    public, started = list(world.x), list(world.x)
+    public, busy_until = list(world.x), np.zeros(world.n)
     for nodes in world.rounds():
-        picks = stream(config.seed, Purpose.PARTNERS, world.round).random(world.n)
-        for turn in nodes:
+        for _ in nodes:
             now, kind, i, cycle, model = heapq.heappop(heap)
             while kind == arrival:
                 public[i] = model
                 now, kind, i, cycle, model = heapq.heappop(heap)
             x, w, near = world.x, world.matrix(), world.neighbours(i)
-            step = world.alpha * world.gradient(i, started[i], cycle)
-            if pairwise:
-                j = near[int(picks[turn] * len(near))] if near else i
-                x[i] = x[j] = (x[i] + x[j]) / 2
-                world.bits += 2 * 16 * world.p * bool(near)
-            else:
-                x[i] = w[i, i] * x[i] + sum(w[i, j] * public[j] for j in near)
+            step = world.alpha * world.gradient(i, x[i], cycle)
+            x[i] = w[i, i] * x[i] + sum(w[i, j] * public[j] for j in near) - step
+            if busy_until[i] <= now + 1e-9:
+                busy_until[i] = now + background * config.comm_time
                 world.bits += 16 * world.p * len(near)
-            x[i] = started[i] = x[i] - step
-            heapq.heappush(heap, (now + background * config.comm_time, arrival, i, cycle, x[i]))
+                heapq.heappush(heap, (busy_until[i], arrival, i, cycle, x[i]))
             heapq.heappush(heap, cycle_end(now, i, cycle + 1))
             world.time = now
         yield
 
 
 def ad_psgd(world):
-    return asynchronous(world, pairwise=True)
+    """A swap holds its link for T_c, after the gradient or beside it."""
+    config, rng = world.config, stream(world.config.seed, Purpose.PARTNERS)
+    started, partner, free_from, heap = list(world.x), {}, {}, []
+
+    def swap_ends(now, i):
+        near = world.neighbours(i)
+        partner[i] = near[int(rng.random() * len(near))] if near else i
+        link = frozenset({i, partner[i]})
+        free_from[link] = max(now, free_from.get(link, 0)) + config.comm_time
+        return free_from[link]
+
+    def start(now, i, cycle):
+        computed = now + config.batch_size / world.speeds[cycle, i]
+        if config.async_timing == "blocking":
+            heapq.heappush(heap, (computed, i, "computed", cycle))
+        else:
+            heapq.heappush(heap, (max(computed, swap_ends(now, i)), i, "swapped", cycle))
+
+    for i in range(world.n):
+        start(0, i, 0)
+    for nodes in world.rounds():
+        for _ in nodes:
+            now, i, stage, cycle = heapq.heappop(heap)
+            while stage == "computed":
+                now, i, stage, cycle = heapq.heappushpop(
+                    heap, (swap_ends(now, i), i, "swapped", cycle)
+                )
+            x, j = world.x, partner[i]
+            step = world.alpha * world.gradient(i, started[i], cycle)
+            if j != i and world.links(world.round).present[[i, j]].all():
+                x[i] = x[j] = (x[i] + x[j]) / 2
+                world.bits += 2 * 16 * world.p
+            x[i] = started[i] = x[i] - step
+            start(now, i, cycle + 1)
+            world.time = now
+        yield

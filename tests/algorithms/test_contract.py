@@ -55,6 +55,8 @@ WITH_LOCAL_STEPS = (
     "scaffold",
 )
 FAILING = {"link_failure": 0.3, "node_dropout": 0.15}
+# A model of 39 numbers takes the default T_c on each interface, so that times have closed forms.
+SWITCH = {"node_bandwidth": 16 * 39 / 3}
 BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
 
 
@@ -63,6 +65,8 @@ def models(chunk):
 
 
 def assert_agrees(algorithm, options=None, **settings):
+    if not TABLE[algorithm].gossips:
+        settings = SWITCH | settings
     chunk = chunk_of(options, algorithm=algorithm, **settings)
     run = chunk.runs[0]
     world = reference.World(run, models(chunk))
@@ -112,9 +116,8 @@ def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
 )
 def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
     """Six nodes don't divide over four devices."""
-    failing = FAILING if algorithm not in ("all_reduce", "diloco") else {}
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
-    assert_agrees(algorithm, {"node_devices": 4}, batching="deadline", **failing, **local)
+    assert_agrees(algorithm, {"node_devices": 4}, batching="deadline", **FAILING, **local)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +142,12 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
         ),
         ("fedavg", {"participation": 0.3, "node_dropout": 0.8, "local_steps": 2}),
         ("scaffold", {"participation": 0.5, "compressor": "scaled", "bits": 4}),
+        ("fedavg", {"participation": 0.7, "compressor": "scaled", "compress_download": True}),
+        ("diloco", {"compressor": "scaled", "node_dropout": 0.3}),
+        ("diloco", {"overlap": True, "local_steps": 2, "mean_speed": 2}),
+        ("all_reduce", {"overlap": True, "local_steps": 2}),
+        ("ad_psgd", {"async_timing": "background", "comm_time": 0.1, "node_dropout": 0.2}),
+        ("exact_diffusion", {"full_mixing": True, "kappa_offset": 3}),
         ("motef", {"tracking_momentum": 1}),
         ("motef", {"local_steps": 2}),
         ("diloco", {"local_steps": 3, "batching": "deadline", "compressor": "scaled", "bits": 4}),

@@ -184,7 +184,7 @@ class Counting(qtdsgd.Algorithm):
 
 def test_a_counter_is_the_servers_only_if_the_server_reads_it():
     (run,) = grid_of(algorithm=Counting, participation=0.5, **NO_GRAPH).runs
-    assert run.rule.traits.at_server == {*run.rule.models, len(run.rule.models) + 1}
+    assert run.rule.traits.from_means == {*run.rule.models, len(run.rule.models) + 1}
 
 
 class Heavy(NamedTuple):

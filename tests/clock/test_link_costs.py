@@ -7,48 +7,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from qtdsgd.clock.event_order import EventSchedule
-from qtdsgd.step.forecast import Forecast
-from qtdsgd.step.meter import Meter
-from qtdsgd.store import retiming
-from tests.helpers import grid_of
-
-# A logistic model of 18 numbers, and a batch that takes 0.1 s.
-BITS = 16 * 18
-TASK = {"model": "logistic", "hidden": None, "epsilon": None, "edge_probability": None}
-TASK |= {"nodes": None, "batch_size": 5, "spread": 0, "algorithm": "dsgd", "steps": 3}
-_forecasts = {}
-
-
-def wired(seconds, kind=nx.Graph, **same):
-    """A graph on whose links an exact message takes these seconds."""
-    return kind([(*ends, {"bandwidth": BITS / each, **same}) for ends, each in seconds.items()])
-
-
-SQUARE = {(0, 1): 1, (1, 2): 2, (2, 3): 8, (0, 3): 4}
-PATH = {(0, 1): 1, (1, 2): 2, (2, 3): 4, (3, 4): 0.5}
-
-
-def run_of(**settings):
-    (run,) = grid_of(**TASK | settings).runs
-    return run
-
-
-def books(**settings):
-    run = run_of(**settings)
-    clock, steps = run.clock(), run.config.steps
-    spent = np.zeros(1)
-    if not run.rule.asynchronous:
-        if (key := (run.rule.digest, run.config.nodes)) not in _forecasts:
-            _forecasts[key] = Forecast(run.computation(1), Meter._fields, run.hyperparameters)
-        spent = _forecasts[key].spent(run.hyperparameters, 0, steps)
-    clock.account(clock.draw(0, steps), spent)
-    return retiming.costs(clock.ledger.totals, run.settings, 18), clock.ledger
-
-
-def a_round(**settings):
-    costs, _ = books(**settings)
-    return pytest.approx((costs["sim_time"] / 3, costs["bits_sent"] / 3 / BITS))
+from tests.clock.timing import BITS, PATH, SQUARE, a_round, books, rounds_of, run_of, wired
 
 
 def test_a_round_waits_for_its_slowest_link_and_names_it():
@@ -91,7 +50,8 @@ def test_a_node_that_is_down_holds_nobody_up_by_its_uplink():
 
 def test_all_graphs_meet_the_same_outages_of_nodes():
     task = {"nodes": 8, "node_dropout": 0.3, "outage": 4}
-    graphs = {"topology": "path", "link_failure": 0.2}, {"redraw": True}, {"algorithm": "fedavg"}
+    shared = {"algorithm": "all_reduce", "topology": "complete"}
+    graphs = {"topology": "path", "link_failure": 0.2}, {"redraw": True}, shared
     each = [run_of(**task, **own).conditions.links for own in graphs]
     present = np.array([[links.in_round(at).present for at in range(30)] for links in each])
     assert (present == present[0]).all() and 0.5 < present.mean() < 0.9
@@ -113,17 +73,12 @@ def test_each_direction_has_its_own_figures():
     assert books(topology=table)[1].waits == {"1 0": pytest.approx(21)}
 
 
-def test_a_ring_moves_at_the_pace_of_its_slowest_hop():
-    square = {"topology": wired(SQUARE, latency=0.5)}
-    assert a_round(**square, algorithm="all_reduce") == (0.1 + 6 * (8 / 4 + 0.5), 6)
-    share = (4 * 18 + 2 * 64) / BITS
-    compressed = a_round(**square, algorithm="diloco", compressor="scaled", bits=4)
-    assert compressed == (0.1 + 3 * (8 * share + 0.5), 12 * share)
-    # The last hop goes back along the whole path.
-    assert a_round(topology=wired(PATH, latency=0.5), algorithm="all_reduce") == (
-        0.1 + 8 * (4 / 5 + 2),
-        8,
-    )
+def test_a_ring_moves_at_the_pace_of_its_slowest_hop_and_may_walk_round_a_slow_link():
+    ring = {"algorithm": "all_reduce", "collective": "ring"}
+    assert a_round(**ring, topology=wired(SQUARE, latency=5)) == (0.1 + 6 * (8 / 4 + 5), 6)
+    # Without the link of 8 s, one hop goes back along the three others.
+    assert a_round(**ring, topology=wired(SQUARE, latency=0.25)) == (0.1 + 6 * (4 / 4 + 0.75), 6)
+    assert a_round(**ring, topology=wired(PATH, latency=0.5)) == (0.1 + 8 * (4 / 5 + 2), 8)
 
 
 def test_a_server_stands_where_rounds_are_shortest_and_routes_share_links():
@@ -131,7 +86,7 @@ def test_a_server_stands_where_rounds_are_shortest_and_routes_share_links():
     # At node 3, the link from 2 carries three messages. At node 2, it carries two.
     assert a_round(**path, server=3) == (0.1 + 2 * (3 * 4 + 1.5), 8)
     assert a_round(**path) == (0.1 + 2 * (2 * 4 + 1), 8)
-    assert run_of(**path).conditions.routing.server.site == 2
+    assert run_of(**path).conditions.hardware.site == 2
 
 
 def test_a_node_misses_the_round_if_its_path_to_the_server_is_broken():
@@ -151,10 +106,10 @@ def test_a_round_that_no_node_can_join_takes_a_full_rounds_time_and_no_bits(barr
     task = {"algorithm": "fedavg", "barrier": barrier}
     # Node 1's slowest path crosses links of 2, 4 and 0.5 s, shared by 3, 2 and 1 messages.
     placed = {"topology": wired(PATH), "server": 1}
-    apart = {"nodes": 5, "comm_time": 2, "latency": 0.5}
+    star = {"topology": "star", "nodes": 5, "comm_time": 2, "latency": 0.5}
     for network, down, seconds, messages in (
         (placed, [1, 0, 1, 1, 1], 0.1 + 2 * 8, 8),
-        (apart, [0] * 5, 0.1 + 2 * 2.5, 10),
+        (star, [0] * 5, 0.1 + 2 * 2.5, 8),
     ):
         costs, ledger = books(**task, **network, availability=np.array([down, [1] * 5, down]))
         assert costs["sim_time"] == pytest.approx(3 * seconds)
@@ -178,11 +133,22 @@ def test_a_common_figure_that_no_link_takes_is_warned_of():
 
 
 def test_a_servers_messages_by_hand():
-    common = {"nodes": 5, "comm_time": 2, "latency": 0.5, "participation": 0.6}
-    assert a_round(**common, algorithm="fedavg") == (0.1 + 2 * 2.5, 2 * 3)
-    assert a_round(**common, algorithm="scaffold") == (0.1 + 4 * 2.5, 4 * 3)
-    assert a_round(**common, algorithm="fedavg", degree_cost=1) == (0.1 + 2.5 + 6.5, 6)
-    assert a_round(**common, algorithm="fedavg", uplink=BITS) == (0.1 + 2.5 + 3.5, 6)
+    star = {"topology": "star", "nodes": 5, "comm_time": 2, "latency": 0.5}
+    assert a_round(**star, algorithm="fedavg") == (0.1 + 2 * 2.5, 2 * 4)
+    assert a_round(**star, algorithm="scaffold") == (0.1 + 4 * 2.5, 4 * 4)
+    assert a_round(**star, algorithm="fedavg", degree_cost=1) == (0.1 + 2.5 + 8.5, 8)
+    assert a_round(**star, algorithm="fedavg", uplink=BITS) == (0.1 + 2.5 + 4.5, 8)
+    assert a_round(**star, algorithm="fedavg", node_bandwidth=BITS) == (0.1 + 2 * 4.5, 8)
+    assert a_round(**star, algorithm="fedavg", server=1) == (0.1 + 2 * (4 * 2 + 1), 8)
+
+
+def test_uploads_share_the_links_that_lead_to_the_server():
+    """Eight nodes reach node 0 through two relays. The best split fills both of their links."""
+    behind = {(relay, node): 1e-3 for relay in (1, 2) for node in range(3, 11)}
+    for slower in (1, 1.2, 3):
+        graph = wired({(0, 1): 1, (0, 2): slower} | behind)
+        each_way = 10 / (1 + 1 / slower)
+        assert a_round(topology=graph, algorithm="fedavg", server=0) == (0.1 + 2 * each_way, 20)
 
 
 def test_relay_sgds_tree_leaves_out_the_slowest_link():
@@ -237,30 +203,25 @@ def test_equal_figures_give_the_time_of_the_common_ones(settings):
     ] == pytest.approx(plain)
 
 
-def rounds_of(count, **settings):
-    run = run_of(steps=count, **settings)
-    schedule = EventSchedule(run.conditions, run.conditions.cycle)
-    return [schedule.next_rounds(1) for _ in range(count)]
-
-
 def test_an_asynchronous_node_waits_for_its_own_slowest_link():
     rounds = rounds_of(40, topology=wired(PATH), algorithm="async_dsgd")
     cycles = np.bincount(np.concatenate([each.nodes[0] for each in rounds]))
     assert cycles == pytest.approx(rounds[-1].end // (0.1 + np.array([1, 2, 4, 4, 0.5])), abs=1)
 
 
-def test_a_swap_takes_effect_only_after_its_own_links_time():
-    rounds = rounds_of(30, topology=wired(PATH), algorithm="ad_psgd")
-    clocks, seconds = np.zeros(5), PATH | {ends[::-1]: each for ends, each in PATH.items()}
-    for each in rounds:
-        for node, partner in zip(each.nodes[0].tolist(), each.partners, strict=True):
-            clocks[node] += 0.1 + seconds[node, partner]
-        assert each.end == pytest.approx(clocks[each.nodes[0, -1]])
+def test_a_swap_takes_its_own_links_time_and_waits_for_one_that_is_under_way():
+    seconds = {(0, 1): 2}
+    ends = [each.end for each in rounds_of(3, topology=wired(seconds), algorithm="ad_psgd")]
+    assert ends == pytest.approx([4.1, 8.1, 12.1])
+    rounds = rounds_of(200, topology=wired(PATH), algorithm="ad_psgd")
+    swaps = [(a, b) for each in rounds for a, b in zip(each.nodes[0], each.partners, strict=True)]
+    for (a, b), each in PATH.items():
+        assert 0 < each * (swaps.count((a, b)) + swaps.count((b, a))) <= rounds[-1].end
 
 
-@pytest.mark.parametrize(("timing", "newest"), [("background", [35, 38]), ("queued", [10, 38])])
+@pytest.mark.parametrize(("timing", "newest"), [("background", [33, 38]), ("queued", [10, 38])])
 def test_background_messages_arrive_link_by_link_or_queue(timing, newest):
-    """Message k leaves at k/10 s. In a queue, it has crossed the slow link at 0.1 + 0.37·k s."""
+    """Message k leaves at k/10 s. The slow link takes every fourth, or in a queue, 0.37 s each."""
     graph = wired({(0, 1): 0.37, (1, 2): 0.05}, latency=0.11)
     last = rounds_of(40, topology=graph, algorithm="async_dsgd", async_timing=timing)[-1]
     assert last.end == pytest.approx(4) and last.versions[1].tolist() == newest
@@ -284,7 +245,10 @@ SEQUENCE = qtdsgd.graph_sequence([wired({(0, 1): 1}), wired({(1, 2): 1})])
         ({"topology": "one_peer_exponential", "redraw": True}, "Drop --redraw"),
         ({"topology": "random_matching", "link_failure": 0.1, "outage": 3}, "Drop --outage"),
         ({"node_dropout": 0.8, "outage": 3}, "at least 1/"),
-        ({"algorithm": "all_reduce", "availability": np.ones((1, 6))}, "every node"),
+        ({"algorithm": "diloco", "node_dropout": 0.1, "overlap": True}, "catch up"),
+        ({"exact_bits": 24}, "must be 16 or 32"),
+        ({"algorithm": "quantimed", "deadline": 1, "step_time": 1}, "no time for samples"),
+        ({"algorithm": "fedavg", "compress_download": True}, "Add --compressor"),
         ({"availability": np.ones((1, 5))}, "--availability has 5 nodes"),
         ({"algorithm": "gradient_tracking", "overlap": True}, "no meaning with --overlap"),
         ({"algorithm": "fedavg", "overlap": True}, "no meaning with --overlap"),
@@ -300,6 +264,7 @@ SEQUENCE = qtdsgd.graph_sequence([wired({(0, 1): 1}), wired({(1, 2): 1})])
             {
                 "topology": wired({(0, 2): 1, (2, 1): 1, (1, 0): 1}, nx.DiGraph),
                 "algorithm": "all_reduce",
+                "collective": "ring",
             },
             "needs a ring",
         ),

@@ -2,7 +2,9 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
+from bs4 import BeautifulSoup
 
 import qtdsgd
 from tests.helpers import grid_of, tiny
@@ -72,3 +74,106 @@ def test_the_authors_charge_keeps_the_true_cost_beside_it():
     assert final(results, "bits_sent") == 6 * 12 * 3 * PARAMETERS
     assert final(results, "true_bits_sent") > 3 * final(results, "bits_sent")
     assert "true speed-up" in repr(results)
+
+
+NEW_TIMINGS = [
+    {"node_bandwidth": 500},
+    {"node_bandwidth": 500, "comm_time": 1, "latency": 0.1, "collective": "ring"},
+    {"step_time": 0.3, "exact_bits": 32, "encode_speed": 100},
+]
+RETIMED = {"algorithm": ["quantimed", "diloco", "fedavg"], "compressor": "scaled"}
+
+
+def assert_same_clocks(found, expected):
+    for name in ("sim_time", "bits_sent", "train_loss", "averaging_time", "deadline_seconds"):
+        np.testing.assert_allclose(found[name].astype(float), expected[name].astype(float), 1e-12)
+
+
+@pytest.mark.parametrize("timing", NEW_TIMINGS, ids=str)
+def test_a_folder_is_retimed_on_other_hardware_without_training(timing, tmp_path, scans):
+    fresh = tiny(**RETIMED, **timing).dataset
+    tiny(**RETIMED, out=tmp_path)
+    scans.clear()
+    for found in (qtdsgd.load(tmp_path, **timing), tiny(**RETIMED, **timing, out=tmp_path).dataset):
+        assert found["run_id"].equals(fresh["run_id"]) and not scans
+        assert_same_clocks(found, fresh)
+
+
+def test_a_users_network_and_speeds_are_retimed_from_the_folder_alone(tmp_path):
+    graph, rng = nx.wheel_graph(6), np.random.default_rng(0)
+    nx.set_edge_attributes(
+        graph, {ends: rng.uniform(100, 900) for ends in graph.edges}, "bandwidth"
+    )
+    task = {"topology": graph, "speeds": rng.uniform(5, 50, (4, 6)), "edge_probability": None}
+    task |= {"availability": rng.random((3, 6)) > 0.2, "barrier": "neighbours", "overlap": True}
+    timing = {"node_bandwidth": 300, "step_time": 0.2}
+    tiny(**task, out=tmp_path)
+    assert_same_clocks(qtdsgd.load(tmp_path, **timing), tiny(**task, **timing).dataset)
+
+
+@pytest.mark.parametrize(
+    ("settings", "timing", "reason"),
+    [
+        ({"deadline": 0.2}, {"step_time": 0.1}, "--step_time changes what they compute"),
+        ({**RETIMED, "algorithm": "diloco"}, {"collective": "all_gather"}, "--collective changes"),
+        ({"steps": None, "time_budget": 5}, {"exact_bits": 32}, "their budget"),
+        ({**RETIMED, "algorithm": "fedavg", "link_failure": 0.3}, {"latency": 1}, "their routes"),
+    ],
+)
+def test_a_timing_that_would_change_the_training_is_refused(settings, timing, reason, tmp_path):
+    tiny(**settings, out=tmp_path)
+    with pytest.warns(qtdsgd.QtdsgdWarning, match=reason), pytest.raises(qtdsgd.QtdsgdError):
+        qtdsgd.load(tmp_path, **timing)
+    both = [grid_of(**settings, **each).runs[0].training_id for each in ({}, timing)]
+    assert both[0] != both[1]
+
+
+def test_each_timing_of_one_training_is_heard_and_goes_on_from_the_others_state(tmp_path, scans):
+    heard, task = [], {"algorithm": "dsgd", "epsilon": None, "topology": "ring"}
+    grid = tiny(**task, node_bandwidth=[200, 400], callback=heard.append, out=tmp_path).metrics()
+    assert sorted(each["sim_time"] for each in heard) == pytest.approx(sorted(grid["sim_time"]))
+    scans.clear()
+    longer = tiny(**task, step_time=1, steps=10, out=tmp_path).dataset
+    assert min(scans) == 6
+    assert_same_clocks(longer, tiny(**task, step_time=1, steps=10).dataset)
+
+
+def test_a_target_on_the_mean_model_pays_for_the_all_reduce_that_forms_it(tmp_path):
+    task = {"algorithm": ["dsgd", "all_reduce", "local_only"], "topology": "ring", "epsilon": None}
+    results = tiny(**task, node_metrics=True, eval_every=1, out=tmp_path)
+    for metric, is_charged in (("train_loss", True), ("node_train_loss", False)):
+        aim = float(results.dataset[metric][:, 3].max())
+        table = qtdsgd.load_results(tmp_path, target=f"{metric}:{aim}").table()
+        for at, row in table.iterrows():
+            run, forms = (
+                results.dataset.isel(run=at),
+                is_charged and row["algorithm"] != "all_reduce",
+            )
+            crossing = [
+                qtdsgd.time_to_loss(run[each], run[metric], aim)
+                for each in ("sim_time", "bits_sent")
+            ]
+            # In each of two phases, a link carries four and a half sixths of a model.
+            assert row["time_to_target"] == pytest.approx(crossing[0] + forms * 3 * 9 / 6)
+            assert row["bits_to_target"] == pytest.approx(crossing[1] + forms * 160 * PARAMETERS)
+
+
+def test_the_report_names_its_hardware_and_the_winner_on_some_other(tmp_path):
+    task = {"algorithm": ["dsgd", "fedavg", "async_dsgd"], "topology": "star", "epsilon": None}
+    task |= {"target": "train_loss:0.9", "steps": 20}
+    tiny(**task, out=tmp_path, report=True)
+    page = (tmp_path / "report.html").read_text()
+    assert "6 nodes on the graph star, with 208 bit/s each way on every link, no limit on" in page
+    (found,) = (
+        each for each in BeautifulSoup(page, "html.parser")("table") if "As run" in each.text
+    )
+    heading, *rows = ([cell.text for cell in row(["th", "td"])] for row in found("tr"))
+    table = pd.DataFrame(rows, columns=heading)
+    others = {"node_bandwidth": 208}, {"step_time": 0.2}, {"exact_bits": 32}
+    for (_, row), other in zip(table[1:].iterrows(), others, strict=True):
+        fresh = tiny(**task | {"algorithm": ["dsgd", "fedavg"]}, **other).table()
+        assert [*map(float, row[["dsgd (s)", "fedavg (s)"]])] == pytest.approx(
+            [*fresh["time_to_target"]], 5e-3
+        )
+        assert row["fastest"] == fresh["algorithm"][fresh["time_to_target"].argmin()]
+        assert row["async_dsgd (s)"] == "must run again"

@@ -128,7 +128,7 @@ def test_real_networks_have_the_figures_of_their_files(real_data):
         (run,) = grid_of(**task, **names, topology=file, bandwidth=1e9).runs
     graph = nx.read_gml(file)
     lines = run.conditions.costs.link_costs(run.conditions.links.network.arcs)
-    for ends, per_bit, latency in zip(*lines[:3], strict=True):
+    for ends, latency, per_bit in zip(*lines[:3], strict=True):
         link = graph.edges[[run.node_names[at] for at in ends]]
         assert (1 / per_bit, latency) == pytest.approx(
             (link.get("capacity", 1e9), link["distance"] * 5e-6)

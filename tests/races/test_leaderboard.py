@@ -18,6 +18,9 @@ from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.options import ENTERING
 from tests.helpers import ROOT
 
+# Their shipped times are from before all methods had the same hardware, as the leaderboard says.
+ON_THE_EARLIER_CLOCK = ("ad_psgd", "all_reduce", "diloco", "fedavg", "scaffold", "local_only")
+
 
 class CopyOfDsgd(qtdsgd.Algorithm):
     compressor = None
@@ -67,7 +70,7 @@ def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
     np.testing.assert_allclose(overall["slowdown"], [2**0.5, 2, np.nan])
     assert overall.loc["flaky", ["finished", "fastest"]].tolist() == [1, 1]
     assert board.speedup("quantimed", over="dsgd")["speedup"].tolist() == pytest.approx([4, 0.5])
-    assert "missed on 1 of 2 seeds" in repr(board)
+    assert "missed on 1 of 2 seeds" in repr(board) and "earlier clock" in repr(board)
 
     (line,) = [each for each in board.plot().axes[0].lines if each.get_label() == "dsgd"]
     np.testing.assert_allclose(line.get_xydata().round(), [[1, 0], [1, 1], [4, 2], [30, 2]])
@@ -92,8 +95,8 @@ def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "method"),
-    [("paper", "quantimed"), ("calm", "choco + deadline"), ("cloud", "fedavg")]
-    + [("calm", name) for name in REGISTRY if name not in ("local_only", "quantimed", "fedavg")],
+    [("paper", "quantimed"), ("calm", "choco + deadline"), ("cloud", "dsgd")]
+    + [("calm", name) for name in REGISTRY if name not in {"quantimed", *ON_THE_EARLIER_CLOCK}],
 )
 @pytest.mark.usefixtures("optimized")
 def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):

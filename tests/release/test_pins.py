@@ -21,8 +21,44 @@ REMOVED = {"target_loss"}
 COUNTED = ("step", "sim_time", "bits_sent", "true_bits_sent", "gradients")
 
 
-def assert_as_pinned(results, pinned, rtol=1e-4):
-    assert_same_records(cases.outcome(results), pinned, rtol)
+# These have been timed on the common hardware since, and have new ids. Some learn as they did.
+LEARN_THE_SAME = {
+    "all_reduce",
+    "local_only",
+    "diloco",
+    "fedavg",
+    "scaffold",
+    "server",
+    "unequal nodes",
+}
+CORRECTED = LEARN_THE_SAME | {"ad_psgd", "background", "swaps", "costly ring", "costly events"}
+
+
+def assert_as_pinned(results, pinned, rtol=1e-4, name=""):
+    found = cases.outcome(results)
+    if name in CORRECTED:
+        assert found.keys().isdisjoint(pinned) and set(results.dataset["numerics"].values) == {8}
+        kept = {"step", "gradients", *(["train_loss", "test_loss"] * (name in LEARN_THE_SAME))}
+        found = dict(zip(pinned, found.values(), strict=True))
+        pinned = {run: {each: metrics[each] for each in kept} for run, metrics in pinned.items()}
+    assert_same_records(found, pinned, rtol)
+
+
+def uncorrected(names):
+    return [name for name in names if name not in CORRECTED]
+
+
+def assert_same_ids(methods, found, pinned):
+    same = [new == old for new, old in zip(found, pinned, strict=True)]
+    # A method's runs follow one another, one for each seed.
+    assert same == [name not in CORRECTED for name in methods for _ in found[:: len(methods)]]
+
+
+def assert_same_numbers(found, pinned, corrected=()):
+    """`corrected` are the places of times and bits that the common hardware has changed."""
+    np.testing.assert_allclose(
+        *(np.delete(each, corrected) for each in (found, pinned)), 1e-4, 1e-6
+    )
 
 
 def assert_same_records(found, pinned, rtol=1e-4):
@@ -43,12 +79,15 @@ def raw_dir(tmp_path_factory):
     [pytest.param(name, marks=[pytest.mark.slow] * (name != "adam")) for name in cases.RUNS],
 )
 def test_a_run_keeps_its_id_and_its_numbers(name):
-    assert_as_pinned(qtdsgd.run(**cases.SMALL | cases.RUNS[name]), PINS["runs"][name])
+    assert_as_pinned(qtdsgd.run(**cases.SMALL | cases.RUNS[name]), PINS["runs"][name], name=name)
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.quick] * (name == "adam")) for name in cases.RESUMED],
+    [
+        pytest.param(name, marks=[pytest.mark.quick] * (name == "adam"))
+        for name in uncorrected(cases.RESUMED)
+    ],
 )
 def test_a_released_checkpoint_resumes_and_does_not_start_over(name, tmp_path):
     (from_checkpoint,), (unbroken,) = PINS["resumed"][name].values(), PINS["runs"][name].values()
@@ -63,7 +102,7 @@ def test_a_released_checkpoint_resumes_and_does_not_start_over(name, tmp_path):
 @pytest.mark.slow
 def test_a_preset_keeps_every_methods_id(name, raw_dir):
     plan = qtdsgd.plan(**cases.preset(name, raw_dir), algorithm=cases.METHODS)
-    assert plan["run_id"].tolist() == PINS["preset ids"][name]
+    assert_same_ids(cases.METHODS, plan["run_id"].tolist(), PINS["preset ids"][name])
 
 
 @pytest.mark.slow
@@ -80,7 +119,8 @@ def test_a_preset_keeps_its_numbers(name, raw_dir):
 @pytest.mark.slow
 @pytest.mark.parametrize("program", programs.ALL, ids=lambda program: program.__name__)
 def test_a_released_program_gives_its_numbers(program, tmp_path):
-    np.testing.assert_allclose(program(tmp_path), PINS["programs"][program.__name__], 1e-4, 1e-6)
+    corrected = [0] if program is programs.an_algorithm_that_all_reduces else []
+    assert_same_numbers(program(tmp_path), PINS["programs"][program.__name__], corrected)
 
 
 def test_the_programs_use_every_released_name():

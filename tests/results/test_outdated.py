@@ -9,7 +9,7 @@ import qtdsgd
 from qtdsgd.compare import comparison
 from qtdsgd.reports import summary
 from qtdsgd.settings import numerics
-from qtdsgd.store import ids, retiming
+from qtdsgd.store import ids
 from qtdsgd.store.folder import ResultFolder
 from tests.api.test_identity import LateChange
 from tests.helpers import blobs, grid_of, tiny
@@ -27,7 +27,11 @@ def rewrite(out, version=1, **changes):
         facts = {name: run.facts[name] for name in run.facts.keys() - {"numerics"}}
         run = dataclasses.replace(run, **{"facts": facts} if version == 1 else {}, **changes)
         identity = ids.training_id(version, run.settings, run.digests, True)
-        folder.save(retiming.priced(dataclasses.replace(run, training_id=identity), run.settings))
+        folder.save(
+            dataclasses.replace(
+                run, training_id=identity, run_id=ids.run_id(identity, run.settings)
+            )
+        )
 
 
 def ranking(out):
@@ -41,6 +45,10 @@ def ranking(out):
         ({"algorithm": "dsgd", "node_dropout": 0.2}, False),
         (DROPPING, True),
         ({"algorithm": "gradient_tracking", "node_dropout": 0.2}, True),
+        ({"algorithm": "async_dsgd", "async_timing": "queued"}, False),
+        ({"algorithm": "async_dsgd", "async_timing": "background"}, True),
+        ({"algorithm": "relay_sgd"}, False),
+        *(({"algorithm": name}, True) for name in ("ad_psgd", "fedavg", "diloco", "local_only")),
         ({"compressor": "decimal"}, False),
         ({"compressor": "decimal", "barrier": "neighbours"}, True),
         ({"topology": "random_regular", "degree": 3}, False),

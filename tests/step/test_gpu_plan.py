@@ -53,9 +53,8 @@ EVERYDAY = ("quantimed", "async_dsgd", "ad_psgd")
     "algorithm", [pytest.param(name, marks=[SLOW] * (name not in EVERYDAY)) for name in REGISTRY]
 )
 def test_every_method_agrees_with_a_loop_over_nodes(algorithm):
-    failing = FAILING if algorithm not in ("all_reduce", "diloco") else {}
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
-    assert_agrees(algorithm, GPU, batching="deadline", **failing, **local)
+    assert_agrees(algorithm, GPU, batching="deadline", **FAILING, **local)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,12 @@
-"""Every message leaves its node at one place, and gets its time at one place."""
+"""Every message leaves its node at one place."""
 
 import numpy as np
 import pytest
 
-from qtdsgd.clock.costs import CostModel
 from qtdsgd.execution import program
 from qtdsgd.step import messages
 from tests.algorithms.test_contract import models
-from tests.helpers import chunk_of, tiny
-from tests.release.eeb1458.cases import COSTLY
+from tests.helpers import chunk_of
 
 
 @pytest.fixture
@@ -44,22 +42,3 @@ def test_what_is_changed_there_is_what_the_others_get(
     chunk.advance(1)
     np.testing.assert_allclose(models(chunk), share_kept * start, atol=1e-6)
     assert getattr(chunk.loop, "mixes_codes", False) == ((algorithm, plan) == ("quantimed", "cpu"))
-
-
-@pytest.mark.parametrize("links", [{}, COSTLY], ids=["alike", "costly"])
-@pytest.mark.parametrize(
-    "algorithm",
-    ["dsgd", "async_dsgd"]
-    + [pytest.param(name, marks=pytest.mark.slow) for name in ("all_reduce", "fedavg", "ad_psgd")],
-)
-def test_with_that_time_doubled_a_run_takes_twice_as_long(monkeypatch, algorithm, links):
-    def seconds():
-        run = tiny(algorithm=algorithm, latency=0.5, mean_speed=1e12, **links)
-        return run.metrics()["sim_time"].iloc[-1]
-
-    def doubled(self, transfer, count, latency, delay=CostModel.delay):
-        return delay(self, 2 * transfer, count, 2 * latency)
-
-    usual = seconds()
-    monkeypatch.setattr(CostModel, "delay", doubled)
-    assert seconds() == pytest.approx(2 * usual, rel=1e-9)

@@ -8,6 +8,7 @@ import pytest
 from jax import lax
 
 import qtdsgd
+from qtdsgd.compressors.sparsifiers import TopK
 from tests.algorithms import reference
 from tests.helpers import chunk_of, tiny
 from tests.tracing import rules
@@ -71,7 +72,7 @@ def test_an_outer_optimizer_steps_once_a_round():
             charge_a_ring_all_reduce(world)
             yield
 
-    assert_follows(rules.Diloco, loop, {"node_devices": 4}, local_steps=3)
+    assert_follows(rules.Diloco, loop, {"node_devices": 4}, local_steps=3, collective="ring")
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_a_branch_is_charged_only_when_it_is_taken_even_in_a_vectorized_sweep():
             yield
 
     swept, options = rules.NowAndThen(period=[3, 2, 7, 1]), {"vectorize": True, "node_devices": 2}
-    chunk = assert_follows(swept, loop, options, **RING)
+    chunk = assert_follows(swept, loop, options, **RING, collective="ring")
     reductions = np.array([2, 3, 0, 6])
     by_hand = 16 * P * (reductions * 2 * (N - 1) + (T - reductions) * 2 * N)
     assert [ledger.totals["exact_bits"] for ledger in chunk.ledgers] == by_hand.tolist()
@@ -128,8 +129,10 @@ def test_a_reduction_costs_what_it_carries_and_compressed_messages_their_own_bit
             + 0 * x.map(lambda a, b: a * b.reshape(-1, *[1] * (a.ndim - 1)), norm)
         )
 
-    found = last(tiny(algorithm=rule(step, links="all", compressor="sign"), spread=0, latency=0.5))
-    message, ring = P + 4 * 32, 2 * (N - 1) * 4 * 16
+    mine = rule(step, links="all", compressor=TopK(fraction=0.01))
+    found = last(tiny(algorithm=mine, spread=0, latency=0.5, collective="ring", **RING))
+    # Of each tensor, one value and its index.
+    message, ring = 4 * 16 + 2 + 5 + 2 + 4, 2 * (N - 1) * 4 * 16
     assert found["bits_sent"].item() == T * (N * (N - 1) * message + ring)
     sending = 3 * ((N - 1) * message + ring / N) / (16 * P) + 0.5 * 3 * (N - 1)
     assert found["sim_time"].item() == pytest.approx(T * (B / 50 + sending))
@@ -163,8 +166,10 @@ def test_messages_of_unequal_length_are_timed_link_by_link(tmp_path):
     results = tiny(algorithm=rule(step), speeds=slow, **task, out=tmp_path)
     # Node 0's long message ends at 43.3 s, and doesn't add to the 40 s that node 3 computes.
     assert last(results)["sim_time"].item() == pytest.approx(B / 50 + 3 * 9000 / (16 * P))
-    with pytest.warns(qtdsgd.QtdsgdWarning), pytest.raises(qtdsgd.QtdsgdError, match="re-timed"):
-        qtdsgd.load(tmp_path, comm_time=1)
+    # On faster links, it is node 3 that ends the round.
+    assert qtdsgd.load(tmp_path, comm_time=1)["sim_time"][0, -1] == pytest.approx(
+        40 + 10 / (16 * P)
+    )
 
 
 @pytest.mark.quick
@@ -280,9 +285,9 @@ def test_an_asynchronous_rule_with_state_and_compression_follows_an_event_simula
                     x = x + 0.5 * world.matrix()[i, j] * (heard - own)
                 world.x[i] = x
                 round, world.round = world.round, cycles[i]
-                sent[i].append(
-                    (world.time + background * sending, own + world.quantized(i, x - own))
-                )
+                # Its neighbours add the messages up, so each waits for the one before it.
+                arrival = max(world.time, sent[i][-1][0]) + sending if background else world.time
+                sent[i].append((arrival, own + world.quantized(i, x - own)))
                 world.round, cycles[i] = round, cycles[i] + 1
                 world.bits += (4 * P + 4 * 64) * len(world.neighbours(i, planned=True))
                 ends[i] += length(i, cycles[i])

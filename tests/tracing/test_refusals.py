@@ -137,8 +137,8 @@ def test_a_rule_is_refused_with_the_right_way(message, algorithm):
         (rules.NowAndThen, {"local_steps": 2}, "chooses for itself"),
         (rule(dsgd, local_step=lambda _, x, r: dsgd(x, r)), {"local_steps": 2}, "Move that"),
         (rule(rules.differences, rules.twice), {"redraw": True}, "new neighbours hold none"),
-        (rules.Diloco, {"link_failure": 0.1}, "every link"),
-        (rules.NowAndThen, {"node_dropout": 0.1}, "every node"),
+        (rules.Diloco, {"overlap": True}, "can_overlap = True"),
+        (rules.NowAndThen, {"node_dropout": 0.1}, "both gossips and all-reduces"),
         (rule(async_dsgd, compressor="scaled", **ASYNC), {"charge": "nominal"}, "--charge=exact"),
         (
             after_sgd(lambda x, _: x.map(lambda a: a / len(a) + 0 * a[:, :1])),
@@ -188,7 +188,7 @@ def test_a_trait_that_is_a_field_belongs_to_each_instance():
         sends_differences: bool = False
 
     runs = grid_of(algorithm=[Resending(), Resending(sends_differences=True)]).runs
-    assert [run.conditions.resends for run in runs] == [False, True]
+    assert [run.conditions.rule.resends for run in runs] == [False, True]
 
 
 def test_a_vector_that_fits_the_nodes_and_the_classes_is_refused():

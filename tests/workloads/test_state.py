@@ -137,7 +137,12 @@ def test_statistics_stay_on_their_node_and_are_averaged_for_the_mean_model():
 @pytest.mark.parametrize("algorithm", ["dsgd", "all_reduce"])
 def test_sent_statistics_are_mixed_and_charged_as_counted_by_hand(algorithm):
     results = tiny(
-        **WITH_STATE, **FULL_BATCHES, algorithm=algorithm, send_statistics=True, spread=0
+        **WITH_STATE,
+        **FULL_BATCHES,
+        algorithm=algorithm,
+        send_statistics=True,
+        spread=0,
+        collective="ring",
     )
     network = grid_of().runs[0].conditions.links.network
     w, messages, in_a_row = matrix_of(network), 2 * len(network.edges), 1
