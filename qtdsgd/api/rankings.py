@@ -12,7 +12,7 @@ from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
 from qtdsgd.compare import statistics
 from qtdsgd.leaderboards import ranking
-from qtdsgd.leaderboards.scenario_results import ScenarioResult
+from qtdsgd.leaderboards.scenario_results import EARLIER_CLOCK, ScenarioResult
 from qtdsgd.reports import tables
 
 if TYPE_CHECKING:
@@ -128,4 +128,4 @@ class Leaderboard:
 
     def _repr_html_(self) -> str:
         shown = ranking.leaders(self.table()).index
-        return str(self.table(in_words=True).loc[shown].to_html(index=False))
+        return f"{self.table(in_words=True).loc[shown].to_html(index=False)}<p>{EARLIER_CLOCK}</p>"

@@ -9,7 +9,7 @@ import numpy as np
 
 from qtdsgd.clock import collectives
 from qtdsgd.clock.building import NetworkFiles
-from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.costs import CostModel, LinkCosts
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
@@ -62,6 +62,8 @@ class Messaging(NamedTuple):
     statistics: int = 0
     # How many numbers a node needs that has missed a round.
     catch_up: int = 0
+    # Whether it has its own message for each link, and so compresses as many.
+    by_link: bool = False
     # Whether a round leaves all nodes with the same model.
     agrees: bool = False
 
@@ -157,6 +159,17 @@ class Conditions:
         present = np.array([each.present for each in rounds])
         planned = np.array([each.planned.degrees for each in rounds])
         return np.asarray(planned * (present | self.rule.sends_while_absent))
+
+    def carrying(self, links: LinkState) -> np.ndarray:
+        """Marks the planned arcs that `receivers` counts."""
+        if not self.rule.resends:
+            return links.live_arcs
+        return np.asarray((links.present | self.rule.sends_while_absent)[links.planned.arcs[:, 0]])
+
+    def link_costs(self, links: LinkState, round: int) -> LinkCosts:
+        """Gives the costs of the planned arcs, on which gossip is sent."""
+        costs = self.costs.of_round(links.planned, round)
+        return costs if links.up is None else costs.with_failures(self.carrying(links))
 
     def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
         """Gives the batch that each node computes at these speeds, whose last axis is the node."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtdsgd.clock.links import LinkState
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.network.link_figures import LinkFigures
 from qtdsgd.network.weights import Network
@@ -63,7 +62,7 @@ class LinkCosts(NamedTuple):
         return LinkCosts(*(each[which] for each in self))
 
     def with_failures(self, live: np.ndarray) -> "LinkCosts":
-        """Counts each link that is down as the fastest one, since it holds nobody up."""
+        """Counts each link that carries nothing as the fastest one, since it holds nobody up."""
         own = (np.where(live, a, a.min(initial=np.inf)) for a in (self.latency, self.per_bit))
         shared = (np.where(live, each, 0) for each in self.on_interfaces)
         return LinkCosts(self.arcs, *own, *shared)
@@ -148,10 +147,9 @@ class CostModel:
         """Gives how many message times a node needs to reach this many neighbours."""
         return np.where(degrees > 0, 1 + self.degree_cost * (degrees - 1), 0)
 
-    def of_round(self, links: LinkState, round: int) -> LinkCosts:
-        """Gives the costs of each of the planned arcs."""
-        costs = _costs_of_graph(self, links.planned, round % max(1, len(self.figures)))
-        return costs if links.up is None else costs.with_failures(links.live_arcs)
+    def of_round(self, graph: Network, round: int) -> LinkCosts:
+        """Gives the costs of each of a round's arcs."""
+        return _costs_of_graph(self, graph, round % max(1, len(self.figures)))
 
     def link_costs(self, arcs: np.ndarray, round: int = 0) -> LinkCosts:
         """Looks up the user's figures for these arcs, and fills the gaps with the common ones."""

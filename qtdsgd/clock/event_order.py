@@ -106,7 +106,7 @@ class EventSchedule:
     def _sending(self, links: LinkState, index: int) -> _NodeDelays:
         """Times each node's message to all its neighbours, or for a swap, to its slowest."""
         if not self._last_sending or self._last_sending[0] is not links:
-            own = self.run.costs.of_round(links, index)
+            own = self.run.link_costs(links, index)
             delay = self._delay(own)
             sending, total = np.zeros((2, links.planned.nodes))
             np.maximum.at(sending, own.arcs[:, 0], delay.sending)
@@ -145,7 +145,7 @@ class EventSchedule:
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
             if in_flight:
-                neighbours = _neighbours(links, node)
+                neighbours = _neighbours(links.live, node)
                 versions.append(in_flight.read(now, node, neighbours))
                 skipped.append(self._post(now, node, cycle, neighbours, links, index))
             elif self.cycle.pairwise:
@@ -183,7 +183,10 @@ class EventSchedule:
 
     def _exchange(self, now: float, node: int, links: LinkState, index: int) -> float:
         """Sends to all neighbours, or swaps with one, and gives the time when that is done."""
-        neighbours, self._partner[node] = _neighbours(links, node), -1
+        is_resent = self.run.rule.resends and not self.cycle.pairwise
+        is_resent = is_resent and (links.present[node] or self.run.rule.sends_while_absent)
+        neighbours = _neighbours(links.planned if is_resent else links.live, node)
+        self._partner[node] = -1
         # A node that is cut off gains no time by that.
         done = now + self._sending(links, index).total.item(node)
         if not len(neighbours):
@@ -205,8 +208,8 @@ def skips_messages(run: Conditions) -> bool:
     return run.config.async_timing == "background" and not run.rule.resends
 
 
-def _neighbours(links: LinkState, node: int) -> np.ndarray:
-    others = links.live.others
+def _neighbours(graph: Network, node: int) -> np.ndarray:
+    others = graph.others
     return np.asarray(others.indices[others.indptr[node] : others.indptr[node + 1]])
 
 

@@ -14,11 +14,13 @@ from scipy.sparse import csgraph
 
 from qtdsgd.clock.costs import CostModel, LinkCosts
 from qtdsgd.clock.routing import Load, Routes, lengths_by_measure
-from qtdsgd.network import graphs, trees
+from qtdsgd.network import cycles, graphs, trees
 from qtdsgd.network.weights import Network
 
 # The server's sites that are estimated, and those that are routed in full, each times the nodes.
 _SITES_ESTIMATED, _SITES_ROUTED = 20_000, 1000
+# How often the search for a ring may turn back.
+_EFFORT, _HURRIED_EFFORT = 2000, 20
 
 
 class Phase(NamedTuple):
@@ -136,25 +138,38 @@ class Hardware:
 
     def ring_turn(self, bits: float, members: np.ndarray, messages: int) -> Phase | None:
         """Times each member's `bits` on their way to the next, if the links allow a ring."""
-        rings = self._rings if self.graph else [self._ring_through(_in_order(members))]
+        rings = (
+            self._rings if self.graph else [self._ring_through(_ring_of(np.flatnonzero(members)))]
+        )
         loads = [ring._replace(bits=bits * ring.bits) for ring in rings]
         return self._timed(loads, messages, bits * members.sum()) if loads else None
 
     @functools.cached_property
     def _rings(self) -> list[Load]:
-        """The nodes in their order, if those links exist, and walks round spanning trees."""
-        graph, key, found = self.graph, [np.int64(self.nodes), 1], []
+        """The nodes in their order, a cycle that a search finds, and walks round spanning trees."""
+        graph, costs, key, found = self.graph, self.costs, [np.int64(self.nodes), 1], []
         assert graph
-        if np.isin((hops := _in_order(graph.degrees > 0)) @ key, graph.arcs @ key).all():
+        among = np.flatnonzero(graph.degrees)
+        if np.isin((hops := _ring_of(among)) @ key, graph.arcs @ key).all():
             found.append(self._ring_through(hops))
-        if not graph.directed and (self.costs.figures or not found):
-            among = np.flatnonzero(graph.degrees)
-            edges, share = np.searchsorted(among, graph.edges), self.costs.model_bits / len(among)
-            for lengths in lengths_by_measure(self._links.alone(share)):
-                tree = trees.spanning_tree(len(among), edges, lengths.reshape(2, -1).max(axis=0))
-                paths = trees.tour(len(among), tree)
-                arcs = among[[arc for path in paths for arc in itertools.pairwise(path)]]
-                found.append(self._ring_through(arcs, [len(path) - 1 for path in paths]))
+        if found and not costs.figures:
+            return found
+        delay = self._links.alone(costs.model_bits / len(among))
+        # A walk takes each link once each way, so it loses only by latency or on shared interfaces.
+        if graph.directed or costs.latency or costs.degree_cost or not costs.links_are_alike:
+            arcs, effort = (
+                np.searchsorted(among, graph.arcs),
+                _HURRIED_EFFORT if self.is_damaged else _EFFORT,
+            )
+            seconds = lengths_by_measure(delay)[0]
+            if (cycle := cycles.fastest_cycle(len(among), arcs, seconds, effort)) is not None:
+                found.append(self._ring_through(_ring_of(among[cycle])))
+        for lengths in () if graph.directed else lengths_by_measure(delay):
+            slower_way = lengths.reshape(2, -1).max(axis=0)
+            tree = trees.spanning_tree(len(among), np.searchsorted(among, graph.edges), slower_way)
+            paths = trees.tour(len(among), tree)
+            arcs = among[[arc for path in paths for arc in itertools.pairwise(path)]]
+            found.append(self._ring_through(arcs, [len(path) - 1 for path in paths]))
         return found
 
     def _ring_through(self, arcs: np.ndarray, lengths: Sequence[int] | int = 1) -> Load:
@@ -202,6 +217,5 @@ class Hardware:
         return [*zip(estimates[order].tolist(), sites[order].tolist(), strict=True)]
 
 
-def _in_order(members: np.ndarray) -> np.ndarray:
-    ring = np.flatnonzero(members)
-    return np.column_stack([ring, np.roll(ring, -1)])
+def _ring_of(nodes: np.ndarray) -> np.ndarray:
+    return np.column_stack([nodes, np.roll(nodes, -1)])

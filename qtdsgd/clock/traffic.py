@@ -96,8 +96,10 @@ def link_by_link(
     own, until, gossip = np.zeros(nodes), np.zeros(nodes), []
     if run.reach == "graph" and len(arcs := links.planned.arcs):
         live, coding = links.live_arcs, costs.coding(spent.encoded)
-        delay = costs.price(costs.of_round(links, round), spent.bits[arcs[:, 0]], spent.messages)
-        seconds = delay.total + coding
+        delay = costs.price(run.link_costs(links, round), spent.bits[arcs[:, 0]], spent.messages)
+        seconds = delay.total + coding * (
+            links.planned.degrees[arcs[:, 0]] if run.rule.by_link else 1
+        )
         np.maximum.at(own, arcs[:, 0], seconds)
         np.maximum.at(until, arcs[live, 1], seconds[live])
         until += coding * np.bincount(arcs[live, 1], minlength=nodes)

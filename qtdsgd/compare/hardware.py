@@ -67,7 +67,9 @@ def _link_rate(run: StoredRun) -> float:
 def _fixed_cost(run: StoredRun) -> dict[str, Any]:
     if "step_time" in run.settings:
         return {}
-    seconds = _STEP_SAMPLES / run.about("conditions").get("mean_speed", 1)
+    seconds = _STEP_SAMPLES / run.about("conditions").get(
+        "mean_speed", run.settings.get("mean_speed", 1)
+    )
     # A deadline grows by as much, so that the batches stay.
     deadline = (
         {"deadline": run.settings["deadline"] + seconds} if "deadline" in run.settings else {}

@@ -145,6 +145,8 @@ def _keys(runs: Sequence[StoredRun], swept: Collection[str]) -> list[_Key]:
         if settings.get("node_dropout"):
             open_ended.append("outage")
         found: dict[str, Any] = {name: str(settings.get(name, "")) for name in open_ended}
+        if "node_bandwidth" in settings:
+            found["link"] = "network", "switch"  # Unless its links have a rate too.
         for name, value in settings.items():
             if name in ("comm_time", "bandwidth"):
                 found["link"] = name, value

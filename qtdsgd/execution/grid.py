@@ -128,18 +128,9 @@ class Grid:
             found = [folder.read(run_id, set_aside=mend) for run_id in on_disk[identity]]
             stored = {run.run_id: run for run in found if run}
             lacks_nodes = self.options.keep_nodes and not _has_models(folder, identity, "nodes")
-            source = max(
-                stored.values(), key=lambda run: "round_counts" in run.arrays, default=None
-            )
             others = [run for run in runs if run.run_id not in stored]
-            has_times = source and all(
-                retiming.can_be_priced(source, run.conditions) for run in others
-            )
-            if (
-                not (source and has_times)
-                or lacks_nodes
-                or not _has_models(folder, identity, "mean")
-            ):
+            source = retiming.source_for(stored.values(), [run.conditions for run in others])
+            if not source or lacks_nodes or not _has_models(folder, identity, "mean"):
                 missing.append(identity)
             elif mend:
                 folder.remove_checkpoint(identity)

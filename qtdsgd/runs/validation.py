@@ -140,8 +140,8 @@ def _against_costs(rule: TracedRule, run: Conditions) -> str | None:
         lacks_ring or (is_one_way and run.links.is_shared and run.links.fail)
     ):
         return (
-            "with --collective=ring needs a ring in the order of the nodes, and this directed "
-            "graph has none, or loses it when a link or node fails. Drop --collective."
+            "with --collective=ring needs a ring through all nodes, and this directed graph shows "
+            "none, or may lose it when a link or node fails. Drop --collective."
         )
     is_routed = config.collective == "two_phase" or (lacks_ring and run.reach == "all")
     if is_routed and config.nodes > MAX_ALL_TO_ALL:

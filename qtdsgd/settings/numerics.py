@@ -34,7 +34,11 @@ def _may_draw_large_batches(run: Mapping[str, Any]) -> bool:
 
 
 def _had_other_hardware(run: Mapping[str, Any], digests: Mapping[str, str]) -> bool:
-    """Whether it all-reduces, has a server, swaps, sends in the background, or never sends."""
+    """Whether it is anything but gossip that kept within its links' capacity."""
+    fails = run.get("link_failure") or run["node_dropout"] or "availability" in run
+    may_resend = run["algorithm"] in ("choco", "motef") or "algorithm" in digests
+    if fails and may_resend and ("uplink" in run or "link_figures" in digests):
+        return True
     if "barrier" in run:  # It gossips in rounds.
         return MIXED in digests
     # Of the rules that run in events, only a pairwise one has no weights.

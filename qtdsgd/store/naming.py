@@ -10,7 +10,7 @@ from qtdsgd import algorithms
 from qtdsgd.common.setting import Setting
 from qtdsgd.settings.config import SETTINGS, affecting
 from qtdsgd.settings.numerics import CODE_PARTS
-from qtdsgd.store import outdated, retiming
+from qtdsgd.store import earlier_runs, outdated
 from qtdsgd.store.run_files import StoredRun
 
 
@@ -35,7 +35,7 @@ def source_of_figures(run: StoredRun) -> str:
 
 def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
     """Sorts stored runs, and tells different files or objects of one name apart by digest."""
-    runs = retiming.with_averaging(outdated.marked(stored))
+    runs = earlier_runs.with_averaging(outdated.marked(stored))
     digests = collections.defaultdict(set)
     for run in outdated.ranked(runs):
         for key, digest in _digests(run):

@@ -58,6 +58,10 @@ def kept(run: Conditions) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     return arrays, facts
 
 
+def averaging(run: Conditions) -> dict[str, float]:
+    return dict(zip(("averaging_time", "averaging_bits"), run.averaging, strict=True))
+
+
 def is_whole(run: StoredRun) -> bool:
     """Whether `conditions_of` gives all that the run's clock had."""
     about = run.about("conditions")

@@ -9,7 +9,7 @@ Any other run has all its time in `wait`. Its clock runs again, on what its roun
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Records
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.settings.config import BUDGETS, DEFAULTS, timing_alone
-from qtdsgd.store import ids, networks
+from qtdsgd.store import earlier_runs, ids, networks
 from qtdsgd.store.run_files import StoredRun, is_recorded
 
 _LINK_RATES = ("comm_time", "bandwidth")
@@ -42,9 +42,14 @@ def costs(counted: Records, settings: Mapping[str, Any], parameters: int) -> dic
     return found
 
 
-def can_be_priced(run: StoredRun, conditions: Conditions) -> bool:
-    """Whether a run of a shared training has what it takes to be timed under these."""
-    return run.about("timing") == conditions.timing or "round_counts" in run.arrays
+def source_for(stored: Collection[StoredRun], wanted: Collection[Conditions]) -> StoredRun | None:
+    """Picks one of a training's stored runs that can be priced under all of these."""
+    for run in sorted(stored, key=lambda run: "round_counts" not in run.arrays):
+        if all(run.about("timing") == each.timing for each in wanted):
+            return run
+        if "round_counts" in (run := earlier_runs.with_counts(run, BuildCache())).arrays:
+            return run
+    return None
 
 
 def priced(
@@ -65,26 +70,11 @@ def priced(
     identity = ids.run_id(run.training_id, settings)
     # Its settings were not tuned for another timing.
     facts = {name: f for name, f in facts.items() if name != "tuning" or identity == run.run_id}
-    facts |= _averaging(conditions) | {"timing": json.dumps(conditions.timing)}
+    facts |= networks.averaging(conditions) | {"timing": json.dumps(conditions.timing)}
     if conditions.reach == "server":
         facts["network"] = json.dumps(run.network | {"server": conditions.hardware.site})
     changes: dict[str, Any] = {"settings": dict(settings), "facts": facts, "arrays": arrays}
     return dataclasses.replace(run, run_id=identity, **changes)
-
-
-def _averaging(conditions: Conditions) -> dict[str, float]:
-    return dict(zip(("averaging_time", "averaging_bits"), conditions.averaging, strict=True))
-
-
-def with_averaging(runs: Sequence[StoredRun]) -> list[StoredRun]:
-    """Works out the cost of forming the mean model, for runs that were stored without it."""
-    cache = BuildCache()
-
-    def completed(run: StoredRun) -> StoredRun:
-        facts = _averaging(networks.conditions_of(run, run.settings, cache))
-        return dataclasses.replace(run, facts=run.facts | facts)
-
-    return [run if "averaging_time" in run.facts else completed(run) for run in runs]
 
 
 def settings_under(settings: Mapping[str, Any], timing: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,7 +111,9 @@ def same_rounds_under(
     if run.facts["retimable"] and run.about("timing") == conditions.timing:
         return priced(run, settings, conditions)
     if "round_counts" not in run.arrays:
-        return "an earlier version stored them without what their rounds sent"
+        if (counted := earlier_runs.with_counts(run, cache)) is run:
+            return "an earlier version stored them without what their rounds sent"
+        return same_rounds_under(counted, settings, cache)
     if not networks.is_whole(run):
         return "their network or their speeds were too large to be stored with them"
     if changed & _ROUTING and conditions.routes_decide_who_trains:

@@ -136,6 +136,7 @@ class TracedRule:
             even_messages=traits.even_messages,
             statistics=statistics,
             catch_up=sum(sizes.values()),
+            by_link="exchange" in self.kinds,
             agrees=not self.asynchronous and traits.from_means >= {*self.models},
         )
 

@@ -262,7 +262,9 @@ SEQUENCE = qtdsgd.graph_sequence([wired({(0, 1): 1}), wired({(1, 2): 1})])
         ),
         (
             {
-                "topology": wired({(0, 2): 1, (2, 1): 1, (1, 0): 1}, nx.DiGraph),
+                "topology": wired(
+                    {(0, 2): 1, (2, 1): 1, (1, 0): 1, (0, 3): 1, (3, 0): 1}, nx.DiGraph
+                ),
                 "algorithm": "all_reduce",
                 "collective": "ring",
             },

@@ -14,6 +14,7 @@ from qtdsgd.clock.costs import CostModel
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.routing import Routes
 from qtdsgd.network import graphs
+from qtdsgd.network.cycles import fastest_cycle
 from qtdsgd.network.link_figures import LinkFigures
 from qtdsgd.network.weights import Network
 from tests.clock.timing import BITS, a_round, books, rounds_of, run_of, wired
@@ -59,6 +60,7 @@ def test_the_same_messages_take_the_same_time_by_gossip_and_by_all_reduce(seed):
 METHODS = [
     {"algorithm": "dsgd"},
     {"algorithm": "relay_sgd"},
+    {"algorithm": "choco", "link_failure": 0.6},
     {"algorithm": "all_reduce"},
     {"algorithm": "diloco", "compressor": "scaled", "node_dropout": 0.2},
     {"algorithm": "fedavg", "participation": 0.5, "link_failure": 0.2},
@@ -189,6 +191,42 @@ def test_auto_takes_the_faster_collective(topology, ring, two_phase, all_gather)
     assert a_round(**task, collective="two_phase") == (0.1 + two_phase, 14)
     assert a_round(**task, collective="all_gather") == (0.1 + all_gather, 56)
     assert a_round(**task) == (0.1 + min(ring, two_phase), 14)
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        nx.cycle_graph(12),
+        nx.cycle_graph(9, nx.DiGraph),
+        nx.hypercube_graph(4),
+        nx.grid_2d_graph(4, 5, periodic=True),
+    ],
+)
+def test_a_ring_is_found_however_the_nodes_are_named(graph):
+    nodes = len(graph)
+    shuffled = nx.relabel_nodes(
+        graph, dict(zip(graph, np.random.default_rng(0).permutation(nodes).tolist(), strict=True))
+    )
+    task = {"algorithm": "all_reduce", "collective": "ring", "latency": 0.5}
+    assert a_round(**task, topology=shuffled) == (
+        0.1 + 2 * (nodes - 1) * (3 / nodes + 0.5),
+        2 * (nodes - 1),
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_cycle_of_a_small_graph_has_a_faster_slowest_link(seed):
+    seconds = np.random.default_rng(seed).random((7, 7))
+    arcs = np.argwhere(~np.eye(7, dtype=bool))
+
+    def slowest(cycle):
+        return seconds[cycle, np.roll(cycle, -1)].max()
+
+    found = fastest_cycle(7, arcs, seconds[*arcs.T], 2000)
+    assert sorted(found) == [*range(7)]
+    assert slowest(found) == min(
+        slowest([0, *rest]) for rest in itertools.permutations(range(1, 7))
+    )
 
 
 def test_quantized_messages_go_in_shares_and_sparse_ones_are_gathered():

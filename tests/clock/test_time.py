@@ -158,6 +158,11 @@ def test_a_target_on_the_mean_model_pays_for_the_all_reduce_that_forms_it(tmp_pa
             assert row["bits_to_target"] == pytest.approx(crossing[1] + forms * 160 * PARAMETERS)
 
 
+def test_a_switch_is_another_scenario_than_links_behind_the_same_interfaces():
+    table = tiny(node_bandwidth=500, configs=[{}, {"comm_time": 9}]).table()
+    assert sorted(table["network"].fillna("")) == ["", "switch"] and (table["seeds"] == 1).all()
+
+
 def test_the_report_names_its_hardware_and_the_winner_on_some_other(tmp_path):
     task = {"algorithm": ["dsgd", "fedavg", "async_dsgd"], "topology": "star", "epsilon": None}
     task |= {"target": "train_loss:0.9", "steps": 20}

@@ -105,18 +105,22 @@ def test_an_earlier_folder_gets_todays_times_once_its_command_has_run_again(fold
         np.testing.assert_allclose(opened.table()[name], fresh.table()[name], 1e-4)
 
 
-@pytest.mark.parametrize("kind", ["checkpoints", "finished"])
-def test_what_was_saved_without_counts_is_trained_again_for_a_new_cost(kind, folders):
-    settings = SMALL | (
-        {"algorithm": "quantimed"} if kind == "finished" else cases.RESUMED["momentum"]
-    )
-    settings |= {"step_time": [0, 0.5]}
-    found, fresh = (
-        qtdsgd.run(**settings, out=folders / kind).dataset,
-        qtdsgd.run(**settings).dataset,
-    )
+def test_stored_gossip_is_retimed_under_the_new_costs_without_training(folders, scans):
+    timing = {"step_time": 0.5, "node_bandwidth": 700, "encode_speed": 500, "comm_time": 1}
+    settings = cases.FINISHED | timing | {"algorithm": "quantimed"}
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="fedavg are left out"):
+        loaded = qtdsgd.load(folders / "finished", **timing)
+    again = qtdsgd.run(**settings, out=folders / "finished").dataset
+    assert not scans
+    for found in (loaded, again):
+        np.testing.assert_allclose(found["sim_time"], qtdsgd.run(**settings).dataset["sim_time"])
+
+
+def test_a_checkpoint_without_counts_starts_over_for_a_new_cost(folders):
+    settings = SMALL | cases.RESUMED["momentum"] | {"step_time": [0, 0.5]}
+    found = qtdsgd.run(**settings, out=folders / "checkpoints").dataset
     for name in ("sim_time", "train_loss"):
-        np.testing.assert_allclose(found[name], fresh[name], 1e-4)
+        np.testing.assert_allclose(found[name], qtdsgd.run(**settings).dataset[name], 1e-4)
 
 
 def test_a_search_is_read_back_and_then_goes_on(folders, scans):
