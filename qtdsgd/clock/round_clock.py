@@ -23,8 +23,8 @@ class RoundDraws(NamedTuple):
     speeds: np.ndarray
     sizes: np.ndarray
     links: list[LinkState]
-    # Who took part in the round before, if a node that didn't must catch up.
-    before: np.ndarray | None = None
+    # The nodes that take part, and must first catch up with a round that they have missed.
+    returning: np.ndarray | None = None
 
 
 class RoundClock:
@@ -48,12 +48,20 @@ class RoundClock:
             # To its block's end, which frequent records would otherwise draw again and again.
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
-        before = None
-        if run.rule.catch_up and run.links.nodes_drop:
-            before = run.links.in_round(start - 1).present if start else speeds[0] > 0
-        return self._with_sizes(start, speeds, run.links.between(start, stop))._replace(
-            before=before
-        )
+        links = run.links.between(start, stop)
+        must_catch_up = run.rule.catch_up and run.links.nodes_drop
+        returning = self._returning(start, links) if must_catch_up else None
+        return self._with_sizes(start, speeds, links)._replace(returning=returning)
+
+    def _returning(self, start: int, links: list[LinkState]) -> np.ndarray:
+        """Marks those that missed the last round which any node took part in."""
+        earlier = (self.conditions.links.in_round(at).present for at in reversed(range(start)))
+        up_to_date = next(filter(np.any, earlier), np.ones(self.config.nodes, bool))
+        found = []
+        for each in links:
+            found.append(each.present & ~up_to_date)
+            up_to_date = each.present if each.present.any() else up_to_date
+        return np.array(found)
 
     def _with_sizes(self, start: int, speeds: np.ndarray, links: list[LinkState]) -> RoundDraws:
         present = [each.present for each in links]
@@ -142,16 +150,17 @@ class RoundClock:
             each if each.present.any() else LinkState(each.planned, np.ones_like(each.present))
             for each in draws.links
         ]
-        return self._with_sizes(draws.start, draws.speeds, links)._replace(before=draws.before)
+        return self._with_sizes(draws.start, draws.speeds, links)._replace(
+            returning=draws.returning
+        )
 
     def _link_by_link(
         self, draws: RoundDraws, spent: Spent, charge: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gives each round's `own` and `until`, and its phases' bits. Equal ones are timed once."""
-        present = draws.sizes > ABSENT
-        returning = np.zeros_like(present)
-        if draws.before is not None:
-            returning = present & ~np.vstack([draws.before, present[:-1]])
+        returning = (
+            np.zeros(draws.sizes.shape, bool) if draws.returning is None else draws.returning
+        )
         table = np.column_stack([*spent._replace(clipped=returning)])
         is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
         firsts, found = np.flatnonzero(is_new), []

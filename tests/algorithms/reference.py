@@ -145,6 +145,13 @@ class World:
             config.batch_size / self.speeds[self.round][nodes], default=0
         )
 
+    def up_to_date(self):
+        """Who took part in the last round that anybody did."""
+        earlier = [
+            self.links(at).present for at in range(self.round) if self.links(at).present.any()
+        ]
+        return earlier[-1] if earlier else np.ones(self.n, bool)
+
     def mix(self, rows):
         w = self.matrix()
         return [sum(w[i, j] * rows[j] for j in range(self.n)) for i in range(self.n)]
@@ -323,7 +330,7 @@ def led(world):
 def _all_reduce(world, share, numbers_to_catch_up):
     """Charges a round on a switch, whose interfaces take T_c for a model. Gives who took part."""
     present = world.links(world.round).present
-    before = world.links(world.round - 1).present if world.round else present
+    before = world.up_to_date()
     count, returning = present.sum(), (present & ~before).sum()
     if not count:  # It lasts as long as a round of all nodes.
         world.time += world.computing(~present) + world.config.comm_time * 2 * (1 - 1 / world.n)
@@ -429,7 +436,7 @@ def federated(world, controls=False):
             update = np.mean(changes, axis=0)
             if config.compress_download:
                 update = world.quantized(None, update)
-                down[world.links(max(world.round - 1, 0)).present | (world.round == 0)] = up
+                down[world.up_to_date()] = up
             x, c = x + update, c + np.sum(c_changes, axis=0) / world.n
         world.x = [x] * world.n
         # The server is at node 0 of a switch. A round that nobody joins takes a full one's time.

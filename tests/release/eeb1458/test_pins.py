@@ -161,7 +161,7 @@ def test_a_users_rules_keep_their_ids():
 @pytest.mark.parametrize("program", programs.ALL, ids=lambda program: program.__name__)
 def test_a_released_program_gives_its_numbers(program, tmp_path):
     corrected = {
-        programs.rules_with_a_server_events_and_slots: [0, 1, 3, 4],
+        programs.rules_with_a_server_events_and_slots: [3, 4, 6, 7],
         programs.a_race_under_a_budget_with_a_metric_of_ones_own: [2, 3],
         programs.tuning_and_repeating_the_winner: [3, 4],
     }
