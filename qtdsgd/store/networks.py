@@ -72,10 +72,9 @@ def conditions_of(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache
     """Rebuilds a run's conditions under these settings. What its file lacks is guessed."""
     about, values = run.about("conditions"), {**settings, **run.derived}
     config = Config(**{name: values[name] for name in values.keys() & RUN_SETTINGS})
-    # Runs of eeb1458 that lack a graph and its costs are outdated, and averaged all the time.
-    is_shared = (
-        not values.keys() & {"topology", "weights"} and run.settings["algorithm"] != "local_only"
-    )
+    # Of an earlier release's rule, the settings show just whether its nodes worked as one.
+    is_shared = "batching" in run.settings and "barrier" not in run.settings
+    is_shared = is_shared and "latency" in run.settings
     rule = Messaging(**about["rule"]) if about else Messaging("none", agrees=is_shared)
     source = [run.digests.get(name) for name in (*affecting("network files"), "link_figures")]
     files = cache.get(
