@@ -13,6 +13,8 @@ from qtdsgd.clock.costs import CostModel
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.common.build_cache import BuildCache
+from qtdsgd.common.errors import MethodRefusedError
+from qtdsgd.common.limits import MAX_ALL_TO_ALL
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.network import graphs, weights
 from qtdsgd.network.link_figures import LinkFigures
@@ -132,8 +134,16 @@ def _build_links(
             sampled = max(1, math.floor((config.participation or 1) * nodes + 0.5))
             site = hardware.site if links.fail else 0
             links = dataclasses.replace(links, participants=sampled, site=site)
-        is_shared = method.links != "none"
-        return dataclasses.replace(links, is_shared=is_shared, hardware=hardware.graph)
+        graph = hardware.graph
+        if graph is None and method.links == "all" and config.link_failure:
+            if nodes > MAX_ALL_TO_ALL:
+                raise MethodRefusedError(
+                    f"with --link_failure follows each pair's link, for {MAX_ALL_TO_ALL:,} nodes "
+                    "at most. Use --node_dropout."
+                )
+            # On a switch too, it is the connection between two nodes that fails.
+            graph = Network.unweighed(nodes, np.column_stack(np.triu_indices(nodes, 1)))
+        return dataclasses.replace(links, is_shared=method.links != "none", hardware=graph)
 
     rule = "equal_shares" if method.splits_equally else config.weights
 

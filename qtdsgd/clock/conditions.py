@@ -15,7 +15,7 @@ from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
 from qtdsgd.clock.speeds import Speeds, deadline_batches
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.settings.config import Config, timing_alone
+from qtdsgd.settings.config import Config, affecting
 
 # In place of a batch's size, for a node that misses the round.
 ABSENT = -1
@@ -137,10 +137,14 @@ class Conditions:
     @functools.cached_property
     def timing(self) -> dict[str, Any]:
         """The settings that its ledger holds for, among those that its training is shared over."""
-        names = timing_alone(vars(self.config)) if self.retimable else ()
+        names = affecting("only the time") if self.retimable else ()
         apart = ("comm_time", "bandwidth", "latency", "charge", "collective") * self.is_linear
-        values = {name: getattr(self.config, name) for name in names if name not in apart}
-        return {name: value for name, value in values.items() if value is not None}
+        values = {name: getattr(self.config, name) for name in names}
+        # On a switch, the config holds the default T_c, which no link has.
+        values |= {"comm_time": self.costs.comm_time} if names else {}
+        return {
+            name: each for name, each in values.items() if each is not None and name not in apart
+        }
 
     @property
     def averaging(self) -> tuple[float, float]:

@@ -63,9 +63,10 @@ class LinkCosts(NamedTuple):
 
     def with_failures(self, live: np.ndarray) -> "LinkCosts":
         """Counts each link that carries nothing as the fastest one, since it holds nobody up."""
-        own = (np.where(live, a, a.min(initial=np.inf)) for a in (self.latency, self.per_bit))
+        fastest = np.maximum(self.per_bit, self.downlink_per_bit).min(initial=np.inf)
+        latency = np.where(live, self.latency, self.latency.min(initial=np.inf))
         shared = (np.where(live, each, 0) for each in self.on_interfaces)
-        return LinkCosts(self.arcs, *own, *shared)
+        return LinkCosts(self.arcs, latency, np.where(live, self.per_bit, fastest), *shared)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

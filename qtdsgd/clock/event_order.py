@@ -59,7 +59,9 @@ class EventSchedule:
         self._is_blocking = config.async_timing == "blocking"
         self._crossings = functools.lru_cache(max(1, len(costs.figures)))(self._new_crossings)
         self._in_flight = self._new_in_flight(links)
-        self._queues, self._rng = Queues(config.nodes), stream(config.seed, Purpose.PARTNERS)
+        # The time of a message to all neighbours holds its degree's cost already.
+        self._queues = Queues(config.nodes, costs.degree_cost if cycle.pairwise else 0.0)
+        self._rng = stream(config.seed, Purpose.PARTNERS)
         # Whether a node waits for links or interfaces that others use too.
         self._shares = cycle.pairwise or (self._is_blocking and bool(config.node_bandwidth))
         self._last_sending: tuple[LinkState, _NodeDelays] | None = None

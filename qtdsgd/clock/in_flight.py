@@ -31,13 +31,18 @@ def crossings(links: LinkCosts, delay: Delay, bits: int) -> dict[tuple[int, int]
 class Queues:
     """When each link and interface is next free. Each serves its messages in their order."""
 
-    def __init__(self, nodes: int) -> None:
+    def __init__(self, nodes: int, degree_cost: float = 0.0) -> None:
+        """After a message begins, its sender's next waits for `degree_cost` of its time."""
+        self._degree_cost, self._next_start = degree_cost, [0.0] * nodes
         self._links: dict[tuple[int, int], float] = {}
         self._uplinks, self._downlinks = [0.0] * nodes, [0.0] * nodes
 
     def send(self, now: float, sender: int, receiver: int, crossing: Crossing) -> float:
         """Queues a message, and gives the time when its last bit has been sent."""
         arc = sender, receiver
+        if self._degree_cost:
+            now = max(now, self._next_start[sender])
+            self._next_start[sender] = now + self._degree_cost * crossing.link
         done = self._links[arc] = max(now, self._links.get(arc, 0.0)) + crossing.link
         if crossing.uplink:
             self._uplinks[sender] = max(now, self._uplinks[sender]) + crossing.uplink

@@ -11,6 +11,8 @@ from qtdsgd.common.streams import Purpose, stream, streams
 from qtdsgd.network import graphs
 from qtdsgd.network.weights import Network
 
+_ROUNDS_AT_ONCE = 64
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinkState:
@@ -20,6 +22,8 @@ class LinkState:
     up: np.ndarray | None = None
     # The links that failures have left to an all-reduce or a server. None where all are left.
     usable: Network | None = None
+    # Of the nodes that work as one, those that missed the last round in which any did.
+    returning: np.ndarray | None = None
 
     @functools.cached_property
     def live(self) -> Network:
@@ -57,14 +61,16 @@ class LinkSchedule:
     outage: float | None = None
     # Rounds by nodes, which repeat.
     availability: np.ndarray | None = None
-    # Whether the nodes work as one, by all-reduce or with a server, and over which links. On a
-    # switch there are none, and a node's own connection may fail.
+    # Whether the nodes work as one, by all-reduce or with a server, and over which links. Without
+    # any, each node has its own to the server, or none fails.
     is_shared: bool = False
     hardware: Network | None = None
     # How many nodes a server takes each round, and the node that hosts it.
     participants: int | None = None
     site: int | None = None
     _last_down: dict[int, Any] = dataclasses.field(default_factory=dict, init=False)
+    # For some rounds, which nodes hold the common state as they begin.
+    _up_to_date: dict[int, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def nodes_drop(self) -> bool:
@@ -101,6 +107,11 @@ class LinkSchedule:
         """The links of these rounds. Links that never vary are listed once."""
         if self.changing:
             return [self._of_graph(self.changing(at), [at])[0] for at in range(start, stop)]
+        if self.is_shared and self.fail and start and start not in self._up_to_date:
+            # Who can take part depends on who did before.
+            known = max((at for at in self._up_to_date if at < start), default=0)
+            for at in range(known, start, _ROUNDS_AT_ONCE):
+                self.between(at, min(at + _ROUNDS_AT_ONCE, start))
         return self._of_graph(self.network, range(start, stop))
 
     def _of_graph(self, planned: Network, rounds: Sequence[int]) -> list[LinkState]:
@@ -113,7 +124,12 @@ class LinkSchedule:
         if self.availability is not None:
             present &= self.availability[np.mod(rounds, len(self.availability))]
         if self.is_shared:
-            return [self._working_together(*each) for each in zip(rounds, present, up, strict=True)]
+            found, current = [], self._up_to_date.get(rounds[0], self._intact.present)
+            for each in zip(rounds, present, up, strict=True):
+                found.append(self._working_together(*each, current))
+                current = found[-1].present if found[-1].present.any() else current
+            self._up_to_date[rounds[-1] + 1] = current
+            return found
         if self.nodes_drop:
             up &= present[:, planned.edges[:, 0]] & present[:, planned.edges[:, 1]]
         return [LinkState(planned, *each) for each in zip(present, up, strict=True)]
@@ -122,19 +138,26 @@ class LinkSchedule:
     def _intact(self) -> LinkState:
         return LinkState(self.network, np.ones(self.network.nodes, bool))
 
-    def _working_together(self, index: int, present: np.ndarray, up: np.ndarray) -> LinkState:
-        """Keeps the nodes that can reach the server, or else the largest connected group."""
+    def _working_together(
+        self, index: int, present: np.ndarray, up: np.ndarray, up_to_date: np.ndarray
+    ) -> LinkState:
+        """Keeps the nodes that can reach the server, or else the largest group that can go on.
+
+        A group can if one of its nodes is up to date.
+        """
         graph, site, usable = self.hardware, self.site, None
-        if graph is None:
-            present = present & up
-            present &= True if site is None else present[site]
-        elif not (up := up & present[graph.edges].all(axis=1)).all():
+        parts = np.zeros(len(present), int)
+        if graph is None and site is not None:
+            present = present & (up | (np.arange(len(up)) == site))
+        elif graph and not (up := up & present[graph.edges].all(axis=1)).all():
             parts = graphs.components(graph.nodes, graph.edges[up], graph.directed)[1]
-            part = np.bincount(parts, present).argmax() if site is None else parts[site]
-            present = present & (parts == part)
+        has_state = up_to_date if site is None else np.arange(len(present)) == site
+        sizes = np.bincount(parts, present) * (np.bincount(parts, present & has_state) > 0)
+        present = present & (parts == sizes.argmax()) & sizes.any()
+        if graph and not up.all():
             usable = graph.keeping(up & present[graph.edges].all(axis=1))
         present = self._sampled(index, present) if self.participants else present
-        return LinkState(self.network, present, usable=usable)
+        return LinkState(self.network, present, usable=usable, returning=present & ~up_to_date)
 
     def _down(self, rounds: Sequence[int], nodes: int, links: int) -> list[np.ndarray]:
         """Which nodes are down in each round, and which links."""

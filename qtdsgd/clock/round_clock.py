@@ -23,8 +23,6 @@ class RoundDraws(NamedTuple):
     speeds: np.ndarray
     sizes: np.ndarray
     links: list[LinkState]
-    # The nodes that take part, and must first catch up with a round that they have missed.
-    returning: np.ndarray | None = None
 
 
 class RoundClock:
@@ -48,20 +46,7 @@ class RoundClock:
             # To its block's end, which frequent records would otherwise draw again and again.
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
-        links = run.links.between(start, stop)
-        must_catch_up = run.rule.catch_up and run.links.nodes_drop
-        returning = self._returning(start, links) if must_catch_up else None
-        return self._with_sizes(start, speeds, links)._replace(returning=returning)
-
-    def _returning(self, start: int, links: list[LinkState]) -> np.ndarray:
-        """Marks those that missed the last round which any node took part in."""
-        earlier = (self.conditions.links.in_round(at).present for at in reversed(range(start)))
-        up_to_date = next(filter(np.any, earlier), np.ones(self.config.nodes, bool))
-        found = []
-        for each in links:
-            found.append(each.present & ~up_to_date)
-            up_to_date = each.present if each.present.any() else up_to_date
-        return np.array(found)
+        return self._with_sizes(start, speeds, run.links.between(start, stop))
 
     def _with_sizes(self, start: int, speeds: np.ndarray, links: list[LinkState]) -> RoundDraws:
         present = [each.present for each in links]
@@ -150,18 +135,13 @@ class RoundClock:
             each if each.present.any() else LinkState(each.planned, np.ones_like(each.present))
             for each in draws.links
         ]
-        return self._with_sizes(draws.start, draws.speeds, links)._replace(
-            returning=draws.returning
-        )
+        return self._with_sizes(draws.start, draws.speeds, links)
 
     def _link_by_link(
         self, draws: RoundDraws, spent: Spent, charge: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gives each round's `own` and `until`, and its phases' bits. Equal ones are timed once."""
-        returning = (
-            np.zeros(draws.sizes.shape, bool) if draws.returning is None else draws.returning
-        )
-        table = np.column_stack([*spent._replace(clipped=returning)])
+        table = np.column_stack([each for each in spent if each is not spent.clipped])
         is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
         firsts, found = np.flatnonzero(is_new), []
         for at, rounds in zip(
@@ -171,9 +151,7 @@ class RoundClock:
             known = (last for last in self._last.values() if last[0] is links and last[1] == key)
             if (last := next(known, None)) is None:
                 own = Spent(*(each[at] for each in spent))
-                timed = traffic.link_by_link(
-                    self.conditions, draws.start + at, links, returning[at], own
-                )
+                timed = traffic.link_by_link(self.conditions, draws.start + at, links, own)
                 last = self._last[charge] = links, key, timed
             phases = last[2].phases
             found.append((last[2].own, last[2].until, sum(phase.bits for phase in phases)))

@@ -88,10 +88,8 @@ class Sending(NamedTuple):
     phases: list[Phase]
 
 
-def link_by_link(
-    run: Conditions, round: int, links: LinkState, returning: np.ndarray, spent: Spent
-) -> Sending:
-    """Times one round. `spent` is that round's alone, and `returning` nodes missed the last."""
+def link_by_link(run: Conditions, round: int, links: LinkState, spent: Spent) -> Sending:
+    """Times one round. `spent` is that round's alone."""
     costs, nodes = run.costs, run.config.nodes
     own, until, gossip = np.zeros(nodes), np.zeros(nodes), []
     if run.reach == "graph" and len(arcs := links.planned.arcs):
@@ -105,21 +103,19 @@ def link_by_link(
         until += coding * np.bincount(arcs[live, 1], minlength=nodes)
         gossip.append(Phase(seconds.max(), arcs[seconds.argmax()]))
     exchange = _through_a_server if run.reach == "server" else _all_reduces
-    for_all = exchange(run, links, returning, spent)
+    for_all = exchange(run, links, spent)
     shared = total_seconds(for_all)
     with_shared = np.where(links.present, own + shared, own)
     return Sending(with_shared, np.maximum(own, until) + shared, gossip + for_all)
 
 
-def _through_a_server(
-    run: Conditions, links: LinkState, returning: np.ndarray, spent: Spent
-) -> list[Phase]:
+def _through_a_server(run: Conditions, links: LinkState, spent: Spent) -> list[Phase]:
     costs, site, present = run.costs, run.hardware.site, links.present
     hardware = run.hardware.left_with(links.usable)
     down = np.full(len(present), costs.exact_bits * spent.reduced + spent.mean_bits)
-    if spent.encoded_means:
+    if spent.encoded_means and links.returning is not None:
         # A compressed change is of no use to a node that lacks the last one.
-        down[returning] = costs.exact_bits * (run.rule.catch_up + run.rule.statistics)
+        down[links.returning] = costs.exact_bits * (run.rule.catch_up + run.rule.statistics)
     # A node compresses, and the server decodes every upload. Then the same for the download.
     numbers = (1 + present.sum()) * spent.encoded + 2 * spent.encoded_means
     return [
@@ -129,15 +125,13 @@ def _through_a_server(
     ]
 
 
-def _all_reduces(
-    run: Conditions, links: LinkState, returning: np.ndarray, spent: Spent
-) -> list[Phase]:
+def _all_reduces(run: Conditions, links: LinkState, spent: Spent) -> list[Phase]:
     costs, present, messages = run.costs, links.present, int(spent.messages)
     hardware, count, found = run.hardware.left_with(links.usable), present.sum(), []
     if count < 2:
         return []
-    if returning.any():
-        source = int(np.argmax(present + 1.0 * (present & ~returning)))
+    if run.rule.catch_up and (returning := links.returning) is not None and returning.any():
+        source = int(np.argmax(present & ~returning))
         bits = costs.exact_bits * run.rule.catch_up
         found.append(hardware.with_one(source, bits, returning, 1, outward=True))
     if run.reach == "all" and messages and run.rounds_twice:

@@ -45,6 +45,12 @@ def retimed(runs: Sequence[StoredRun], timing: Mapping[str, Any]) -> list[Stored
             )
         else:
             found[timed.run_id] = timed
+            is_same = np.array_equal(timed.arrays["sim_time"], run.arrays["sim_time"])
+            if is_same and timed is not run and "link_figures" in run.digests:
+                warn(
+                    f"The new timing changes no round of {run.settings['algorithm']}. A link "
+                    "with its own bandwidth or latency keeps that."
+                )
     if not found:
         raise QtdsgdError("None of these runs can be re-timed. Run them with the new timing.")
     return list(found.values())

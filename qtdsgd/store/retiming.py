@@ -94,7 +94,10 @@ def retimed(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache) -> S
     changed = _changed(run, settings)
     if changed and settings.keys() & {*BUDGETS} - {"epochs"}:
         return "their budget would pay for another number of rounds"
-    if shaping := changed - ({*timing_alone(run.settings)} & {*timing_alone(settings)}):
+    harmless = {*timing_alone(run.settings)} & {*timing_alone(settings)}
+    if not run.about("conditions").get("rule", {}).get("in_shares"):
+        harmless.add("collective")
+    if shaping := changed - harmless:
         return f"--{min(shaping)} changes what they compute"
     return same_rounds_under(run, settings, cache)
 

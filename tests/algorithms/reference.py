@@ -335,7 +335,6 @@ def _all_reduce(world, share, numbers_to_catch_up):
     if not count:  # It lasts as long as a round of all nodes.
         world.time += world.computing(~present) + world.config.comm_time * 2 * (1 - 1 / world.n)
         return []
-    returning -= returning == count
     catching_up = 16 * numbers_to_catch_up * returning if count > 1 else 0
     each = 2 * (count - 1) * share / count
     world.bits += round(count * each) + catching_up

@@ -60,6 +60,11 @@ SWITCH = {"node_bandwidth": 16 * 39 / 3}
 BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
 
 
+def failing(algorithm):
+    """An all-reduce routes round failed links, and the reference doesn't."""
+    return {"node_dropout": 0.4} if algorithm in ("all_reduce", "diloco") else FAILING
+
+
 def models(chunk):
     return reference.flatten(chunk.node_models(0))
 
@@ -117,7 +122,9 @@ def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
 def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
     """Six nodes don't divide over four devices."""
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
-    assert_agrees(algorithm, {"node_devices": 4}, batching="deadline", **FAILING, **local)
+    assert_agrees(
+        algorithm, {"node_devices": 4}, batching="deadline", **failing(algorithm), **local
+    )
 
 
 @pytest.mark.parametrize(
@@ -220,14 +227,14 @@ def scatter_the_models(chunk):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [name for name in TABLE if TABLE[name].keeps_the_mean])
 def test_the_mean_is_preserved_while_links_fail(algorithm):
-    failing = FAILING if TABLE[algorithm].gossips else {}
+    faults = FAILING if TABLE[algorithm].gossips else {}
     if algorithm in (
         "exact_diffusion",
         "extra",
         "led",
     ):  # Their corrections cancel only over all nodes.
-        failing = failing | {"node_dropout": 0}
-    chunk = chunk_of(algorithm=algorithm, alpha=0, steps=100, **failing)
+        faults = faults | {"node_dropout": 0}
+    chunk = chunk_of(algorithm=algorithm, alpha=0, steps=100, **faults)
     before = scatter_the_models(chunk)
     chunk.advance(100)
     np.testing.assert_allclose(models(chunk).mean(0), before.mean(0), atol=1e-5)

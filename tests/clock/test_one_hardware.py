@@ -276,6 +276,36 @@ def test_a_collective_goes_on_among_the_largest_group_and_a_returning_node_catch
     assert costs["bits_sent"] == (4 + 3 + 2 * 10) * BITS and ledger.totals["gradients"] == 5 * 15
 
 
+def test_nodes_that_lack_the_common_state_wait_for_one_that_has_it():
+    trace = np.array([[1, 1, 0, 0, 0], [0, 0, 1, 1, 1], [0, 1, 1, 1, 1]])
+    task = {"node_bandwidth": BITS, "nodes": 5, "algorithm": "all_reduce", "availability": trace}
+    costs, ledger = books(**task)
+    assert costs["bits_sent"] == (2 + 0 + 3 + 6) * BITS and ledger.totals["gradients"] == 5 * 6
+    # The answer for a round doesn't depend on which were asked for before.
+    in_order, alone = (run_of(**task, node_dropout=0.5).conditions.links for _ in range(2))
+    every = in_order.between(0, 200)
+    for at in (150, 7, 199):
+        np.testing.assert_array_equal(alone.in_round(at).present, every[at].present)
+
+
+def test_on_a_switch_it_is_a_pairs_connection_that_fails():
+    task = {**SWITCH, "link_failure": 0.3}
+    gossip = run_of(**task, topology="complete").conditions.links.between(0, 50)
+    reducing = run_of(**task, algorithm="all_reduce").conditions.links.between(0, 50)
+    for own, shared in zip(gossip, reducing, strict=True):
+        if shared.present.all() and shared.usable:
+            np.testing.assert_array_equal(shared.usable.edges, own.live.edges)
+    assert np.mean([each.present for each in reducing]) > 0.98
+    served = run_of(**task, algorithm="fedavg").conditions.links.between(0, 2000)
+    assert np.mean([each.present for each in served], 0) == pytest.approx([1] + [0.7] * 5, abs=0.04)
+    assert a_round(**SWITCH, topology="ring", link_failure=1) == (0.1 + 1, 0)
+
+
+def test_a_hub_that_serves_its_neighbours_in_turn_swaps_in_turn():
+    task = {"topology": "star", "nodes": 6, "algorithm": "ad_psgd", "comm_time": 1}
+    assert rounds_of(20, **task, degree_cost=1)[-1].end == pytest.approx(0.1 + 20 * 6, abs=1)
+
+
 def test_a_steps_fixed_cost_adds_to_a_batch_and_comes_out_of_a_deadline():
     task = {"topology": "ring", "nodes": 4, "comm_time": 0, "step_time": 0.06}
     assert a_round(**task, local_steps=3) == (3 * 0.16, 8)

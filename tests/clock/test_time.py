@@ -161,6 +161,10 @@ def test_a_target_on_the_mean_model_pays_for_the_all_reduce_that_forms_it(tmp_pa
 def test_a_switch_is_another_scenario_than_links_behind_the_same_interfaces():
     table = tiny(node_bandwidth=500, configs=[{}, {"comm_time": 9}]).table()
     assert sorted(table["network"].fillna("")) == ["", "switch"] and (table["seeds"] == 1).all()
+    # Both have the config's default T_c, and only the second has links that take it.
+    task = {"topology": "ring", "edge_probability": None, "algorithm": "dsgd", "epsilon": None}
+    both = tiny(**task, spread=0, node_bandwidth=16 * PARAMETERS, configs=[{}, {"comm_time": 3}])
+    assert sorted(final(both)) == pytest.approx([6 * 2.08, 6 * 3.08])
 
 
 def test_the_report_names_its_hardware_and_the_winner_on_some_other(tmp_path):

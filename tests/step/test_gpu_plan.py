@@ -13,7 +13,13 @@ from qtdsgd.algorithms import REGISTRY
 from qtdsgd.execution.devices import this_machine
 from qtdsgd.settings.options import Options
 from qtdsgd.step.paths.gpu import nodes, selection
-from tests.algorithms.test_contract import BACKGROUND, FAILING, WITH_LOCAL_STEPS, assert_agrees
+from tests.algorithms.test_contract import (
+    BACKGROUND,
+    FAILING,
+    WITH_LOCAL_STEPS,
+    assert_agrees,
+    failing,
+)
 from tests.helpers import blobs, chunk_of, finish, grid_of, start, tiny
 from tests.tracing import rules
 
@@ -54,7 +60,7 @@ EVERYDAY = ("quantimed", "async_dsgd", "ad_psgd")
 )
 def test_every_method_agrees_with_a_loop_over_nodes(algorithm):
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
-    assert_agrees(algorithm, GPU, batching="deadline", **FAILING, **local)
+    assert_agrees(algorithm, GPU, batching="deadline", **failing(algorithm), **local)
 
 
 @pytest.mark.parametrize(
