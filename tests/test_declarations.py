@@ -107,9 +107,6 @@ CHANGES = dict(
 )
 
 
-NEED_A_DEEP_MODEL = {"model", "norm", "layers", "width", "heads", "context", "send_statistics"}
-
-
 def another_value(name):
     setting, usual = SETTINGS[name], BASE.get(name, DEFAULTS[name])
     if setting.choices:
@@ -170,13 +167,8 @@ def builder():
 
 
 @pytest.mark.filterwarnings("ignore::qtdsgd.QtdsgdWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in NEED_A_DEEP_MODEL))
-        for name in SETTINGS
-    ],
-)
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.slow
 def test_a_run_that_changes_one_setting_takes_nothing_stale_from_the_run_before(
     name, files, builder
 ):

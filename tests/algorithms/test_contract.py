@@ -112,13 +112,8 @@ def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
     assert_agrees(algorithm)
 
 
-@pytest.mark.parametrize(
-    "algorithm",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name not in ONE_OF_EACH_KIND))
-        for name in TABLE
-    ],
-)
+@pytest.mark.parametrize("algorithm", TABLE)
+@pytest.mark.slow
 def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
     """Six nodes don't divide over four devices."""
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}

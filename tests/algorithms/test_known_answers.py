@@ -97,6 +97,7 @@ def test_on_sorted_labels_they_reach_another_solvers_optimum_and_dsgd_stops_shor
     ],
 )
 @pytest.mark.filterwarnings("ignore:No run here uses --topology")
+@pytest.mark.slow
 def test_fifty_rounds_on_diabetes_give_the_known_figures(
     algorithm, local_steps, loss, consensus_error
 ):

@@ -55,6 +55,7 @@ def test_push_sum_keeps_the_tiny_weight_of_a_node_that_hears_nobody():
     np.testing.assert_allclose(models(chunk)[0], before[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_relay_sgds_limit_is_the_optimum_however_skewed_the_data_is():
     """Node i fits a constant c_i. Delays give some nodes more say only while the models move."""
 
@@ -132,6 +133,7 @@ class Shares(qtdsgd.Algorithm):
         return kept + heard.map(lambda a: a.sum(axis=1)) - round.alpha * round.gradient(x)
 
 
+@pytest.mark.slow
 def test_messages_on_each_link_go_through_the_compressor_and_cost_what_a_send_does():
     task = {"compressor": "scaled", "bits": 16, "epsilon": 1.0, "bits_budget": 1e5, "steps": None}
     found = tiny(algorithm=[Shares, "q_dsgd"], link_failure=0.3, **task).dataset

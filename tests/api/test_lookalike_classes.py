@@ -88,6 +88,7 @@ def test_compressors_inside_a_field_are_each_charged_their_own_bits():
     ],
     ids=["dataclasses", "named tuples", "uncompared fields"],
 )
+@pytest.mark.slow
 def test_objects_inside_a_field_run_in_a_grid_as_they_do_alone(paces):
     rules = [*map(Scheduled, paces)]
     together, alone = (

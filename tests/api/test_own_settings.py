@@ -20,6 +20,7 @@ def plan(**settings):
     return qtdsgd.plan(**TINY | settings)
 
 
+@pytest.mark.slow
 def test_a_list_is_one_method_at_several_settings_with_the_best_picked(tmp_path):
     swept = Repeated(steps=1, pace=[0.0, 0.6, 1.0])
     assert set(plan(algorithm=swept)["compilation"]) == {1}

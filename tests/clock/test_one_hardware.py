@@ -72,6 +72,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.slow
 def test_flags_and_a_file_give_one_network_one_time(method):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -88,6 +89,7 @@ def test_flags_and_a_file_give_one_network_one_time(method):
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize("limit", ["bandwidth", "uplink", "node_bandwidth"])
+@pytest.mark.slow
 def test_a_run_never_sends_more_than_a_stars_hub_can_carry(method, limit):
     """Every bit leaves or reaches the hub, and half of them each way."""
     settings = {"bandwidth": 1e9} | {limit: BITS} | method | {"spread": 0.8, "steps": 200}
@@ -144,6 +146,7 @@ def test_uploads_take_the_time_that_a_maximum_flow_allows(seed):
 
 
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.slow
 def test_a_slower_link_never_makes_a_round_shorter(seed):
     rng = np.random.default_rng(seed)
     graph = random_graph(rng)

@@ -90,6 +90,7 @@ def assert_same_clocks(found, expected):
 
 
 @pytest.mark.parametrize("timing", NEW_TIMINGS, ids=str)
+@pytest.mark.slow
 def test_a_folder_is_retimed_on_other_hardware_without_training(timing, tmp_path, scans):
     fresh = tiny(**RETIMED, **timing).dataset
     tiny(**RETIMED, out=tmp_path)
@@ -99,6 +100,7 @@ def test_a_folder_is_retimed_on_other_hardware_without_training(timing, tmp_path
         assert_same_clocks(found, fresh)
 
 
+@pytest.mark.slow
 def test_a_users_network_and_speeds_are_retimed_from_the_folder_alone(tmp_path):
     graph, rng = nx.wheel_graph(6), np.random.default_rng(0)
     nx.set_edge_attributes(
@@ -120,6 +122,7 @@ def test_a_users_network_and_speeds_are_retimed_from_the_folder_alone(tmp_path):
         ({**RETIMED, "algorithm": "fedavg", "link_failure": 0.3}, {"latency": 1}, "their routes"),
     ],
 )
+@pytest.mark.slow
 def test_a_timing_that_would_change_the_training_is_refused(settings, timing, reason, tmp_path):
     tiny(**settings, out=tmp_path)
     with pytest.warns(qtdsgd.QtdsgdWarning, match=reason), pytest.raises(qtdsgd.QtdsgdError):
@@ -167,6 +170,7 @@ def test_a_switch_is_another_scenario_than_links_behind_the_same_interfaces():
     assert sorted(final(both)) == pytest.approx([6 * 2.08, 6 * 3.08])
 
 
+@pytest.mark.slow
 def test_the_report_names_its_hardware_and_the_winner_on_some_other(tmp_path):
     task = {"algorithm": ["dsgd", "fedavg", "async_dsgd"], "topology": "star", "epsilon": None}
     task |= {"target": "train_loss:0.9", "steps": 20}

@@ -76,6 +76,7 @@ def test_a_run_does_not_depend_on_its_grid_or_devices(options):
         {"algorithm": "async_dsgd", "comm_time": [0.01, 3], "node_dropout": 0.2},
     ],
 )
+@pytest.mark.slow
 def test_runs_share_their_draws_only_where_they_draw_alike(monkeypatch, settings):
     settings = settings | {"alpha": [0.1, 0.2], "seed": [0, 1], "vectorize": True}
     grid = grid_of(**{name: each for name, each in settings.items() if name != "vectorize"})
@@ -109,6 +110,7 @@ def test_a_diverged_run_is_marked_and_harms_no_other():
     assert "diverged 4/4" in repr(results)
 
 
+@pytest.mark.slow
 def test_one_node_is_plain_sgd_under_every_paper_method():
     methods = ["quantimed", "dsgd", "async_dsgd"]
     runs = tiny(algorithm=methods, nodes=1, batching="fixed", epsilon=1).dataset
@@ -177,6 +179,7 @@ def test_gossip_is_sparse_where_that_is_faster(nodes, topology, vectorize, spars
     assert [bool(group.loop.plan.sparse) for group in grid.groups(grid.trainings)] == sparse
 
 
+@pytest.mark.slow
 def test_a_sparse_graph_runs_as_its_dense_matrix_does(monkeypatch):
     task = {"dataset": blobs(400), "nodes": 100, "samples_per_node": 4, "algorithm": "dsgd"}
     task |= {"topology": "star", "link_failure": 0.2}

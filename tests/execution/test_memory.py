@@ -92,6 +92,7 @@ def test_a_grid_goes_on_from_its_checkpoints_when_memory_runs_out(scans):
     assert_as_with_room(results, **GRID)
 
 
+@pytest.mark.slow
 def test_a_lone_run_is_split_when_memory_runs_out_until_it_cannot_be(scans):
     scans.fails = lambda chunk: chunk.loop.plan.split.devices == 1
     with pytest.warns(qtdsgd.QtdsgdWarning, match="ran out"):

@@ -134,6 +134,7 @@ def test_a_damaged_run_is_set_aside_and_made_again(tmp_path, damage):
     assert (tmp_path / "damaged" / file.name).exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing_finished(tmp_path, monkeypatch):
     tiny(out=tmp_path)
     before = {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}

@@ -187,7 +187,9 @@ def test_outages_last_as_long_as_asked_and_any_round_can_be_drawn_by_itself():
 
 def test_a_server_samples_evenly_among_the_nodes_that_are_up():
     up = np.array([[1, 1, 1, 1, 0], [0, 0, 1, 0, 0]], bool)
-    links = LinkSchedule(network_of("ring", 5), 0, availability=up, is_shared=True, participants=2)
+    links = LinkSchedule(
+        network_of("ring", 5), 0, availability=up, is_shared=True, participants=2, site=2
+    )
     present = np.array([links.in_round(index).present for index in range(1000)])
     assert (present[1::2] == up[1]).all() and {*present[::2].sum(axis=1)} == {2}
     assert present[::2].mean(axis=0) == pytest.approx([0.5] * 4 + [0], abs=0.06)

@@ -132,6 +132,7 @@ def test_an_extended_run_is_the_long_one(tmp_path, scans, settings, short, long)
 
 
 @pytest.mark.parametrize("settings", [{"schedule": "linear"}, {"warmup": 0.5}])
+@pytest.mark.slow
 def test_a_run_whose_path_depends_on_its_length_starts_over(tmp_path, scans, settings):
     tiny(out=tmp_path, steps=4, **settings)
     scans.clear()

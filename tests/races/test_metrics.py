@@ -30,6 +30,7 @@ def test_the_nodes_metrics_are_the_mean_of_each_models_own(node_devices):
     assert "own models disagree with their mean in local_only" in repr(results)
 
 
+@pytest.mark.slow
 def test_a_sample_for_the_nodes_is_stated_and_doesnt_depend_on_devices():
     sampled = [tiny(**APART, node_samples=12, node_metrics=True, node_devices=k) for k in (1, 4)]
     one, split = (each.metrics() for each in sampled)

@@ -122,6 +122,7 @@ def raced(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_trials_stop_early_and_their_times_are_those_of_plain_runs(raced):
     results = tuned(alpha=[0.3, 0.001, 0.1, 1e6], seed=0)
     statuses = results.trials.set_index("alpha")["status"].to_dict()
@@ -142,6 +143,7 @@ def test_trials_stop_early_and_their_times_are_those_of_plain_runs(raced):
     assert all(outcome.rounds <= max(times) / 3 + 1 for outcome, _, _ in raced)
 
 
+@pytest.mark.slow
 def test_a_stopped_search_goes_on_to_the_same_winner(tmp_path, monkeypatch, raced):
     expected = tuned(trials=12)
     every_run = len(raced)

@@ -257,6 +257,7 @@ def test_a_coin_from_the_rounds_key_decides_for_all_nodes():
         ({"async_timing": "background", "comm_time": 2}, 4),
     ],
 )
+@pytest.mark.slow
 def test_an_asynchronous_rule_with_state_and_compression_follows_an_event_simulator(
     settings, devices
 ):

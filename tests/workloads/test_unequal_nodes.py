@@ -52,6 +52,7 @@ def test_exact_methods_reach_the_optimum_that_weighting_names(settings):
 
 
 @pytest.mark.parametrize("node_devices", [1, 4])
+@pytest.mark.slow
 def test_asynchronous_nodes_weigh_their_own_samples_too(node_devices):
     """With b = 1, all take equally many steps. A node's points coincide, so there is no noise."""
     points = [np.full((size, 1), float(at)) for at, size in enumerate(SIZES)]
@@ -178,6 +179,7 @@ def test_each_part_follows_its_own_seed_and_otherwise_the_runs():
 @pytest.mark.parametrize(
     ("weighting", "node_devices", "loss"), [("nodes", 4, 1.5), ("nodes", 1, 1.5), ("samples", 1, 1)]
 )
+@pytest.mark.slow
 def test_a_record_on_a_sample_weighs_the_nodes_as_the_objective_does(weighting, node_devices, loss):
     """At the start, a sample's loss is its node's number."""
     sizes = [20, 2000, 5, 3] if weighting == "nodes" else [100, 300, 100]

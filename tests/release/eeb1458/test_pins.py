@@ -52,6 +52,7 @@ def test_a_run_keeps_its_id_and_its_numbers(name):
     ("name", "hardware"),
     [("diloco", {"topology": "ring", "collective": "ring"}), ("fedavg", {"topology": "star"})],
 )
+@pytest.mark.slow
 def test_the_changelogs_flags_give_the_time_of_the_earlier_hardware(name, hardware):
     (pinned,) = PINS["runs"][name].values()
     found = qtdsgd.run(**SMALL | cases.RUNS[name] | hardware).metrics()
@@ -96,6 +97,7 @@ def test_finished_runs_are_reused_with_their_models_and_their_target(folders, sc
     assert set(qtdsgd.load_results(folders / "finished").table()["target_value"]) == {0.9}
 
 
+@pytest.mark.slow
 def test_an_earlier_folder_gets_todays_times_once_its_command_has_run_again(folders):
     """Gossip is not trained again, so its cost of forming the mean is worked out on opening."""
     qtdsgd.run(**cases.FINISHED, out=folders / "finished")
@@ -105,6 +107,7 @@ def test_an_earlier_folder_gets_todays_times_once_its_command_has_run_again(fold
         np.testing.assert_allclose(opened.table()[name], fresh.table()[name], 1e-4)
 
 
+@pytest.mark.slow
 def test_stored_gossip_is_retimed_under_the_new_costs_without_training(folders, scans):
     timing = {"step_time": 0.5, "node_bandwidth": 700, "encode_speed": 500, "comm_time": 1}
     settings = cases.FINISHED | timing | {"algorithm": "quantimed"}
@@ -116,6 +119,7 @@ def test_stored_gossip_is_retimed_under_the_new_costs_without_training(folders, 
         np.testing.assert_allclose(found["sim_time"], qtdsgd.run(**settings).dataset["sim_time"])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_without_counts_starts_over_for_a_new_cost(folders):
     settings = SMALL | cases.RESUMED["momentum"] | {"step_time": [0, 0.5]}
     found = qtdsgd.run(**settings, out=folders / "checkpoints").dataset
