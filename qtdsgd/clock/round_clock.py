@@ -1,5 +1,6 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +31,8 @@ class RoundClock:
         self.conditions, self.config = conditions, conditions.config
         self.ledger = Ledger(self.config.steps, self.config.nodes, conditions.timing)
         self._drawn = 0, np.empty(0)
-        # The last round that was timed link by link: its links, its counts, and what came out.
-        self._last: dict[str, tuple[LinkState, bytes, traffic.Sending]] = {}
+        # The rounds that were last timed link by link, by their links and their counts.
+        self._timed: dict[tuple[LinkState, bytes], traffic.Sending] = {}
 
     def models_kept(self) -> int:
         return 1
@@ -77,6 +78,8 @@ class RoundClock:
                 sending = run.costs.on_alike_links(gossip.load, gossip.exchanges[:, None]).total
             ledger.add(**{f"{charge}_bits": bits})
             self._wait(timed, charge, computing, sending, until, own.reductions > 0)
+        if len(self._timed) > len(CHARGES):
+            self._timed.clear()
         ledger.add(
             gradients=(spent.batches[:, None] * np.maximum(draws.sizes, 0)).sum(axis=1),
             clipped=spent.clipped.sum(axis=1),
@@ -137,33 +140,25 @@ class RoundClock:
         ]
         return self._with_sizes(draws.start, draws.speeds, links)
 
-    def _link_by_link(
-        self, draws: RoundDraws, spent: Spent, charge: str
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _link_by_link(self, draws: RoundDraws, spent: Spent, charge: str) -> list[np.ndarray]:
         """Gives each round's `own` and `until`, and its phases' bits. Equal ones are timed once."""
+        run, found = self.conditions, []
         table = np.column_stack([each for each in spent if each is not spent.clipped])
         is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
-        firsts, found = np.flatnonzero(is_new), []
-        for at, rounds in zip(
-            firsts.tolist(), np.diff(firsts, append=len(table)).tolist(), strict=True
-        ):
-            links, key = draws.links[at % len(draws.links)], table[at].tobytes()
-            known = (last for last in self._last.values() if last[0] is links and last[1] == key)
-            if (last := next(known, None)) is None:
+        bounds = [*np.flatnonzero(is_new).tolist(), len(table)]
+        for at, stop in itertools.pairwise(bounds):
+            links = draws.links[at % len(draws.links)]
+            if (key := (links, table[at].tobytes())) not in self._timed:
                 own = Spent(*(each[at] for each in spent))
-                timed = traffic.link_by_link(self.conditions, draws.start + at, links, own)
-                last = self._last[charge] = links, key, timed
-            phases = last[2].phases
-            found.append((last[2].own, last[2].until, sum(phase.bits for phase in phases)))
-            if charge == self.config.charge and not self.conditions.costs.links_are_alike:
+                self._timed[key] = traffic.link_by_link(run, draws.start + at, links, own)
+            timed = self._timed[key]
+            found.append((timed.own, timed.until, round(sum(each.bits for each in timed.phases))))
+            if charge == self.config.charge and not run.costs.links_are_alike:
                 # Round by round, so that the sums don't depend on where segments end.
-                for phase in phases * rounds:
+                for phase in timed.phases * (stop - at):
                     if phase.link is not None:
                         self.ledger.add_wait_for(phase.link.tolist(), phase.seconds)
-        own_seconds, until, bits = (
-            np.array(each)[is_new.cumsum() - 1] for each in zip(*found, strict=True)
-        )
-        return own_seconds, until, np.round(bits)
+        return [np.repeat(each, np.diff(bounds), axis=0) for each in zip(*found, strict=True)]
 
     def _wait(
         self,
