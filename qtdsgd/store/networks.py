@@ -33,13 +33,12 @@ def kept(run: Conditions) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         return np.concatenate(rows) if rows else np.zeros(0)
 
     figures = (np.column_stack([a.arcs, a.bandwidth, a.latency]) for a in files.figures)
+    up = np.zeros(0) if files.availability is None else files.availability[:steps]
     arrays = {
         "given_links": numbered({at: each.edges for at, each in graphs.items()}),
         "given_figures": numbered(dict(enumerate(figures))),
         "given_uplinks": np.array([each.uplink for each in files.figures]),
-        "given_availability": np.zeros(0)
-        if files.availability is None
-        else files.availability[:steps],
+        "given_availability": up,
         "node_sizes": run.node_sizes[: len(run.node_sizes) if np.ptp(run.node_sizes) else 1],
     }
     facts = {
@@ -77,10 +76,9 @@ def conditions_of(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache
     is_shared = is_shared and "latency" in run.settings
     rule = Messaging(**about["rule"]) if about else Messaging("none", agrees=is_shared)
     source = [run.digests.get(name) for name in (*affecting("network files"), "link_figures")]
-    files = cache.get(
-        ("files", *source, config.nodes, config.steps, repr(about.get("directed"))),
-        lambda: _files(run),
-    )
+    shape = [repr(about.get(name)) for name in ("directed", "has_only_the_table", "has_network")]
+    key = "files", *source, *shape, config.nodes, config.steps, 0 if about else run.facts["links"]
+    files = cache.get(key, lambda: _files(run))
 
     prices = {name: values[name] for name in affecting("costs") if name in values}
     if not prices.keys() & {"comm_time", "bandwidth", "node_bandwidth"}:

@@ -161,6 +161,15 @@ def test_a_target_on_the_mean_model_pays_for_the_all_reduce_that_forms_it(tmp_pa
             assert row["bits_to_target"] == pytest.approx(crossing[1] + forms * 160 * PARAMETERS)
 
 
+@pytest.mark.slow
+def test_runs_with_one_table_of_costs_are_each_retimed_on_their_own_links(tmp_path):
+    table = nx.path_graph(6)
+    nx.set_edge_attributes(table, 100, "bandwidth")
+    task = {"algorithm": "fedavg", "link_costs": table, "configs": [{}, {"topology": "complete"}]}
+    tiny(**task, out=tmp_path)
+    assert_same_clocks(qtdsgd.load(tmp_path, exact_bits=32), tiny(**task, exact_bits=32).dataset)
+
+
 def test_a_switch_is_another_scenario_than_links_behind_the_same_interfaces():
     table = tiny(node_bandwidth=500, configs=[{}, {"comm_time": 9}]).table()
     assert sorted(table["network"].fillna("")) == ["", "switch"] and (table["seeds"] == 1).all()
