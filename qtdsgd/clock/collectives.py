@@ -70,8 +70,8 @@ def gathered(
 def _round_the_ring(
     hardware: Hardware, members: np.ndarray, messages: int, *passes: float
 ) -> list[Phase] | None:
-    turns = [hardware.ring_turn(bits, members, messages) for bits in passes]
-    return [turn.times(members.sum() - 1.0) for turn in turns if turn] or None
+    turns = {bits: hardware.ring_turn(bits, members, messages) for bits in {*passes}}
+    return [turn.times(members.sum() - 1.0) for bits in passes if (turn := turns[bits])] or None
 
 
 def _chosen(hardware: Hardware, ring: Way, direct: Way) -> list[Phase]:
@@ -98,7 +98,7 @@ def averaging(hardware: Hardware) -> tuple[float, float]:
 def _mean_of_models(hardware: Hardware) -> list[Phase]:
     nodes, bits = hardware.nodes, hardware.costs.exact_bits * hardware.costs.parameters
     everyone = np.ones(nodes, bool)
-    if nodes > MAX_ALL_TO_ALL and not hardware.ring_turn(0, everyone, 1):
+    if nodes > MAX_ALL_TO_ALL and not hardware.has_a_ring:
         site = hardware.site
         return [hardware.with_one(site, bits, everyone, 1, outward=way) for way in (False, True)]
     return summed(hardware, everyone, bits, 1) if nodes > 1 else []

@@ -105,6 +105,11 @@ class CostModel:
         return self.model_bits / self.bandwidth if self.bandwidth else self.comm_time or 0.0
 
     @property
+    def link_rate(self) -> float:
+        """The bits a second of a link without figures of its own."""
+        return self.bandwidth or (self.model_bits / self.comm_time if self.comm_time else math.inf)
+
+    @property
     def is_a_switch(self) -> bool:
         """Whether any pair of nodes may talk, and only their interfaces limit them."""
         return self.comm_time is None and not (self.bandwidth or self.figures)

@@ -3,6 +3,7 @@
 A row holds a number of equal rounds, the width of the fields that are by node, and the fields.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,20 +14,28 @@ from qtdsgd.clock.traffic import BY_NODE, Spent
 _LEFT_OUT = "clipped"
 
 
+def as_table(spent: Spent, width: int | None = None) -> np.ndarray:
+    """Gives a row for each round, with the first `width` nodes of the fields that are by node."""
+    fields = {name: each for name, each in spent._asdict().items() if name != _LEFT_OUT}
+    return np.column_stack([a[:, :width] if name in BY_NODE else a for name, a in fields.items()])
+
+
+def stretches(table: np.ndarray) -> list[tuple[int, int]]:
+    """Gives the start and the stop of each stretch of equal rows."""
+    changes = np.flatnonzero(np.diff(table, axis=0).any(axis=1)) + 1
+    return [*itertools.pairwise([0, *changes.tolist(), len(table)])]
+
+
 def extend(rows: list[list[int]], spent: Spent, *, even: bool) -> None:
     """Adds some rounds. If all nodes' messages are `even`, one node's stand for them all."""
-    width, columns = 1 if even else spent.bits.shape[1], []
-    for name, values in spent._asdict().items():
-        if name != _LEFT_OUT:
-            columns.append(values[:, :width] if name in BY_NODE else values)
-    table = np.column_stack(columns)
-    firsts = np.flatnonzero(np.append(True, np.diff(table, axis=0).any(axis=1)))
-    lengths = np.diff(firsts, append=len(table))
-    for length, row in zip(lengths.tolist(), table[firsts].tolist(), strict=True):
+    width = 1 if even else spent.bits.shape[1]
+    table = as_table(spent, width)
+    for start, stop in stretches(table):
+        row = table[start].tolist()
         if rows and rows[-1][2:] == row:
-            rows[-1] = [rows[-1][0] + length, *rows[-1][1:]]
+            rows[-1] = [rows[-1][0] + stop - start, *rows[-1][1:]]
         else:
-            rows.append([length, width, *row])
+            rows.append([stop - start, width, *row])
 
 
 def rounds_in(rows: Sequence[Sequence[int]] | np.ndarray) -> int:

@@ -67,9 +67,7 @@ class EventSchedule:
         self._last_sending: tuple[LinkState, _NodeDelays] | None = None
         self.first_sending = self._sending(links, 0).total
 
-        self._due: list[_Due] = []
-        for node in range(config.nodes):
-            self._due.append(self._next(0.0, node, links, 0))
+        self._due = [self._next(0.0, node, links, 0) for node in range(config.nodes)]
         heapq.heapify(self._due)
         is_steady = self._is_blocking and costs.links_are_alike
         is_steady = is_steady and not (self._shares or run.links.changing)
@@ -95,7 +93,7 @@ class EventSchedule:
         )
 
     def _new_crossings(self, graph: Network, round: int) -> dict[tuple[int, int], Crossing]:
-        links = self.run.costs.link_costs(graph.arcs, round)
+        links = self.run.costs.of_round(graph, round)
         return crossings(links, self._delay(links), self.bits)
 
     def _delay(self, links: LinkCosts) -> Delay:

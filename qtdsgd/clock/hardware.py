@@ -136,6 +136,11 @@ class Hardware:
         ends = np.flatnonzero(self.graph.degrees) if self.graph else np.arange(self.nodes)
         return self._choices(ends, False, self.costs.model_bits / len(ends))
 
+    @property
+    def has_a_ring(self) -> bool:
+        """Only a directed graph can lack one."""
+        return not (self.graph and self.graph.directed) or bool(self._rings)
+
     def ring_turn(self, bits: float, members: np.ndarray, messages: int) -> Phase | None:
         """Times each member's `bits` on their way to the next, if the links allow a ring."""
         rings = (

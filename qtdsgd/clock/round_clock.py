@@ -1,6 +1,5 @@
 """A synchronous run on the host: each round's draws going in, and its time and bits coming out."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,11 +141,12 @@ class RoundClock:
 
     def _link_by_link(self, draws: RoundDraws, spent: Spent, charge: str) -> list[np.ndarray]:
         """Gives each round's `own` and `until`, and its phases' bits. Equal ones are timed once."""
-        run, found = self.conditions, []
-        table = np.column_stack([each for each in spent if each is not spent.clipped])
-        is_new = np.append(True, np.diff(table, axis=0).any(axis=1) | (len(draws.links) > 1))
-        bounds = [*np.flatnonzero(is_new).tolist(), len(table)]
-        for at, stop in itertools.pairwise(bounds):
+        run, table, found = self.conditions, counts.as_table(spent), []
+        if len(draws.links) > 1:
+            spans = [(at, at + 1) for at in range(len(table))]
+        else:
+            spans = counts.stretches(table)
+        for at, stop in spans:
             links = draws.links[at % len(draws.links)]
             if (key := (links, table[at].tobytes())) not in self._timed:
                 own = Spent(*(each[at] for each in spent))
@@ -158,7 +158,8 @@ class RoundClock:
                 for phase in timed.phases * (stop - at):
                     if phase.link is not None:
                         self.ledger.add_wait_for(phase.link.tolist(), phase.seconds)
-        return [np.repeat(each, np.diff(bounds), axis=0) for each in zip(*found, strict=True)]
+        lengths = [stop - at for at, stop in spans]
+        return [np.repeat(each, lengths, axis=0) for each in zip(*found, strict=True)]
 
     def _wait(
         self,

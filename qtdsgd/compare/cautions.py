@@ -168,7 +168,7 @@ def _nodes(best: Mapping[str, Score]) -> Iterator[str]:
         metric = next(iter(best.values())).target.metric
         has_node_form = metric in ("train_loss", "test_accuracy")
         hint = f" To race the nodes, use --target=node_{metric}." if has_node_form else ""
-        yield (f"The nodes' own models disagree with their mean in {', '.join(apart)}.{hint}")
+        yield f"The nodes' own models disagree with their mean in {', '.join(apart)}.{hint}"
 
 
 def _samples(best: Mapping[str, Score]) -> Iterator[str]:

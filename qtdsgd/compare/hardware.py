@@ -1,11 +1,13 @@
 """Says what hardware a race ran on, and who would win it on some other."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from qtdsgd.clock.costs import CostModel
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.compare.comparison import Comparison
@@ -28,7 +30,7 @@ def in_words(comparison: Comparison) -> str:
         links = f"the links of {given[source_of_figures(run)]}, each at its own rate"
     elif "node_bandwidth" in given and not given.keys() & {"comm_time", "bandwidth"}:
         links = "a switch"
-    elif rate := _link_rate(run):
+    elif math.isfinite(rate := _link_rate(run)):
         links = f"the graph {graph}, with {rate:,.0f} bit/s each way on every link"
     else:
         links = f"the graph {graph}, whose links have no limit"
@@ -55,13 +57,12 @@ def _one_interface(run: StoredRun) -> dict[str, Any]:
     if np.isfinite(rates).any():
         links = {name: given.get(name) for name in ("comm_time", "bandwidth")}
         return links | {"node_bandwidth": float(np.nanmax(rates))}
-    return {"node_bandwidth": _link_rate(run), "comm_time": None} if _link_rate(run) else {}
+    rate = _link_rate(run)
+    return {"node_bandwidth": rate, "comm_time": None} if math.isfinite(rate) else {}
 
 
 def _link_rate(run: StoredRun) -> float:
-    """Gives the bits a second of a link without figures, or 0 if it has no limit."""
-    seconds, bits = run.settings.get("comm_time"), VALUE_BITS * run.facts["parameters"]
-    return float(run.settings.get("bandwidth") or (bits / seconds if seconds else 0))
+    return CostModel.of(run.settings, run.facts["parameters"]).link_rate
 
 
 def _fixed_cost(run: StoredRun) -> dict[str, Any]:

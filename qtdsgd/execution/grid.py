@@ -153,7 +153,7 @@ class Grid:
                 stack.enter_context(folder.claimed("shard-{}-of-{}".format(*self.options.share)))
                 return self.untrained(folder, mend=True)
 
-            untrained = [self._with_known_length(each) for each in hosts.on_leader(open_folder)]
+            untrained = [*map(self._with_known_length, hosts.on_leader(open_folder))]
             starts = hosts.on_leader(lambda: training.saved_rounds(folder, untrained))
             listeners = self._listeners(folder, callback, starts)
             stack.callback(listeners.close)

@@ -1,8 +1,7 @@
 """Which of the user's figures a run's links have, and what the other links cost."""
 
 import dataclasses
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.spelling import identifier
 from qtdsgd.network import graphs
 from qtdsgd.network.link_figures import UNITS
+from qtdsgd.network.weights import Network
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.settings.config import DEFAULTS, Config, affecting
@@ -51,13 +51,11 @@ def _joins_all(table: Topology | None) -> bool:
 def network_files(own: Mapping[str, Any], has_topology: bool) -> NetworkFiles:
     """Gathers what the user's files say. `own` has them by their settings' names."""
     source, table, trace = source_of_figures(own), own.get("link_costs"), own.get("availability")
-    given = (
-        [own["weights"]]
-        if "weights" in own
-        else own["topology"].rounds
-        if "topology" in own
-        else ()
-    )
+    given: Sequence[Network] = ()
+    if "weights" in own:
+        given = [own["weights"]]
+    elif "topology" in own:
+        given = own["topology"].rounds
     return NetworkFiles(
         given,
         is_weighed="weights" in own,
@@ -107,8 +105,9 @@ def warn_of_common_figures(
     total = used = sum(map(count, each))
     if is_a_table and links.changing and not links.repeats:
         total = source.nodes * (source.nodes - 1) // (1 if directed else 2)
-    bandwidth = costs.model_bits / costs.model_seconds if costs.model_seconds else math.inf
-    for at, (name, value) in enumerate([("bandwidth", bandwidth), ("latency", costs.latency)]):
+    for at, (name, value) in enumerate(
+        [("bandwidth", costs.link_rate), ("latency", costs.latency)]
+    ):
         pairs = [*zip(source.figures, each, strict=True)]
         lacking = total - used + sum(count(a[np.isnan(own.of(a)[at])]) for own, a in pairs)
         if lacking and not all(np.isnan(getattr(own, name)).all() for own in source.figures):

@@ -73,7 +73,7 @@ def fitted(
 
 def check_graph_fits(config: Config, samples: Samples, parameters: int, budget: int) -> None:
     """Refuses a run past the budget before its dense graph takes the host's memory."""
-    if config.ignored & {"topology"} or not isinstance(config.topology, str):
+    if "topology" in config.ignored or not isinstance(config.topology, str):
         return
     edges = expected_edges(config)
     if _LARGE_GRAPH < edges <= limits.MAX_EDGES:

@@ -134,17 +134,17 @@ def _against_costs(rule: TracedRule, run: Conditions) -> str | None:
             "needs links that stay, and these change from round to round. Give their figures in "
             "--link_costs."
         )
-    is_one_way = hardware.graph and hardware.graph.directed
-    lacks_ring = is_one_way and not hardware.ring_turn(0, np.ones(config.nodes, bool), 1)
+    may_lose_it = hardware.graph and hardware.graph.directed and run.links.is_shared
     if config.collective == "ring" and (
-        lacks_ring or (is_one_way and run.links.is_shared and run.links.fail)
+        (may_lose_it and run.links.fail) or not hardware.has_a_ring
     ):
         return (
             "with --collective=ring needs a ring through all nodes, and this directed graph shows "
             "none, or may lose it when a link or node fails. Drop --collective."
         )
-    is_routed = config.collective == "two_phase" or (lacks_ring and run.reach == "all")
-    if is_routed and config.nodes > MAX_ALL_TO_ALL:
+    if config.nodes > MAX_ALL_TO_ALL and (
+        config.collective == "two_phase" or (run.reach == "all" and not hardware.has_a_ring)
+    ):
         return (
             f"would route a message between each pair of {config.nodes:,} nodes, and the limit is "
             f"{MAX_ALL_TO_ALL:,}. Use --collective=ring, on an undirected graph."

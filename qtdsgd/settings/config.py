@@ -37,7 +37,7 @@ class Config(Declarations):
         needs="samples to deal")
     graph_seed: int | None = _run(
         None, "A separate seed for the graph.", **_SEED, compared_beside=("topology",),
-        affects=("graph", "links",),
+        affects=("graph", "links"),
         used_when=lambda run: run.has_random_graph or (run.has_graph and run.redraw))
     model_seed: int | None = _run(
         None, "A separate seed for the initial model.", **_SEED, affects=("only the step",),
@@ -299,15 +299,15 @@ class Config(Declarations):
         compared_beside=("topology", "link_costs"), affects=("graph reading",),
         needs="a graph read as directed")
     edge_probability: float = _graph(
-        0.4, "The probability of each link in erdos_renyi.", **_SHARE, affects=("graph", "links",),
+        0.4, "The probability of each link in erdos_renyi.", **_SHARE, affects=("graph", "links"),
         used_when=lambda run: run.uses("topology") and run.topology == "erdos_renyi")
     degree: int = _graph(
         4, "Each node's number of neighbours in random_regular and small_world.", low=1,
-        affects=("graph", "links",),
+        affects=("graph", "links"),
         used_when=lambda run: run.uses("topology") and run.topology in ("random_regular",
             "small_world"))
     rewire: float = _graph(
-        0.1, "small_world's rewiring probability.", **_SHARE, affects=("graph", "links",),
+        0.1, "small_world's rewiring probability.", **_SHARE, affects=("graph", "links"),
         used_when=lambda run: run.uses("topology") and run.topology == "small_world")
     redraw: bool = _graph(
         False, "Draw a new graph of the same kind each round.", affects=("links",),

@@ -209,10 +209,8 @@ class CallHandler:
             # Without a server, they leave the nodes here.
             sent = messages.transmit(call, x, [], self.message_keys(0, len(x)))
             x = [a if has else new.received for a, new, has in zip(x, sent, gathered, strict=True)]
-        role, means = (
-            self.rule.traits.roles.get(call),
-            [self.mean(a, count_absent=call.count_absent) for a in x],
-        )
+        role = self.rule.traits.roles.get(call)
+        means = [self.mean(a, count_absent=call.count_absent) for a in x]
         if role == "in shares" and self.nodes.computation.rounds_twice:
             owners = jnp.arange(self.nodes.computation.nodes)
             node_keys = keys.derive_each(self._key_for_a_mean(call, meter), owners)

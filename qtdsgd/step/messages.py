@@ -12,7 +12,7 @@ import numpy as np
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.keys import derive_each
 from qtdsgd.compressors.base import Compressor
-from qtdsgd.tracing.calls import Call, codec
+from qtdsgd.tracing.calls import Call, codec, traced_fields
 from qtdsgd.tracing.replay import Tensors, compress
 
 
@@ -68,9 +68,7 @@ def transmit_shares(
     seen = [each.T if flip else each for each, flip in zip(means, transposes, strict=True)]
     joined = jnp.concatenate([each.ravel() for each in seen])
     shares = jnp.pad(joined, (0, -joined.size % len(keys)), "edge").reshape(len(keys), -1)
-    fields: Tensors = [
-        leaf for leaf in jax.tree.leaves(compressor) if isinstance(leaf, jax.core.Tracer)
-    ]
+    fields = traced_fields(compressor)
     call = Call("send", (False,), (codec(compressor, fields, shares.shape[1:], False),), (False,))
     (sent,) = transmit(call, [shares], fields, [keys])
     parts = jnp.split(sent.received.ravel(), np.cumsum([each.size for each in seen]))

@@ -85,7 +85,9 @@ def conditions_of(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache
         prices["comm_time"] = config.comm_time
     costs = cache.call(CostModel.of, prices, run.facts["parameters"], files.figures)
     drawn, hardware = building.network(config, files, rule.links, costs, about.get("server"), cache)
-    links = building.links_for(config, files, drawn, LinkNeeds(*rule[:2]), hardware, cache)
+    links = building.links_for(
+        config, files, drawn, LinkNeeds(rule.links, rule.splits_equally), hardware, cache
+    )
     own = run.arrays.get("given_speeds")
     trace = None if own is None else Trace(own, about["mean_speed"])
     speeds = building.build_speeds(config, trace)

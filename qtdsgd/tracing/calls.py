@@ -172,7 +172,7 @@ class Recorder:
             raise self._refusal(f'sends with {chosen!r}. Give a qtdsgd.Compressor, or "none".')
         if isinstance(chosen, Uncompressed):
             return self._record(kind, x, by_default=compressor is None)
-        fields = [leaf for leaf in jax.tree.leaves(chosen) if isinstance(leaf, jax.core.Tracer)]
+        fields = traced_fields(chosen)
         leading = len(self._node_axis) + (1 if kind == "exchange" else 0)
         shapes = [jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x)]
         return self._record(
@@ -251,6 +251,10 @@ def _whole_bits(bits: jax.Array, tensor: jax.Array) -> jax.Array:
     # In a run that diverges, such a count is an effect and not the cause.
     instead = jnp.where(jnp.abs(tensor).max() < _DIVERGED, _NOT_BITS, 0)
     return jnp.where((bits >= 0) & (bits < 2.0**31), jnp.int32(jnp.ceil(bits)), instead)
+
+
+def traced_fields(compressor: Compressor) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(compressor) if isinstance(leaf, jax.core.Tracer)]
 
 
 def codec(
