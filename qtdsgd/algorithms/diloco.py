@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from qtdsgd.algorithms import error_feedback
 from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.fedavg import ERROR_FEEDBACK
 from qtdsgd.common.catalog import About
-from qtdsgd.common.setting import declare
+from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
 ABOUT = About(
@@ -22,25 +24,31 @@ class State(NamedTuple):
     x: Stack
     anchor: Stack
     momentum: Stack
+    error: Stack | None
 
 
 class Diloco(Algorithm):
-    """K times Φ ← Φ − αG;  Δ = mean C(X − Φ);  M⁺ = βM + Δ;  X⁺ = X − η(Δ + βM⁺)."""
+    """K times Φ ← Φ − αG;  Δ = mean C(X − Φ + E);  M⁺ = βM + Δ;  X⁺ = X − η(Δ + βM⁺)."""
 
     outer_rate: float = OUTER_RATE
     outer_momentum: float = OUTER_MOMENTUM
+    error_feedback: bool | None = ERROR_FEEDBACK
     links = "all"
     can_overlap = True
 
     def init(self, x: Stack) -> State:
-        return State(x, x, x.zeros_like())
+        return State(x, x, x.zeros_like(), error_feedback.no_error_yet(x, self.error_feedback))
 
     def local_step(self, state: State, round: Round) -> State:
         return state._replace(x=state.x - round.alpha * round.gradient(state.x))
 
     def end_round(self, state: State, round: Round) -> State:
-        (phi, x, m), beta = state, self.outer_momentum
-        delta = round.all_reduce(round.send(x - phi))
+        (phi, x, m, e), beta = state, self.outer_momentum
+        message, e = error_feedback.sent(round, x - phi, e)
+        delta = round.all_reduce(message)
         m = beta * m + delta
         x = x - self.outer_rate * (delta + beta * m)
-        return State(x, x, m)
+        return State(x, x, m, e)
+
+    def objection(self, config: RunSettings) -> str | None:
+        return error_feedback.objection(config)

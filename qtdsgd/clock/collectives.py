@@ -11,7 +11,9 @@ from qtdsgd.common.limits import MAX_ALL_TO_ALL
 
 # Past this many nodes, `auto` takes a ring without a comparison.
 _MOST_COMPARED = 1000
-_averaged: weakref.WeakKeyDictionary[Hardware, tuple[float, float]] = weakref.WeakKeyDictionary()
+_averaged: weakref.WeakKeyDictionary[Hardware, dict[int, tuple[float, float]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 # Gives a way's phases, or None if the links don't allow it.
 Way = Callable[[], list[Phase] | None]
@@ -86,17 +88,17 @@ def _chosen(hardware: Hardware, ring: Way, direct: Way) -> list[Phase]:
     return min(filter(None, (way() for way in ways)), key=total_seconds)
 
 
-def averaging(hardware: Hardware) -> tuple[float, float]:
-    """Gives the seconds and bits of the exact all-reduce that forms the mean of all models."""
-    if hardware not in _averaged:
+def averaging(hardware: Hardware, numbers: int) -> tuple[float, float]:
+    """Gives the seconds and bits of an exact all-reduce of so many numbers, among all nodes."""
+    if numbers not in (known := _averaged.setdefault(hardware, {})):
         # On a copy, so that a grid doesn't keep the routes of every seed's graph.
-        phases = _mean_of_models(dataclasses.replace(hardware))
-        _averaged[hardware] = total_seconds(phases), float(round(sum(each.bits for each in phases)))
-    return _averaged[hardware]
+        phases = _mean_of_all(dataclasses.replace(hardware), numbers)
+        known[numbers] = total_seconds(phases), float(round(sum(each.bits for each in phases)))
+    return known[numbers]
 
 
-def _mean_of_models(hardware: Hardware) -> list[Phase]:
-    nodes, bits = hardware.nodes, hardware.costs.exact_bits * hardware.costs.parameters
+def _mean_of_all(hardware: Hardware, numbers: int) -> list[Phase]:
+    nodes, bits = hardware.nodes, hardware.costs.exact_bits * numbers
     everyone = np.ones(nodes, bool)
     if nodes > MAX_ALL_TO_ALL and not hardware.has_a_ring:
         site = hardware.site

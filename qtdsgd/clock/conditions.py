@@ -13,8 +13,10 @@ from qtdsgd.clock.costs import CostModel, LinkCosts
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
+from qtdsgd.clock.node_weights import NodeWeights, node_weights
 from qtdsgd.clock.speeds import Speeds, deadline_batches
 from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.settings.config import Config, affecting
 
 # In place of a batch's size, for a node that misses the round.
@@ -42,6 +44,9 @@ class CycleCost(NamedTuple):
     encoded: int
     pairwise: bool
 
+    def with_statistics(self, numbers: int) -> "CycleCost":
+        return self._replace(bits=self.bits + VALUE_BITS * numbers, exact=self.exact + numbers)
+
 
 class Messaging(NamedTuple):
     """What the clock must know of a rule. Stored runs keep it, under these names."""
@@ -66,6 +71,10 @@ class Messaging(NamedTuple):
     by_link: bool = False
     # Whether a round leaves all nodes with the same model.
     agrees: bool = False
+    # Whether it reads its neighbours one by one, and so may combine them in any way.
+    by_slot: bool = False
+    # How many numbers of the model's state stay on their nodes.
+    local_statistics: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,7 +158,19 @@ class Conditions:
     @property
     def averaging(self) -> tuple[float, float]:
         """The seconds and the bits that it takes to give every node the mean model."""
-        return (0.0, 0.0) if self.rule.agrees else collectives.averaging(self.hardware)
+        rule = self.rule
+        apart = rule.local_statistics + (
+            0 if rule.agrees else self.costs.parameters + rule.statistics
+        )
+        return collectives.averaging(self.hardware, apart) if apart else (0.0, 0.0)
+
+    @functools.cached_property
+    def node_weights(self) -> NodeWeights:
+        sizes = (
+            self.node_sizes if self.config.weighting == "samples" else np.ones(self.config.nodes)
+        )
+        has_own_mixing = self.rule.splits_equally or self.rule.by_slot
+        return node_weights(sizes, self.reach, has_own_mixing=has_own_mixing)
 
     @property
     def gossips(self) -> bool:

@@ -69,11 +69,19 @@ class LinkCosts(NamedTuple):
         return LinkCosts(self.arcs, latency, np.where(live, self.per_bit, fastest), *shared)
 
 
+class ModelSize(NamedTuple):
+    trained: int
+    frozen: int = 0
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class CostModel:
+    # Those that train, and so are sent.
     parameters: int
     # The user's figures for single links, in each round until they repeat. There may be none.
     figures: Sequence[LinkFigures] = ()
+    # T_c is the time of the whole model, so that freezing some of it leaves the links as they are.
+    frozen: int = 0
     # A field for each setting that affects "costs". Its default is for a run that lacks it.
     comm_time: float | None = None
     bandwidth: float | None = None
@@ -88,26 +96,30 @@ class CostModel:
 
     @classmethod
     def of(
-        cls, settings: Mapping[str, Any], parameters: int, figures: Sequence[LinkFigures] = ()
+        cls, settings: Mapping[str, Any], size: ModelSize, figures: Sequence[LinkFigures] = ()
     ) -> "CostModel":
         """Takes the settings that a run uses, or that a stored one did."""
         costs = {name: settings[name] for name in affecting("costs") if name in settings}
-        return cls(parameters, figures, **costs)
+        return cls(size.trained, figures, size.frozen, **costs)
 
     @property
     def model_bits(self) -> int:
-        """The length of the message that T_c is the time of."""
+        """The length of a message with all that trains, uncompressed."""
         return VALUE_BITS * self.parameters
 
     @property
     def model_seconds(self) -> float:
-        """T_c: the time to send that on a link without figures of its own."""
-        return self.model_bits / self.bandwidth if self.bandwidth else self.comm_time or 0.0
+        """The time to send that on a link without figures of its own."""
+        if self.bandwidth:
+            return self.model_bits / self.bandwidth
+        return (self.comm_time or 0.0) * (self.parameters / (self.parameters + self.frozen))
 
     @property
     def link_rate(self) -> float:
         """The bits a second of a link without figures of its own."""
-        return self.bandwidth or (self.model_bits / self.comm_time if self.comm_time else math.inf)
+        return self.bandwidth or (
+            self.model_bits / self.model_seconds if self.comm_time else math.inf
+        )
 
     @property
     def is_a_switch(self) -> bool:

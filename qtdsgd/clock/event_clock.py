@@ -124,10 +124,13 @@ class EventClock:
         return EventDraws(order.nodes, order.cycles, sizes, heard, *ending)
 
     def _heard(self, order: EventOrder, links: list[LinkState]) -> Reads:
+        masses = self.conditions.node_weights.masses
+        of_events = masses[order.nodes.ravel()]
         if order.partners:
             partners = np.array(order.partners)
             found = partners[partners >= 0]
-            return Reads(np.asarray(partners >= 0, int), found, None, np.full(len(found), 0.5))
+            shares = masses[found] / (masses[found] + of_events[partners >= 0])
+            return Reads(np.asarray(partners >= 0, int), found, None, shares)
         # The rounds' matrices lie one below another, so that one lookup serves all events.
         matrices, nodes = [each.live.others for each in links], self.config.nodes
         senders = np.concatenate([each.indices for each in matrices])
@@ -137,7 +140,10 @@ class EventClock:
         entries = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
         weights = np.concatenate([each.data for each in matrices])
         versions = np.concatenate(order.versions) if order.versions else None
-        return Reads(counts, senders[entries], versions, weights[entries])
+        weights = weights[entries]
+        if self.config.weighting:
+            weights /= np.repeat(of_events, counts)
+        return Reads(counts, senders[entries], versions, weights)
 
     def account(self, draws: EventDraws, spent: np.ndarray) -> None:
         """Charges the events.

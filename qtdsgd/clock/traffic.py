@@ -132,7 +132,7 @@ def _all_reduces(run: Conditions, links: LinkState, spent: Spent) -> list[Phase]
         return []
     if run.rule.catch_up and (returning := links.returning) is not None and returning.any():
         source = int(np.argmax(present & ~returning))
-        bits = costs.exact_bits * run.rule.catch_up
+        bits = costs.exact_bits * (run.rule.catch_up + run.rule.statistics)
         found.append(hardware.with_one(source, bits, returning, 1, outward=True))
     if run.reach == "all" and messages and run.rounds_twice:
         mean = spent.mean_bits / count

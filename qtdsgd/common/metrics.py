@@ -39,7 +39,15 @@ COUNTS, LOSSES, ACCURACIES, LOGARITHMIC = (
 RECORDED_BY = {name: each.recorded_by for name, each in METRICS.items() if each.recorded_by}
 OTHER_COLUMNS = (
     *("run", "run_id", "record", "status", "settings", "digests", "versions", "outdated"),
-    *("parameters", "training_samples", "retimable", "deadline_seconds", "links", "link"),
+    *(
+        "parameters",
+        "frozen_parameters",
+        "training_samples",
+        "retimable",
+        "deadline_seconds",
+        "links",
+        "link",
+    ),
     *("spectral_gap", "numerics", "ranges", "left_out", "seeds", "reached", "diverged"),
     *("baseline", "speedup", "time_to_target", "bits_to_target"),
     *("averaging_time", "averaging_bits"),

@@ -105,3 +105,8 @@ def folded(count: int, array: jax.Array, is_stacked: bool, axis: int = 0) -> jax
 def row_of(tree: Tree, row: jax.Array | int) -> Tree:
     options: Any = {"keepdims": False, "allow_negative_indices": False}
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, row, **options), tree)
+
+
+def by_row(numbers: jax.Array, tensor: jax.Array) -> jax.Array:
+    """Adds axes, so that each of the tensor's rows meets its own number."""
+    return jnp.expand_dims(numbers, range(jnp.ndim(numbers), tensor.ndim))

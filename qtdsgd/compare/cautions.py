@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from qtdsgd.compare.chance import chance_of, is_at_chance
 from qtdsgd.compare.scenarios import Scenario, Variant, show
 from qtdsgd.compare.scores import Score, can_win, is_idle
 from qtdsgd.settings.config import BUDGETS, LENGTHS, affecting
@@ -71,6 +72,19 @@ def _failures(best: Score, variants: Sequence[Variant]) -> Iterator[str]:
             "target. Raise --deadline, if they have one. Otherwise no node was ever up, or none "
             "could reach the --server."
         )
+    trained = [run for run in runs if run.status != "diverged" and not is_idle(run)]
+    if stuck := [run for run in trained if is_at_chance(run, best.target)]:
+        chance = chance_of(stuck[0])
+        why = "their loss never fell"
+        if chance:
+            accuracy = (
+                f" and an accuracy of {chance['accuracy']:.1%}" if "accuracy" in chance else ""
+            )
+            why = f"they stayed at chance, a loss of {chance['loss']:.3g}{accuracy}"
+        yield (
+            f"{len(stuck)} of {algorithm}'s {len(runs)} runs learned nothing, and are not ranked: "
+            f"{why}. Train for longer, or try another --alpha or --warmup."
+        )
     if not best.diverged and np.isnan(best.finals(best.target.metric)).any():
         yield f"{algorithm}'s last {best.target.metric} is NaN."
     if (clipped := best.final("clipped_share")) > 0:
@@ -114,7 +128,7 @@ def _misses(best: Mapping[str, Score], is_open: bool) -> Iterator[str]:
     finishers = [score for score in best.values() if score.reached == len(score.seeds)]
     soonest = min((score.costs("sim_time").mean() for score in finishers), default=0)
     for name, score in best.items():
-        if score in finishers or not all(map(can_win, score.runs)):
+        if score in finishers or not all(can_win(run, score.target) for run in score.runs):
             continue
         if score.final("sim_time") < soonest and score.runs[0].settings.keys().isdisjoint(BUDGETS):
             yield (

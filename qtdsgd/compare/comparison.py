@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qtdsgd.common.metrics import LOGARITHMIC
+from qtdsgd.common.metrics import LOGARITHMIC, LOSSES
 from qtdsgd.compare import cautions, targets, winners
+from qtdsgd.compare.chance import chance_of
 from qtdsgd.compare.scenarios import Scenario, Variant, by_algorithm, split_into_scenarios
 from qtdsgd.compare.scores import Score, can_win, scored
 from qtdsgd.compare.targets import Target
@@ -16,6 +17,8 @@ from qtdsgd.store.run_files import StoredRun
 
 # A method sets the common target only if it makes this share of the best method's progress.
 _CONTENDER = 0.9
+# Progress counts from the first loss, or from this many times that of chance if that is less.
+_POOR_START = 2
 _SEEDS_TO_HOLD_OUT = 4
 
 
@@ -109,13 +112,17 @@ def common_target(
         return values[np.isfinite(values)]
 
     def lowest(run: StoredRun) -> float:
-        return float(counted(run).min(initial=math.inf)) if can_win(run) else math.inf
+        return float(counted(run).min(initial=math.inf)) if can_win(run, asked) else math.inf
 
     runs = [[scored(each, seeds, asked).runs for each in own] for own in methods.values()]
     reach = [min(max(map(lowest, variant)) for variant in variants) for variants in runs]
     if math.isinf(min(reach)):
         return asked.at(math.nan)
     start = max((first for run in runs[0][0] for first in counted(run)[:1]), default=min(reach))
+    if asked.metric in LOSSES:  # A start far above chance would make any run seem a contender.
+        start = min(
+            start, max(chance_of(runs[0][0][0]).get("loss", start) * _POOR_START, min(reach))
+        )
     bar = min(reach) + (1 - _CONTENDER) * max(0, start - min(reach))
     value = max(each for each in reach if each <= bar)
     if asked.metric in LOGARITHMIC and value > 0:

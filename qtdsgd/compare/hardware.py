@@ -62,7 +62,7 @@ def _one_interface(run: StoredRun) -> dict[str, Any]:
 
 
 def _link_rate(run: StoredRun) -> float:
-    return CostModel.of(run.settings, run.facts["parameters"]).link_rate
+    return CostModel.of(run.settings, run.size).link_rate
 
 
 def _fixed_cost(run: StoredRun) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from qtdsgd.common.metrics import METRICS
+from qtdsgd.compare.chance import is_at_chance
 from qtdsgd.compare.scenarios import Variant
 from qtdsgd.compare.statistics import Speedup, speedup
 from qtdsgd.compare.targets import Target
@@ -44,7 +45,7 @@ class Score:
     def costs(self, cost: str) -> np.ndarray:
         """What each seed spent to reach the target."""
         spent = (self.target.cost_of(run, cost) for run in self.runs)
-        return np.where([*map(can_win, self.runs)], [*spent], math.nan)
+        return np.where([can_win(run, self.target) for run in self.runs], [*spent], math.nan)
 
     def paired_seeds(self, other: "Score") -> tuple[int, ...]:
         both = sorted(self.variant.runs.keys() & other.variant.runs.keys())
@@ -72,5 +73,5 @@ def is_idle(run: StoredRun) -> bool:
     return not run.arrays.get("gradients", [1])[-1]
 
 
-def can_win(run: StoredRun) -> bool:
-    return run.status != "diverged" and not is_idle(run)
+def can_win(run: StoredRun, target: Target) -> bool:
+    return run.status != "diverged" and not is_idle(run) and not is_at_chance(run, target)

@@ -1,5 +1,6 @@
 """What a compressor is."""
 
+import contextlib
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -65,6 +66,17 @@ class Compressor(Part):
         """
         raise NotImplementedError(f"{self.name} needs a method compress(self, key, tensor).")
 
+    def _is_biased(self) -> bool:
+        """Whether it loses something, and gives no variance to show that it is unbiased."""
+        variances = []
+        tensor = jax.ShapeDtypeStruct((32, 24) if self.shaped else (768,), jnp.float32)
+        # One that is written for a certain model may fail on this tensor, in any way.
+        with contextlib.suppress(Exception):
+            jax.eval_shape(
+                lambda a: variances.append(self.compress(jax.random.key(0), a).variance), tensor
+            )
+        return not isinstance(self, Uncompressed) and not any(map(_is_given, variances))
+
     def _exact_numbers(self, shape: tuple[int, ...]) -> int:
         """Counts the uncompressed numbers in a message. Its bits have them at 16 each."""
         return 0
@@ -77,9 +89,13 @@ class Uncompressed(Compressor):
         return Message(tensor, VALUE_BITS * tensor.size)
 
 
+def _is_given(variance: jax.Array | float) -> bool:
+    return not isinstance(variance, float) or variance != 0
+
+
 def contracted(message: Message, tensor: jax.Array) -> Message:
     """Divides by 1 + ω, where ω is this message's relative variance. Its scales carry that."""
-    if isinstance(message.variance, float) and message.variance == 0:
+    if not _is_given(message.variance):
         return message
     energy = jnp.sum(tensor**2)
     total = energy + message.variance

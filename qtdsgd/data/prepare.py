@@ -15,6 +15,8 @@ from qtdsgd.data.columns import Encoder
 from qtdsgd.data.dataset import Data, Source, check_finite
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+# A feature is rare if it is nonzero in less than this share of the samples.
+_RARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,7 +140,10 @@ def prepare(
         raise QtdsgdError(
             f"{data.name}'s samples are tokens, which aren't scaled. Drop --normalize."
         )
-    normalize = "none" if has_tokens else normalize or source.normalize
+    by_default = "sparse" if source.normalize == "standard" else source.normalize
+    normalize = "none" if has_tokens else normalize or by_default
+    if normalize == "sparse" and not _are_rare(data.x).any():
+        normalize = "standard"
     integers = has_tokens or (keep_integers and normalize == "none" and data.x.dtype.kind == "i")
     shift, scale = _scaling(data.x, grey, normalize, source.white)
     dtype = np.int32 if integers else np.float32
@@ -278,8 +283,21 @@ def _scaling(x: Any, grey: bool, normalize: str, white: float) -> tuple[np.ndarr
     else:
         values = _greyed(x, grey)
         shift, deviation = _mean_and_deviation(values, axis)
-        scale = np.where(np.equal(*_range(values, axis)), 0, deviation)
+        lowest, highest = _range(values, axis)
+        scale = np.where(lowest == highest, 0, deviation)
+        if normalize == "sparse":
+            rare = _are_rare(x)
+            shift = np.where(rare, 0, shift)
+            scale = np.where(rare, np.maximum(-lowest, highest), scale)
     return np.asarray(shift, dtype), np.where(scale > 0, scale, 1).astype(dtype)
+
+
+def _are_rare(x: Any) -> np.ndarray:
+    """Marks the columns that are nearly always zero. Their small deviation would blow them up."""
+    if x.ndim != 2:
+        return np.zeros(0, bool)
+    counts = np.asarray((x != 0).sum(axis=0)).ravel()
+    return np.asarray((counts > 0) & (counts < _RARE * x.shape[0]))
 
 
 def _range(x: Any, axis: int | None) -> list[np.ndarray]:

@@ -39,6 +39,9 @@ class Chunk:
         self._inputs = self._mean = None
 
         self._hyperparameters = self._put(lambda at: runs[at].hyperparameters, BY_RUN)
+        if self.program.constants:
+            constants = self.program.constants(self._hyperparameters)
+            self._hyperparameters = self._hyperparameters.replace(constants=constants)
         self._shards = self._put_drawn(lambda at: runs[at].shards(self.loop.plan.split))
         self._fixed = self._put_drawn(lambda at: self.loop.fixed_inputs(runs[at].conditions.links))
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
@@ -90,24 +93,27 @@ class Chunk:
         configs = {at: run.config for at, run in due.items()}
         scored = {at for at, each in configs.items() if each.node_metrics or step == each.steps}
         measured = {at for at, each in configs.items() if each.metrics or each.optimality_gap}
-        variables, decay = self.program.variables(self._state), self._hyperparameters.decay
-        held = variables, decay, self._shards, self._test
+        variables, hyper = self.program.variables(self._state), self._hyperparameters
+        held = variables, hyper.decay, hyper.constants, self._shards, self._test
         metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._sparse)
 
-        def record(fetched: tuple[Metrics, Variables]) -> None:
-            metrics, means = fetched
+        def record(fetched: tuple[Metrics, Variables, Any]) -> None:
+            metrics, means, frozen = fetched
+            means = means and means._replace(params=self._whole(means.params, frozen))
             for at, run in due.items():
                 own = dict(zip(metrics.names, metrics.values[at], strict=True))
                 if at not in scored:
                     own = {name: own[name] for name in own if not name.startswith("node_")}
                 if at in measured:
                     params, state = jax.tree.map(operator.itemgetter(at), means)
-                    own |= measure(run, self.loop.in_model_layout(params), state)
+                    own |= measure(run, params, state)
                 ledgers[at].record(step, own)
                 if listen:
                     listen(run, ledgers[at])
 
-        self._note_later(record, (metrics, self._mean if measured else None))
+        self._note_later(
+            record, (metrics, *((self._mean, self._frozen) if measured else (None, None)))
+        )
 
     def _note_later(self, note: Callable[[Any], None], outputs: Any) -> None:
         """Queues the host's work on a scan, which it does while the devices compute the next."""
@@ -131,13 +137,26 @@ class Chunk:
 
     def mean_models(self) -> Variables:
         """Gives those of the last record, with a first axis over the runs."""
-        params, state = transfers.fetch(self._mean)
-        return Variables(self.loop.in_model_layout(params), state)
+        (params, state), frozen = transfers.fetch((self._mean, self._frozen))
+        return Variables(self._whole(params, frozen), state)
+
+    @property
+    def _frozen(self) -> Any:
+        return self._hyperparameters.constants.frozen
+
+    def _whole(self, trained: Params, frozen: Sequence[np.ndarray]) -> Params:
+        whole = self.loop.computation.problem.trainable.whole(trained, frozen)
+        return self.loop.in_model_layout(whole)
 
     def node_models(self, at: int) -> Params:
         """One run's models, with a first axis over its nodes."""
         tensors = self.loop.models(self._state_of(at)).tensors
-        return self.loop.in_model_layout(jax.tree.map(np.asarray, tensors))
+        nodes, frozen = (
+            self.loop.plan.split.nodes,
+            self._frozen and transfers.fetch(self._frozen, at),
+        )
+        for_each = [np.broadcast_to(each, (nodes, *each.shape)) for each in frozen]
+        return self._whole(jax.tree.map(np.asarray, tensors), for_each)
 
     def node_states(self, at: int) -> ModelState:
         has_any = jax.tree.leaves(self._state.private.model_state)

@@ -35,7 +35,7 @@ def group_runs(
             bucket = [run for run, size in batches.items() if size >= _LEAST_FILL * capacity]
             model = bucket[0].model
             load = sizing.Load(
-                model.parameters,
+                model.size.trained,
                 bucket[0].numbers_per_sample,
                 model.multiply_adds,
                 model.has_convolutions or name_of(bucket[0].config.model) == "cnn",

@@ -9,7 +9,7 @@ from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.convex import LinearObjective
 from qtdsgd.problems.gradients import recorded_decay
-from qtdsgd.runs import node_data, own_metrics
+from qtdsgd.runs import own_metrics
 from qtdsgd.runs.run import Run
 
 
@@ -20,7 +20,7 @@ def measure(run: Run, params: Params, state: ModelState) -> dict[str, float]:
         bias, kernel = (np.asarray(leaf, float) for leaf in jax.tree.leaves(params))
         decay = recorded_decay(run.hyperparameters.decay, run.all_samples)
         rows, sizes = np.concatenate(run.shard_rows()), run.conditions.node_sizes
-        shares = np.repeat(node_data.node_weights(run.config, sizes) / sizes / len(sizes), sizes)
+        shares = np.repeat(run.conditions.node_weights.weights / sizes / len(sizes), sizes)
         picked = np.stack([rows, shares])[:, rows.argsort()].tobytes()
         objective, background = _objective(run.samples, picked, run.config.model, decay)
         found["optimality_gap"] = objective.gap(np.vstack([kernel, bias + background @ kernel]))

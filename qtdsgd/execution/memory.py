@@ -56,7 +56,7 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     stored = (-(-stored // 4) if run.samples.byte_scaling else stored) + math.prod(data.y.shape[1:])
     samples, draws = run.all_samples * stored, loop.input_size()
 
-    scratch = loop.scratch(model.parameters, run.numbers_per_sample) + nodes * plan.capacity
+    scratch = loop.scratch(model.size.trained, run.numbers_per_sample) + nodes * plan.capacity
     scratch += loop.computation.scoring.at_once * run.numbers_per_sample
     if platform == "tpu":
         scratch += int(_TPU_COPY_OF_STATE * state)
@@ -65,9 +65,14 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
     if is_sparse:
         splits = [x for x in (data.x, data.x_test) if x is not None]
         shared += features + sum(2 * x.nnz + x.shape[0] for x in splits)
-    shared += loop.scratch_on_each_device(model.parameters)
+    shared += loop.scratch_on_each_device(model.size.trained)
     on_host = _HOST_COPIES * max(state, samples) + _HOST_COPIES_OF_DRAWS * draws
-    return Estimate(nodes, 4 * (state + samples + 2 * draws + scratch), 4 * shared, 4 * on_host)
+    return Estimate(
+        nodes,
+        4 * (state + samples + 2 * draws + scratch + model.size.frozen),
+        4 * shared,
+        4 * on_host,
+    )
 
 
 class Compilation(NamedTuple):
@@ -88,6 +93,8 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
         )
 
     hyper = shapes(run.hyperparameters, BY_RUN)
+    if program.constants:
+        hyper = hyper.replace(constants=program.constants.eval_shape(hyper))
     shards = shapes(run.shards(loop.plan.split), BY_NODE)
     test, sparse = shapes(run.test_set(), SHARED), shapes(run.sparse_rows(), SHARED)
     fixed = shapes(loop.fixed_inputs(run.conditions.links), BY_NODE)
@@ -96,7 +103,9 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
     models = program.variables(state) if loop.all_at_once else program.variables.eval_shape(state)
 
     step = program.advance.lower(state, hyper, shards, fixed, drawn, *span, sparse).compile()
-    record = program.evaluate.lower(models, hyper.decay, shards, test, np.True_, sparse).compile()
+    record = program.evaluate.lower(
+        models, hyper.decay, hyper.constants, shards, test, np.True_, sparse
+    ).compile()
     advance, evaluate, _ = programs = [
         each.memory_analysis() for each in (step, record, program.start.lower(hyper).compile())
     ]

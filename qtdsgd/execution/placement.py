@@ -94,7 +94,7 @@ def estimated(loop: Loop, runs: list[Run], machine: Machine, options: Options) -
         raise _too_large(run, f"about {_gib(needs.per_device(1, splits[-1]))}", splits[-1], machine)
     node_devices = fitting[0]
     is_deep = loop.plan.capacity * run.model.multiply_adds >= _GRADIENT_WORTH_A_DEVICE
-    if (is_deep or nodes * run.model.parameters >= _WORTH_SPLITTING) and loop.all_at_once:
+    if (is_deep or nodes * run.model.size.trained >= _WORTH_SPLITTING) and loop.all_at_once:
         in_step, least = _most_in_step(runs), 1 if is_deep else 8
         spare = [each for each in fitting if each * in_step <= count and least * each <= nodes]
         node_devices = max(spare, default=node_devices)

@@ -23,6 +23,8 @@ class Compiled:
     """Every argument that isn't shared has a first axis over the chunk's runs."""
 
     start: Any
+    # From the hyperparameters to their `Constants`. None where the model has none.
+    constants: Any
     advance: Any
     # From a state to the nodes' models, which `evaluate` takes.
     variables: Any
@@ -39,8 +41,11 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
     step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
     variables = functools.partial(variables_of, loop)
     advance = _with_sparse_rows(lambda state, *given: loop.advance(state, Segment(*given)))
+    problem = loop.computation.problem
+    has_constants = problem.trainable.marks or problem.statistics
     return Compiled(
         compiled(loop.start, (BY_RUN,), BY_NODE),
+        compiled(loop.constants, (BY_RUN,), BY_RUN) if has_constants else None,
         compiled(advance, step_specs, BY_NODE, donate=(0,)),
         # A round's state holds them as they are. An event's has each node's in a ring.
         variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
@@ -51,7 +56,7 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
 
 @functools.lru_cache(maxsize=32)
 def build_evaluation(scorer: Scorer, mesh: Mesh, deterministic: bool) -> Any:
-    specs = (BY_NODE, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
+    specs = (BY_NODE, BY_RUN, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
     options = compiler_options(mesh, save_memory=True, deterministic=deterministic)
     one_run = _with_sparse_rows(functools.partial(evaluate, scorer))
     return _compiled(mesh, options, one_run, specs, BY_RUN)

@@ -21,7 +21,7 @@ def are_small(runs: Iterable[Run]) -> bool:
         state = sum(leaf.size for leaf in jax.tree.leaves(run.rule.state))
         if run.rule.asynchronous:  # Its state is that of one node.
             state *= run.config.nodes
-        optimizer = _OPTIMIZER_STACKS.get(run.optimizer_id, 2) * run.model.parameters
+        optimizer = _OPTIMIZER_STACKS.get(run.optimizer_id, 2) * run.model.size.trained
         return int(state + optimizer * run.config.nodes)
 
     return 4 * sum(numbers(run) for run in runs if not run.config.paced_by_steps) <= _MOST_BYTES

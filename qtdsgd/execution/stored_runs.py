@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from qtdsgd.compare.chance import loss_by_chance
 from qtdsgd.compare.scenarios import show
 from qtdsgd.execution.devices import Machine
 from qtdsgd.network.spectrum import gap_of
+from qtdsgd.problems.adapters import Objective
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Variables
 from qtdsgd.store import networks
@@ -25,7 +27,9 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
     """Joins a run's records with its settings, and with the facts that the report shows."""
     network, config = run.conditions.links.network, run.config
     facts: dict[str, Any] = {
-        "parameters": run.model.parameters,
+        "parameters": run.model.size.trained,
+        "frozen_parameters": run.model.size.frozen,
+        "chance": json.dumps(chance_scores(run)),
         "training_samples": run.all_samples,
         "retimable": run.retimable,
         "deadline_seconds": run.conditions.deadline,
@@ -75,6 +79,23 @@ def named_tensors(model: Variables) -> dict[str, Any]:
         for kind, tree in model._asdict().items()
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+def chance_scores(run: Run) -> dict[str, float]:
+    """Gives the loss and the accuracy of the best prediction that ignores the input."""
+    samples, sizes = run.samples, run.conditions.node_sizes
+    if isinstance(run.config.model, Objective):
+        return {}
+    labels = samples.data.y[np.concatenate(run.shard_rows())]
+    weights = np.repeat(run.conditions.node_weights.weights / sizes, sizes)
+    if samples.class_names is None:
+        deviations = labels - np.average(labels, 0, weights)
+        return {"loss": float(np.average(deviations**2, 0, weights).sum() / 2)}
+    counts = np.bincount(labels.ravel(), np.repeat(weights, labels[0].size))
+    found = {"loss": loss_by_chance(counts / counts.sum(), run.config.loss_kind)}
+    if (test := samples.data.y_test) is not None:
+        found["accuracy"] = np.bincount(test.ravel()).max() / test.size
+    return found
 
 
 def _class_counts(run: Run) -> tuple[np.ndarray, dict[str, list[str]]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import lax
 
-from qtdsgd.common.aliases import ModelState, Params
+from qtdsgd.common.aliases import Array, ModelState, Params
 from qtdsgd.problems.problem import Problem, weights_only
 from qtdsgd.problems.shards import Shards
 
@@ -29,7 +29,9 @@ class Batch(NamedTuple):
     # None where the problem draws nothing.
     key: Any = None
     # What the node's direction is multiplied by. None where all nodes count alike.
-    weight: Any = None
+    pace: Any = None
+    # In an event, how many gradients a node has taken by now if it takes one turn in each round.
+    step: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,9 @@ class Gradients:
     node_by_node: bool
     # Takes a function, and gives one that multiplies another way.
     rewritten: Callable[..., Any] = lambda function: function
+
+    def holding(self, frozen: Sequence[Array]) -> "Gradients":
+        return dataclasses.replace(self, problem=self.problem.holding(frozen))
 
     def of_all(
         self, params: Params, states: ModelState, batches: Batch, shards: Shards, decay: Decay

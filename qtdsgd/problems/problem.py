@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -14,6 +14,7 @@ import optax
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, ModelState, Params, Tree
 from qtdsgd.problems import kernels, softmax
+from qtdsgd.problems.trainable import Trainable
 
 _BIAS_NAMES = ("bias", "b")
 
@@ -35,6 +36,25 @@ class Problem:
     augment: Callable[[jax.Array, jax.Array], jax.Array] | None = None
     # The losses are traced within this context, in which a plan swaps layers for faster ones.
     layers: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
+    # The functions above take all parameters. The methods take those that train, and add `frozen`.
+    trainable: Trainable = dataclasses.field(default_factory=Trainable)
+    frozen: Sequence[Array] = ()
+    # The numbers of the state's leaves that can be averaged: floats that training changes.
+    statistics: tuple[int, ...] = ()
+
+    def holding(self, frozen: Sequence[Array]) -> "Problem":
+        return dataclasses.replace(self, frozen=frozen)
+
+    def statistics_of(self, state: ModelState) -> list[jax.Array]:
+        leaves = jax.tree.leaves(state)
+        return [leaves[at] for at in self.statistics]
+
+    def with_statistics(self, state: ModelState, values: Iterable[jax.Array]) -> ModelState:
+        (leaves, tree), new = (
+            jax.tree.flatten(state),
+            dict(zip(self.statistics, values, strict=True)),
+        )
+        return jax.tree.unflatten(tree, [new.get(*each) for each in enumerate(leaves)])
 
     @property
     def needs_keys(self) -> bool:
@@ -47,7 +67,8 @@ class Problem:
         self, params: Params, state: ModelState, x: jax.Array, y: jax.Array, weights: jax.Array
     ) -> jax.Array:
         with self.layers():
-            return jnp.sum(weights * self.sample_losses(params, state, self._shaped(x), y))
+            losses = self.sample_losses(self._whole(params), state, self._shaped(x), y)
+        return jnp.sum(weights * losses)
 
     def training_loss(
         self, params: Params, state: ModelState, key: Any, x: Array, y: Array, weights: Array
@@ -64,7 +85,7 @@ class Problem:
         # An empty batch has no statistics, so one sample stands in and is then thrown away.
         mask, has_samples = (weights > 0) | (places == 0), weights[0] > 0
         with self.layers():
-            loss, new = self.training(params, state, keys.derive(key, 1), x, y, mask)
+            loss, new = self.training(self._whole(params), state, keys.derive(key, 1), x, y, mask)
         kept = jax.tree.map(functools.partial(jnp.where, has_samples), new, state)
         return has_samples * loss, kept
 
@@ -72,7 +93,10 @@ class Problem:
         assert self.outputs is not None
         # As in the loss, so that XLA computes one forward pass for both.
         with self.layers():
-            return self.outputs(params, state, self._shaped(features))
+            return self.outputs(self._whole(params), state, self._shaped(features))
+
+    def _whole(self, params: Params) -> Params:
+        return self.trainable.whole(params, self.frozen)
 
     def _shaped(self, features: jax.Array) -> jax.Array:
         return features.reshape(len(features), *self.sample_shape)

@@ -45,8 +45,10 @@ class NodeRows(NamedTuple):
     # Its first row among those of all devices.
     starts: Any
     counts: Any
-    # n times its share of the objective.
+    # Its numbers in `NodeWeights`.
     weights: Any
+    masses: Any
+    paces: Any
 
 
 class Shards(struct.PyTreeNode):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtdsgd.common.build_cache import BuildCache
-from qtdsgd.common.errors import warn
 from qtdsgd.data.dataset import Source
 from qtdsgd.data.prepare import Samples, prepare
 from qtdsgd.problems.adapters import Objective
@@ -58,11 +57,6 @@ class Inputs:
         if is_file(config.dataset):
             for line in described(source, samples, config.test_dataset):
                 self._tell(line)
-        if samples.is_sparse and samples.normalize == "standard" and not config.normalize:
-            warn(
-                f"{samples.data.name} is standardized, which makes its rare features very large. "
-                "Sparse data usually trains better with --normalize=none."
-            )
         return samples
 
 

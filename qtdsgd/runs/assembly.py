@@ -22,16 +22,26 @@ from qtdsgd.readers.inputs import Inputs
 from qtdsgd.readers.network.inputs import CONTENTS
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.runs import budgets, identity, link_costs, model_parts, own_metrics, validation
+from qtdsgd.runs import (
+    budgets,
+    freezing,
+    identity,
+    link_costs,
+    model_parts,
+    own_metrics,
+    validation,
+)
 from qtdsgd.runs.method_parts import traced_and_checked
 from qtdsgd.runs.node_data import node_sizes
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import DEFAULTS, Config, affecting, name_of
-from qtdsgd.settings.numerics import MIXED
+from qtdsgd.settings.numerics import FROZEN, MIXED, STATISTICS
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, part_of, resolve
+from qtdsgd.step import own_optimizers
 from qtdsgd.step.forecast import Forecast
+from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.traced_rule import Context, Parts, TracedRule
 
@@ -94,24 +104,30 @@ class RunBuilder:
             (shape, repr(model_parts.model_task(shape, samples))),
             lambda: model_parts.build_model(shape, samples),
         )
-        config = model_parts.without_unused(config, model, samples)
-        check_graph_fits(config, samples, model.parameters, self._inputs.budget)
+        model, optimizer, optimizer_id = self._trained(model, config)
+        config = _with_statistics(model_parts.without_unused(config, model, samples), parts.method)
+        check_graph_fits(config, samples, model.size.trained, self._inputs.budget)
         files, costs, hardware, links = self._network(config, own, names, parts.method, model)
         rule = self._traced_rule(parts, config, model, max(1, links.most_neighbours))
         validation.check_rule(rule, config)
         fields = rule.fields(parts)
+        statistics = sum(each.size for each in model.statistics)
+        messaging = rule.messaging(statistics, are_sent=bool(config.send_statistics))
         conditions = Conditions(
             config,
             self._cache.call(building.build_speeds, config.only("speeds"), own.get("speeds")),
             links,
             costs,
             hardware,
-            rule.messaging(model.statistics if config.send_statistics else 0),
-            cycle=self._cycle(rule, fields, config) if rule.asynchronous else None,
+            messaging,
+            cycle=self._cycle(rule, fields, config).with_statistics(messaging.statistics)
+            if rule.asynchronous
+            else None,
             node_sizes=self._cache.call(node_sizes, config.only("dealing"), samples),
             files=files,
         )
         validation.check_conditions(rule, conditions)
+        validation.check_schedules(optimizer, conditions)
 
         own_parts = {role: each for role, each in given.items() if isinstance(each, OwnPart)}
         own_parts = {role: each for role, each in own_parts.items() if role not in config.ignored}
@@ -134,7 +150,8 @@ class RunBuilder:
             [*own_parts.values()],
             rule,
             fields,
-            name_of(config.optimizer) or self._optimizer_id(config.optimizer, model),
+            optimizer,
+            optimizer_id,
             samples,
             model,
             conditions,
@@ -148,7 +165,8 @@ class RunBuilder:
 
     def _traced_rule(self, parts: Parts, config: Config, model: Model, slots: int) -> TracedRule:
         reads = tuple(name for name in algorithms.SETTINGS if name in parts.method.reads)
-        context = Context(model.params, config.nodes, config.local_steps, reads, slots)
+        params = model.problem.trainable.trained(model.params)
+        context = Context(params, config.nodes, config.local_steps, reads, slots)
         known: list[TracedRule] = self._cache.get(
             ("traced rules", model, *map(type, parts), config.nodes, config.local_steps), list
         )
@@ -185,7 +203,7 @@ class RunBuilder:
         }
         files = cache.call(link_costs.network_files, read, "topology" in used)
         prices = {name: used[name] for name in affecting("costs") if name in used}
-        costs = cache.call(CostModel.of, prices, model.parameters, files.figures)
+        costs = cache.call(CostModel.of, prices, model.size, files.figures)
         site = link_costs.server_site(config, names)
         drawn, hardware = building.network(config, files, method.links, costs, site, cache)
         needs = LinkNeeds(method.links, splits_equally(method))
@@ -203,13 +221,21 @@ class RunBuilder:
         key = "cycle", rule, *fields, *settings.values()
         return self._cache.get(key, lambda: cycles.cost(rule, fields, settings))
 
-    def _optimizer_id(self, optimizer: Any, model: Model) -> str:
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise QtdsgdError(
-                f"optimizer={optimizer!r} is not an Optax optimizer, as optax.sgd(1)."
-            )
-        key = "optimizer", optimizer, model
-        return self._cache.get(key, lambda: identity.of_optimizer(optimizer, model.params))
+    def _trained(self, whole: Model, config: Config) -> tuple[Model, str | OwnOptimizer, str]:
+        """Gives the model without what is frozen, and its optimizer with a name or a digest."""
+        name, given = name_of(config.optimizer), config.optimizer
+
+        def built() -> tuple[Model, str | OwnOptimizer, str]:
+            if not name:
+                own_optimizers.check(given, whole.params)
+            marks = freezing.trainable_marks(whole, config.trainable, None if name else given)
+            model = self._cache.call(freezing.with_frozen, whole, marks)
+            if name:
+                return model, name, name
+            adapted = own_optimizers.adapted(given, whole.params, model.problem.trainable)
+            return model, adapted, identity.of_optimizer(given, whole.params)
+
+        return self._cache.get(("optimizer", given, whole, config.trainable), built)
 
     def _digests(
         self, run: Run, own: dict[str, Any], own_parts: dict[str, OwnPart]
@@ -233,6 +259,12 @@ class RunBuilder:
                 digests["speed_draws"] = cached(identity.of_speeds, part, config.nodes, *drawn)
         if run.conditions.reach == "graph" and run.conditions.rule.reduces:
             digests[MIXED] = "yes"
+        if run.model.size.frozen:
+            digests[FROZEN] = jaxprs.digest(run.model.problem.trainable.marks)
+        if run.model.statistics:
+            digests[STATISTICS] = "yes"
+        if isinstance(run.optimizer, OwnOptimizer) and any(run.optimizer.keys):
+            exact.append("a key for each node")
         if (site := run.conditions.hardware.chosen_site) is not None:
             # A graph's digest holds no names, so a name alone doesn't say where the server is.
             digests["server"] = str(site)
@@ -246,10 +278,18 @@ class RunBuilder:
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
 
 
+def _with_statistics(config: Config, method: Method) -> Config:
+    """Sends a model's statistics by default, wherever they can be averaged."""
+    if config.send_statistics is not None or "send_statistics" in config.ignored:
+        return config
+    can_average = not (splits_equally(method) or config.overlap)
+    return dataclasses.replace(config, send_statistics=can_average)
+
+
 def _label(value: Any, part: Any) -> str:
     if isinstance(value, str):
         return os.path.basename(value)
-    if isinstance(part, optax.GradientTransformation):
+    if isinstance(part, optax.GradientTransformation | optax.MultiSteps):
         return "optax"
     if isinstance(part, CONTENTS):
         name = getattr(value, "name", "")

@@ -31,7 +31,7 @@ def counts_needed(run: Run) -> tuple[str, ...]:
 
 def shares_spent(run: Run, ledger: Ledger) -> dict[str, float]:
     config, totals = run.config, ledger.totals
-    costs = retiming.costs(totals, run.settings, run.model.parameters)
+    costs = retiming.costs(totals, run.settings, run.model.size)
     spent = {
         "time_budget": costs["sim_time"],
         "bits_budget": costs["bits_sent"],

@@ -25,6 +25,7 @@ from qtdsgd.runs.run import Model
 from qtdsgd.settings import parts
 from qtdsgd.settings.config import SETTINGS, Config, affecting, name_of
 from qtdsgd.tracing import jaxprs, products
+from qtdsgd.tracing.zeros import zero_results
 
 _CHECKED_SAMPLES = 4
 
@@ -68,19 +69,53 @@ def build_model(config: Config, samples: Samples) -> Model:
     forward, _ = jaxprs.trace(problem.sample_losses, params, state, example, labels)
     augmentation = problem.augment and identity.of_augmentation(problem, samples)
     parameters = sum(tensor.size for tensor in tensors)
-    floats = (leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating))
+    zero_gradients = (False,) * len(tensors)
+    if not built_in:
+        zero_gradients = _zero_gradients(problem, params, state, example, labels)
+    problem = dataclasses.replace(
+        problem, statistics=_statistics(problem, params, state, example, labels)
+    )
     return Model(
         problem,
         params,
         digest,
         (digest or config.model, augmentation, *model_task(config, samples)),
-        parameters,
-        statistics=sum(leaf.size for leaf in floats),
+        zero_gradients,
+        statistics=tuple(
+            jax.ShapeDtypeStruct(a.shape, a.dtype) for a in problem.statistics_of(state)
+        ),
         activations_per_sample=_activations(problem, params, state, example, labels),
         multiply_adds=max(products.multiply_adds(forward) // 2, parameters),
         has_convolutions=products.has_convolutions(forward),
         is_drawn=adapters.uses_first_argument(start),
     )
+
+
+def _zero_gradients(
+    problem: Problem, params: Params, state: ModelState, x: Any, y: Any
+) -> tuple[bool, ...]:
+    def gradient(*arguments: Any) -> Params:
+        return jax.grad(problem.training_loss, has_aux=True)(*arguments)[0]
+
+    weights = jax.ShapeDtypeStruct(y.shape[:1], jnp.float32)
+    program, _ = jaxprs.trace(gradient, params, state, jax.random.key(0), x, y, weights)
+    return tuple(zero_results(program, [False] * len(program.jaxpr.invars)))
+
+
+def _statistics(
+    problem: Problem, params: Params, state: ModelState, x: Any, y: Any
+) -> tuple[int, ...]:
+    """Finds the state's leaves of floats that training changes."""
+    training = problem.training
+    if not (training and (leaves := jax.tree.leaves(state))):
+        return ()
+    program, _ = jaxprs.trace(
+        lambda state, params, *others: training(params, state, *others)[1],
+        *(state, params, jax.random.key(0), x, y, np.ones(2, bool)),
+    )
+    old, new = program.jaxpr.invars, program.jaxpr.outvars
+    floats = (at for at, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating))
+    return tuple(at for at in floats if new[at] is not old[at])
 
 
 def without_unused(config: Config, model: Model, samples: Samples) -> Config:

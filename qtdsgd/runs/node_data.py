@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.clock.node_weights import NodeWeights
 from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
@@ -32,24 +33,21 @@ def most_samples(config: Config, sizes: np.ndarray) -> int:
     return int(sizes[0]) if config.weighting is None else 1 << int(sizes.max() - 1).bit_length()
 
 
-def node_weights(config: Config, sizes: np.ndarray) -> np.ndarray:
-    """Gives n times each node's share of the objective."""
-    return sizes / sizes.mean() if config.weighting == "samples" else np.ones(len(sizes))
-
-
-def training_shards(config: Config, samples: Samples, split: NodeSplit) -> Shards:
+def training_shards(
+    config: Config, samples: Samples, weights: NodeWeights, split: NodeSplit
+) -> Shards:
     """Lays the samples out for the devices. Ghost nodes and other padding repeat real ones."""
     own = dealt(config, samples)
     rows, sizes = np.concatenate(own), np.array([*map(len, own)])
     if config.weighting is None:
         return _of_rows(samples, np.resize(rows, split.padded * sizes[0]))
     ghosts = 0, split.padded - split.nodes
-    counts, weights = np.pad(sizes, ghosts), np.pad(node_weights(config, sizes), ghosts)
+    counts, padded = np.pad(sizes, ghosts), (np.pad(a, ghosts, constant_values=1) for a in weights)
     starts = np.cumsum(counts) - counts
     length = min(len(rows), split.local * most_samples(config, sizes))
     by_device = starts[:: split.local, None] + np.arange(length)
     shards = _of_rows(samples, rows.take(by_device.ravel(), mode="wrap"))
-    return shards.replace(node_rows=NodeRows(starts, counts, weights))
+    return shards.replace(node_rows=NodeRows(starts, counts, *padded))
 
 
 def test_shards(samples: Samples) -> Shards | None:

@@ -31,6 +31,8 @@ def check(run: Run) -> None:
             "optimality_gap needs an objective whose minimum can be found: --model=least_squares, "
             "or --model=logistic with --l2 above 0."
         )
+    if config.optimality_gap and run.model.size.frozen:
+        raise QtdsgdError("optimality_gap needs a model that trains all its tensors. Freeze none.")
     for name in config.metrics or ():
         taken = {*RESERVED, *SETTINGS, *TOTALS, *run.settings, *_STORED_FACTS}
         if name in taken or not is_recorded(name):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from qtdsgd.clock.conditions import Clock, Conditions
+from qtdsgd.clock.costs import ModelSize
 from qtdsgd.clock.event_clock import EventClock
 from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Array, Params
@@ -18,11 +19,12 @@ from qtdsgd.problems.gradients import Decay
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards, SparseRows
 from qtdsgd.runs import node_data
-from qtdsgd.settings.config import RUN_SETTINGS, Config, affecting
+from qtdsgd.settings.config import RUN_SETTINGS, Config, affecting, name_of
 from qtdsgd.settings.numerics import corrections
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.step.computation import Computation, Hyperparameters, Scoring
 from qtdsgd.step.optimizers import Pacing
+from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.store import ids
 from qtdsgd.store.ids import short_hash
@@ -38,20 +40,27 @@ _LARGEST_BLOCK, _NUMBERS_IN_A_BLOCK, _SPARSE_BLOCK = 512, 2**26, 2**21
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     problem: Problem
-    # One node's parameters as shapes.
+    # All its parameters as shapes, the frozen ones too.
     params: Params
     # None for a built-in model.
     digest: str | None
     signature: tuple[Any, ...]
-    parameters: int
-    # The numbers of its state that could be sent.
-    statistics: int
+    # For each tensor, whether its gradient is always zero, as behind a stop_gradient.
+    zero_gradients: tuple[bool, ...]
+    # The shapes of the part of its state that can be averaged.
+    statistics: tuple[jax.ShapeDtypeStruct, ...]
     activations_per_sample: int
     # In one sample's forward pass, and no fewer than its parameters.
     multiply_adds: int
     has_convolutions: bool
     # Whether its start depends on the seed.
     is_drawn: bool
+
+    @functools.cached_property
+    def size(self) -> ModelSize:
+        trainable = self.problem.trainable
+        parts = trainable.trained(self.params), trainable.frozen(self.params)
+        return ModelSize(*(sum(each.size for each in jax.tree.leaves(part)) for part in parts))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +73,7 @@ class Run:
     rule: TracedRule
     # The values of the rule's traced fields.
     fields: list[Array]
+    optimizer: str | OwnOptimizer
     # A built-in optimizer's name, or the digest of the user's.
     optimizer_id: str
     samples: Samples
@@ -168,7 +178,7 @@ class Run:
         return Computation(
             self.rule,
             self.model.problem,
-            config.optimizer,
+            self.optimizer,
             signature=(*code, tree, *map(np.shape, leaves)),
             model_signature=self.model.signature,
             nodes=config.nodes,
@@ -179,12 +189,14 @@ class Run:
             scoring=self.scoring,
             has_convolutions=self.model.has_convolutions,
             precision=config.precision or "float32",
-            sends_statistics=bool(conditions.rule.statistics),
+            statistics=self.model.statistics if conditions.rule.statistics else (),
             links_vary=conditions.gossips and conditions.links.vary,
             graph_changes=conditions.gossips and conditions.links.changing is not None,
             nodes_drop=conditions.links.nodes_drop,
             overlaps=bool(config.overlap),
             rounds_twice=conditions.rounds_twice,
+            feeds_shares_back=conditions.rounds_twice
+            and bool(name_of(config.algorithm) and config.error_feedback),
             models_kept=models_kept,
         )
 
@@ -196,7 +208,8 @@ class Run:
         return node_data.dealt(self.config, self.samples)
 
     def shards(self, split: NodeSplit) -> Shards:
-        return node_data.training_shards(self.config, self.samples, split)
+        weights = self.conditions.node_weights
+        return node_data.training_shards(self.config, self.samples, weights, split)
 
     def test_set(self) -> Shards | None:
         return node_data.test_shards(self.samples)

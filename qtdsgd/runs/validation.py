@@ -16,6 +16,7 @@ from qtdsgd.network.weights import Network
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import Config, name_of
 from qtdsgd.step.overlap import DELAYED, delayed_calls
+from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import MIXES, call_of, calls_in
 from qtdsgd.tracing.traced_rule import TracedRule
@@ -189,6 +190,17 @@ def _mixes_now_and_then(rule: TracedRule) -> bool:
     inner = calls_in(*(body for equation in loops for body in jaxprs.bodies(equation)))
     mixes = delayed_calls(rule)
     return any(call.kind in DELAYED for call in inner) or len({*mixes}) < len(mixes)
+
+
+def check_schedules(optimizer: str | OwnOptimizer, run: Conditions) -> None:
+    if isinstance(optimizer, str) or not optimizer.has_own_pace:
+        return
+    if run.cycle or run.links.nodes_drop:
+        raise QtdsgdError(
+            "The optimizer has a schedule inside MultiSteps, apply_if_finite or the like, which "
+            "counts a node's own steps. Here some nodes take fewer than others, so theirs would "
+            "never finish. Use --schedule, or chain optax.scale_by_schedule after the wrapper."
+        )
 
 
 def check_rule(rule: TracedRule, config: Config) -> None:

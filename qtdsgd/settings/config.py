@@ -130,7 +130,8 @@ class Config(Declarations):
         used_when=lambda run: run.compresses)
     send_statistics: bool | None = _method(
         None, "Send a model's state, such as BatchNorm's statistics, with each round's messages, "
-        "uncompressed. By default it stays on its node.", off=(False,),
+        "uncompressed. That is the default, except with --overlap or push-sum.", worked_out=True,
+        assumed=True,
         needs="a model state", used_when=lambda run: run.communicates)
     charge: str = _method(
         "exact", "exact charges every bit of a quantized message. nominal charges only --bits for "
@@ -179,8 +180,8 @@ class Config(Declarations):
         "otherwise for this many rounds.", low=0, off=(0,), affects=("only the step",))
 
     dataset: Any = _data(
-        "digits", "digits, a TFDS name, or a CSV, TSV, LIBSVM, Parquet, .npz or text file.",
-        takes_path=True, takes_object=True)
+        "digits", "digits, a TFDS name, or a CSV, TSV, JSON Lines, LIBSVM, Parquet, .npz or text "
+        "file.", takes_path=True, takes_object=True)
     label: str | None = _data(
         None, "The label column of a table.", form="name", affects=("reading",))
     test_dataset: str | None = _data(
@@ -208,9 +209,10 @@ class Config(Declarations):
         None, "Resize a prepared TFDS set's images to this side.", low=1, high=1024,
         affects=("reading",))
     normalize: str | None = _data(
-        None, "unit scales to 0...1, and standard to zero mean and unit variance. The default is "
-        "unit for images, standard for tables, and none for other arrays.",
-        choices=("none", "unit", "standard"), worked_out=True)
+        None, "unit scales to 0...1, and standard to zero mean and unit variance. sparse is "
+        "standard, but only divides a rare feature by its largest size. The default is unit for "
+        "images, sparse for tables and LIBSVM files, and none for other arrays.",
+        choices=("none", "unit", "standard", "sparse"), worked_out=True)
     augment: Any = _data(
         None, "Crop and flip training images at random, or change each sample by your own "
         "function, as MODULE:NAME.", kind=bool, takes_object=True, off=(False,), affects=("model",))
@@ -279,6 +281,9 @@ class Config(Declarations):
         "0.5", "For --init=uniform, the largest size of a weight: one number, or one for each "
         "layer as in 0.5x1x2.", form="joined", affects=("model",),
         used_when=lambda run: run.uses("init") and run.init == "uniform")
+    trainable: str | None = _model(
+        None, "The layers or tensors that train, such as Dense_1 or bias. * stands for any text, "
+        "and a comma list trains them all. The others are frozen, and never sent.", form="columns")
     l2: float = _model(
         0.0, "Adds l2/2 times the squared norm of the weights to the loss. Biases are left out.",
         low=0, affects=("only the step",))

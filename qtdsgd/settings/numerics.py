@@ -9,6 +9,8 @@ from qtdsgd.common.limits import EXACT_DRAWS
 CODE_PARTS = ("algorithm", "compressor", "optimizer", "model")
 # The digest that marks a rule which both gossips and all-reduces.
 MIXED = "gossips_and_reduces"
+# Those that mark a run with frozen tensors, and one whose model keeps statistics.
+FROZEN, STATISTICS = "frozen_tensors", "model_statistics"
 _OWN_STATE = ("gradient_tracking", "exact_diffusion", "motef")
 
 
@@ -44,6 +46,14 @@ def _had_other_hardware(run: Mapping[str, Any], digests: Mapping[str, str]) -> b
     # Of the rules that run in events, only a pairwise one has no weights.
     is_pairwise = "weights" not in run or run["algorithm"] == "ad_psgd"
     return is_pairwise or run.get("async_timing", "background") == "background"
+
+
+def _may_lag_behind_its_schedule(run: Mapping[str, Any], digests: Mapping[str, str]) -> bool:
+    can_be_cut_off = run.get("link_failure") and "barrier" not in run
+    sits_out = (
+        can_be_cut_off or run["node_dropout"] or run.keys() & {"participation", "availability"}
+    )
+    return bool("optimizer" in digests and (sits_out or "batching" not in run))
 
 
 CORRECTIONS = (
@@ -84,6 +94,27 @@ CORRECTIONS = (
         lambda _, digests: "algorithm" in digests or "compressor" in digests,
     ),
     Correction(8, "all methods were timed on the same hardware", _had_other_hardware),
+    Correction(
+        9,
+        "unequal nodes were weighted in the averages",
+        lambda run, _: run.get("weighting") == "samples",
+    ),
+    Correction(
+        10,
+        "a model's statistics were weighted, sent and charged",
+        lambda run, digests: STATISTICS in digests or run.get("norm") == "batch",
+    ),
+    Correction(
+        11, "an optimizer's schedule followed the run's rounds", _may_lag_behind_its_schedule
+    ),
+    Correction(
+        12,
+        "biased compressors had error feedback",
+        lambda run, digests: (
+            run["algorithm"] in ("fedavg", "scaffold", "diloco")
+            and (run["compressor"] in ("top_k", "sign", "low_rank") or "compressor" in digests)
+        ),
+    ),
 )
 
 

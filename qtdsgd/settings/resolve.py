@@ -1,6 +1,7 @@
 """Lays a user's values over the preset, and finds which settings a run ignores."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, get_args
 
@@ -29,6 +30,8 @@ from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 _ROUNDS_OF_A_DRAFT = 64
 _LEAST_RECORDS = 25
 _CONTEXT = 64
+# For a preset that is cut short: the most of it that its warm-up takes, and its fewest records.
+_LONGEST_WARMUP, _LEAST_SHORTENED_RECORDS = 0.3, 10
 
 
 def part_of(role: str, config: Config) -> Any:
@@ -64,8 +67,10 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     values = _inherited(given) | {name: each for name, each in given.items() if each is not None}
     values |= {role: each.part for role, each in own.items()}
     values |= {name: None for name, value in values.items() if is_off(name, value)}
-    derived = _derived_from_budget(given, rounds)
-    values |= derived
+    derived: dict[str, Any] = _derived_from_budget(given, rounds)
+    shortened = _for_a_shorter_run(given, {**values, **derived})
+    derived = derived and shortened | derived
+    values |= shortened | derived
     if "bandwidth" in given and "comm_time" in given:
         raise QtdsgdError(
             "--bandwidth and --comm_time both set the links' speed. Give one of them."
@@ -83,6 +88,11 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
         changes["alpha"] = config.alpha_scale / config.steps**config.alpha_power
     if usage.lacks_epsilon:
         read["epsilon"] = config.epsilon_scale / config.steps**config.epsilon_power
+    if "error_feedback" in read and not read["error_feedback"]:
+        # An unbiased compressor goes without by default, so switching it off is the same run.
+        read["error_feedback"] = (
+            read["error_feedback"] is None if _is_biased(config.compressor) else None
+        )
     used = [each for role, each in own.items() if role not in ignored]
     changes["of_parts"] = read | {name: v for each in used for name, v in each.values.items()}
     ignored |= given.keys() - {*RUN_SETTINGS, *read, *(n for each in used for n in each.heeds)}
@@ -101,6 +111,15 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     return config
 
 
+def _is_biased(compressor: Any) -> bool:
+    return _is_biased_by_name(compressor) if name_of(compressor) else bool(compressor._is_biased())
+
+
+@functools.cache
+def _is_biased_by_name(name: str) -> bool:
+    return bool(built_in("compressor", name)()._is_biased())
+
+
 def _derived_from_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int]:
     budgets = [name for name in BUDGETS if given.get(name)]
     if not budgets:
@@ -110,6 +129,17 @@ def _derived_from_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int
     # A power of two, so that seeds mostly record the same rounds, and so does a longer budget.
     stride = 1 << max((rounds // _LEAST_RECORDS).bit_length() - 1, 0)
     return {"steps": rounds} | ({} if "eval_every" in given else {"eval_every": stride})
+
+
+def _for_a_shorter_run(given: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Keeps a preset's warm-up from shrinking with the run, and its records from growing few."""
+    preset = PRESETS[given.get("preset", DEFAULTS["preset"])].settings
+    if "warmup" not in preset:
+        return {}
+    steps, found = values["steps"], {}
+    found["warmup"] = min(preset["warmup"] * max(preset["steps"] / steps, 1), _LONGEST_WARMUP)
+    found["eval_every"] = min(preset["eval_every"], -(-steps // _LEAST_SHORTENED_RECORDS))
+    return {name: value for name, value in found.items() if name not in given}
 
 
 def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -194,11 +224,6 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
                 f"--{name}={getattr(config, name)} is neither a share of the rounds, below 1, nor "
                 "a whole number of rounds."
             )
-    if config.send_statistics and isinstance(method, AsyncAlgorithm):
-        raise QtdsgdError(
-            f"--send_statistics is for synchronous methods, and not for "
-            f"{name_of(config.algorithm) or method.name}. Give it in a --config of the others."
-        )
     share = max(config.link_failure, config.node_dropout)
     if config.outage and config.outage * (1 - share) < 1 - 1e-9:
         raise QtdsgdError(
@@ -226,7 +251,7 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
             f"--compressor=decimal counts digits, and float32 can't hold --bits={config.bits} of "
             "them. Use at most 6."
         )
-    if name_of(config.compressor) in ("top_k", "sign", "low_rank") and "epsilon" in read:
+    if "epsilon" in read and name_of(config.compressor) and _is_biased(config.compressor):
         warn(
             f"--compressor={config.compressor} is biased, and quantimed and q_dsgd assume an "
             "unbiased one. choco and motef correct for the bias."

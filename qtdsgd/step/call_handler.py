@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.common.stack import by_row
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.step import messages
 from qtdsgd.step.computation import Nodes, Private, Segment
@@ -31,6 +32,7 @@ class StepCarry(NamedTuple):
     batch: Array = 0
     # With overlap: for each of the rule's mixes and all-reduces, in order.
     in_flight: list[InFlight] | None = None
+    share_errors: jax.Array | None = None
 
 
 Reply = tuple[Tensors, StepCarry]
@@ -82,7 +84,9 @@ class CallHandler:
 
     def gradient(self, call: Call, x: Tensors, others: Tensors, carry: StepCarry) -> Reply:
         params, (batches, carry) = self.nodes.as_params(x), self.draw_batches(call, carry)
-        gradients, states = self.nodes.gradients.of_all(
+        gradients, states = self.nodes.gradients.holding(
+            self.segment.hyper.constants.frozen
+        ).of_all(
             params,
             carry.private.model_state,
             batches,
@@ -193,12 +197,16 @@ class CallHandler:
         return [self._slots.exchange(each, self.nodes.plan.split) for each in sent], carry
 
     def mean(self, rows: jax.Array, *, count_absent: bool = False) -> jax.Array:
-        """Averages over the nodes that take part."""
-        split = self.nodes.plan.split
-        if not self.nodes.computation.nodes_drop:
+        """Averages over the nodes that take part, each by its mass."""
+        split, held = self.nodes.plan.split, self.segment.shards.node_rows
+        if not (self.nodes.computation.nodes_drop or held):
             return split.mean(rows)
-        total = split.sum(self.nodes.if_present(self.sizes, rows, jnp.zeros_like(rows)))
-        return total / (split.nodes if count_absent else jnp.maximum(self.count_present(), 1))
+        masses = held.masses if held else jnp.ones(split.local)
+        present = self.nodes.if_present(self.sizes, masses, 0 * masses)
+        weighed = by_row(masses, rows) * rows if held else rows
+        total = split.sum(self.nodes.if_present(self.sizes, weighed, jnp.zeros_like(rows)))
+        mass = split.sum(masses if count_absent else present)
+        return total / jnp.where(mass > 0, mass, 1)
 
     def count_present(self) -> jax.Array:
         return self.nodes.plan.split.sum(jnp.float32(self.sizes >= 0))
@@ -216,7 +224,12 @@ class CallHandler:
             node_keys = keys.derive_each(self._key_for_a_mean(call, meter), owners)
             compressor = self.rule.compressor_with(self.given.fields)
             own = [jnp.reshape(mean, a.shape[1:]) for mean, a in zip(means, x, strict=True)]
-            means, shares = messages.transmit_shares(compressor, own, call.transposes, node_keys)
+            split, errors = self.nodes.plan.split, carry.share_errors
+            errors = None if errors is None else split.everyone(errors)[: split.nodes]
+            means, shares, errors = messages.transmit_shares(
+                compressor, own, call.transposes, node_keys, errors
+            )
+            carry = carry._replace(share_errors=jax.tree.map(split.own_rows, errors))
             meter = self._with_mean_sent(call, meter, shares)
         elif role != "kept at the server":
             for tensor, is_gathered in zip(x, gathered, strict=True):

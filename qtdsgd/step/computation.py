@@ -4,18 +4,17 @@ import abc
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from flax import struct
 
 from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, LoopState, ModelState, OptimizerState, Params, Tree
-from qtdsgd.common.stack import Stack
+from qtdsgd.common.stack import Stack, by_row
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
@@ -24,6 +23,7 @@ from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
 from qtdsgd.step import optimizers
 from qtdsgd.step.mixing import HELD_WHOLE, SparseLayout
+from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import products
 from qtdsgd.tracing.calls import Given
@@ -32,6 +32,14 @@ from qtdsgd.tracing.traced_rule import TracedRule
 
 # A node's key gives its batch at the first counters, and the model's draws at this one.
 _PAST_ANY_BATCH = 2**31 - 1
+
+
+class Constants(NamedTuple):
+    """What a run holds once for all its nodes. The devices work it out from the model's seed."""
+
+    frozen: Sequence[Array] = ()
+    # A node that still has these has not trained.
+    first_statistics: Sequence[Array] = ()
 
 
 class Hyperparameters(struct.PyTreeNode):
@@ -47,6 +55,7 @@ class Hyperparameters(struct.PyTreeNode):
     pacing: optimizers.Pacing
     seed: int
     model_seed: int
+    constants: Constants = struct.field(default_factory=Constants)
 
 
 class Private(NamedTuple):
@@ -76,7 +85,7 @@ class Computation:
     # These don't compare by value, so the signatures hold their digests.
     rule: TracedRule = dataclasses.field(compare=False)
     problem: Problem = dataclasses.field(compare=False)
-    optimizer: str | optax.GradientTransformation = dataclasses.field(compare=False)
+    optimizer: str | OwnOptimizer = dataclasses.field(compare=False)
     signature: tuple[Any, ...]
     model_signature: tuple[Any, ...]
     nodes: int
@@ -89,7 +98,8 @@ class Computation:
     has_convolutions: bool
     # Of the gradients' products.
     precision: str
-    sends_statistics: bool
+    # One node's statistics as shapes, if they are sent.
+    statistics: tuple[jax.ShapeDtypeStruct, ...]
     # By failures, or as the graph changes.
     links_vary: bool
     graph_changes: bool
@@ -97,6 +107,8 @@ class Computation:
     overlaps: bool
     # Whether an all-reduce quantizes its finished shares.
     rounds_twice: bool
+    # Whether it adds that rounding's error to the next round's shares.
+    feeds_shares_back: bool
     # How many of each node's newest models are kept, for neighbours that lag.
     models_kept: int
 
@@ -172,6 +184,14 @@ class Loop(abc.ABC):
     # Whether all nodes step together, so that a device needs only its own nodes' inputs.
     all_at_once: ClassVar[bool]
 
+    def initial_variables(self, hyper: Hyperparameters) -> tuple[Params, ModelState]:
+        key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
+        return self.computation.problem.variables(key)
+
+    def constants(self, hyper: Hyperparameters) -> Constants:
+        problem, (params, state) = self.computation.problem, self.initial_variables(hyper)
+        return Constants(problem.trainable.frozen(params), problem.statistics_of(state))
+
     @abc.abstractmethod
     def start(self, hyper: Hyperparameters) -> LoopState:
         """The state, whose arrays all have this device's nodes as their first axis."""
@@ -184,7 +204,7 @@ class Loop(abc.ABC):
     def models(self, state: LoopState) -> Stack: ...
 
     def in_model_layout(self, params: Params) -> Params:
-        """Undoes a plan's own layout, for parameters with any leading axes."""
+        """Undoes a plan's own layout, for a whole model with any leading axes."""
         return params
 
     @abc.abstractmethod
@@ -230,28 +250,27 @@ class Nodes(Loop):
         coarse = functools.partial(products.at_precision, precision=self.computation.precision)
         return Gradients(self.computation.problem, self.plan.node_by_node, coarse)
 
-    def initial_params(self, hyper: Hyperparameters) -> Params:
-        key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
-        return self.computation.problem.initial(key)
-
-    def initial_private(self, hyper: Hyperparameters, params: Params) -> Private:
-        key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
-        state = self.computation.problem.initial_state(key)
-        return Private(self.optimizer(hyper).init(params), state)
+    def initial_private(
+        self, hyper: Hyperparameters, params: Params, state: ModelState, node: Array
+    ) -> Private:
+        optimizer, own = self.optimizer(hyper).init(params), self.computation.optimizer
+        if not isinstance(own, str):
+            optimizer = own.for_node(optimizer, hyper.seed, node)
+        return Private(optimizer, state)
 
     def given(self, hyper: Hyperparameters, round: Array, index: Array, node: Array = 0) -> Given:
         alpha = hyper.alpha * optimizers.pace(self.computation.schedule, hyper.pacing, round)
         key = keys.derive(keys.derive(keys.purpose_key(hyper.seed, Purpose.RULE), index), node)
         return Given(hyper.fields, hyper.settings, index, jnp.asarray(alpha), key)
 
-    def optimizer(self, hyper: Hyperparameters) -> optax.GradientTransformation:
+    def optimizer(self, hyper: Hyperparameters) -> Any:
         return optimizers.directions(self.computation.optimizer, hyper.momentum)
 
     def batches(
         self, node_keys: jax.Array, local_nodes: jax.Array, sizes: jax.Array, shards: Shards
     ) -> Batch:
         """Draws a batch for each of these nodes of the device."""
-        computation, held, weights = self.computation, shards.node_rows, None
+        computation, held, paces = self.computation, shards.node_rows, None
         counts: Array = computation.samples if held is None else held.counts[local_nodes]
         if self.plan.full_batch:
             picks = jnp.arange(self.plan.capacity)[None]
@@ -260,12 +279,12 @@ class Nodes(Loop):
         if held is None:
             rows = local_nodes[:, None] * counts + picks
         else:
-            firsts, weights = held.starts[local_nodes] - held.starts[0], held.weights[local_nodes]
+            firsts, paces = held.starts[local_nodes] - held.starts[0], held.paces[local_nodes]
             rows = jnp.maximum(firsts[:, None] + jnp.minimum(picks, counts[:, None] - 1), 0)
         if not computation.problem.needs_keys:
-            return Batch(rows, sizes, None, weights)
+            return Batch(rows, sizes, None, paces)
         model_keys = jax.vmap(keys.derive, (0, None))(node_keys, _PAST_ANY_BATCH)
-        return Batch(rows, sizes, model_keys, weights)
+        return Batch(rows, sizes, model_keys, paces)
 
     def as_params(self, tensors: Tensors) -> Params:
         return jax.tree.unflatten(jax.tree.structure(self.computation.rule.context.params), tensors)
@@ -274,9 +293,14 @@ class Nodes(Loop):
         self, hyper: Hyperparameters, gradient: Params, params: Params, batch: Batch, old: Tree
     ) -> tuple[Tensors, OptimizerState]:
         """One node's direction, and its optimizer's state after `old`. An absent node has none."""
+        own = self.computation.optimizer
+        if isinstance(own, OwnOptimizer) and batch.step is not None:
+            old = own.at_step(old, batch.step)
         direction, stepped = self.optimizer(hyper).update(gradient, old, params)
-        if batch.weight is not None:  # After the optimizer, since Adam would divide it out.
-            direction = jax.tree.map(lambda each: batch.weight * each, direction)
+        if batch.pace is not None:  # After the optimizer, since Adam would divide it out.
+            direction = jax.tree.map(lambda each: batch.pace * each, direction)
+        if isinstance(own, OwnOptimizer):
+            old = own.with_clocks_of(old, stepped)
         zeros = jax.tree.map(jnp.zeros_like, direction)
         direction, stepped = self.if_present(batch.size, (direction, stepped), (zeros, old))
         return jax.tree.leaves(direction), stepped
@@ -285,16 +309,24 @@ class Nodes(Loop):
         self, hyper: Hyperparameters, x: Tensors, shards: Shards, batch: Batch, private: Private
     ) -> tuple[Tensors, Private]:
         params, state = self.as_params(x), private.model_state
-        gradient, state = self.gradients.of_one(params, state, batch, shards, hyper.decay)
+        gradients = self.gradients.holding(hyper.constants.frozen)
+        gradient, state = gradients.of_one(params, state, batch, shards, hyper.decay)
         direction, optimizer = self.direction(hyper, gradient, params, batch, private.optimizer)
         return direction, Private(optimizer, state)
+
+    def paced_statistics(self, before: ModelState, after: ModelState, paces: Array) -> Tensors:
+        """Gives the statistics to send: their change counts as much as the node's gradients do."""
+        old, new = map(self.computation.problem.statistics_of, (before, after))
+        if paces is None:
+            return new
+        return [a + by_row(paces, a) * (b - a) for a, b in zip(old, new, strict=True)]
 
     def if_present(self, sizes: jax.Array, new: Tree, old: Tree) -> Tree:
         if not self.computation.nodes_drop:
             return new
 
         def pick(new: jax.Array, old: jax.Array) -> jax.Array:
-            return jnp.where(jnp.expand_dims(sizes >= 0, range(sizes.ndim, new.ndim)), new, old)
+            return jnp.where(by_row(sizes >= 0, new), new, old)
 
         return jax.tree.map(pick, new, old)
 

@@ -11,10 +11,11 @@ from flax import struct
 from jax import lax
 
 from qtdsgd.common.aliases import Array, LoopState, ModelState, Params, Tree
+from qtdsgd.common.stack import as_matrix, by_row
 from qtdsgd.problems.gradients import Decay, recorded_decay
 from qtdsgd.problems.problem import Problem, are_classes, squared_norm, weights_only
 from qtdsgd.problems.shards import NodeRows, Shards
-from qtdsgd.step.computation import Loop, Scoring
+from qtdsgd.step.computation import Constants, Loop, Scoring
 from qtdsgd.step.split import NodeSplit
 
 # These are also taken at each node's own model, as node_….
@@ -63,12 +64,14 @@ def evaluate(
     scorer: Scorer,
     stacks: Variables,
     decays: Decay,
+    constants: Constants,
     shards: Shards,
     test: Shards | None,
     scores_nodes: jax.Array,
 ) -> tuple[Metrics, Variables]:
     """The metrics, and the mean model. Those of the nodes are NaN without `scores_nodes`."""
-    problem, scoring, split, blocks = scorer.problem, scorer.scoring, scorer.split, _Blocks(scorer)
+    scoring, split, blocks = scorer.scoring, scorer.split, _Blocks(scorer)
+    problem = scorer.problem.holding(constants.frozen)
     decay = recorded_decay(decays, scorer.scoring.all_samples)
 
     def penalty(params: Params) -> jax.Array:
@@ -110,13 +113,7 @@ def evaluate(
             scores["node_test_accuracy"] = blocks.test_mean(accuracy, model, test, most, node)
         return scores
 
-    def averaged(stack: jax.Array) -> jax.Array:
-        """Averages over the nodes, and rounds a state's counters and flags."""
-        mean = split.mean(stack.astype(jnp.float32))
-        is_whole = not jnp.issubdtype(stack.dtype, jnp.floating)
-        return (jnp.round(mean) if is_whole else mean).astype(stack.dtype)
-
-    mean = jax.tree.map(averaged, stacks)
+    mean = _mean_model(scorer, stacks, constants, shards.node_rows)
     value, gradient = blocks.training_mean(loss_and_gradient, mean, shards, scoring.training)
     gradient = jax.tree.map(jnp.add, gradient, jax.grad(penalty)(mean.params))
     distances = jax.vmap(lambda own: squared_norm(jax.tree.map(jnp.subtract, own, mean.params)))
@@ -138,6 +135,32 @@ def evaluate(
     )
     names, values = zip(*sorted((metrics | scores).items()), strict=True)
     return Metrics(names, jnp.stack(values)), mean
+
+
+def _mean_model(
+    scorer: Scorer, stacks: Variables, constants: Constants, held: NodeRows | None
+) -> Variables:
+    """Weighs the nodes as the objective does. Statistics come from those that have trained."""
+    problem, split = scorer.problem, scorer.split
+
+    def averaged(stack: jax.Array, weights: jax.Array | None = held and held.weights) -> jax.Array:
+        """It rounds a state's counters and flags."""
+        rows = stack.astype(jnp.float32)
+        if weights is None:
+            mean = split.mean(rows)
+        else:
+            mean = split.sum(by_row(weights, rows) * rows) / split.sum(weights)
+        is_whole = not jnp.issubdtype(stack.dtype, jnp.floating)
+        return (jnp.round(mean) if is_whole else mean).astype(stack.dtype)
+
+    mean: Variables = jax.tree.map(averaged, stacks)
+    if not (statistics := problem.statistics_of(stacks.state)):
+        return mean
+    pairs = zip(statistics, constants.first_statistics, strict=True)
+    has_trained = jnp.hstack([as_matrix(own != first) for own, first in pairs]).any(axis=1)
+    counts = jnp.float32(has_trained | (split.sum(jnp.float32(has_trained)) == 0))
+    own = (averaged(each, counts * held.weights if held else counts) for each in statistics)
+    return mean._replace(state=problem.with_statistics(mean.state, own))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,7 +53,7 @@ def pack(draws: EventDraws, plan: StepPlan, models_kept: int, wave: int) -> Pack
     own_weight[hears] -= np.add.reduceat(weight, firsts)
     waves = None
     if wave:
-        waves, own_weight, (counts, sender, weight) = _take_waves(draws, own_weight, plan, wave)
+        waves, (counts, sender, weight) = _take_waves(draws, own_weight, plan, wave)
     slot = np.zeros(len(sender), np.int32) if version is None or wave else version % models_kept
     by_event = partner, own_weight, np.cumsum(counts) - counts, counts
     by_round = (each.reshape(draws.nodes.shape) for each in by_event)
@@ -69,7 +69,7 @@ def pack(draws: EventDraws, plan: StepPlan, models_kept: int, wave: int) -> Pack
 
 def _take_waves(
     draws: EventDraws, own_weight: np.ndarray, plan: StepPlan, size: int
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """The waves' weights, and what is left: the models that an event of the same wave has made."""
     (rounds, nodes), heard = draws.nodes.shape, draws.heard
     waves, width = -(-nodes // size), plan.split.padded
@@ -91,7 +91,7 @@ def _take_waves(
     weight = weights.ravel()[entries]
     weights.ravel()[entries] = 0
     left = np.bincount(event, minlength=rounds * waves * size)[places], sender, weight
-    return weights.reshape(rounds, waves, size, width), np.zeros(len(places)), left
+    return weights.reshape(rounds, waves, size, width), left
 
 
 def _filled(tree: Tree, length: int) -> Tree:

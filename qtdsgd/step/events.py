@@ -21,7 +21,15 @@ from qtdsgd.common.stack import Stack, as_matrix, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.step import event_inputs, messages
-from qtdsgd.step.computation import Hyperparameters, Nodes, Packed, Private, SavedLeaf, Segment
+from qtdsgd.step.computation import (
+    Hyperparameters,
+    Nodes,
+    Packed,
+    Private,
+    SavedLeaf,
+    Segment,
+    saved_as,
+)
 from qtdsgd.step.event_inputs import Terms, Turns
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
@@ -78,15 +86,28 @@ class EventRow(NamedTuple):
 class Events(Nodes):
     all_at_once = False
 
+    @property
+    def shared_statistics(self) -> range:
+        """The numbers under which `State.shared` holds the model's statistics, past the rule's."""
+        first = len(self.computation.rule.kernels)
+        return range(first, first + len(self.computation.statistics))
+
     def start(self, hyper: Hyperparameters) -> State:
-        rule, local = self.computation.rule, self.plan.split.local
-        params = jax.tree.leaves(self.initial_params(hyper))
+        rule, problem = self.computation.rule, self.computation.problem
+        whole, model_state = self.initial_variables(hyper)
+        params = jax.tree.leaves(problem.trainable.trained(whole))
         leaves, _ = Replay().run(rule.init, [*params, *hyper.fields], None)
-        private = self.initial_private(hyper, self.as_params([leaves[at] for at in rule.models]))
-        own, kept = dict(enumerate(leaves)), self.computation.models_kept
-        shared = {at: jnp.repeat(own.pop(at)[None], kept, axis=0) for at in cycles.shared(rule)}
-        state = State(shared, jnp.int32(0), own, private)
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (local, *jnp.shape(a))), state)  # type: ignore[no-any-return]
+        models = self.as_params([leaves[at] for at in rule.models])
+        own = dict(enumerate(leaves))
+        shared = {at: own.pop(at) for at in cycles.shared(rule)}
+        shared |= zip(self.shared_statistics, problem.statistics_of(model_state), strict=False)
+        rings = jax.tree.map(lambda a: jnp.repeat(a[None], self.computation.models_kept, 0), shared)
+
+        def of_node(node: jax.Array) -> State:
+            private = self.initial_private(hyper, models, model_state, node)
+            return State(rings, jnp.int32(0), own, private)
+
+        return jax.vmap(of_node)(self.plan.split.ids())
 
     def models(self, state: State) -> Stack:
         def newest(at: int) -> jax.Array:
@@ -98,6 +119,7 @@ class Events(Nodes):
 
     def saved_leaves(self, state: State) -> list[SavedLeaf]:
         rule, private = self._saved(state.private)
+        rule += saved_as("sent_statistics", [*self.shared_statistics])
         shared, own = ([rule[at] for at in sorted(each)] for each in (state.shared, state.own))
         return [*shared, SavedLeaf("newest"), *own, *private]
 
@@ -106,7 +128,7 @@ class Events(Nodes):
 
         def one_round(at: jax.Array, so_far: _Progress) -> _Progress:
             turns = _read(inputs.turns, at)
-            batches = self.batches_of(segment, turns)
+            batches = self.batches_of(segment, turns, segment.start + at)
 
             def one_event(number: jax.Array, so_far: _Progress, begun: Leaves | None) -> _Progress:
                 turn, own = row_of((turns, batches), number)
@@ -146,14 +168,21 @@ class Events(Nodes):
         row = node - split.device * split.local
         return jnp.clip(row, 0, split.local - 1), (row >= 0) & (row < split.local)
 
-    def batches_of(self, segment: Segment, turns: Turns) -> Batch:
+    def batches_of(self, segment: Segment, turns: Turns, round: Array) -> Batch:
         """Draws by event and gradient. A node's k-th cycle gets the batches of a round k."""
         cycle_keys = keys.step_keys(segment.hyper.seed, Purpose.BATCHES, turns.cycle)
 
         def drawn(gradient: jax.Array | int) -> Batch:
             of_each = jax.vmap(lambda key, node: keys.derive(keys.derive(key, gradient), node))
             local = self.locate(turns.node)[0]
-            return self.batches(of_each(cycle_keys, turns.node), local, turns.size, segment.shards)
+            batches = self.batches(
+                of_each(cycle_keys, turns.node), local, turns.size, segment.shards
+            )
+            if isinstance(self.computation.optimizer, str):
+                return batches
+            return batches._replace(
+                step=jnp.broadcast_to(round * gradients + gradient, local.shape)
+            )
 
         gradients = self.computation.rule.most_gradients
         return jax.vmap(drawn, out_axes=1)(jnp.arange(gradients))
@@ -222,10 +251,23 @@ class Events(Nodes):
             received = [each.received for each in message]
             return received, carry._replace(messages=carry.messages + 1, clipped=clipped)
 
-        leaves = [old[at] for at in range(len(old))]
+        leaves = [old[at] for at in range(len(rule.kernels))]
         given = self.given(hyper, event.round, turn.cycle, turn.node)
         new, carry = Replay(handle).step(rule.step, leaves, given, _CycleCarry(kept))
         return Stepped(self.held_still_if_absent(turn.size, new, leaves), carry.kept, carry.clipped)
+
+    def statistics_after(
+        self, event: EventRow, old: Leaves, average: Leaves, before: Private, after: Private
+    ) -> tuple[Leaves, Private]:
+        """Gives the statistics that a node sends, and its `Private` with their mean near it."""
+        if not (places := self.shared_statistics):
+            return {}, after
+        pace = None if event.batches.pace is None else event.batches.pace[0]
+        own = self.paced_statistics(before.model_state, after.model_state, pace)
+        sent = dict(zip(places, own, strict=True))
+        mixed = (average[at] + event.turn.own_weight * (sent[at] - old[at]) for at in places)
+        state = self.computation.problem.with_statistics(after.model_state, mixed)
+        return sent, after._replace(model_state=state)
 
     def _take_turn(
         self, so_far: _Progress, segment: Segment, event: EventRow, average: Leaves
@@ -235,9 +277,12 @@ class Events(Nodes):
         row, here = self.locate(turn.node)
         old = _read(shared, row, turn.cycle % kept) | _read(own, row)
         gradients = self.from_samples(segment, event.batches)
-        stepped = self.cycle(segment.hyper, event, old, average, gradients, _read(private, row))
+        before = _read(private, row)
+        stepped = self.cycle(segment.hyper, event, old, average, gradients, before)
+        sent, after = self.statistics_after(event, old, average, before, stepped.kept)
+        new = dict(enumerate(stepped.leaves)) | sent
         # The barrier makes every read end before the writes, which XLA then does in place.
-        new, shared, own = lax.optimization_barrier((stepped.leaves, shared, own))
+        new, shared, own = lax.optimization_barrier((new, shared, own))
 
         slot = (turn.cycle + 1) % kept
         if rule.is_pairwise:
@@ -247,7 +292,7 @@ class Events(Nodes):
             _write(shared, {at: new[at] for at in shared}, here, row, slot),
             _write(newest, slot, here, row),
             _write(own, {at: new[at] for at in own}, here, row),
-            _write(private, stepped.kept, here, row),
+            _write(private, after, here, row),
         )
         if rule.is_lossy:
             clipped = clipped.at[row].add(jnp.where(here, stepped.clipped, 0))

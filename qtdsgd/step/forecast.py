@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.clock.traffic import Spent
+from qtdsgd.problems.shards import Shards
 from qtdsgd.step.call_handler import CallHandler, Reply, StepCarry
 from qtdsgd.step.computation import Computation, Hyperparameters, Private, Segment, StepPlan
 from qtdsgd.step.meter import Meter
@@ -65,7 +66,9 @@ class Forecast:
     def __init__(
         self, computation: Computation, counts: Collection[str], hyper: Hyperparameters
     ) -> None:
-        self._computation, self._counts = computation, counts
+        # The clock charges a model's statistics without the meter.
+        self._computation = dataclasses.replace(computation, statistics=())
+        self._counts = counts
         state = jax.eval_shape(self._loop(1).start, hyper)
         self._shapes = state.leaves
         program, _ = jaxprs.trace(functools.partial(self._meters, 1), state.leaves, hyper, 0)
@@ -96,7 +99,7 @@ class Forecast:
         return _MeteredRounds(self._computation, StepPlan(split, 1, rounds), self._counts)
 
     def _meters(self, rounds: int, leaves: Tensors, hyper: Hyperparameters, start: Any) -> Any:
-        no_samples: Any = None
+        no_samples = Shards(jnp.zeros(0), jnp.zeros(0))
         inputs = Inputs(jnp.zeros((self._computation.nodes, rounds), int), None)
         segment = Segment(hyper, no_samples, None, inputs, start, rounds)
         return self._loop(rounds).advance(State(leaves, Private(None, None)), segment)[1]

@@ -59,21 +59,28 @@ def transmit(
 
 
 def transmit_shares(
-    compressor: Compressor, means: Tensors, transposes: Sequence[bool], keys: jax.Array
-) -> tuple[Tensors, Sent]:
+    compressor: Compressor,
+    means: Tensors,
+    transposes: Sequence[bool],
+    keys: jax.Array,
+    errors: jax.Array | None = None,
+) -> tuple[Tensors, Sent, jax.Array | None]:
     """Cuts an all-reduce's means into a share for each key, which its own node sends to all.
 
     It returns the means as they are received, and the shares with an axis over their senders.
+    With error feedback, it adds the last round's `errors` to the shares, and returns the new ones.
     """
     seen = [each.T if flip else each for each, flip in zip(means, transposes, strict=True)]
     joined = jnp.concatenate([each.ravel() for each in seen])
     shares = jnp.pad(joined, (0, -joined.size % len(keys)), "edge").reshape(len(keys), -1)
-    fields = traced_fields(compressor)
-    call = Call("send", (False,), (codec(compressor, fields, shares.shape[1:], False),), (False,))
+    shares, fields = shares if errors is None else shares + errors, traced_fields(compressor)
+    program = codec(compressor, fields, shares.shape[1:], contractive=errors is not None)
+    call = Call("send", (False,), (program,), (False,))
     (sent,) = transmit(call, [shares], fields, [keys])
     parts = jnp.split(sent.received.ravel(), np.cumsum([each.size for each in seen]))
     shaped = (part.reshape(each.shape) for part, each in zip(parts, seen, strict=False))
-    return [each.T if flip else each for each, flip in zip(shaped, transposes, strict=True)], sent
+    received = [each.T if flip else each for each, flip in zip(shaped, transposes, strict=True)]
+    return received, sent, None if errors is None else shares - sent.received
 
 
 def _on_each_link(compressing: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:

@@ -33,6 +33,10 @@ class DenseMixing(struct.PyTreeNode):
         received = self.others.sum(axis=1)
         return received if self.surplus is None else received - self.surplus
 
+    def slowed(self, factors: jax.Array) -> "DenseMixing":
+        """Makes each node move only this share of the way toward its neighbours."""
+        return self.replace(others=factors[:, None] * self.others)
+
     def weighted_sum(self, heard: jax.Array, split: NodeSplit) -> jax.Array:
         """Σ_{j≠i} w_ij·heard_j for each node i."""
         products = []
@@ -63,6 +67,10 @@ class SparseMixing(struct.PyTreeNode):
     surplus: jax.Array | None = None
     # For rules that tell their links apart: the column in which each neighbour has this node.
     returns: jax.Array | None = None
+
+    def slowed(self, factors: jax.Array) -> "SparseMixing":
+        spilled = factors[self.spilled_ends[..., 0]] * self.spilled_weights
+        return self.replace(weights=factors[:, None] * self.weights, spilled_weights=spilled)
 
     def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
         pulled = jnp.zeros_like(x) if self.surplus is None else self.surplus[:, None] * x

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from optax import cosine_decay_schedule, linear_schedule
 
-from qtdsgd.common.aliases import Array, Params
+from qtdsgd.common.aliases import Array
+from qtdsgd.step.own_optimizers import OwnOptimizer
 
 # From the share of the rounds that is done to α's factor.
 _DECAYS = {"linear": linear_schedule(1.0, 0.0, 1), "cosine": cosine_decay_schedule(1.0, 1)}
@@ -36,20 +37,13 @@ def pace(schedule: str, pacing: Pacing, round: jax.Array) -> Array:
     return factor
 
 
-def directions(
-    optimizer: str | optax.GradientTransformation, momentum: float
-) -> optax.GradientTransformation:
-    if isinstance(optimizer, str):
-        return {
-            "sgd": optax.identity(),
-            "momentum": optax.trace(momentum),
-            "nesterov": optax.trace(momentum, nesterov=True),
-            "adam": optax.scale_by_adam(b1=momentum),
-        }[optimizer]
-
-    # A user's optimizer already points downhill.
-    def update(gradient: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
-        updates, state = optimizer.update(gradient, state, params)
-        return jax.tree.map(jnp.negative, updates), state
-
-    return optax.GradientTransformation(optimizer.init, update)
+def directions(optimizer: str | OwnOptimizer, momentum: float) -> Any:
+    """Gives an object with Optax's `init` and `update`."""
+    if not isinstance(optimizer, str):
+        return optimizer
+    return {
+        "sgd": optax.identity(),
+        "momentum": optax.trace(momentum),
+        "nesterov": optax.trace(momentum, nesterov=True),
+        "adam": optax.scale_by_adam(b1=momentum),
+    }[optimizer]

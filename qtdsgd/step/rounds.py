@@ -14,7 +14,7 @@ from qtdsgd.clock.links import LinkSchedule, LinkState
 from qtdsgd.clock.round_clock import RoundDraws
 from qtdsgd.clock.traffic import Spent
 from qtdsgd.common import keys
-from qtdsgd.common.aliases import Array
+from qtdsgd.common.aliases import Array, ModelState
 from qtdsgd.common.stack import Stack
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.gradients import Batch
@@ -45,6 +45,8 @@ class State(NamedTuple):
     leaves: Tensors
     private: Private
     in_flight: list[InFlight] | None = None
+    # What an all-reduce has left out of each node's share, to be sent in the next round.
+    share_errors: jax.Array | None = None
 
 
 class Inputs(NamedTuple):
@@ -78,14 +80,18 @@ class Rounds(Nodes):
 
     def start(self, hyper: Hyperparameters) -> State:
         rule, split = self.computation.rule, self.plan.split
-        params = jax.tree.leaves(self.initial_params(hyper))
+        whole, model_state = self.initial_variables(hyper)
+        params = jax.tree.leaves(self.computation.problem.trainable.trained(whole))
         x = [jnp.broadcast_to(each, (split.nodes, *each.shape)) for each in params]
         everyones, _ = Replay().run(rule.init, [*x, *hyper.fields], None)
         leaves = [*map(split.own_rows, everyones)]
         models = self.as_params([leaves[at] for at in rule.models])
-        private = jax.vmap(functools.partial(self.initial_private, hyper))(models)
+        of_each = jax.vmap(functools.partial(self.initial_private, hyper), (0, None, 0))
+        private = of_each(models, model_state, split.ids())
         in_flight = nothing_in_flight(rule, split.local) if self.computation.overlaps else None
-        return State(leaves, private, in_flight)
+        share = -(-sum(each.size for each in params) // split.nodes)
+        errors = jnp.zeros((split.local, share)) if self.computation.feeds_shares_back else None
+        return State(leaves, private, in_flight, errors)
 
     def models(self, state: State) -> Stack:
         return Stack(self.as_params([state.leaves[at] for at in self.computation.rule.models]))
@@ -94,7 +100,8 @@ class Rounds(Nodes):
         leaves, private = self._saved(state.private)
         mixes = delayed_calls(self.computation.rule)
         kernels = (each for call in mixes for each in (*call.kernels, False))
-        return leaves + private + saved_as("in_flight", state.in_flight, kernels)
+        in_flight = saved_as("in_flight", state.in_flight, kernels)
+        return leaves + private + in_flight + saved_as("share_errors", state.share_errors)
 
     def take_step(
         self, handler: CallHandler, program: Program, state: Tensors, carry: StepCarry
@@ -133,9 +140,13 @@ class Rounds(Nodes):
         message_keys = keys.step_keys(hyper.seed, Purpose.COMPRESSION, rounds)
 
         def step(
-            at: jax.Array, sub_step: Array, so_far: tuple[State, Meter], silent: bool
+            at: jax.Array,
+            sub_step: Array,
+            so_far: tuple[State, Meter],
+            start_of_round: State | None,
         ) -> tuple[State, Meter]:
-            state, earlier = so_far
+            """Takes a step. Only a round's last one is told how the round began."""
+            (state, earlier), silent = so_far, start_of_round is None
             handler = CallHandler(
                 self,
                 rule,
@@ -148,18 +159,19 @@ class Rounds(Nodes):
                 silent,
             )
             program = rule.local_step if silent else rule.step
-            carry = StepCarry(zero, state.private, in_flight=state.in_flight)
+            carry = StepCarry(zero, state.private, 0, state.in_flight, state.share_errors)
             leaves, carry = self.take_step(handler, program, state.leaves, carry)
-            if self.computation.sends_statistics and not silent:
-                carry = _with_statistics_sent(handler, carry)
-            return State(leaves, carry.private, carry.in_flight), earlier.plus_meter(carry.meter)
+            if self.computation.statistics and start_of_round:
+                carry = _with_statistics_sent(handler, carry, start_of_round.private.model_state)
+            new = State(leaves, carry.private, carry.in_flight, carry.share_errors)
+            return new, earlier.plus_meter(carry.meter)
 
         def one_round(at: jax.Array, state: State) -> tuple[State, Any]:
             so_far = state, zero
             if local_steps > 1:
-                local_step = functools.partial(step, at, silent=True)
+                local_step = functools.partial(step, at, start_of_round=None)
                 so_far = lax.fori_loop(0, local_steps - 1, local_step, so_far)
-            state, counted = step(at, local_steps - 1, so_far, silent=False)
+            state, counted = step(at, local_steps - 1, so_far, state)
             return state, counted.packed()
 
         return one_round
@@ -217,27 +229,29 @@ class Rounds(Nodes):
 
 
 def _mixing_in_round(segment: Segment, at: jax.Array) -> Any:
-    fixed, inputs = segment.fixed, segment.inputs
+    fixed, inputs, held = segment.fixed, segment.inputs, segment.shards.node_rows
     if inputs.live is not None:
-        return fixed.replace(others=jnp.where(inputs.live[:, at], fixed.others, 0))
-    return jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed
+        found = fixed.replace(others=jnp.where(inputs.live[:, at], fixed.others, 0))
+    else:
+        found = jax.tree.map(lambda each: each[:, at], inputs.mixing) or fixed
+    return found.slowed(1 / held.masses) if found and held else found
 
 
-def _with_statistics_sent(handler: CallHandler, carry: StepCarry) -> StepCarry:
+def _with_statistics_sent(handler: CallHandler, carry: StepCarry, before: ModelState) -> StepCarry:
     """Averages the model's state by the way that the messages went, as the clock charges it."""
-    split = handler.nodes.plan.split
+    nodes, held, state = handler.nodes, handler.segment.shards.node_rows, carry.private.model_state
     sent, reduced = carry.meter.messages.low, carry.meter.reductions.low
     if handler.rule.method.links in ("server", "all"):
         sent, reduced = (count * handler.count_present() for count in (sent, reduced))
 
-    def averaged(leaf: jax.Array) -> jax.Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            return leaf
-        after_a_message = mean = handler.mean(leaf)
-        if handler.mixing is not None:
-            gossip = functools.partial(handler.mixing.gossip, split=split)
-            after_a_message = leaf + split.in_packs(gossip, leaf)
-        return jnp.where(reduced > 0, mean, jnp.where(sent > 0, after_a_message, leaf))
-
-    state = jax.tree.map(averaged, carry.private.model_state)
+    own = nodes.paced_statistics(before, state, held and held.paces)
+    after_a_message = means = [*map(handler.mean, own)]
+    if handler.mixing is not None:
+        gossip = functools.partial(handler.mixing.gossip, split=nodes.plan.split)
+        after_a_message = jax.tree.map(jnp.add, own, nodes.plan.split.in_packs(gossip, own))
+    averaged = (
+        jnp.where(reduced > 0, mean, jnp.where(sent > 0, mixed, leaf))
+        for mean, mixed, leaf in zip(means, after_a_message, own, strict=True)
+    )
+    state = nodes.computation.problem.with_statistics(state, averaged)
     return carry._replace(private=carry.private._replace(model_state=state))

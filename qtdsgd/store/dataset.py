@@ -24,6 +24,7 @@ _FACTS_FOR_THE_REPORT = (
     "own_metrics",
     "tuning",
     "holders",
+    "chance",
     "network",
     "conditions",
     "timing",

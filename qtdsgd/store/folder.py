@@ -1,10 +1,12 @@
 """A result folder: who may write to it, and what it already holds."""
 
 import contextlib
+import dataclasses
 import json
 import shutil
 import sys
 import tempfile
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import numpy as np
 from qtdsgd.common.atomic import cannot_write, replacing, write_file
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.common.paths import local_path
+from qtdsgd.settings.numerics import STATISTICS
 from qtdsgd.store import run_files
 from qtdsgd.store.run_files import DamagedFileError, StoredRun
 
@@ -145,7 +148,16 @@ class ResultFolder:
             raise QtdsgdError(
                 f"{self.path} holds no finished runs. Run qtdsgd run or tune to its end."
             )
-        return runs
+        return [*map(self._with_state_marked, runs)]
+
+    def _with_state_marked(self, run: StoredRun) -> StoredRun:
+        """Finds whether an earlier release's model had a state, which only its tensors show."""
+        if "model" in run.digests and "chance" not in run.facts:
+            file = self.models(run.training_id, "mean")
+            with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(file) as model:
+                if any(name.startswith("state.") for name in model.namelist()):
+                    return dataclasses.replace(run, digests=run.digests | {STATISTICS: "yes"})
+        return run
 
 
 def _has_locks(folder: Path) -> bool:

@@ -83,7 +83,7 @@ def conditions_of(run: StoredRun, settings: Mapping[str, Any], cache: BuildCache
     prices = {name: values[name] for name in affecting("costs") if name in values}
     if not prices.keys() & {"comm_time", "bandwidth", "node_bandwidth"}:
         prices["comm_time"] = config.comm_time
-    costs = cache.call(CostModel.of, prices, run.facts["parameters"], files.figures)
+    costs = cache.call(CostModel.of, prices, run.size, files.figures)
     drawn, hardware = building.network(config, files, rule.links, costs, about.get("server"), cache)
     links = building.links_for(
         config, files, drawn, LinkNeeds(rule.links, rule.splits_equally), hardware, cache

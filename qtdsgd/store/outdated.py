@@ -4,16 +4,18 @@ import collections
 import dataclasses
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from qtdsgd.settings import numerics
+from qtdsgd.settings.presets import PRESETS
 from qtdsgd.store import ids
 from qtdsgd.store.run_files import StoredRun
 
 _UPGRADE = "an upgrade of JAX, Flax or Optax gave your code a new identity"
+_LIBSVM = (".libsvm", ".svm", ".svmlight", ".txt", ".bz2")
 
 
 def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
@@ -31,16 +33,44 @@ def marked(runs: Sequence[StoredRun]) -> list[StoredRun]:
     # An early file doesn't tell a speed model from a trace, but a newer run of that name does.
     speed_models = {run.settings["speeds"] for run in runs if "speed_draws" in run.digests}
 
+    frozen = {_code(run) for run in runs if run.size.frozen and "trainable" not in run.settings}
+    sparse = {run.digests["dataset"] for run in runs if run.settings["normalize"] == "sparse"}
+
     def mark(run: StoredRun) -> StoredRun:
         if run.settings["speeds"] in speed_models and "speed_draws" not in run.digests:
             facts = {"outdated": "speed models were identified by their draws", "left_out": True}
         elif lacking := missed[run.run_id]:
             facts = {"outdated": lacking[-1].what, "left_out": not applied.isdisjoint(lacking)}
+        elif run.run_id in traced_anew:
+            facts = {"outdated": _UPGRADE, "left_out": True}
         else:
-            facts = {"outdated": _UPGRADE, "left_out": True} if run.run_id in traced_anew else {}
+            facts = {} if "chance" in run.facts else _under_earlier_defaults(run, frozen, sparse)
         return dataclasses.replace(run, facts=run.facts | facts)
 
     return [*map(mark, runs)]
+
+
+def _code(run: StoredRun) -> tuple[str, ...]:
+    return tuple(run.digests.get(name, run.settings[name]) for name in ("model", "optimizer"))
+
+
+def _under_earlier_defaults(
+    run: StoredRun, frozen: Collection[tuple[str, ...]], sparse: Collection[str]
+) -> dict[str, Any]:
+    """Marks an earlier release's run whose command may give another run today.
+
+    Its file can't tell for certain. Newer runs show what code is `frozen`, and data `sparse`.
+    """
+    given, preset = run.settings, PRESETS[run.settings["preset"]].settings
+    if _code(run) in frozen or "optimizer" in run.digests:
+        what = "layers that get no update were frozen, so this matters if your code has any"
+        return {"outdated": what, "left_out": _code(run) in frozen}
+    is_sparse = run.digests["dataset"] in sparse or given["dataset"].endswith(_LIBSVM)
+    if given["normalize"] == "standard" and is_sparse:
+        return {"outdated": "the default scaling spared rare features", "left_out": False}
+    if given.get("warmup", -1) == preset.get("warmup") and run.arrays["step"][-1] < preset["steps"]:
+        return {"outdated": "a shortened preset kept its warm-up", "left_out": False}
+    return {}
 
 
 def ranked(runs: Sequence[StoredRun]) -> list[StoredRun]:

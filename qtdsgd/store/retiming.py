@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.clock.conditions import Conditions
-from qtdsgd.clock.costs import CostModel
+from qtdsgd.clock.costs import CostModel, ModelSize
 from qtdsgd.clock.round_clock import RoundClock
 from qtdsgd.common.aliases import Records
 from qtdsgd.common.build_cache import BuildCache
@@ -32,9 +32,9 @@ def _sending(counted: Records, model: CostModel, charge: str) -> Any:
     return model.on_alike_links(counted[f"{charge}_load"], counted["exchanges"]).total
 
 
-def costs(counted: Records, settings: Mapping[str, Any], parameters: int) -> dict[str, Any]:
+def costs(counted: Records, settings: Mapping[str, Any], size: ModelSize) -> dict[str, Any]:
     """Gives the seconds and the bits, from a ledger's totals or from its records."""
-    model, found = CostModel.of(settings, parameters), {}
+    model, found = CostModel.of(settings, size), {}
     for prefix, charge in (("", settings.get("charge", "exact")), ("true_", "exact")):
         sending = _sending(counted, model, charge)
         found[f"{prefix}sim_time"] = counted[f"{charge}_wait"] + sending
@@ -56,7 +56,7 @@ def priced(
     run: StoredRun, settings: Mapping[str, Any], conditions: Conditions, *, anew: bool = False
 ) -> StoredRun:
     """Gives the same training under these. With `anew`, no record of its clock is reused."""
-    counted, parameters, facts = run.arrays, run.facts["parameters"], dict(run.facts)
+    counted, size, facts = run.arrays, run.size, dict(run.facts)
     if anew or run.about("timing") != conditions.timing:
         clock, facts["deadline_seconds"] = RoundClock(conditions), conditions.deadline
         records = {name: each for name, each in counted.items() if is_recorded(name)}
@@ -64,8 +64,8 @@ def priced(
         counted = counted | clock.ledger.arrays() | {n: np.array(a) for n, a in retimed.items()}
     drawn = (name for name in counted if name.startswith("timeline_"))
     rounds = {name.removeprefix("timeline_"): counted[name] for name in drawn}
-    sending = _sending(rounds, CostModel.of(settings, parameters), settings.get("charge", "exact"))
-    arrays = counted | costs(counted, settings, parameters)
+    sending = _sending(rounds, CostModel.of(settings, size), settings.get("charge", "exact"))
+    arrays = counted | costs(counted, settings, size)
     arrays["timeline_sending"] = rounds["own_sending"] + sending[:, None]
     identity = ids.run_id(run.training_id, settings)
     # Its settings were not tuned for another timing.

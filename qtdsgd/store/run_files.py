@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
+from qtdsgd.clock.costs import ModelSize
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import QtdsgdError
 
@@ -47,6 +48,10 @@ class StoredRun:
     def about(self, fact: str) -> dict[str, Any]:
         """Reads a fact that is kept as JSON. It is empty for a run that lacks it."""
         return dict(json.loads(self.facts.get(fact, "{}")))
+
+    @property
+    def size(self) -> ModelSize:
+        return ModelSize(self.facts["parameters"], self.facts.get("frozen_parameters", 0))
 
     @property
     def derived(self) -> dict[str, Any]:

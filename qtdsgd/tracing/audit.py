@@ -34,6 +34,8 @@ class Traits:
     roles: dict[Call, Role]
     # The leaves that a round sets from means alone. A node that has missed it is sent them.
     from_means: frozenset[int]
+    # Those of them that only a server holds, such as the error of its download.
+    at_server: frozenset[int]
 
 
 def audit(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
@@ -117,9 +119,11 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
                 "round.index, round.key or an all_reduce. For a node to stay quiet by itself, let "
                 "its compressor return zeros at no bits."
             )
-    gathered, roles = _check_mixing(method, last, before, sends), {}
+    gathered = _check_mixing(method, last, before, sends)
+    roles: dict[Call, Role] = {}
+    at_server: frozenset[int] = frozenset()
     if method.links == "server":
-        roles = means.roles_with_a_server(step, local, broadcasts)
+        roles, at_server = means.roles_with_a_server(step, local, broadcasts)
     elif is_shared:
         roles = means.roles_without_one(step, gathered, broadcasts)
     return Traits(
@@ -130,6 +134,7 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
         gathered,
         roles,
         _from_means(last, after) if is_shared else frozenset(),
+        at_server,
     )
 
 

@@ -35,9 +35,10 @@ def broadcasts_in(step: Program, local: Flow | None, has_neighbours: bool) -> li
 
 def roles_with_a_server(
     step: Program, local: Flow | None, broadcasts: Collection[Call]
-) -> dict[Call, Role]:
+) -> tuple[dict[Call, Role], frozenset[int]]:
+    """Also gives the state's leaves that are made of a mean which stays at the server."""
     if not broadcasts:
-        return {}
+        return {}, frozenset()
     means = [call for call in calls_in(step) if call.kind == "all_reduce"]
     labels = {call: f"mean {number}" for number, call in enumerate(means)}
     last = flows.of_step(step, broadcasts=broadcasts, labels=labels)
@@ -45,7 +46,8 @@ def roles_with_a_server(
     given = last.given | (local.given if local else {})
     at_nodes = NOTHING.union(*(origins(given[call], state) for call in given.keys() - broadcasts))
     kept: dict[Call, Role] = {c: "kept at the server" for c in means if labels[c] not in at_nodes}
-    return kept | dict.fromkeys(broadcasts, "broadcast")
+    leaves = (at for at, sources in enumerate(state) if sources & {labels[call] for call in kept})
+    return kept | dict.fromkeys(broadcasts, "broadcast"), frozenset(leaves)
 
 
 def roles_without_one(

@@ -119,12 +119,16 @@ class TracedRule:
         """
         return self.has_only_models_and_copies and self.method.links not in ("server", "all")
 
-    def messaging(self, statistics: int) -> Messaging:
-        """Sums up what the clock must know. `statistics` more numbers go with its messages."""
+    def messaging(self, statistics: int, *, are_sent: bool) -> Messaging:
+        """Sums up what the clock must know. The model's state has `statistics` numbers."""
         method, traits, roles = self.method, self.traits, {*self.traits.roles.values()}
         # An exact download brings a node up to date by itself.
         must_catch_up = method.links == "all" or "broadcast" in roles
-        results = (self.step.jaxpr.outvars[at] for at in traits.from_means if must_catch_up)
+        results = (
+            self.step.jaxpr.outvars[at]
+            for at in traits.from_means - traits.at_server
+            if must_catch_up
+        )
         sizes = {id(each): math.prod(each.aval.shape[1:]) for each in results}
         return Messaging(
             method.links,
@@ -134,10 +138,12 @@ class TracedRule:
             resends=traits.sends_differences,
             sends_while_absent=self.sends_while_absent,
             even_messages=traits.even_messages,
-            statistics=statistics,
+            statistics=statistics if are_sent else 0,
             catch_up=sum(sizes.values()),
             by_link="exchange" in self.kinds,
             agrees=not self.asynchronous and traits.from_means >= {*self.models},
+            by_slot=self.uses_slots,
+            local_statistics=0 if are_sent else statistics,
         )
 
     def compressor_with(self, fields: Sequence[Array]) -> Compressor:

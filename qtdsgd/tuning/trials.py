@@ -98,7 +98,7 @@ def train_until_decided(chunk: Chunk, target: Target, best: float) -> list[Outco
 
 def outcome_so_far(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome | None:
     records = {name: np.array(values) for name, values in ledger.records.items()}
-    times = retiming.costs(records, run.settings, run.model.parameters)["sim_time"]
+    times = retiming.costs(records, run.settings, run.model.size)["sim_time"]
     rounds = float(records["step"][-1])
     if has_diverged(records):
         return Outcome("diverged", _HOPELESS, rounds)

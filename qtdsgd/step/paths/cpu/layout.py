@@ -11,12 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from qtdsgd.common.aliases import Array, Params
 from qtdsgd.problems.kernels import flipped, kernels_of
 from qtdsgd.problems.problem import Problem
 from qtdsgd.step.computation import Computation
+from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.step.paths.cpu.dense import fast_dense_layers
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import CALL, Call, call_of
@@ -56,12 +56,14 @@ def _transposed_problem(problem: Problem) -> Problem:
     )
 
 
-def _transposed_optimizer(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
-    def update(gradient: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
+def _transposed_optimizer(optimizer: OwnOptimizer) -> OwnOptimizer:
+    def update(gradient: Params, state: Any, params: Params) -> tuple[Any, Any]:
         updates, state = optimizer.update(_flip(gradient), state, _flip(params))
         return _flip(updates), state
 
-    return optax.GradientTransformation(lambda params: optimizer.init(_flip(params)), update)
+    return dataclasses.replace(
+        optimizer, init=lambda params: optimizer.init(_flip(params)), update=update
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

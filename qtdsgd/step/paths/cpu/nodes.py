@@ -50,7 +50,8 @@ class CpuNodes(Nodes):
 
     def in_model_layout(self, params: Params) -> Params:
         leaves, tree = jax.tree.flatten(params)
-        kernels = kernels_of(self.computation.rule.context.params)
+        shapes = self.computation.problem.trainable.shapes or self.computation.rule.context.params
+        kernels = kernels_of(shapes)
         return jax.tree.unflatten(tree, flipped(leaves, kernels))
 
     def saved_leaves(self, state: LoopState) -> list[SavedLeaf]:

@@ -80,7 +80,8 @@ class GpuEvents(GpuNodes, Events):
         turns = jax.tree.map(lambda a: jnp.pad(a, padding).ravel(), segment.inputs.turns)
         round, place = np.divmod(np.arange(len(turns.node)), len(turns.node) // rounds)
         happens = (round < segment.count) & (place < nodes)
-        events = EventRow(segment.start + round, turns, self.batches_of(segment, turns), happens)
+        batches = self.batches_of(segment, turns, segment.start + round)
+        events = EventRow(segment.start + round, turns, batches, happens)
         return jax.tree.map(lambda a: a.reshape(rounds, -1, wave, *a.shape[1:]), events)  # type: ignore[no-any-return]
 
     def _wave(self, segment: Segment, carry: _Carry, events: EventRow) -> tuple[_Carry, None]:
@@ -90,19 +91,21 @@ class GpuEvents(GpuNodes, Events):
 
         # A wave of one event has no use for an early gradient, and its rule may not allow one.
         is_alone = self.plan.wave == 1
-        for_gradients: Any = private
+        before, directions = private, None
         if not is_alone:
             old = own | self._apart(carry.models[rows * kept + turns.cycle % kept])
-            private, for_gradients = self._gradients_of_all(segment, events, old, private)
+            private, directions = self._gradients_of_all(segment, events, old, private)
+        # Whether a node's turn changes its `Private` further.
+        goes_on = is_alone or self.shared_statistics
 
-        def in_turn(models: jax.Array, each: tuple[EventRow, Leaves, Any]) -> tuple[jax.Array, Any]:
-            event, own, held = each
-            models, stepped = self._event(segment, models, event, own, held)
+        def in_turn(models: jax.Array, each: tuple[EventRow, Leaves, Any, Any]) -> Any:
+            event, own, directions, privates = each
+            models, stepped = self._event(segment, models, event, own, directions, privates)
             clipped = stepped.clipped if self.computation.rule.is_lossy else None
-            new = {at: stepped.leaves[at] for at in own}
-            return models, (new, clipped, stepped.kept if is_alone else None)
+            return models, ({at: stepped.leaves[at] for at in own}, clipped, stepped.kept)
 
-        models, (own, clipped, held) = lax.scan(in_turn, carry.models, (events, own, for_gradients))
+        each = events, own, directions, (before, private) if goes_on else (None, None)
+        models, (own, clipped, held) = lax.scan(in_turn, carry.models, each)
         # An event that doesn't happen on this device is written past the last row, and so dropped.
         places = jnp.where(events.happens & here, rows, len(carry.newest) + np.arange(len(rows)))
 
@@ -112,7 +115,7 @@ class GpuEvents(GpuNodes, Events):
         counts = carry.clipped
         if clipped is not None:
             counts = written(counts, counts[rows] + clipped)
-        new = (turns.cycle + 1) % kept, own, held if is_alone else private
+        new = (turns.cycle + 1) % kept, own, held if goes_on else private
         newest, own, private = jax.tree.map(written, (carry.newest, carry.own, carry.private), new)
         return _Carry(models, newest, own, private, counts), None
 
@@ -143,8 +146,15 @@ class GpuEvents(GpuNodes, Events):
         return found  # type: ignore[no-any-return]
 
     def _event(
-        self, segment: Segment, models: jax.Array, event: EventRow, own: Leaves, for_gradients: Any
+        self,
+        segment: Segment,
+        models: jax.Array,
+        event: EventRow,
+        own: Leaves,
+        directions: Tensors | None,
+        privates: tuple[Any, Any],
     ) -> tuple[jax.Array, Stepped]:
+        """Takes a turn. `privates` are the node's before and after any early `directions`."""
         turn, kept = event.turn, self.computation.models_kept
         row, here = self.locate(turn.node)
         mine = row_of(models, row * kept + turn.cycle % kept)
@@ -154,9 +164,16 @@ class GpuEvents(GpuNodes, Events):
         average = self.plan.split.total(summed)
 
         old, averages = own | self._apart(mine), self._apart(average)
-        take = self.from_samples(segment, event.batches) if self.plan.wave == 1 else _looked_up
-        stepped = self.cycle(segment.hyper, event, old, averages, take, for_gradients)
-        new = self._joined({at: stepped.leaves[at] for at in averages}, ())
+        before, after = privates
+        if directions is None:
+            take = self.from_samples(segment, event.batches)
+            stepped = self.cycle(segment.hyper, event, old, averages, take, before)
+            after = stepped.kept
+        else:
+            stepped = self.cycle(segment.hyper, event, old, averages, _looked_up, directions)
+        sent, after = self.statistics_after(event, old, averages, before, after)
+        stepped, leaves = stepped._replace(kept=after), dict(enumerate(stepped.leaves)) | sent
+        new = self._joined({at: leaves[at] for at in averages}, ())
         writes = [(turn.node, new)]
         if self.computation.rule.is_pairwise:
             writes.insert(0, (turn.partner, average))
@@ -174,7 +191,8 @@ class GpuEvents(GpuNodes, Events):
         """One node's leaves that neighbours read."""
         rule = self.computation.rule
         leaves = jax.tree.leaves(rule.state)
-        return {at: leaves[at] for at in cycles.shared(rule)}
+        statistics = zip(self.shared_statistics, self.computation.statistics, strict=False)
+        return {at: leaves[at] for at in cycles.shared(rule)} | dict(statistics)
 
     def _joined(self, leaves: Leaves, rows: tuple[int, ...]) -> jax.Array:
         columns = [jnp.float32(leaves[at]).reshape(*rows, -1) for at in sorted(leaves)]

@@ -1,0 +1,57 @@
+"""What a model scores that ignores its input, and which runs never did better."""
+
+import numpy as np
+from scipy.special import entr
+
+from qtdsgd.common.metrics import ACCURACIES, LOSSES
+from qtdsgd.compare.targets import Target
+from qtdsgd.store.run_files import StoredRun
+
+# A run has learned once it gets this share of the way from chance to a perfect score. An accuracy
+# needs more, since a test set of 2,000 gives 2 points by luck alone.
+_LEAST_OF_A_LOSS, _LEAST_OF_AN_ACCURACY = 0.01, 0.05
+
+
+def loss_by_chance(shares: np.ndarray, loss: str) -> float:
+    """Gives the least loss of a constant prediction, for classes of these shares."""
+    if loss == "squared":
+        return float(np.sum(shares * (1 - shares)) / 2)
+    return float(np.sum(entr(shares) + (entr(1 - shares) if loss == "sigmoid" else 0)))
+
+
+def chance_of(run: StoredRun) -> dict[str, float]:
+    """Gives the "loss" and the "accuracy" of the best constant prediction, where known."""
+    if "chance" in run.facts:
+        return run.about("chance")
+    # Earlier releases stored the classes of the first nodes.
+    counts = run.arrays.get("holdings", np.ones((1, 1))).sum(axis=0)
+    loss = {"logistic": "softmax"}.get(run.settings["model"], run.settings.get("loss"))
+    if len(counts) < 2 or not loss:
+        return {}
+    shares = counts / counts.sum()
+    return {"loss": loss_by_chance(shares, loss), "accuracy": shares.max()}
+
+
+def is_at_chance(run: StoredRun, target: Target) -> bool:
+    """Whether the race is about learning, and no record of the run is clearly better than chance.
+
+    A target that is better than chance, by however little, is a fair one.
+    """
+    chance, records = chance_of(run), run.arrays
+    if target.metric not in (*LOSSES, *ACCURACIES) or "train_loss" not in records:
+        return False
+    if "loss" not in chance:  # A user's objective may have any scale.
+        return not any(
+            (records[name][1:] < records["train_loss"][0]).any()
+            for name in ("train_loss", "node_train_loss")
+            if name in records
+        )
+    bar = (1 - _LEAST_OF_A_LOSS) * chance["loss"]
+    if target.metric in LOSSES and bar < target.aim < chance["loss"]:
+        bar = target.aim
+    accuracy = chance.get("accuracy", 1)
+    accuracy += _LEAST_OF_AN_ACCURACY * (1 - accuracy)
+    better = [(records[name] <= bar).any() for name in LOSSES if name in records]
+    return not any(
+        better + [(records[name] > accuracy).any() for name in ACCURACIES if name in records]
+    )
