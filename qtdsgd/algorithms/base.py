@@ -144,7 +144,7 @@ class Round(Turn, Protocol):
     def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
         """Averages over the nodes that take part, and is charged as `--collective` travels.
 
-        With a server, it is charged as a download.
+        With a server, it is charged as a download. Unequal nodes count by their weights.
 
         Args:
             x: What to average. If it is just what the run's quantizer returned from `send`, the

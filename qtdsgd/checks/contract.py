@@ -1,7 +1,6 @@
 """What every update rule must do, tried on a small convex problem with skewed data."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,11 +8,11 @@ import numpy as np
 
 from qtdsgd.checks import agreement, trials
 from qtdsgd.checks.trials import Finding
-from qtdsgd.common.errors import QtdsgdError, QtdsgdWarning
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution.chunk import fresh_chunks
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
-from qtdsgd.runs.method_parts import NOT_REPEATABLE
+from qtdsgd.runs.method_parts import UnrepeatableError
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 
@@ -35,13 +34,11 @@ _PLAIN = Options(vectorize=False, node_devices=1)
 
 def findings(algorithm: Any, given: Mapping[str, Any], machine: Machine) -> Iterator[Finding]:
     task = {"dataset": trials.images(320, 4), **_TASK, **given, "algorithm": algorithm}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", f".*{NOT_REPEATABLE}")
-        try:
-            runs = Grid(expand(task), _PLAIN, machine).runs
-        except QtdsgdWarning as warning:
-            yield Finding("keeps its identity", False, str(warning).removesuffix("."))
-            return
+    try:
+        runs = Grid(expand(task), _PLAIN, machine).runs
+    except UnrepeatableError as error:
+        yield Finding("keeps its identity", False, str(error).removesuffix("."))
+        return
     yield Finding("keeps its identity", True, "")
 
     best = _best(task, machine)

@@ -25,7 +25,7 @@ def chance_of(run: StoredRun) -> dict[str, float]:
         return run.about("chance")
     # Earlier releases stored the classes of the first nodes.
     counts = run.arrays.get("holdings", np.ones((1, 1))).sum(axis=0)
-    loss = {"logistic": "softmax"}.get(run.settings["model"], run.settings.get("loss"))
+    loss = "softmax" if run.settings.get("model") == "logistic" else run.settings.get("loss")
     if len(counts) < 2 or not loss:
         return {}
     shares = counts / counts.sum()

@@ -231,12 +231,17 @@ def _as_classes(data: Data, classes: str | None) -> tuple[Data, np.ndarray]:
 
 
 def _check_test_classes(name: str, names: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
-    if len(unseen := np.setdiff1d(test, train)):
-        warn(
-            f"{np.isin(test, unseen).sum():,} of {name}'s {len(test):,} test samples have a class "
-            f"that no training sample has: {listing(names[unseen])}. The training classes are "
-            f"{listing(names[np.unique(train)])}. Check that both sets write their labels alike."
-        )
+    """Refuses a test set whose labels are written another way. A rare class may just be missing."""
+    count = np.isin(test, unseen := np.setdiff1d(test, train)).sum()
+    text = (
+        f"{count:,} of {name}'s {len(test):,} test samples have a class that no training sample "
+        f"has: {listing(names[unseen])}. The training classes are "
+        f"{listing(names[np.unique(train)])}."
+    )
+    if count and len(np.setdiff1d(train, test)) and count > _RARE * len(test):
+        raise QtdsgdError(f"{text} Write both sets' labels alike.")
+    if count:
+        warn(f"{text} They count as wrong.")
 
 
 def _hold_out(data: Data, share: float) -> Data:

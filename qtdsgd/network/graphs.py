@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.common.setting import RunSettings
+from qtdsgd.common.spelling import naturally
 
 RANDOM_KINDS = ("erdos_renyi", "random_regular", "small_world", "random_matching")
 DIRECTED_KINDS = ("directed_ring", "exponential", "one_peer_exponential")
@@ -97,9 +98,9 @@ def _torus_sides(nodes: int) -> tuple[int, int]:
 
 
 def nodes_of(graph: nx.Graph) -> list[Any]:
-    """Lists the nodes in sorted order, or in the graph's own where they don't sort."""
+    """Lists the nodes in natural order, or in the graph's own where they don't sort."""
     try:
-        return sorted(graph)
+        return sorted(graph, key=lambda node: naturally(node) if isinstance(node, str) else node)
     except TypeError:
         return list(graph)
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from qtdsgd.common.errors import warn
+from qtdsgd.common.errors import QtdsgdError
 
 # The solver stops near here, and one that ends far above it has failed.
 _FLAT, _FLAT_ENOUGH = 1e-10, 1e-6
@@ -43,9 +43,9 @@ class LinearObjective:
             options={"gtol": _FLAT, "maxiter": 500},
         )
         if (slope := np.linalg.norm(solved.jac)) > _FLAT_ENOUGH * max(1, solved.fun):
-            warn(
-                f"The minimum was found only to a gradient of {slope:.2g}, so optimality_gap may "
-                "be too small. Raise --l2, or use --normalize=standard."
+            raise QtdsgdError(
+                f"The minimum was found only to a gradient of {slope:.2g}, so optimality_gap "
+                "would be too small. Raise --l2, or use --normalize=standard."
             )
         return float(solved.fun)
 

@@ -9,11 +9,12 @@ GAPS = ("", "na", "n/a", "nan", "null", "?", "#n/a")
 _TRUTH = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+\-−]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 # A column of these is meant as numbers, and must not become categories.
-_AMOUNT = re.compile(r"[-+−(<>$€£¥ ]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥ )]*|-?inf(inity)?")
+_AMOUNT = re.compile(r"[-+−(<>~≈≤≥$€£¥ ]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥ )]*|-?inf(inity)?")
 _DECIMAL = re.compile(r"[+\-−]?(?:[\d,'\s]*(\.)|[\d.'\s]*(,))\d*(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[_'\s]\d{3})+(?:\.\d*)?")
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|count):?")
+_TOTAL = re.compile(r"((grand |sub[- ]?)?totals?|sum|overall)( \(.*\))?:?")
+_SUMMARY = re.compile(rf"{_TOTAL.pattern}|(mean|average|avg|median|std|count):?")
 
 
 def is_gap(cell: str) -> bool:
@@ -34,6 +35,10 @@ def is_truth(cell: str) -> bool:
 
 def is_summary(cell: str) -> bool:
     return bool(_SUMMARY.fullmatch(plain(cell)))
+
+
+def is_total(cell: str) -> bool:
+    return bool(_TOTAL.fullmatch(plain(cell)))
 
 
 def counts_up(cells: Sequence[str]) -> bool:

@@ -14,10 +14,10 @@ from typing import Any
 import pandas as pd
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.readers import headers
+from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.readers import headers, json_lines
 from qtdsgd.readers.cells import GAPS, are_numbered, counts_up, decimal_mark
-from qtdsgd.readers.headers import Header
+from qtdsgd.readers.headers import Header, HeaderTest
 from qtdsgd.readers.table import Table
 
 # A spreadsheet's errors begin with # too, and their rows must not be dropped.
@@ -29,11 +29,15 @@ class Sheet:
     """A file's text. `head` holds its first rows, among which titles and a header may be."""
 
     def __init__(self, path: str, content: bytes, *, has_comments: bool = False) -> None:
-        content = _emptied(_COMMENT, content) if has_comments else content
-        self.path, self._delimiter = path, _delimiter(content)
-        if self._delimiter == " ":
+        self.path, self._is_json = path, json_lines.is_json(path, content)
+        if self._is_json:
+            content = json_lines.as_csv(path, content)
+        elif has_comments:
+            content = _emptied(_COMMENT, content)
+        self.delimiter = "," if self._is_json else _delimiter(content)
+        if self.delimiter == " ":
             content = content.replace(b"\t", b" ").replace("\u00a0".encode(), b" ")
-        self._content = _emptied(rf'[ \t\f\xc2\xa0"{self._delimiter}]+(?=\n|$)', content)
+        self._content = _emptied(rf'[ \t\f\xc2\xa0"{self.delimiter}]+(?=\n|$)', content)
         self.line_count = self._content.count(b"\n") + (not self._content.endswith(b"\n"))
         self.head: headers.Rows = []
         self._lines: list[int] = []
@@ -50,16 +54,29 @@ class Sheet:
             raise QtdsgdError(f"{path} is empty{or_comments}.")
         headers.align_first(self.head, is_quoted=self._content.startswith(b'"'))
 
+    def header(self, is_header: HeaderTest | None = None, *, text_is_data: bool = False) -> Header:
+        if self._is_json:
+            return Header(self.head[0], 1, is_known=True)
+        return headers.find_header(self.head, is_header, text_is_data=text_is_data)
+
+    def refuse_data_above(self, header: Header) -> None:
+        if (row := headers.data_above(self.head, header)) is not None:
+            raise QtdsgdError(
+                f"{self.path}, line {self._lines[row]} ({listing(self.head[row])}) is neither a "
+                "known header nor a valid row of data. If it is data, correct it. Otherwise remove "
+                "it, or put a header that names the columns below it."
+            )
+
     def _records(self, first: int = 0) -> Iterator[tuple[int, list[str]]]:
         """Yields the rows from line `first` on with their lines, which pandas doesn't tell."""
         lines = io.TextIOWrapper(io.BytesIO(self._content), "utf-8")
-        reader, line = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), 1
+        reader, line = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True), 1
         try:
             for cells in reader:
                 # A stray quote would swallow the rows after it into one cell.
                 for cell in cells if reader.line_num > line else []:
-                    is_as_wide = cell.count(self._delimiter) >= len(cells) - 1
-                    if is_as_wide and self._delimiter in cell.partition("\n")[2]:
+                    is_as_wide = cell.count(self.delimiter) >= len(cells) - 1
+                    if is_as_wide and self.delimiter in cell.partition("\n")[2]:
                         raise csv.Error("a quote is never closed, or holds what looks like a row")
                 if cells and line >= first:
                     yield line, cells
@@ -89,10 +106,11 @@ class Sheet:
         )
 
         def place(row: int) -> str:
-            return f"line {next(itertools.islice(self._records(start), row, None))[0]}"
+            line, _ = next(itertools.islice(self._records(start), row, None))
+            return f"line {line - 1 if self._is_json else line}"
 
         names = dict(enumerate([*header.names, *[""] * cells.shape[1]][: cells.shape[1]], 1))
-        doubtful = ".," if self._delimiter == ";" else ","
+        doubtful = ".," if self.delimiter == ";" else ","
         layout = f"from line {start}" if header.rows > bool(header.names) else ""
         table = Table(self.path, cells, names, place, decimal, doubtful, layout)
         width = len(header.names) or headers.usual_width(rows)
@@ -116,7 +134,7 @@ class Sheet:
             # pandas pads short rows, but can overlook a long one. A spare column shows those.
             columns = range(1, 2 + max(named, max(len(cells) for _, cells in records)))
             limits.check_unpacked_size(self.path, 8 * lines * len(columns))
-            cells = _read_csv(memoryview(self._content)[offset:], self._delimiter, columns, options)
+            cells = _read_csv(memoryview(self._content)[offset:], self.delimiter, columns, options)
             cells.columns = columns
             return cells
 
@@ -177,5 +195,5 @@ def _delimiter(content: bytes) -> str:
 
     # It is slow, so it sees only the start. The header helps it most.
     sample = content.lstrip(b"\n")[:_SAMPLED_CHARACTERS].decode(errors="ignore")
-    dialect = Detector().detect(sample, delimiters=[*",;\t| "])
+    dialect = Detector().detect(re.sub(r"(?m) +$", "", sample), delimiters=[*",;\t| "])
     return str((dialect and dialect.delimiter) or " ")

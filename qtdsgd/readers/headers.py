@@ -1,12 +1,14 @@
 """Tells titles, a header and data apart among a table's first rows."""
 
 import itertools
+import re
 import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
 from qtdsgd.common.spelling import plain
 from qtdsgd.readers.cells import are_numbered, is_amount, is_gap, is_number
+from qtdsgd.readers.units import is_unit
 
 # A row's cells are stripped, and the empty ones at its end are dropped.
 Rows = list[list[str]]
@@ -19,6 +21,8 @@ class Header(NamedTuple):
     names: list[str]
     # How many rows stand above the data.
     rows: int
+    # Whether its words showed it to be one. Otherwise only its place did.
+    is_known: bool = False
 
 
 def find_header(
@@ -36,7 +40,7 @@ def find_header(
         # a row is data with a gap.
         is_numbered = not (cells[0] or names) and are_numbered(cells[1:])
         if is_numbered or (2 * len(filled) > width and is_header and is_header(words, later)):
-            return Header(cells, at + 1)
+            return Header(cells, at + 1, is_known=True)
         full, numbers = len(cells) >= width, len(cells) - len(words)
         recurs = not later.isdisjoint(words)
         is_like_data = numbers or recurs or (full and (names or text_is_data))
@@ -62,12 +66,38 @@ def align_first(rows: Rows, *, is_quoted: bool) -> None:
         del first[0]
 
 
-def past_units(rows: Rows, header: Header) -> Header:
-    """Skips a row of words between the header and the numbers."""
-    below = rows[header.rows :]
-    if header.names and below and not any(map(is_amount, below[0])):
-        return Header(header.names, header.rows + (not _fits(below[0], below[1:])))
-    return header
+def with_units(rows: Rows, header: Header) -> Header:
+    """Takes a row of units below the header into its names, as in "latency (ms)"."""
+    if not header.names or len(rows) <= header.rows + 1:
+        return header
+    cells = [cell.strip("()[] -") for cell in rows[header.rows]]
+    units = [cell for cell in cells if cell]
+    if not (units and all(map(is_unit, units))) or _fits(
+        rows[header.rows], rows[header.rows + 1 :]
+    ):
+        return header
+    pairs = itertools.zip_longest(header.names, cells[: len(header.names)], fillvalue="")
+    names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+    return header._replace(names=names, rows=header.rows + 1)
+
+
+def data_above(rows: Rows, header: Header) -> int | None:
+    """Finds a row that would be skipped as a title or a header, and may be data with a fault."""
+    columns = columns_of(rows[header.rows :])
+    if header.names and not header.is_known:
+        for name, column in zip(header.names, columns, strict=False):
+            is_a_value = (
+                re.fullmatch(r"\W*\d[\d.,]*\D*", name) if is_numeric(column) else name in column
+            )
+            if name and is_a_value and not are_numbered(header.names[1:]):
+                return header.rows - 1
+    # Above a header, anything is a title. Right above the data, only a phrase is.
+    for at, cells in enumerate([] if header.names else rows[: header.rows]):
+        has_spaces = len(" ".join(cells).split()) > len(cells)
+        are_words = len(cells) > 1 and not any(map(is_amount, cells))
+        if not (has_spaces or are_words or len(cells) > len(columns)):
+            return at
+    return None
 
 
 def usual_width(rows: Rows) -> int:

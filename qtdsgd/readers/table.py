@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError, listing, warn
+from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.readers import cells as cell_kinds
-from qtdsgd.readers.cells import is_gap, is_summary
+from qtdsgd.readers.cells import is_gap
 
 _LARGEST = float(np.finfo(np.float32).max)
-_HEAD_ROWS, _LAST_ROWS, _CELLS_AT_ONCE = 1000, 5, 2**20
+_CELLS_AT_ONCE = 2**20
 
 # A column's different cells, and which of them each row holds.
 Distinct = tuple[list[str], np.ndarray]
@@ -156,22 +156,7 @@ class Table:
         refuse([not is_gap(text) for text in unread], f"is not a number. Correct it{mend}.")
         return np.asarray(values[codes])
 
-    def warn_of_summary_row(self, values: np.ndarray) -> None:
-        """Warns of a last row that adds up the others, which `values` holds as numbers."""
-        count, above, last = len(values), values[:-1], values[-1]
-        rows = []
-        if count > 3 and last.size and (last > np.fmax.reduce(above[:_HEAD_ROWS])).mean() > 0.5:
-            is_sum = np.isclose(last, np.nansum(above, axis=0), rtol=1e-3, atol=0)
-            if is_sum.mean() > 0.5:
-                rows.append(count - 1)
-        for texts, codes in map(self.distinct, [] if self.typed else self.unparsed([*self.names])):
-            for row in range(max(1, count - _LAST_ROWS), count):
-                if is_summary(texts[codes[row]]) and (codes == codes[row]).sum() == 1:
-                    rows.append(row)
-        if rows:
-            self.warn_of_row(min(rows), "looks like a summary of the other rows")
-
-    def warn_of_row(self, row: int, doubt: str) -> None:
+    def described(self, row: int) -> str:
         cells = self.cells.iloc[[row]][[*self.names]].astype(object).iloc[0]
         shown = listing(map(self._spelling, cells.where(cells.notna(), "")))
-        warn(f"{self.path}, {self.place(row)} ({shown}) {doubt}. If it is no data, remove it.")
+        return f"{self.path}, {self.place(row)} ({shown})"

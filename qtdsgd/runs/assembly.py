@@ -159,7 +159,8 @@ class RunBuilder:
         )
         if not is_draft:
             digests |= self._digests(run, own, own_parts)
-            self._warn_of_doubts(run, link_costs.source_of_figures(own))
+            self._check_figures(run, link_costs.source_of_figures(own), given)
+            self._warn_of_doubts(run)
             own_metrics.check(run)
         return run
 
@@ -177,7 +178,13 @@ class RunBuilder:
         known.append(traced_and_checked(parts, context, is_users=is_users))
         return known[-1]
 
-    def _warn_of_doubts(self, run: Run, figures: Topology | None) -> None:
+    def _check_figures(self, run: Run, figures: Topology | None, given: Mapping[str, Any]) -> None:
+        if figures:
+            conditions, common = run.conditions, link_costs.common_figures_set(given)
+            network = bool(conditions.files.table), conditions.hardware, conditions.links
+            self._cache.call(link_costs.check_common_figures, figures, *network, common)
+
+    def _warn_of_doubts(self, run: Run) -> None:
         config, conditions = run.config, run.conditions
         for name in flags_read(config, run.rule.method) & {"epsilon", "gamma"}:
             step = config.of_parts[name]
@@ -185,10 +192,6 @@ class RunBuilder:
             if is_new and (text := validation.instability(name, step, conditions)):
                 self._unstable.add((name, step))
                 warn(text)
-        if figures:
-            network = bool(conditions.files.table), conditions.hardware, conditions.links
-            given = link_costs.common_figures_set(config)
-            self._cache.call(link_costs.warn_of_common_figures, figures, *network, given)
         validation.warn_if_full_mixing_diverges(conditions)
         validation.warn_if_idle(run)
 

@@ -2,11 +2,11 @@
 
 import dataclasses
 import fnmatch
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 
+from qtdsgd.common.aliases import Params
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.problems.trainable import Trainable
 from qtdsgd.runs.run import Model
@@ -17,9 +17,10 @@ from qtdsgd.tracing.zeros import zero_results
 
 def trainable_marks(model: Model, patterns: str | None, optimizer: Any) -> tuple[bool, ...]:
     """Says of each tensor whether it trains. `optimizer` is the user's, or None."""
-    still: Sequence[bool] = model.zero_gradients
+    # A loss without any gradient is a study of the gossip alone.
+    still = [each and not all(model.zero_gradients) for each in model.zero_gradients]
     if optimizer is not None:
-        still = _never_updated(optimizer, model)
+        still = _never_updated(optimizer, model.params, still)
     named = _named(model, patterns) if patterns else [True] * len(still)
     marks = tuple(
         is_named and not is_still for is_named, is_still in zip(named, still, strict=True)
@@ -65,13 +66,13 @@ def _named(model: Model, patterns: str) -> list[bool]:
     return [any(matches(name, each) for each in column_names(patterns)) for name in names]
 
 
-def _never_updated(optimizer: Any, model: Model) -> list[bool]:
-    init, state = jaxprs.trace(optimizer.init, model.params)
-    update, _ = jaxprs.trace(optimizer.update, model.params, state, model.params)
-    unknown = [False] * len(model.zero_gradients)
+def _never_updated(optimizer: Any, params: Params, zero_gradients: list[bool]) -> list[bool]:
+    init, state = jaxprs.trace(optimizer.init, params)
+    update, _ = jaxprs.trace(optimizer.update, params, state, params)
+    unknown = [False] * len(zero_gradients)
     zeros = zero_results(init, unknown)
     while True:
-        results = zero_results(update, [*model.zero_gradients, *zeros, *unknown])
+        results = zero_results(update, [*zero_gradients, *zeros, *unknown])
         lasting = [old and new for old, new in zip(zeros, results[len(unknown) :], strict=True)]
         if lasting == zeros:
             return results[: len(unknown)]

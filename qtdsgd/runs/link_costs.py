@@ -17,7 +17,7 @@ from qtdsgd.network.link_figures import UNITS
 from qtdsgd.network.weights import Network
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
-from qtdsgd.settings.config import DEFAULTS, Config, affecting
+from qtdsgd.settings.config import Config, affecting
 
 
 def source_of_figures(parts: Mapping[str, Any]) -> Topology | None:
@@ -78,19 +78,21 @@ def server_site(config: Config, names: Names | None) -> int | None:
     )
 
 
-def common_figures_set(config: Config) -> tuple[str, ...]:
+def common_figures_set(given: Mapping[str, Any]) -> tuple[str, ...]:
+    """Lists the figures that the user has given for all links. Interfaces stand in for a rate."""
     flags = {"bandwidth": "bandwidth", "comm_time": "bandwidth", "latency": "latency"}
-    return tuple(name for flag, name in flags.items() if getattr(config, flag) != DEFAULTS[flag])
+    flags["node_bandwidth"] = "interfaces"
+    return tuple(name for flag, name in flags.items() if given.get(flag) is not None)
 
 
-def warn_of_common_figures(
+def check_common_figures(
     source: Topology,
     is_a_table: bool,
     hardware: Hardware,
     links: LinkSchedule,
     given: tuple[str, ...],
 ) -> None:
-    """Says how many of the links lack a figure. `given` are the common ones that the user set."""
+    """Refuses links without a figure beside links with one, unless the user has `given` theirs."""
     if not is_a_table:
         each = [graph.arcs for graph in source.rounds]
     elif links.changing and not links.repeats:
@@ -109,19 +111,27 @@ def warn_of_common_figures(
         [("bandwidth", costs.link_rate), ("latency", costs.latency)]
     ):
         pairs = [*zip(source.figures, each, strict=True)]
-        lacking = total - used + sum(count(a[np.isnan(own.of(a)[at])]) for own, a in pairs)
+        bare = [arcs[np.isnan(own.of(arcs)[at])] for own, arcs in pairs]
+        lacking = total - used + sum(map(count, bare))
+        is_filled = name in given or (name == "bandwidth" and "interfaces" in given)
         if lacking and not all(np.isnan(getattr(own, name)).all() for own in source.figures):
-            warn(
-                f"{lacking:,} of the run's {total:,} links have no {name} in {source.source}, and "
-                f"take the default, {value:.4g} {UNITS[name]}. --{name} sets it."
-            )
+            if not is_filled:
+                ends = graphs.canonical(np.concatenate(bare), directed=directed)
+                shown = listing(
+                    " to ".join(source.names.names[end] for end in each) for each in ends
+                )
+                raise QtdsgdError(
+                    f"{lacking:,} of the run's {total:,} links have no {name} in {source.source}"
+                    f"{f': {shown}' if shown else ''}. Fill them in, or give them all one with "
+                    f"--{name}, in {UNITS[name]}."
+                )
         elif not lacking and name in given:
             flags = "--bandwidth or --comm_time" if name == "bandwidth" else f"--{name}"
             warn(
                 f"All {total:,} links have their own {name} in {source.source}, so {flags} "
                 "has no effect."
             )
-        elif lacking and name == "bandwidth":
+        elif lacking and name == "bandwidth" and not is_filled:
             warn(
                 f"{source.source} gives no bandwidth, so all {total:,} links take the default, "
                 f"{value:.4g} bit/s. --bandwidth sets it."

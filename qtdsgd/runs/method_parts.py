@@ -5,10 +5,12 @@ import random
 
 import numpy as np
 
-from qtdsgd.common.errors import warn
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.tracing.traced_rule import Context, Parts, TracedRule, trace
 
-NOT_REPEATABLE = "may differ each time that it is traced"
+
+class UnrepeatableError(QtdsgdError):
+    """A rule gives another program each time that it is traced."""
 
 
 def generators() -> bytes:
@@ -20,10 +22,10 @@ def traced_and_checked(parts: Parts, context: Context, *, is_users: bool) -> Tra
     before, rule = generators(), trace(parts, context)
     rule.check_rows_are_apart()
     if is_users and (generators() != before or trace(parts, context).digest != rule.digest):
-        warn(
-            f"{parts.method.name} or its compressor {NOT_REPEATABLE}, by random numbers from "
-            "Python or NumPy or by a global. It is traced once, so all rounds get the same "
-            "outcome. Draw with jax.random from round.key or the compressor's key, and count by "
-            "round.index."
+        raise UnrepeatableError(
+            f"{parts.method.name} or its compressor may differ each time that it is traced, by "
+            "random numbers from Python or NumPy or by a global. It is traced once, so all rounds "
+            "would get the same outcome. Draw with jax.random from round.key or the compressor's "
+            "key, and count by round.index."
         )
     return rule

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qtdsgd.common.spelling import naturally
 from qtdsgd.settings import numerics
 from qtdsgd.settings.presets import PRESETS
 from qtdsgd.store import ids
@@ -68,6 +69,9 @@ def _under_earlier_defaults(
     is_sparse = run.digests["dataset"] in sparse or given["dataset"].endswith(_LIBSVM)
     if given["normalize"] == "standard" and is_sparse:
         return {"outdated": "the default scaling spared rare features", "left_out": False}
+    names = [*run.network.get("names", {}).values()]
+    if names == sorted(names) != sorted(names, key=naturally):
+        return {"outdated": "named nodes went in natural order", "left_out": False}
     if given.get("warmup", -1) == preset.get("warmup") and run.arrays["step"][-1] < preset["steps"]:
         return {"outdated": "a shortened preset kept its warm-up", "left_out": False}
     return {}

@@ -161,8 +161,9 @@ def test_relay_sgds_tree_leaves_out_the_slowest_link():
 
 def test_link_costs_price_a_built_in_graph_and_count_the_links_without_one():
     one = pd.DataFrame({"source": [2], "target": [3], "bandwidth": [BITS / 7]})
-    with pytest.warns(QtdsgdWarning, match="3 of the run's 4 links have no bandwidth.* 96 bit/s"):
-        assert a_round(topology="ring", nodes=4, link_costs=one) == (7.1, 8)
+    with pytest.raises(QtdsgdError, match="3 of the run's 4 links have no bandwidth"):
+        a_round(topology="ring", nodes=4, link_costs=one)
+    assert a_round(topology="ring", nodes=4, link_costs=one, comm_time=3) == (7.1, 8)
     with pytest.warns(QtdsgdWarning, match="not used: bandwidth"):
         assert a_round(topology=wired(SQUARE), link_costs="none") == (3.1, 8)
 

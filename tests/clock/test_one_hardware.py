@@ -158,7 +158,7 @@ def test_a_slower_link_never_makes_a_round_shorter(seed):
     slower = rates * np.where(
         np.arange(len(rates)) == rng.integers(len(rates)), rng.uniform(0.3, 0.99), 1
     )
-    for timed in (with_a_server, lambda hardware: collectives.averaging(hardware)[0]):
+    for timed in (with_a_server, lambda hardware: collectives.averaging(hardware, 18)[0]):
         assert timed(hardware_of(graph, slower)) >= timed(hardware_of(graph, rates)) * (1 - 1e-6)
 
 
@@ -348,7 +348,7 @@ def test_the_rings_error_against_four_real_machines_is_what_the_manual_says(real
             CostModel(30_846_720, node_bandwidth=rate, exact_bits=bits)
             for rate in runs["bandwidth"]
         )
-        each = [collectives.averaging(Hardware(own, 4, None))[0] for own in costs]
+        each = [collectives.averaging(Hardware(own, 4, None), own.parameters)[0] for own in costs]
         short = 1 - each * runs["rounds"] / runs["sync_seconds"]
         whole = (short * runs["sync_seconds"] / runs["total_seconds"]).median()
         spread = f"{short.min():.0%} to {short.max():.0%}"

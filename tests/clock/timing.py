@@ -50,7 +50,7 @@ def books(**settings):
             _forecasts[key] = Forecast(run.computation(1), Meter._fields, run.hyperparameters)
         spent = _forecasts[key].spent(run.hyperparameters, 0, steps)
     clock.account(clock.draw(0, steps), spent)
-    return retiming.costs(clock.ledger.totals, run.settings, 18), clock.ledger
+    return retiming.costs(clock.ledger.totals, run.settings, run.model.size), clock.ledger
 
 
 def a_round(**settings):

@@ -103,9 +103,23 @@ def test_a9a_lines_up_with_its_test_file(real_data):
     np.testing.assert_array_equal(data.y_test, y_test > 0)
 
 
-def test_files_that_count_features_from_0_and_from_1_are_warned_of(saved):
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="count features from 0"):
-        read(saved("1 0:1\n-1 2:1\n", "train"), test=saved("1 1:1\n-1 3:1\n", "test"))
+def test_files_that_count_features_from_0_and_from_1_are_refused(saved):
+    files = saved("1 0:1\n-1 2:1\n" * 5, "train"), saved("1 1:1\n-1 3:1\n" * 5, "test")
+    with pytest.raises(qtdsgd.QtdsgdError, match="features from 0"):
+        read(files[0], test=files[1])
+
+
+@pytest.mark.parametrize("densified", [0, 2**24])
+def test_rare_features_are_not_blown_up(saved, monkeypatch, densified):
+    monkeypatch.setattr(limits, "MAX_DENSIFIED", densified)
+    rng = np.random.default_rng(0)
+    x = (rng.random((400, 300)) < 0.01) * rng.uniform(0, 5, (400, 300))
+    x[:, 0] = rng.normal(100, 20, 400)
+    lines = (" ".join(f"{at}:{row[at]}" for at in np.flatnonzero(row)) for row in x)
+    samples = read(saved("".join(f"{n % 2} {line}\n" for n, line in enumerate(lines)), "file"))
+    found, x = samples.features(samples.data.x), x[:, : samples.sample_shape[0]]
+    np.testing.assert_allclose(found[:, 0], (x[:, 0] - x[:, 0].mean()) / x[:, 0].std(), atol=1e-4)
+    np.testing.assert_allclose(found[:, 1:] * x[:, 1:].max(axis=0), x[:, 1:], atol=1e-5)
 
 
 def test_sparse_data_can_be_split_by_node():

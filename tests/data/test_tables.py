@@ -9,7 +9,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
-from tests.saving import ANY_TABLE, read
+from tests.saving import ANY_TABLE, ANY_TEXT, read
 
 MIXED = "age,city,smoker,y\n30,Oslo,TRUE,0\n,Lima,FALSE,1\n50,,TRUE,0\n70,Oslo,,1\n"
 # Age, smoker, and then no city, Lima and Oslo.
@@ -85,8 +85,8 @@ def test_a_test_file_that_does_not_fit_is_refused(saved, tmp_path):
         read("digits", test=file)
 
 
-def test_test_labels_that_are_written_another_way_are_warned_of(saved):
-    with pytest.warns(QtdsgdWarning, match="2 of .* 2 test samples have a class that no training"):
+def test_test_labels_that_are_written_another_way_are_refused(saved):
+    with pytest.raises(QtdsgdError, match=r"2 of .* 2 test samples have a class that no training"):
         read(saved("a,y\n1,0\n2,1\n"), test=saved("a,y\n1,-1\n2,2\n", "test.csv"))
 
 
@@ -127,10 +127,10 @@ def test_an_id_is_no_feature_in_any_format_or_place(table, text):
         assert read(table(text)).data.x.tolist() == [[5], [6]]
 
 
-def test_a_measurement_named_index_stays_and_another_identifier_is_warned_of(table):
-    with pytest.warns(QtdsgdWarning, match="--drop_columns=PatientId"):
+def test_a_measurement_named_index_stays_and_another_identifier_is_left_out(table):
+    with pytest.warns(QtdsgdWarning, match="column 3 is left out"):
         data = read(table("a,index,PatientId,y\n5,1.5,3,0\n6,1.3,4,1\n")).data
-    assert data.x.tolist() == [[5, 1.5, 3], [6, 1.3, 4]]
+    assert data.x.tolist() == [[5, 1.5], [6, 1.3]]
 
 
 def test_codes_that_are_equal_as_numbers_stay_apart(saved):
@@ -155,18 +155,19 @@ def test_codes_that_are_equal_as_numbers_stay_apart(saved):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("66,Total", r"line 13 \(66, Total\) looks like a summary"),
+        ("66,Total", r"line 13 \(66, Total\) is a summary"),
         ("6,Mean", "line 13.*summary"),
-        ("66,a", "line 13.*summary"),
-        ("3,c", "line 13.*only sample of the class 'c'"),
+        ("66,a", "line 13.*is the sum"),
     ],
 )
-def test_a_stray_last_row_is_named(saved, last, message):
+def test_a_summary_row_is_refused(saved, last, message):
     rows = "".join(f"{n},{'ab'[n % 2]}\n" for n in range(1, 12))
     with warnings.catch_warnings(action="error"):
         read(saved(f"x,y\n{rows}"))
-    with pytest.warns(QtdsgdWarning, match=message):
+    with pytest.raises(QtdsgdError, match=message):
         read(saved(f"x,y\n{rows}{last}\n"))
+    with pytest.warns(QtdsgdWarning, match="line 13.*only sample of the class 'c'"):
+        read(saved(f"x,y\n{rows}3,c\n"))
 
 
 def test_predict_encodes_as_training_did_and_a_line_says_how(saved, capsys):
@@ -246,13 +247,14 @@ def test_a_table_as_r_writes_it(saved):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("red,s,p\n" + "blue,m,e\ngreen,l,f\n" * 3, "red, s, p is taken for a header"),
+        ("red,~5,p\n" + "blue,3,e\ngreen,4,p\n" * 3, "line 1, column 2.* not a number"),
+        ("".join(f"{n},7,{n % 2}\n" for n in range(30)), "column 1 counts the rows"),
         ("400,410,430\n" + "5,6,0\n7,8,1\n" * 5, "line 1 .* only sample of the class '430'"),
-        ("".join(f"{n},1,name {n}\n" for n in range(30)), "30 classes of column 3 have one"),
+        ("".join(f"{n % 7},1,name {n}\n" for n in range(30)), "30 classes of column 3 have one"),
     ],
 )
 def test_a_doubt_about_a_file_without_a_header(saved, text, message):
-    with pytest.warns(QtdsgdWarning, match=message):
+    with pytest.raises(QtdsgdError, match=message):
         read(saved(text), "3")
 
 
@@ -263,3 +265,33 @@ def test_parquet_columns_that_are_neither_numbers_nor_text(tmp_path):
         with pytest.raises(QtdsgdError, match=message):
             read(str(file), drop=drop)
     assert read(str(file), drop="list,wait").class_names.tolist() == ["p", "q"]
+
+
+@pytest.mark.parametrize("form", ANY_TEXT)
+def test_json_lines_are_read_as_the_same_table(saved, form):
+    lines = pd.read_csv(io.StringIO(MIXED)).to_json(orient="records", lines=True)
+    data = read(saved(ANY_TEXT[form](lines.replace('"age":null,', "")), "rows.jsonl")).data
+    assert data.x.tolist() == ENCODED and data.y.tolist() == [0, 1, 0, 1]
+
+
+def test_a_fault_in_json_lines_names_its_own_line(saved):
+    with pytest.raises(QtdsgdError, match=r"line 3, column 2 .y.: the value is missing"):
+        read(saved('{"a": 1, "y": 0}\n\n{"a": 2}\n', "rows.jsonl"))
+
+
+def test_counters_and_units_are_no_features(saved):
+    rows = "".join(f"{n % 5},{n + 1},kg,{n % 2}\n" for n in range(30))
+    with pytest.warns(QtdsgdWarning, match="column 2 is left out"):
+        assert read(saved(f"weight,No.,unit,y\n{rows}")).sample_shape == (1,)
+    with pytest.raises(QtdsgdError, match="unit has g, kg"):
+        read(saved(f"weight,No.,unit,y\n{rows}7,31,g,1\n"), drop="No.")
+
+
+@pytest.mark.parametrize("summary", [pd.DataFrame.sum, pd.DataFrame.mean])
+@pytest.mark.parametrize("is_first", [False, True])
+def test_a_summary_without_a_name_is_refused(saved, summary, is_first):
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (40, 3)), columns=["a", "b", "y"])
+    assert len(read(saved(frame.to_csv(index=False)), squared_loss=True).data.y) == 40
+    parts = [frame, summary(frame).to_frame().T][:: -1 if is_first else 1]
+    with pytest.raises(QtdsgdError, match=f"is the {summary.__name__} of the other rows"):
+        read(saved(pd.concat(parts).to_csv(index=False)), squared_loss=True)

@@ -68,4 +68,4 @@ def test_the_deep_rivals_have_as_many_parameters_as_our_models():
     (run,) = grid_of(dataset=qtdsgd.Data(tokens, tokens), model="transformer").runs
     rivals = deep_torch._resnet20(), deep_torch._Transformer(65, 64)
     counts = [sum(tensor.numel() for tensor in each.parameters()) for each in rivals]
-    assert counts == [269_722, run.model.parameters]
+    assert counts == [269_722, run.model.size.trained]

@@ -80,14 +80,15 @@ def test_the_nodes_of_an_edge_list(saved, text, names):
 def test_every_format_gives_the_same_graph(tmp_path):
     graph = nx.relabel_nodes(nx.lollipop_graph(3, 9), lambda node: f"gpu{12 - node}")
     nx.set_edge_attributes(graph, 5.0, "km")
+    in_order = [f"gpu{number}" for number in range(1, 13)]
     writers = {"gml": nx.write_gml, "GraphML": nx.write_graphml, "txt": nx.write_edgelist}
     for suffix, write in writers.items():
         write(graph, file := tmp_path / f"graph.{suffix}")
         (packed := tmp_path / f"graph.{suffix}.gz").write_bytes(gzip.compress(file.read_bytes()))
         for each in map(read_graph, (str(file), str(packed), graph)):
-            assert each.names.names == sorted(graph) and each.links["km"].sum() == 60
+            assert each.names.names == in_order and each.links["km"].sum() == 60
             assert named_edges(each) == {*map(frozenset, graph.edges)}
-    scipy.io.mmwrite(tmp_path / "graph.mtx", nx.adjacency_matrix(graph, sorted(graph)))
+    scipy.io.mmwrite(tmp_path / "graph.mtx", nx.adjacency_matrix(graph, in_order))
     edges = network_of(read_graph(str(tmp_path / "graph.mtx"))).edges
     assert edges.tolist() == network_of(each).edges.tolist()
 
@@ -230,8 +231,8 @@ def test_every_method_in_a_race_gives_the_hub_its_own_speed(saved, capsys):
     hub = dsgd.conditions.links.network.degrees.argmax()
     assert [run.conditions.speeds.between(0, 1)[0, hub] for run in (dsgd, all_reduce)] == [70, 70]
     assert capsys.readouterr().err.splitlines() == [
-        "Read star.csv: 12 nodes (gpu1, gpu10, gpu11, gpu12 and 8 more), 11 links.",
-        "Read file.csv: 12 nodes (gpu1, gpu10, gpu11, gpu12 and 8 more), one speed each, 10 to 120 "
+        "Read star.csv: 12 nodes (gpu1, gpu2, gpu3, gpu4 and 8 more), 11 links.",
+        "Read file.csv: 12 nodes (gpu1, gpu2, gpu3, gpu4 and 8 more), one speed each, 10 to 120 "
         "gradients a second.",
     ]
 
@@ -240,23 +241,6 @@ def test_two_graphs_in_a_grid_each_order_the_speeds(saved):
     matrices = [saved(f"{header}\n.5,.5\n.5,.5\n", f"{header[0]}.csv") for header in ("a,b", "b,a")]
     runs = grid_of(weights=matrices, speeds=saved("a,b\n5,6\n"), nodes=2).runs
     assert [run.conditions.speeds.between(0, 1).tolist() for run in runs] == [[[5, 6]], [[6, 5]]]
-
-
-@pytest.mark.parametrize(
-    ("reader", "text", "message"),
-    [
-        (read_speeds, "when,a\n10,5\n20,6\n30,5\n", "only rises"),
-        (read_speeds, "round,a\n1,5\n2,6\n3,5\nTotal,16\n", "line 5.*summary"),
-        (read_speeds, "step,a,b,total\n1,5,6,11\n", "total is read as a node"),
-        (read_speeds, "epoch,when,a\n1,10,5\n2,20,6\n3,30,5\n", "only rises"),
-        (read_speeds, "worker,grads\n17,50\n4,20\n", "read as two nodes"),
-        (read_graph, "0,1\n1,2\n2,3\n3,1\n", "pandas' header"),
-        (read_graph, "3 4\n0 1\n1 2\n2 3\n", "line 1 is read as an edge"),
-    ],
-)
-def test_a_doubt_is_told(saved, reader, text, message):
-    with pytest.warns(QtdsgdWarning, match=message):
-        reader(saved(text))
 
 
 MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
@@ -283,8 +267,14 @@ MATRIX_MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         (read_graph, "0 1 {'km': five}\n", "line 1, column 3.*not a dict"),
         (read_graph, "4 3\n0 1\n1 2\n2 3\n", "line 1 could count the 4 nodes and 3 edges"),
         (read_graph, "3 2\n1 2 0.5\n2 3 0.5\n", "line 1 could count"),
-        (read_graph, "0 1 1\n1 0 1\n1 1 0\n", "looks like a matrix"),
-        (read_graph, ",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n", "looks like a matrix"),
+        (read_graph, "1 1 0\n1 1 1\n0 1 1\n", "looks like a matrix"),
+        (read_speeds, "when,a\n10,5\n20,6\n30,5\n", "column 1 .when.*count rounds"),
+        (read_speeds, "round,a\n1,5\n2,6\n3,5\nTotal,16\n", "line 5.*summary"),
+        (read_speeds, "step,a,b,total\n1,5,6,11\n", "total among its nodes"),
+        (read_speeds, "epoch,when,a\n1,10,5\n2,20,6\n3,30,5\n", "count rounds"),
+        (read_speeds, "worker,grads\n17,50\n4,20\n", "could be two nodes"),
+        (read_graph, "0,1\n1,2\n2,3\n3,1\n", "pandas' header"),
+        (read_graph, "3 4\n0 1\n1 2\n2 3\n", "line 1 could count the 3 edges"),
         (read_graph, "0 1 3\n1 0 2\n2 1 3\n3 0 2\n", "one edge a row"),
         (read_graph, "0 1 2 3\n1 2 3\n2 3 0\n3 1\n4 0 1\n", "one edge a row|more cells"),
         (read_graph, "3 2\n0 1\n1 0\n1 2\n2 1\n", "line 1 could count"),

@@ -38,8 +38,9 @@ def test_other_names_and_units(saved):
     file = saved("to,from,Speed,delay\n,,Mbit/s,ms\na,b,2,30\nb,a,4,10\n")
     found = read(file, directed=True, bandwidth="speed*1e6", latency="delay * 0.001")
     assert figures_of(found) == {"ba": (2e6, 0.03), "ab": (4e6, 0.01)}
-    with pytest.raises(QtdsgdError, match="Speed in Mbit/s"):
-        read(file, bandwidth="speed")
+    assert figures_of(read(file, directed=True)) == figures_of(found)
+    with pytest.raises(QtdsgdError, match="in Mbit/s, which the flag's factor contradicts"):
+        read(file, bandwidth="speed*1e3")
 
 
 def test_parallel_links_take_the_best_figures():
@@ -124,7 +125,11 @@ def test_real_networks_have_the_figures_of_their_files(real_data):
     task |= {"epsilon": None, "edge_probability": None}
     file = str(real_data / "networks/geantdistance.gml")
     names = {"bandwidth_attribute": "capacity", "latency_attribute": "distance*5e-6"}
-    with pytest.warns(QtdsgdWarning, match="22 of the run.s 61 links have no bandwidth"):
+    with pytest.raises(
+        QtdsgdError, match=r"22 of the run's 61 links .*: \w+ to \w+, .*--bandwidth"
+    ):
+        grid_of(**task, **names, topology=file)
+    with pytest.warns(QtdsgdWarning, match="not used"):
         (run,) = grid_of(**task, **names, topology=file, bandwidth=1e9).runs
     graph = nx.read_gml(file)
     lines = run.conditions.costs.link_costs(run.conditions.links.network.arcs)

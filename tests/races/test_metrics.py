@@ -143,3 +143,16 @@ def test_the_callback_and_tensorboard_get_every_record(tmp_path):
     slow = records[records["comm_time"] == 3].set_index("step")
     (folder,) = tmp_path.glob("logs/*comm_time=3*")
     assert logged(folder, "sim_time") == pytest.approx(slow["sim_time"].to_dict())
+
+
+@pytest.mark.parametrize(
+    "loss",
+    ["softmax", *(pytest.param(each, marks=pytest.mark.slow) for each in ("sigmoid", "squared"))],
+)
+def test_chance_is_the_loss_that_biases_alone_reach(loss):
+    data = qtdsgd.Data(np.zeros((72, 2)), np.arange(72) % 6 // 2 % 3 * (np.arange(72) < 60))
+    task = {"dataset": data, "loss": loss, "classes": "0/1/2", "batch_size": 12, "steps": 200}
+    results = tiny(**task, algorithm="all_reduce", alpha=0.5, eval_every=200)
+    (stored,) = results._stored
+    assert stored.arrays["train_loss"][-1] == pytest.approx(stored.about("chance")["loss"], 1e-4)
+    assert "learned nothing" in repr(results) and results.table()["speedup"].isna().all()

@@ -21,7 +21,7 @@ REMOVED = {"target_loss"}
 COUNTED = ("step", "sim_time", "bits_sent", "true_bits_sent", "gradients")
 
 
-# These have been timed on the common hardware since, and have new ids. Some learn as they did.
+# These have been corrected since, and have new ids. Some learn as they did.
 LEARN_THE_SAME = {
     "all_reduce",
     "local_only",
@@ -29,15 +29,22 @@ LEARN_THE_SAME = {
     "fedavg",
     "scaffold",
     "server",
+    "own parts",
+}
+CORRECTED = LEARN_THE_SAME | {
+    "ad_psgd",
+    "background",
+    "swaps",
+    "costly ring",
+    "costly events",
     "unequal nodes",
 }
-CORRECTED = LEARN_THE_SAME | {"ad_psgd", "background", "swaps", "costly ring", "costly events"}
 
 
 def assert_as_pinned(results, pinned, rtol=1e-4, name=""):
     found = cases.outcome(results)
     if name in CORRECTED:
-        assert found.keys().isdisjoint(pinned) and set(results.dataset["numerics"].values) == {8}
+        assert found.keys().isdisjoint(pinned) and results.dataset["numerics"].min() >= 8
         kept = {"step", "gradients", *(["train_loss", "test_loss"] * (name in LEARN_THE_SAME))}
         found = dict(zip(pinned, found.values(), strict=True))
         pinned = {run: {each: metrics[each] for each in kept} for run, metrics in pinned.items()}

@@ -1,5 +1,6 @@
 """Statistics and choices, on made-up runs whose answers are known."""
 
+import json
 import math
 
 import numpy as np
@@ -226,3 +227,26 @@ def test_no_target_is_reached_before_the_first_round_ends():
     run.arrays["step"] = np.arange(11)
     (comparison,) = compare([run], 0.99)
     assert comparison.best["dsgd"].costs("sim_time") == 1 and "first 5" in comparison.notes[0]
+
+
+def guessing(algorithm, last, accuracy, seconds=10.0):
+    """A run on ten classes, whose loss starts far above chance."""
+    run = made_up(algorithm, seconds=seconds)
+    run.facts["chance"] = json.dumps({"loss": math.log(10), "accuracy": 0.1})
+    run.arrays["train_loss"] = np.append(44, np.linspace(2.31, last, 10))
+    run.arrays["test_accuracy"] = np.linspace(0.1, accuracy, 11)
+    return run
+
+
+@pytest.mark.parametrize("target", [None, "train_loss:2.5", "test_accuracy:0.11"])
+def test_runs_at_chance_are_not_ranked(target):
+    runs = [guessing("dsgd", 2.3, 0.11), guessing("choco", 2.29, 0.12, seconds=5)]
+    (found,) = compare(runs, target=target)
+    assert found.baseline is None and not any(score.reached for score in found.best.values())
+    assert "learned nothing" in found.notes[0] and "an accuracy of 10.0%" in found.notes[0]
+
+
+def test_a_poor_start_makes_no_contender_and_a_target_below_chance_is_fair():
+    runs = [guessing("dsgd", 1.0, 0.6), guessing("choco", 2.0, 0.2)]
+    assert compare(runs)[0].target.value == pytest.approx(1.0)
+    assert compare([guessing("dsgd", 2.29, 0.1)], 2.295)[0].best["dsgd"].reached == 1

@@ -64,7 +64,7 @@ def test_updates_in_place_agree_on_a_sparse_matrix():
 def test_a_step_from_codes_holds_no_second_stack_of_models():
     chunk = chunk_of({"node_devices": 1}, nodes=30, samples_per_node=4, hidden=20_000, **SPARSE)
     compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
-    stack_bytes = 4 * chunk.loop.plan.split.local * chunk.runs[0].model.parameters
+    stack_bytes = 4 * chunk.loop.plan.split.local * chunk.runs[0].model.size.trained
     assert compiled.memory_analysis().temp_size_in_bytes < stack_bytes
 
 
@@ -156,7 +156,7 @@ def test_gradient_tracking_holds_two_stacks_beside_its_state():
     task = {"nodes": 30, "samples_per_node": 4, "hidden": 100_000, "batch_size": 1}
     chunk = chunk_of({"node_devices": 1}, algorithm="gradient_tracking", **task)
     compiled = chunk.program.advance.lower(*chunk.draw(1)[1]).compile()
-    stack_bytes = 4 * 30 * chunk.runs[0].model.parameters
+    stack_bytes = 4 * 30 * chunk.runs[0].model.size.trained
     assert compiled.memory_analysis().temp_size_in_bytes < 3 * stack_bytes
 
 

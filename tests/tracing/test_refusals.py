@@ -197,8 +197,8 @@ def test_a_vector_that_fits_the_nodes_and_the_classes_is_refused():
 
 
 @pytest.mark.parametrize("draw", [random.random, np.random.default_rng().random])
-def test_random_numbers_that_are_drawn_only_once_are_warned_of(draw):
-    with pytest.warns(qtdsgd.QtdsgdWarning, match="all rounds get the same outcome"):
+def test_random_numbers_that_are_drawn_only_once_are_refused(draw):
+    with pytest.raises(qtdsgd.QtdsgdError, match="all rounds would get the same outcome"):
         plan(rule(lambda x, r: dsgd(x, r) * draw()))
 
 

@@ -1,5 +1,6 @@
 """ResNet-20, the Transformer, their data, and how their products are computed."""
 
+import math
 import re
 import unicodedata
 
@@ -19,6 +20,7 @@ from qtdsgd.problems.resnet import ResNet20
 from qtdsgd.problems.transformer import Transformer
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
+from qtdsgd.settings.resolve import resolve
 from qtdsgd.step.paths.cpu import convolutions
 from tests.helpers import chunk_of, grid_of, tiny
 
@@ -38,7 +40,7 @@ def test_all_of_cifar10_stays_bytes_beside_sixteen_resnets():
     task = {"preset": "cifar10_resnet20", "dataset": data, "normalize": "unit", "seed": 0}
     grid = Grid(expand(task | {"algorithm": "dsgd"}), Options(node_devices=1))
     (group,) = grid.groups(grid.trainings)
-    assert grid.runs[0].model.parameters == 269_722
+    assert grid.runs[0].model.size.trained == 269_722
     assert grid.runs[0].shards(group.loop.plan.split).features.nbytes == data.x.nbytes
     assert data.x.nbytes < group.bytes_per_device < 2**30
 
@@ -181,3 +183,15 @@ def test_a_texts_loss_is_in_nats_a_character_and_a_window_is_a_sample(saved):
 def test_settings_that_do_not_fit_a_text_are_refused(saved, settings, message):
     with pytest.raises(qtdsgd.QtdsgdError, match=message):
         grid_of(**SMALL | settings, dataset=saved(TEXT, "play.txt"))
+
+
+@pytest.mark.parametrize(
+    ("length", "warmup", "stride"),
+    [(200, 60, 20), (5000, 489, 500), (29_297, 489, 977), (60_000, 1000, 977)],
+)
+def test_a_shortened_preset_keeps_its_warm_up_and_ten_records(length, warmup, stride):
+    config = resolve({"preset": "cifar10_resnet20", "steps": length})
+    assert (math.ceil(config.warmup * length - 1e-9), config.eval_every) == (warmup, stride)
+    assert resolve({"preset": "cifar10_resnet20", "steps": length, "warmup": 3}).warmup == 3
+    budgeted = resolve({"preset": "cifar10_resnet20", "epochs": 1}, length)
+    assert budgeted.warmup == config.warmup and "warmup" in budgeted.derived

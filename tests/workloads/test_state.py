@@ -97,6 +97,7 @@ REMEMBERING = qtdsgd.Objective(
     training=_remembering,
 )
 WITH_STATE = {"model": REMEMBERING, "hidden": None, "keep_nodes": True}
+LOCAL = {"algorithm": "dsgd", "send_statistics": False}
 FULL_BATCHES = {"batch_size": 12, "batching": "fixed"}
 
 
@@ -125,8 +126,8 @@ def test_a_nodes_state_sees_each_sample_that_was_charged_and_no_other(settings):
     assert states(results, "seen").sum() == results.dataset["gradients"][0, -1] > 0
 
 
-def test_statistics_stay_on_their_node_and_are_averaged_for_the_mean_model():
-    results = tiny(**WITH_STATE, **FULL_BATCHES, algorithm="dsgd", steps=[1, 2], seed=[0, 1])
+def test_statistics_that_stay_on_their_node_are_averaged_for_the_mean_model():
+    results = tiny(**WITH_STATE, **FULL_BATCHES, **LOCAL, steps=[1, 2], seed=[0, 1])
     np.testing.assert_allclose(states(results, "mean", steps=2, seed=0), node_means(), atol=1e-6)
     mean = results.model(steps=2, seed=0).state["mean"]
     np.testing.assert_allclose(mean, node_means().mean(axis=0), atol=1e-6)
@@ -140,7 +141,6 @@ def test_sent_statistics_are_mixed_and_charged_as_counted_by_hand(algorithm):
         **WITH_STATE,
         **FULL_BATCHES,
         algorithm=algorithm,
-        send_statistics=True,
         spread=0,
         collective="ring",
     )
@@ -159,6 +159,58 @@ def test_a_servers_round_without_nodes_leaves_the_statistics_as_they_are():
     nobody_last = {"availability": np.repeat([[1], [0]], 6, axis=1), "send_statistics": True}
     results = tiny(**WITH_STATE, **FULL_BATCHES, algorithm="fedavg", **nobody_last)
     np.testing.assert_allclose(states(results, "mean")[0], node_means().mean(axis=0), atol=1e-6)
+
+
+class Normalizing(nn.Module):
+    @nn.compact
+    def __call__(self, x, train):
+        return nn.Dense(2)(nn.BatchNorm(use_running_average=not train, momentum=0.9)(x))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"algorithm": "dsgd", "local_steps": 3},
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (
+                {"algorithm": "fedavg", "node_devices": 2},
+                {"algorithm": "async_dsgd"},
+                {"algorithm": "async_dsgd", "device_plan": "gpu", "async_timing": "background"},
+                {"algorithm": "push_sum"},
+            )
+        ),
+    ],
+    ids=str,
+)
+def test_the_mean_models_statistics_are_those_of_all_the_data(settings):
+    rng = np.random.default_rng(0)
+    xs = [rng.normal(centre, size=(size, 2)) for centre, size in [(0, 80), (5, 12), (10, 8)]]
+    data = qtdsgd.Data.by_node(xs, [x[:, 0] > x[:, 1] for x in xs])
+    task = {"dataset": data, "model": Normalizing(), "topology": "complete", "batch_size": 80}
+    results = qtdsgd.run(**task, **settings, alpha=0.05, steps=900, eval_every=900, seed=0)
+    found = results.model().state["batch_stats"]["BatchNorm_0"]["mean"]
+    np.testing.assert_allclose(found, np.concatenate(xs).mean(axis=0), 1e-3)
+
+
+@pytest.mark.slow
+def test_statistics_come_from_the_nodes_that_trained():
+    half = {"availability": np.array([[1, 1, 1, 0, 0, 0]]), "topology": "complete"}
+    for settings in (LOCAL, {"algorithm": "fedavg", "server": 0}, {"algorithm": "dsgd"}):
+        state = tiny(**WITH_STATE, **FULL_BATCHES, **half, **settings).model().state
+        np.testing.assert_allclose(state["mean"], node_means()[:3].mean(axis=0), atol=1e-6)
+
+
+def test_statistics_are_charged_wherever_they_travel_and_constants_are_not():
+    def conditions(**settings):
+        return grid_of(**{"model": REMEMBERING, "hidden": None} | settings).runs[0].conditions
+
+    assert conditions(algorithm="async_dsgd").cycle.bits == 16 * (15 + 6)
+    # A ring passes each number on 2(n - 1) times.
+    ring = {"topology": "ring", "collective": "ring", "send_statistics": False}
+    assert conditions(algorithm="dsgd", **ring).averaging[1] == 10 * 16 * (15 + 6)
+    assert conditions(algorithm="all_reduce", **ring).averaging[1] == 10 * 16 * 6
+    assert conditions(model=Frozen(2.0)).rule.statistics == 0
 
 
 @pytest.mark.parametrize("kind", ["linen", pytest.param("nnx", marks=pytest.mark.slow)])
@@ -191,7 +243,7 @@ def test_state_and_draws_resume_exactly_and_agree_when_nodes_are_split(tmp_path,
 
 
 def test_a_users_augmentation_changes_the_batches_and_not_the_records():
-    results = tiny(**WITH_STATE, **FULL_BATCHES, algorithm="dsgd", augment=lambda key, x: x + 1)
+    results = tiny(**WITH_STATE, **FULL_BATCHES, **LOCAL, augment=lambda key, x: x + 1)
     np.testing.assert_allclose(states(results, "mean"), node_means() + 1, atol=1e-6)
     expected = cross_entropy(DATA.x_test @ results.model().params, DATA.y_test).mean()
     np.testing.assert_allclose(results.dataset["test_loss"][0, -1], expected, 1e-5)
@@ -315,7 +367,7 @@ def test_dropout_that_stays_off_and_batches_of_one_are_warned_of():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"model": Linen(), "algorithm": "async_dsgd", "send_statistics": True}, "synchronous"),
+        ({"model": Linen(), "algorithm": "push_sum", "send_statistics": True}, "can't average"),
         ({"augment": lambda key, x: x + np.random.default_rng().normal()}, "Python or NumPy"),
         ({"model": NeedsMore()}, "needs an argument inference"),
         ({"augment": True}, "crops images"),

@@ -14,7 +14,6 @@ from qtdsgd.compare.scenarios import split_into_scenarios
 from qtdsgd.data.partitions import deal
 from qtdsgd.execution.stored_runs import as_stored
 from qtdsgd.problems.batches import draw_batches
-from qtdsgd.runs import node_data
 from qtdsgd.settings.config import Config
 from qtdsgd.step.split import NodeSplit
 from tests.helpers import grid_of, tiny
@@ -38,6 +37,8 @@ LABELS = np.arange(10_000) % 10
     [
         {"algorithm": "gradient_tracking"},
         {"algorithm": "exact_diffusion", "node_devices": 4, "vectorize": True},
+        {"algorithm": "gradient_tracking", "topology": "exponential"},
+        {"algorithm": "scaffold", "local_steps": 1},
     ],
 )
 def test_exact_methods_reach_the_optimum_that_weighting_names(settings):
@@ -63,6 +64,53 @@ def test_asynchronous_nodes_weigh_their_own_samples_too(node_devices):
     assert results.model().params == pytest.approx(np.average(range(6), weights=SIZES), rel=0.02)
 
 
+def one_large_node():
+    rng = np.random.default_rng(0)
+    xs, w = [rng.normal(size=(size, 5)) for size in [450] + [5] * 19], rng.normal(size=5)
+    return xs, [x @ w + 0.1 * rng.normal(size=len(x)) for x in xs]
+
+
+LOCAL_STEPS = {"model": "least_squares", "local_steps": 5, "alpha": 0.2, "seed": 0}
+
+
+@pytest.mark.parametrize("up", [20, pytest.param(7, marks=pytest.mark.slow)])
+def test_fedavg_weighs_its_average_as_published(up):
+    xs, ys = one_large_node()
+    task = {"dataset": qtdsgd.Data.by_node(xs, ys), "init": "zeros", "batch_size": 450}
+    task |= {"availability": np.arange(20)[None] < up, "topology": "star"} if up < 20 else {}
+    found = qtdsgd.run(**task, **LOCAL_STEPS, algorithm="fedavg", steps=3).model().params["Dense_0"]
+
+    def trained(w, x, y):
+        x = np.c_[x, np.ones(len(x))]
+        for _ in range(5):
+            w = w - 0.2 * x.T @ (x @ w - y) / len(x)
+        return w
+
+    w = np.zeros(6)
+    for _ in range(3):
+        models = [trained(w, x, y) for x, y in zip(xs[:up], ys[:up], strict=True)]
+        w = np.average(models, 0, [*map(len, xs[:up])])
+    np.testing.assert_allclose(np.append(found["kernel"], found["bias"]), w, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_no_method_blows_up_for_a_large_node():
+    methods = [
+        "dsgd",
+        "quantimed",
+        "led",
+        "diloco",
+        "scaffold",
+        "push_sum",
+        "ad_psgd",
+        "local_only",
+    ]
+    data = qtdsgd.Data.by_node(*one_large_node())
+    results = qtdsgd.run(dataset=data, **LOCAL_STEPS, algorithm=methods, steps=100, batch_size=10)
+    # The noise alone leaves 0.005.
+    assert (results.dataset["train_loss"][:, -1] < 0.02).all()
+
+
 def test_a_batch_is_uniform_over_the_nodes_own_samples():
     keys, counts = jax.random.split(jax.random.key(0), 12_000), np.tile([3, 5], 6000)
     batches = np.asarray(jax.jit(draw_batches, static_argnums=(2, 3))(keys, counts, 3, False))
@@ -76,7 +124,7 @@ def test_memory_follows_the_total_of_samples():
     sizes = [5000] + [2] * 99
     data = qtdsgd.Data.by_node([np.ones((n, 2)) for n in sizes], [np.arange(n) % 2 for n in sizes])
     (run,) = grid_of(dataset=data, nodes=None, samples_per_node=None).runs
-    shards = node_data.training_shards(run.config, run.samples, NodeSplit(100))
+    shards = run.shards(NodeSplit(100))
     assert shards.features.shape == (sum(sizes), 2)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.aliases import Array
-from qtdsgd.common.errors import listing, warn
+from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.common.spelling import plain
-from qtdsgd.readers.cells import is_number, is_summary
+from qtdsgd.readers.cells import is_number
 from qtdsgd.readers.table import Distinct, Table
 
 # Past this many values, 0.5 beside 0.50 is a measurement that was typed in two ways.
@@ -44,21 +44,26 @@ def of_tables(
         found = [each.numbers([at])[:, 0] for each, at in splits]
         classes = [] if has_targets or (found[0] % 1).any() else [pd.factorize(found[0])[0]]
     if classes:
-        _warn_of_lone_classes(table, column, classes[0])
+        _check_lone_classes(table, column, classes[0], is_sure=is_named)
     return found
 
 
-def _warn_of_lone_classes(table: Table, column: int, classes: np.ndarray) -> None:
+def _check_lone_classes(table: Table, column: int, classes: np.ndarray, *, is_sure: bool) -> None:
     counts = np.bincount(classes)
     counts, lone = counts[counts > 0], np.flatnonzero(counts[classes] == 1)
-    if len(lone) > max(_FEW_CLASSES, len(classes) / 2):
-        warn(
+    if len(lone) > max(_FEW_CLASSES, len(classes) / 2) and not is_sure:
+        raise QtdsgdError(
             f"{table.path}: {len(lone):,} classes of {table.title(column)} have one sample each, "
-            f"such as {str(table.each(column)[lone[0]])!r}. Check --label and the delimiter."
+            f"such as {str(table.each(column)[lone[0]])!r}. Check --label and the delimiter. "
+            "For regression, use --model=least_squares. If they are classes, name the label in "
+            "--categorical_columns."
         )
-    elif len(lone) and np.median(counts) >= _USUAL_CLASS:
-        if not is_summary(name := str(table.each(column)[lone[0]])):
-            table.warn_of_row(lone[0], f"is the only sample of the class {name!r}")
+    if len(lone) and np.median(counts) >= _USUAL_CLASS:
+        name = str(table.each(column)[lone[0]])
+        found = f"{table.described(lone[0])} is the only sample of the class {name!r}"
+        if lone[0] == 0 and not any(table.names.values()):
+            raise QtdsgdError(f"{found}, and may be a header. Put a header of names first.")
+        warn(f"{found}.")
 
 
 def _without_full_stops(splits: list[Distinct]) -> list[Distinct]:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError, warn
+from qtdsgd.common.errors import QtdsgdError
 
 _LINE = re.compile(r"^[^\S\n]*[+-]?[\d.eE+-]+[^\S\n]+(qid:\d+\s+)?\d+:\S", re.MULTILINE)
+_TELLING_ENTRIES = 5
 
 
 def is_libsvm(content: bytes) -> bool:
@@ -31,10 +32,13 @@ def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
         )
     if len(texts) == 2 and features > 2:
         ends = {(x[:, 0].nnz > 0, x[:, -1].nnz > 0) for x in arrays[::2]}
-        if ends == {(True, False), (False, True)}:
-            warn(
+        # A rare feature may be missing from one file by chance.
+        commonest = max(x[:, at].nnz / x.shape[0] for x in arrays[::2] for at in (0, -1))
+        is_telling = commonest * min(x.shape[0] for x in arrays[::2]) >= _TELLING_ENTRIES
+        if is_telling and ends == {(True, False), (False, True)}:
+            raise QtdsgdError(
                 f"Only one of {texts[0][0]} and {texts[1][0]} has the first feature, and only the "
-                "other the last. Check that both count features from 0, or both from 1."
+                "other the last. Count both files' features from 0, or both from 1."
             )
     return arrays
 

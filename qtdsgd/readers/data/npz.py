@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qtdsgd.common import limits
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing, warn
 from qtdsgd.data.dataset import Data
 from qtdsgd.readers.data.reading import Reading
 
@@ -51,6 +51,10 @@ def from_named_arrays(arrays: Mapping[str, np.ndarray], name: str, is_test: bool
         return Data(named["x_test"], named["y_test"], name=name)
     for x, y in (("x_train", "y_train"), ("x", "y")):
         if x in named and y in named:
+            if unused := sorted(named.keys() - {x, y, "x_test", "y_test"}):
+                warn(
+                    f"{name}'s arrays {listing(unused)} are not used. A test set is x_test, y_test."
+                )
             return Data(named[x], named[y], named.get("x_test"), named.get("y_test"), name)
     raise QtdsgdError(
         f"{name} holds {', '.join(arrays) or 'no arrays'}. It needs x_train and y_train, or x and "

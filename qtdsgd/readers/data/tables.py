@@ -1,7 +1,6 @@
-"""CSV, TSV and Parquet tables as data: which column is the label, and which are features."""
+"""A table as data: which column is the label, and which are features."""
 
 import collections
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +8,19 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
-from qtdsgd.common.spelling import identifier, plain
+from qtdsgd.common.spelling import identifier, naturally, plain
 from qtdsgd.data.columns import Categories, Columns
 from qtdsgd.data.dataset import Data, Source
 from qtdsgd.readers.data import labels
+from qtdsgd.readers.data.bookkeeping import without_bookkeeping
 from qtdsgd.readers.data.features import category, feature_values, located
 from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.delimited import Sheet
-from qtdsgd.readers.headers import find_header
+from qtdsgd.readers.summaries import refuse_computed_summaries, refuse_named_summaries
 from qtdsgd.readers.table import Table
 from qtdsgd.settings.values import column_names
 
 _USUAL_LABELS = ("label", "target", "class", "y")
-_INDEX_NAMES = ("", "unnamed: 0", "id", "index")
-_IDENTIFIER = re.compile(r".*([ _.-](id|ID|Id)|[a-z]I[dD])")
 # Text with more categories than this, most of them in one row each, is taken for names.
 _FEW_CATEGORIES = 20
 
@@ -35,8 +33,9 @@ def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None
         # Among other text, y may be short for yes.
         return bool({*words} & (wanted if reading.label or len(words) == 1 else wanted - later))
 
-    header = find_header(sheet.head, names_the_label)
+    header = sheet.header(names_the_label)
     sheet.refuse_numbered_header(header)
+    sheet.refuse_data_above(header)
     reading.check_size(sheet.path, sheet.line_count - header.rows, len(sheet.head[-1]))
     names = dict(enumerate(header.names or [""] * max(map(len, sheet.head)), 1))
     spelled = {
@@ -56,12 +55,9 @@ def read_delimited(sheet: Sheet, reading: Reading, training: Table | None = None
         table = sheet.table(header, spelled | classes, decimal)
     if table.cells[max(table.names)].isna().any():
         sheet.refuse_short_rows(header, max(table.names))
-    if header.names and wanted.isdisjoint(map(plain, header.names)) and classes:
+    if header.names and not header.is_known and classes:
         if len(table.unparsed([*table.names])) == len(table.names):
-            warn(
-                f"{sheet.path}: {listing(header.names)} is taken for a header. "
-                "If it is data, put a header above it."
-            )
+            warn(f"{sheet.path}: {listing(header.names)} is the header, as no row has those words.")
     return table
 
 
@@ -86,7 +82,9 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
     if label in dropped:
         raise QtdsgdError(f"--drop_columns names {table.title(label)}, the label of {table.path}.")
     site = _node_column(table, reading.node_column, label)
-    features = _without_index(table, sorted(table.names.keys() - {label, site, *dropped}))
+    features = without_bookkeeping(
+        table, sorted(table.names.keys() - {label, site, *dropped}), categorical
+    )
     if not features:
         raise QtdsgdError(f"{table.path} has no column beside the label. Check its delimiter.")
     worded = {column for column in table.unparsed(features) if table.holds_text(column)}
@@ -110,12 +108,16 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
         if extra := [name for name in test.names.values() if plain(name) not in known]:
             if any(table.names.values()):
                 warn(f"{test.path}: {listing(extra)} left out, as {table.path} lacks it.")
+    for each, places in splits:
+        pairs = zip([*features, label], places, strict=True)
+        are_words = {place for column, place in pairs if column in categorical}
+        refuse_named_summaries(each, sorted(each.names.keys() - are_words))
     xs = [feature_values(columns, each, places[:-1]) for each, places in splits]
     labelled = [(each, places[-1]) for each, places in splits]
     ys = labels.of_tables(labelled, reading.has_targets, are_names=label in categorical)
     measured = [column not in categories for column in features] if categories else slice(None)
     for (each, _), x in zip(splits, xs, strict=True):
-        each.warn_of_summary_row(x[:, measured])
+        refuse_computed_summaries(each, x[:, measured])
     x_test, y_test = (xs[1], ys[1]) if test else (None, None)
     data = Data(xs[0], ys[0], x_test, y_test, Path(table.path).name)
     data = _by_node(data, table, site) if site else data
@@ -149,7 +151,7 @@ def _by_node(data: Data, table: Table, column: int) -> Data:
             f"{table.path}: {table.title(column)} has {listing(twins[0])} as one node. If they "
             "differ, rename one."
         )
-    ordered = sorted(spellings, key=lambda k: (0, int(k), "") if k.isdecimal() else (1, 0, k))
+    ordered = sorted(spellings, key=naturally)
     places = {key: at for at, key in enumerate(ordered)}
     owners = np.array([places.get(key, 0) for key in keys])[codes]
     order, sizes = np.argsort(owners, kind="stable"), tuple(np.bincount(owners).tolist())
@@ -198,31 +200,6 @@ def _listed_columns(table: Table, given: str | None, flag: str) -> set[int]:
             raise unknown_name(f"column of {table.path} in {flag}:", name, known)
         found |= {*matches}
     return found
-
-
-def _without_index(table: Table, columns: list[int]) -> list[int]:
-    """Leaves out a row index, which as a feature would leak the labels of a sorted file."""
-    first = columns[:1]
-    for column in columns if any(table.names.values()) else []:
-        name = table.names[column]
-        is_index = plain(name) in _INDEX_NAMES
-        if is_index and (
-            column in first or (plain(name) != "index" and _names_rows(table, column))
-        ):
-            columns = [each for each in columns if each != column]
-            warn(f"{table.path}: column {column} is left out as a row index. Rename it to keep it.")
-        elif (is_index or _IDENTIFIER.fullmatch(name)) and _names_rows(table, column):
-            warn(
-                f"{table.path}: {name} is a feature, though it looks like an identifier. Leave it "
-                f"out with --drop_columns={name}."
-            )
-    return columns
-
-
-def _names_rows(table: Table, column: int) -> bool:
-    cells = table.cells[column]
-    is_whole = bool(table.unparsed([column])) or bool((cells.astype(float) % 1 == 0).all())
-    return is_whole and cells.is_unique
 
 
 def _categories(table: Table, column: int, *, is_sure: bool) -> Categories:

@@ -11,6 +11,7 @@ from qtdsgd.data.dataset import Data, Source
 from qtdsgd.readers.data import libsvm, npz, tables
 from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.delimited import Sheet
+from qtdsgd.readers.json_lines import is_json
 from qtdsgd.readers.table import Table
 from qtdsgd.readers.text import format_suffix, read_utf8
 
@@ -54,7 +55,7 @@ def _opened(path: str, reading: Reading, training: Table | None = None) -> Data 
     if suffix in (".parquet", ".pq"):
         return tables.read_parquet(file, reading)
     content = read_utf8(path)
-    if suffix not in (".csv", ".tsv") and libsvm.is_libsvm(content):
+    if suffix not in (".csv", ".tsv") and not is_json(path, content) and libsvm.is_libsvm(content):
         return content
     return tables.read_delimited(Sheet(path, content), reading, training)
 

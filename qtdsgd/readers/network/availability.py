@@ -10,7 +10,14 @@ import numpy as np
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.common.spelling import plain
 from qtdsgd.readers.network.names import Names, order
-from qtdsgd.readers.network.node_tables import NODE, by_node, headed, read_table, sorted_columns
+from qtdsgd.readers.network.node_tables import (
+    NODE,
+    by_node,
+    check_are_nodes,
+    headed,
+    read_table,
+    sorted_columns,
+)
 from qtdsgd.readers.table import Table
 
 _UP = re.compile(r"(is[ _]?)?(available|availability|up|online|present|active|alive)")
@@ -62,6 +69,7 @@ def _from_file(path: str, nodes: Names | None) -> np.ndarray:
     names = [table.names[column] for column in columns]
     if up:
         values, names = by_node(table, node[0], values[:, 0], clocks)
+    check_are_nodes(path, names, nodes, are_columns=not up)
     return np.asarray(values.take(order(path, names, nodes), axis=1), bool)
 
 

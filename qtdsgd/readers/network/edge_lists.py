@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.common.spelling import plain
+from qtdsgd.common.spelling import naturally, plain
 from qtdsgd.readers.cells import doubtful_mark, is_number
 from qtdsgd.readers.delimited import Sheet
-from qtdsgd.readers.headers import Header, find_header, past_units
+from qtdsgd.readers.headers import Header, find_header, with_units
+from qtdsgd.readers.json_lines import is_json
 from qtdsgd.readers.network import edge_validation
+from qtdsgd.readers.summaries import refuse_named_summaries
 from qtdsgd.readers.table import Table
 
 _END = re.compile(
@@ -24,44 +26,51 @@ _PAIR = re.compile(r"([a-z]+[ _]?)1\n\1[2]|([a-z]+[ _])a\n\2b")
 _DICT = re.compile(rb"\{.*\}(?=[ \t]*$)", re.MULTILINE)
 
 
-def read_edge_list(path: str, content: bytes) -> tuple[list[str], pd.DataFrame, dict[str, str]]:
-    """The nodes' names, a row for each edge, indexed by sender and receiver, and any units."""
-    # networkx writes a link's attributes as a Python dict, which must stay one cell.
-    content, dicts = _DICT.subn(lambda found: b'"%b"' % found[0].replace(b'"', b'""'), content)
-    sheet = Sheet(path, content, has_comments=True)
-    table, ends, is_sure, units = _table_and_ends(sheet, bool(dicts))
+def sheet_of(path: str, content: bytes) -> Sheet:
+    if not is_json(path, content):
+        # networkx writes a link's attributes as a Python dict, which must stay one cell.
+        content = _DICT.sub(lambda found: b'"%b"' % found[0].replace(b'"', b'""'), content)
+    return Sheet(path, content, has_comments=True)
+
+
+def read_edge_list(sheet: Sheet) -> tuple[list[str], pd.DataFrame]:
+    """The nodes' names, and a row for each edge, indexed by sender and receiver."""
+    table, ends, is_sure = _table_and_ends(sheet)
+    refuse_named_summaries(table, ends)
     for column in ends:
         table.check_filled(column)
     # An unnamed column before the ends is a row index.
     extra = [at for at, name in table.names.items() if at not in ends and (name or at > ends[0])]
     if not any(table.names.values()):
-        edge_validation.check_first_row(table, ends)
+        edge_validation.check_first_row(table, ends, may_be_pandas=sheet.delimiter != " ")
     if extra and not is_sure and not _holds_dicts(table, extra[0]):
         edge_validation.check_columns(table, ends, extra)
+    edge_validation.check_one_metric(table, extra)
     names, numbers = _numbered(table, ends)
     if is_sure and _ARRIVAL.fullmatch(plain(table.names[ends[0]])):
         numbers = numbers[:, ::-1]
     attributes = [_attributes(table, column) for column in extra]
     links = pd.concat([table.cells[[]], *attributes], axis=1)
-    return names, links.set_axis(pd.MultiIndex.from_arrays(numbers.T)), units
+    return names, links.set_axis(pd.MultiIndex.from_arrays(numbers.T))
 
 
-def _ends_among(words: list[str]) -> list[int]:
+def ends_among(words: list[str]) -> list[int]:
     """The two columns that a header names as the ends, or none."""
     named = [column for column, word in enumerate(words, 1) if _END.fullmatch(word)]
     paired = (at for at in range(1, len(words)) if _PAIR.fullmatch(f"{words[at - 1]}\n{words[at]}"))
     return named[:2] if len(named) > 1 else next(([at, at + 1] for at in paired), [])
 
 
-def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bool, dict[str, str]]:
-    """Gives the table, its ends' columns, whether a header named those, and any units."""
+def _table_and_ends(sheet: Sheet) -> tuple[Table, list[int], bool]:
+    """Gives the table, its ends' columns, and whether a header named those."""
+    has_dicts = any(row[-1].endswith("}") for row in sheet.head)
 
     def names_the_ends(words: list[str], later: set[str]) -> bool:
-        return len(sheet.head) > 1 and bool(_ends_among(words)) and later.isdisjoint(words)
+        return len(sheet.head) > 1 and bool(ends_among(words)) and later.isdisjoint(words)
 
-    header = find_header(sheet.head, names_the_ends, text_is_data=True)
+    header = sheet.header(names_the_ends, text_is_data=True)
     words = [*map(plain, header.names)]
-    named_ends = _ends_among(words)
+    named_ends = ends_among(words)
     ends = named_ends or ([2, 3] if words[:1] == [""] else [1, 2])
     if has_dicts and not named_ends:
         for row in sheet.head:
@@ -71,25 +80,21 @@ def _table_and_ends(sheet: Sheet, has_dicts: bool) -> tuple[Table, list[int], bo
                     "dict. If names hold spaces or commas, write the file with tabs, or as GraphML."
                 )
     if has_dicts and len(words) == 2:
-        header = Header([*header.names, "attributes"], header.rows)
-    table = sheet.table(whole := past_units(sheet.head, header), ends)
-    skipped = sheet.head[header.rows : whole.rows]
-    units = {name: cell for row in skipped for name, cell in zip(header.names, row, strict=False)}
+        header = header._replace(names=[*header.names, "attributes"])
+    table = sheet.table(with_units(sheet.head, header), ends)
     if not {*ends} <= table.names.keys():
         raise QtdsgdError(f"{sheet.path} has one column, and an edge list has two nodes a line.")
     nodes = {plain(text) for column in ends for text in table.distinct(column)[0] if text}
-    if any(plain(cell) in nodes for row in skipped for cell in row[: ends[1]]):
-        # What looked like units is the first edge, with a word in place of a number.
-        table, units = sheet.table(header, ends), {}
     if ends == [1, 2] and words and not {*words[:2]}.isdisjoint(nodes):
         # The header was an edge after all.
         first = min(header.rows - 1, find_header(sheet.head, text_is_data=True).rows)
-        return sheet.table(Header([], first), ends), ends, False, {}
-    return table, ends, bool(named_ends), units
+        table, header, named_ends = sheet.table(Header([], first), ends), Header([], first), []
+    sheet.refuse_data_above(header)
+    return table, ends, bool(named_ends)
 
 
 def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
-    """Numbers the nodes, sorting numbers as numbers and other names as text."""
+    """Numbers the nodes, sorting numbers as numbers and other names naturally."""
     names = np.column_stack([table.each(column, plain) for column in ends])
     values = np.zeros(names.shape)
     # An IP address is a name.
@@ -99,7 +104,8 @@ def _numbered(table: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
         is_exact = (values % 1 == 0) & (np.abs(values) < 2**53)
         names = np.where(is_exact, np.where(is_exact, values, 0).astype(int).astype(str), names)
     distinct, first, numbers = np.unique(names.ravel(), return_index=True, return_inverse=True)
-    order = np.argsort(values.ravel()[first], kind="stable")
+    keys = [*zip(values.ravel()[first], map(naturally, distinct), strict=True)]
+    order = sorted(range(len(distinct)), key=keys.__getitem__)
     return distinct[order].tolist(), np.argsort(order)[numbers].reshape(-1, 2)
 
 

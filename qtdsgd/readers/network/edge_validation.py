@@ -4,15 +4,20 @@ import re
 
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, warn
+from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.common.spelling import identifier
 from qtdsgd.readers.cells import counts_up
+from qtdsgd.readers.network.node_tables import CLOCK, INDEX, METRIC, headed
 from qtdsgd.readers.table import Table
 
-_MEND = "If it is an edge list, give it a header that names source and target."
+_MEND = (
+    "A graph is read from a table whose header names source and target, from lines of two nodes "
+    "and up to two numbers, from a square matrix of costs, or from GML, GraphML or Matrix Market."
+)
+_MOST_UNNAMED_COLUMNS = 4
 
 
-def check_first_row(table: Table, ends: list[int]) -> None:
+def check_first_row(table: Table, ends: list[int], *, may_be_pandas: bool) -> None:
     """Catches a first row that counts the nodes and edges, or numbers the columns."""
     rows = np.column_stack([table.each(column, identifier) for column in ends])
     first, where = rows[0].tolist(), f"{table.path}, {table.place(0)}"
@@ -23,23 +28,35 @@ def check_first_row(table: Table, ends: list[int]) -> None:
     links = len(np.unique(np.sort(numbers.reshape(-1, 2)) @ [len(names), 1]))
     nodes, edges = len(names), {links, len(rows) - 1}
     one, other = map(int, first)
+    doubt = None
     if one == nodes and other in edges:
+        doubt = f"count the {one} nodes and {other} edges below it"
+    elif other == nodes and one in edges and len(rows) > 3:
+        doubt = f"count the {one} edges and {other} nodes below it"
+    elif may_be_pandas and first == ["0", "1"] and "0" not in names and links >= nodes > 0:
+        doubt = "be pandas' header, since node 0 has no other edge"
+    if doubt:
         raise QtdsgdError(
-            f"{where} could count the {one} nodes and {other} edges below it. If so, remove it. "
-            "If it is an edge, put a header above it that names source and target."
+            f"{where} could {doubt}. If so, remove it. If it is an edge, put a header above it "
+            "that names source and target."
         )
-    if other == nodes and one in edges and len(rows) > 3:
-        warn(f"{where} is read as an edge. If it counts the edges and nodes, remove it.")
-    if first == ["0", "1"] and "0" not in names and links >= nodes > 0:
-        warn(f"{where} is read as the only edge of node 0. If it is pandas' header, remove it.")
+
+
+def check_one_metric(table: Table, extra: list[int]) -> None:
+    for column in headed({at: table.names[at] for at in extra}, METRIC):
+        if table.holds_text(column) and len(kinds := {*table.distinct(column)[0]} - {""}) > 1:
+            raise QtdsgdError(
+                f"{table.path} has rows of several metrics in {table.title(column)}: "
+                f"{listing(sorted(kinds))}. Give each link one row, with a column for each metric."
+            )
 
 
 def check_columns(table: Table, ends: list[int], extra: list[int]) -> None:
     """Refuses a wide file whose unnamed first columns may not be the ends of edges."""
     if _is_matrix(table):
         raise QtdsgdError(
-            f"{table.path} looks like a matrix. Give a mixing matrix as --weights, and an "
-            f"adjacency matrix in Matrix Market's format. {_MEND}"
+            f"{table.path} looks like a matrix. Give a mixing matrix as --weights, and a "
+            f"matrix of costs with a diagonal of zeros, or with names. {_MEND}"
         )
     cells = [table.each(column, identifier).tolist() for column in (*ends, *extra)]
     # As in DIMACS's `e 1 2`.
@@ -49,11 +66,23 @@ def check_columns(table: Table, ends: list[int], extra: list[int]) -> None:
     is_loose = is_loose and not any(table.names.values())
     if any(re.search("[;\t]", name) for name in table.distinct(ends[1])[0]):
         raise QtdsgdError(f"{table.path} seems to have names with commas. Put each in quotes.")
-    if is_tagged or is_loose or _lists_neighbours(*cells) or _has_row_numbers(*cells[:3]):
+    is_wide = len(table.names) > _MOST_UNNAMED_COLUMNS and not any(table.names.values())
+    first, second, third = map(set, cells[:3])
+    # As where a timestamp stands before the ends.
+    is_shifted = first.isdisjoint(second) and (
+        not second.isdisjoint(third) or _are_whole(first) != _are_whole(second)
+    )
+    is_about_rows = ends[0] in (*headed(table.names, CLOCK), *headed(table.names, INDEX))
+    doubts = is_tagged, is_loose, is_wide, is_shifted, is_about_rows
+    if any(doubts) or _lists_neighbours(*cells) or _has_row_numbers(*cells[:3]):
         raise QtdsgdError(
-            f"{table.path} has more than two columns, and its first two may not be the ends of "
-            f"one edge a row. {_MEND}"
+            f"{table.described(0)} begins a table of {len(table.names)} columns, whose first two "
+            f"may not be the ends of one edge a row. {_MEND}"
         )
+
+
+def _are_whole(names: set[str]) -> bool:
+    return all(map(str.isdecimal, names))
 
 
 def _is_matrix(table: Table) -> bool:

@@ -5,7 +5,7 @@ import io
 import numbers
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
@@ -13,11 +13,10 @@ import pandas as pd
 
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.common.spelling import identifier, plain
+from qtdsgd.common.spelling import identifier, naturally, plain
 from qtdsgd.network import graphs, weights
 from qtdsgd.network.weights import Network
-from qtdsgd.readers.network import matrix_files
-from qtdsgd.readers.network.edge_lists import read_edge_list
+from qtdsgd.readers.network import edge_lists, matrix_files
 from qtdsgd.readers.network.names import Names, are_distinct
 from qtdsgd.readers.text import format_suffix, read_bytes, read_utf8
 
@@ -32,8 +31,7 @@ class UsersGraph:
     directed: bool
     # The attributes of the nodes, where the format has such.
     sites: pd.DataFrame
-    # What a row below a table's header says of each column.
-    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    layout: Literal["graph", "edge list", "matrix"] = "graph"
 
     @property
     def ends(self) -> np.ndarray:
@@ -73,7 +71,11 @@ def graph_sequence(graphs: Iterable[nx.Graph]) -> nx.Graph:
 def read_graph(given: Any, flag: str = "topology", *, directed: bool = False) -> UsersGraph:
     """Reads a file, a data frame or a networkx graph. `directed` is for an edge list."""
     if isinstance(given, pd.DataFrame):
-        return _of_edge_list("the table of links", given.to_csv(index=False).encode(), directed)
+        return _of_table(
+            "the table of links",
+            given.to_csv(index={*given.index} == {*given.columns}).encode(),
+            directed,
+        )
     if not isinstance(given, str):
         if not isinstance(given, nx.Graph) or not len(given):
             raise QtdsgdError(
@@ -95,13 +97,16 @@ def read_graph(given: Any, flag: str = "topology", *, directed: bool = False) ->
         names = Names.numbered(given, matrix.shape[0], first=1)
         links = links if (matrix.data != 1).any() else links[[]]
         return UsersGraph(names, links, True, pd.DataFrame(index=range(matrix.shape[0])))
-    return _of_edge_list(given, content, directed)
+    return _of_table(given, content, directed)
 
 
-def _of_edge_list(source: str, content: bytes, directed: bool) -> UsersGraph:
-    nodes, links, units = read_edge_list(source, content)
+def _of_table(source: str, content: bytes, directed: bool) -> UsersGraph:
+    sheet = edge_lists.sheet_of(source, content)
+    matrix = matrix_files.read_costs(sheet)
+    nodes, links = matrix or edge_lists.read_edge_list(sheet)
+    names = Names(source, nodes) if any(nodes) else Names.numbered(source, len(nodes))
     sites = pd.DataFrame(index=range(len(nodes)))
-    return UsersGraph(Names(source, nodes), links, directed, sites, units)
+    return UsersGraph(names, links, directed, sites, "matrix" if matrix else "edge list")
 
 
 def _parsed(path: str, kind: str, parse: Callable[..., nx.Graph], *arguments: Any) -> nx.Graph:
@@ -136,7 +141,8 @@ def _of_labelled(path: str, graph: nx.Graph) -> UsersGraph:
     names = next((each for each in labels if are_distinct([*each.values()])), ids)
     are_numbers = all(identifier(name).isdecimal() for name in names.values())
     nodes = sorted(
-        graph, key=lambda n: int(identifier(names[n])) if are_numbers else plain(names[n])
+        graph,
+        key=lambda n: int(identifier(names[n])) if are_numbers else naturally(plain(names[n])),
     )
     both = ([each[node] for node in nodes] for each in (names, ids))
     found = _of_graph(Names(path, *both), graph, nodes)

@@ -11,11 +11,13 @@ import numpy as np
 from qtdsgd.clock.speeds import SpeedModel, Trace
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.common.spelling import identifier
 from qtdsgd.network.weights import Network
+from qtdsgd.readers.cells import are_numbered
 from qtdsgd.readers.network import topology
 from qtdsgd.readers.network.availability import Availability, read_availability
 from qtdsgd.readers.network.graph_files import read_graph, read_weights
-from qtdsgd.readers.network.names import Names, found_among, order, places_among
+from qtdsgd.readers.network.names import Names, are_distinct, found_among, order, places_among
 from qtdsgd.readers.network.speed_files import read_speeds
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.settings.config import affecting, is_built_in
@@ -53,12 +55,16 @@ class NetworkInputs:
             context = names, given.get("nodes"), directed
             own["link_costs"] = cached(self._link_costs, own["link_costs"], *context, *attributes)
             names = own["link_costs"].names
+        for_availability = names
         if isinstance(own.get("speeds"), str):
-            own["speeds"] = cached(self._trace, own["speeds"], given.get("nodes") == 1, names)
+            one_node = given.get("nodes") == 1
+            own["speeds"], named = cached(self._trace, own["speeds"], one_node, names)
+            # Where only they name the nodes, availability is still matched to them.
+            for_availability = names if _has_words(names) else named or names
         elif "speeds" in own:
             own["speeds"] = cached(_users_speeds, own["speeds"])
         if "availability" in own:
-            own["availability"] = cached(self._availability, own["availability"], names)
+            own["availability"] = cached(self._availability, own["availability"], for_availability)
         return UsersNetwork(own, names)
 
     def _graph(self, flag: str, given: Any, directed: bool, *attributes: str | None) -> Topology:
@@ -109,16 +115,21 @@ class NetworkInputs:
             names = Names(f"--nodes={nodes}", [*map(str, range(nodes or 0))])
         return found if names is None else found.renumbered(places_among(found.names, names), names)
 
-    def _trace(self, path: str, one_node: bool, names: Names | None) -> Trace:
+    def _trace(self, path: str, one_node: bool, names: Names | None) -> tuple[Trace, Names | None]:
         measured = read_speeds(path, names, one_node=one_node)
         self._tell(str(measured))
-        return Trace(measured.speeds)
+        named = Names(path, measured.names) if are_distinct(measured.names) else None
+        return Trace(measured.speeds), named if _has_words(named) else None
 
     def _availability(self, given: Any, names: Names | None) -> Availability:
         found = read_availability(given, names)
         if isinstance(given, str):
             self._tell(str(found))
         return found
+
+
+def _has_words(names: Names | None) -> bool:
+    return names is not None and not are_numbered(map(identifier, names.names))
 
 
 def _users_speeds(given: Any) -> SpeedModel:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
-from qtdsgd.common.spelling import identifier
+from qtdsgd.common.spelling import identifier, naturally
 from qtdsgd.readers.cells import are_numbered
 
 
@@ -56,21 +56,31 @@ def by_name(given: Sequence[str], nodes: Names) -> np.ndarray | None:
 
 def order(source: str, given: Sequence[str], nodes: Names | None) -> np.ndarray:
     """Gives each node's position in `given`. A file without names has empty ones there."""
-    names, as_given = [*map(identifier, given)], np.arange(len(given))
+    names = [*map(identifier, given)]
     if nodes is None:
-        return np.argsort([*map(int, names)]) if are_numbered(names) else as_given
+        return np.argsort([*map(int, names)]) if are_numbered(names) else _in_series(names)
     if (found := by_name(given, nodes)) is not None:
         return found
     has_numbers = are_numbered(map(identifier, nodes.names))
     if not any(names) or (has_numbers and not any(map(str.isdecimal, names))):
+        places = _in_series(names)
         if (any(names) or not has_numbers) and len(given) == len(nodes.names):
+            shown = [given[at] for at in places] if any(names) else nodes.names
             warn(
                 f"{source} doesn't name the nodes of {nodes.source}, so they are matched by "
-                f"position: {listing(given if any(names) else nodes.names)}. Use the same names in "
+                f"position: {listing(shown)}. Use the same names in "
                 "both to be sure."
             )
-        return as_given
+        return places
     raise _mismatch(source, given, nodes)
+
+
+def _in_series(names: Sequence[str]) -> np.ndarray:
+    """Sorts names such as node2 and node10, which differ in numbers alone. Others stay in order."""
+    stems = {re.sub(r"\d+", "", name) for name in names}
+    if len(stems) != 1 or not any(stems):
+        return np.arange(len(names))
+    return np.array(sorted(range(len(names)), key=lambda at: naturally(names[at])))
 
 
 def _mismatch(source: str, given: Sequence[str], nodes: Names) -> QtdsgdError:

@@ -1,15 +1,18 @@
 """Tables of a value for each node and round, whatever the value is."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.common.spelling import identifier, plain
+from qtdsgd.readers.cells import is_summary
 from qtdsgd.readers.delimited import Sheet
-from qtdsgd.readers.headers import Header, find_header, past_units
+from qtdsgd.readers.headers import Header, with_units
 from qtdsgd.readers.network.names import Names, by_name
+from qtdsgd.readers.summaries import refuse_named_summaries
 from qtdsgd.readers.table import Table
 from qtdsgd.readers.text import read_utf8
 
@@ -23,6 +26,14 @@ INDEX = re.compile(r"index|id|unnamed: 0")
 NODE = re.compile(
     r"(device|node|machine|rank|name|(host|worker|client|gpu|server)(?=.))[ _]?(id|name)?"
 )
+METRIC = re.compile(r"metric|measure(ment)?|stat(istic)?|variable|quantity")
+UNIT = re.compile(r"(.*[ _])?units?")
+# What logs hold beside their nodes.
+_QUANTITY = re.compile(
+    r"(.*[ _/.-])?(loss|acc|accuracy|error|lr|learning[ _]rate|batch([ _]?size)?|perplexity|ppl|f1"
+    r"|top[ _]?[15]|auc|score|norm|temp|temperature|power|mem|memory|util|utilization|load|seed|min"
+    r"|max|total|sum|mean|avg|average|all|overall|nodes)([ _/.(-].*)?"
+)
 
 
 def read_table(path: str, nodes: Names | None, value: re.Pattern[str]) -> Table:
@@ -32,18 +43,41 @@ def read_table(path: str, nodes: Names | None, value: re.Pattern[str]) -> Table:
         return any(each.fullmatch(word) for word in words for each in (CLOCK, NODE, value))
 
     sheet = Sheet(path, content := read_utf8(path), has_comments=True)
-    header = past_units(sheet.head, find_header(sheet.head, is_header))
+    header = with_units(sheet.head, sheet.header(is_header))
     # Only the graph can tell a header from a round's values, or from a comment as NumPy writes it.
     if nodes and not header.names and (rows := sheet.head[header.rows :]):
         comments = re.findall(r"(?m)^#+ *(.*\S)", content[:100_000].decode(errors="ignore"))
         if len(rows) > 1 and nodes.are(rows[0]):
-            header = Header(rows[0], header.rows + 1)
+            header = Header(rows[0], header.rows + 1, is_known=True)
         for cells in (re.split(r"[\s,;|]+", comment) for comment in comments):
             named = [cell for cell in cells if not CLOCK.fullmatch(plain(cell))]
             if len(cells) == len(rows[0]) and by_name(named, nodes) is not None:
-                header = Header(cells, header.rows)
+                header = Header(cells, header.rows, is_known=True)
     sheet.refuse_numbered_header(header, in_any_order=True)
-    return sheet.table(header, as_text=headed(dict(enumerate(header.names, 1)), NODE))
+    if not (nodes and nodes.are(header.names)):
+        sheet.refuse_data_above(header)
+    table = sheet.table(header, as_text=headed(dict(enumerate(header.names, 1)), NODE))
+    refuse_named_summaries(table)
+    return table
+
+
+def check_are_nodes(
+    path: str, names: Sequence[str], graph: Names | None, *, are_columns: bool
+) -> None:
+    """Refuses a total or another metric among the nodes, unless the graph has that name."""
+    if graph is not None and by_name(names, graph) is not None:
+        return
+    numbered = [name for name in names if re.search(r"\d", name)]
+    # Only a header can put anything beside its nodes. A column headed node says what it holds.
+    is_a_series = are_columns and len(numbered) >= max(2, len(names) / 2)
+    for name in names:
+        is_odd = is_a_series and name not in numbered
+        if is_odd or is_summary(name) or _QUANTITY.fullmatch(plain(name)):
+            raise QtdsgdError(
+                f"{path} has {name or 'an unnamed column'} among its nodes ({listing(names)}), "
+                "and that doesn't look like one. Remove it. If it is a node, name it like the "
+                "others, or give a --topology that has these names."
+            )
 
 
 def headed(names: dict[int, str], kind: re.Pattern[str]) -> list[int]:
@@ -63,6 +97,14 @@ def by_node(
     """Turns rows of node and value into rounds, in the order of their clock or of the file."""
     table.check_filled(node)
     codes, names = pd.factorize(table.each(node, identifier).astype(object))
+    known = {node, *clocks, *headed(table.names, UNIT), *headed(table.names, INDEX)}
+    for column in table.unparsed([at for at in table.names if at not in known and table.names[at]]):
+        kinds = pd.Series(table.each(column, plain)).groupby(codes).unique()
+        if table.holds_text(column) and len(own := max(kinds, key=len)) > 1:
+            raise QtdsgdError(
+                f"{table.path} has rows of several kinds for one node, by {table.title(column)}: "
+                f"{listing(own)}. Keep the rows of one kind, or remove that column."
+            )
     counts = np.bincount(codes)
     if counts.min() < counts.max():
         raise QtdsgdError(

@@ -1,9 +1,12 @@
 """Catches columns that would pass for a node's speeds."""
 
+import re
+
 import numpy as np
 
-from qtdsgd.common.errors import QtdsgdError, warn
-from qtdsgd.readers.cells import is_summary
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.readers.network.names import Names, by_name
+from qtdsgd.readers.summaries import refuse_computed_summaries
 from qtdsgd.readers.table import Table
 
 # Seconds since 1970 have been above this since 2001.
@@ -18,7 +21,7 @@ def positive(table: Table, columns: list[int]) -> np.ndarray:
             raise _counts_rounds(table, columns[at])
         text = f"a speed is a positive number of gradients a second, not {speeds[row, at]:g}."
         raise table.problem(row, columns[at], text)
-    table.warn_of_summary_row(speeds)
+    refuse_computed_summaries(table, speeds)
     return speeds
 
 
@@ -27,14 +30,19 @@ def _counts_rounds(table: Table, column: int) -> QtdsgdError:
     return table.problem(0, column, f"this column seems to count rounds, seconds or nodes. {mend}")
 
 
-def check_nodes(table: Table, columns: list[int], speeds: np.ndarray, *, has_clock: bool) -> None:
+def check_nodes(
+    table: Table, columns: list[int], speeds: np.ndarray, graph: Names | None, *, has_clock: bool
+) -> None:
     """Catches a column of times or totals, which would pass for a very fast node."""
     steps = np.diff(speeds, axis=0)
     is_unix = (speeds.min(axis=0) > _UNIX_TIME) & (speeds.min(axis=0) > 1e3 * speeds.min())
     for at in np.flatnonzero(is_unix & (steps >= 0).all(axis=0))[:1]:
         raise _counts_rounds(table, columns[at])
-    for column in (column for column in columns if is_summary(table.names[column])):
-        warn(f"{table.path}: {table.names[column]} is read as a node. If it is none, remove it.")
+    if graph is not None and by_name([table.names[at] for at in columns], graph) is not None:
+        return
+    for at in {0, len(columns) - 1} if len(columns) > 2 and len(speeds) > 1 else ():
+        if np.allclose(2 * speeds[:, at], speeds.sum(axis=1), rtol=1e-3) and np.ptp(speeds[:, at]):
+            raise table.problem(0, columns[at], "this column is the sum of the others. Remove it.")
     if len(speeds) < 3:
         return
     if not has_clock and speeds[0, 0] <= 1 and (steps[:, 0] == 1).all():
@@ -42,7 +50,11 @@ def check_nodes(table: Table, columns: list[int], speeds: np.ndarray, *, has_clo
     for at in {0, len(columns) - 1}:
         is_even = np.allclose(steps[:, at], steps[0, at])
         if (steps[:, at] > 0).all() and (is_even or len(speeds) > _RISING_BY_CHANCE):
-            warn(
-                f"{table.path}: {table.title(columns[at])} is read as a node's speeds, though it "
-                "only rises. If it holds times, head it with the name time."
-            )
+            if not _is_like_the_others(table, columns[at], columns):
+                raise _counts_rounds(table, columns[at])
+
+
+def _is_like_the_others(table: Table, column: int, columns: list[int]) -> bool:
+    """Whether another column's name has its form, as gpu0 and gpu1 or a and b do."""
+    forms = [re.sub(r"\d+|^\w$", "0", table.names[each]) for each in columns]
+    return bool(table.names[column]) and forms.count(forms[columns.index(column)]) > 1

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing, warn
+from qtdsgd.common.spelling import plain
 from qtdsgd.network import graphs
 from qtdsgd.network.link_figures import UNITS, LinkFigures
 from qtdsgd.network.weights import Network, of_arcs, union
@@ -15,9 +16,9 @@ from qtdsgd.readers.network import link_attributes
 from qtdsgd.readers.network.graph_files import UsersGraph
 from qtdsgd.readers.network.link_attributes import Attribute, gathered, values_of
 from qtdsgd.readers.network.names import Names
+from qtdsgd.readers.units import bits_a_second, name_and_unit, seconds
 
-_ROUND = Attribute("round")
-_USUAL_UNITS = {"bit/s": ("bit/s", "bits/s", "bps", "b/s"), "s": ("s", "sec", "seconds")}
+_ROUND = Attribute("round", "round")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,26 +71,30 @@ class Topology:
 
 def interpreted(graph: UsersGraph, flags: Mapping[str, str | None] | None) -> Topology:
     """Finds a graph's rounds, and the figures in the attributes that any `flags` name."""
+    attributes = {} if flags is None else {f: Attribute.parsed(f, flags.get(f)) for f in UNITS}
+    if graph.layout == "matrix" and attributes:
+        graph = _with_cells_named(graph, attributes)
     names, source, ends = graph.names.names, graph.names.source, graph.ends
     rounds = _rows_of_each_round(graph)
     networks = of_arcs(len(names), [ends[rows] for rows in rounds], directed=graph.directed)
-    attributes = {} if flags is None else {f: Attribute.parsed(f, flags.get(f)) for f in UNITS}
-    _check_attributes(graph, attributes, flags or {})
+    _check_attributes(graph, attributes)
 
     figures = []
     if any(a.among(t.columns) for a in attributes.values() for t in (graph.links, graph.sites)):
-        values = {f: values_of(graph.links, f, a, source, names) for f, a in attributes.items()}
+        values = {f: values_of(graph.links, a, source, names) for f, a in attributes.items()}
         table = pd.DataFrame(values, graph.links.index)
-        uplink = values_of(graph.sites, "uplink", attributes["uplink"], source, names)
+        uplink = values_of(graph.sites, attributes["uplink"], source, names)
         by_round = (table.iloc[rows] for rows in rounds)
-        figures = [gathered(t, uplink, source, names, directed=graph.directed) for t in by_round]
+        options = {"directed": graph.directed, "has_parallel_links": graph.layout == "graph"}
+        figures = [gathered(each, uplink, source, names, **options) for each in by_round]
     figures = [] if all(each.is_empty for each in figures) else figures
 
     loops = int((ends[:, 0] == ends[:, 1]).sum())
     merged = len(ends) - loops - sum(len(each.edges) for each in networks)
     remarks = {"repeated or reversed edge(s) merged": merged, "self-loop(s) dropped": loops}
-    if figures and len(ends) - loops == sum(len(each.arcs) for each in figures):
-        remarks["with figures for each direction"] = remarks.pop(next(iter(remarks)))
+    if figures and merged and len(ends) - loops == sum(len(each.arcs) for each in figures):
+        remarks["directions with figures of their own"] = len(ends) - loops
+        del remarks[next(iter(remarks))]
     tidied = "".join(f", {count:,} {what}" for what, count in remarks.items() if count > 0)
     return Topology(source, graph.names, networks, figures, graph.directed, tidied)
 
@@ -108,33 +113,62 @@ def _rows_of_each_round(graph: UsersGraph) -> list[np.ndarray]:
     return np.split(np.argsort(numbers, kind="stable"), np.cumsum(counts)[:-1])
 
 
-def _check_attributes(
-    graph: UsersGraph, attributes: Mapping[str, Attribute], flags: Mapping[str, str | None]
-) -> None:
+def _with_cells_named(graph: UsersGraph, attributes: Mapping[str, Attribute]) -> UsersGraph:
+    """Heads a matrix's entries by the flag that says what they are, or else by its corner."""
+    source, (corner,) = graph.names.source, graph.links.columns
+    given = [each for each in attributes.values() if each.name]
+    if len(given) > 1:
+        raise QtdsgdError(
+            f"{source} is a matrix, which holds one figure. Give one of --bandwidth_attribute and "
+            "--latency_attribute, or use a table with a row for each link."
+        )
+    header = str(given[0].name if given else corner)
+    is_understood = any(each.among(pd.Index([header])) for each in attributes.values())
+    if not (is_understood and (name_and_unit(header)[1] or (given and given[0].factor))):
+        raise QtdsgdError(
+            f"{source} is a square matrix of {len(graph.names.names):,} nodes. Say what it holds, "
+            "and in what unit: --latency_attribute=rtt_ms for round trips in milliseconds, "
+            "--latency_attribute=ms for one way, or --bandwidth_attribute=Mbps. For its links "
+            "alone, pass it as --topology with --link_costs=none."
+        )
+    return dataclasses.replace(graph, links=graph.links.set_axis([header], axis=1))
+
+
+def _check_attributes(graph: UsersGraph, attributes: Mapping[str, Attribute]) -> None:
     source, columns = graph.names.source, graph.links.columns
+    used = {*_ROUND.among(columns)}
     for figure, attribute in attributes.items():
-        found = attribute.among(columns)
-        if flags.get(figure) and not found:
+        if attribute.name and not attribute.among(columns):
             raise QtdsgdError(
                 f"--{figure}_attribute names {attribute.name}, and the links of {source} have "
                 f"{listing(columns) or 'no attributes'}. A factor is written as NAME*FACTOR."
             )
         if figure != "uplink" and (misplaced := attribute.among(graph.sites.columns)):
-            warn(
-                f"The nodes' attribute {misplaced[0]} in {source} is not used. A link has a "
-                "bandwidth and a latency, and a node an uplink."
+            raise QtdsgdError(
+                f"The nodes of {source} have {misplaced[0]}. A link has a bandwidth and a latency, "
+                "and a node an uplink. Rename it, or pass --link_costs=none."
             )
-        for unit in filter(None, map(graph.units.get, found)):
-            if unit.strip("()[] ") not in _USUAL_UNITS[UNITS[figure]] and attribute.factor == 1:
-                flag = f", or give a factor as in --{figure}_attribute={found[0]}*1e-3"
-                flag = "" if figure == "uplink" else flag
-                raise QtdsgdError(
-                    f"{source} has {found[0]} in {unit}. Convert it to {UNITS[figure]}{flag}."
-                )
-    used = {column for each in (_ROUND, *attributes.values()) for column in each.among(columns)}
-    if unused := [column for column in columns if column not in used]:
+        used |= {*attribute.among(columns), *attribute.unit_columns(graph.links)}
+    unused = [column for column in columns if column not in used and graph.layout != "matrix"]
+    for column in unused if attributes else ():
+        if plain(str(column)) in ("unit", "units") or _may_be_a_cost(
+            str(column), attributes, columns
+        ):
+            raise QtdsgdError(
+                f"{source} has {column}, and it isn't clear which cost of a link that gives. Name "
+                "the figure's column in --bandwidth_attribute or --latency_attribute, remove this "
+                "one, or pass --link_costs=none."
+            )
+    if unused:
         mend = "If one is a link's cost, name it in --bandwidth_attribute or --latency_attribute."
         warn(
             f"The link attributes of {source} are not used: {listing(unused)}. "
             f"{mend if attributes else '--link_costs takes their place.'}"
         )
+
+
+def _may_be_a_cost(column: str, attributes: Mapping[str, Attribute], columns: pd.Index) -> bool:
+    """Whether it has the unit of a figure for which no column was found."""
+    unit = name_and_unit(column)[1]
+    figure = "latency" if seconds(unit) else "bandwidth" if bits_a_second(unit) else None
+    return bool(figure and not attributes[figure].among(columns))
