@@ -9,7 +9,7 @@ from typing import Any
 import qtdsgd
 
 GROUPS = {
-    "Running": ("run", "plan", "tune", "leaderboard", "setup", "check"),
+    "Running": ("run", "plan", "tune", "leaderboard", "live", "calibrate", "setup", "check"),
     "Results": ("Results", "TunedResults", "Leaderboard", "load", "load_results", "report"),
     "Statistics and figures": ("time_to_loss", "speedup", "method_style"),
     "Your own algorithm": (

@@ -23,6 +23,7 @@ from experiments.benchmark_accelerator import accelerator
 from experiments.benchmark_cases import ALPHA, CLASSES, EPSILON, Case, Images, Tokens
 from experiments.benchmark_commands import commands
 from experiments.benchmark_files import sparse, tables
+from experiments.benchmark_live import live
 from experiments.measuring import Row, apart, host_peak_bytes, shown, timed
 
 _STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
@@ -295,7 +296,7 @@ def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
 
 _OF_STEPS = (ratios, deep, methods, batches, records, growth, memory)
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
-    part.__name__: part for part in (*_OF_STEPS, commands, tables, sparse)
+    part.__name__: part for part in (*_OF_STEPS, commands, tables, sparse, live)
 }
 
 
@@ -317,6 +318,7 @@ def main(arguments: Sequence[str]) -> None:
         tiny = Case(features=64, hidden=8, batch=10, steps=100)
         parts = {"ratios": ratios(1, {"tiny": tiny}), "records": records(1, {"tiny": (tiny, 50)})}
         parts["commands"] = commands(1, {"A dry run": "--dry_run"})
+        parts["live"] = live(1, quick=True)
         parts["memory"] = memory(1, {"tiny": tiny})
         parts |= {"tables": tables(1, [(1000, 4, True)]), "sparse": sparse(1, (64, 100), 2)}
     for name, rows in parts.items():

@@ -7,6 +7,8 @@ from .api.checking import check_algorithm as check_algorithm
 from .api.grids import plan as plan
 from .api.grids import run as run
 from .api.leaderboard import leaderboard as leaderboard
+from .api.live_runs import calibrate as calibrate
+from .api.live_runs import live as live
 from .api.loading import load as load
 from .api.loading import report as report
 from .api.rankings import Leaderboard as Leaderboard

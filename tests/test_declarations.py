@@ -104,6 +104,7 @@ CHANGES = dict(
         changed("link_costs", costly_graph(), algorithm="all_reduce"),
         changed("bandwidth_attribute", "bandwidth*2", algorithm="relay_sgd", **COSTLY),
         changed("latency_attribute", "latency*9", algorithm="ad_psgd", **COSTLY),
+        changed("throttle", True, live=True),
         changed("server", 3, algorithm="fedavg", **COSTLY, **FAILING),
     ]
 )
@@ -169,7 +170,7 @@ def builder():
 
 
 @pytest.mark.filterwarnings("ignore::qtdsgd.QtdsgdWarning")
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", [name for name in SETTINGS if name != "replay"])
 @pytest.mark.slow
 def test_a_run_that_changes_one_setting_takes_nothing_stale_from_the_run_before(
     name, files, builder

@@ -16,6 +16,8 @@ from qtdsgd.settings.values import parse_single
 _OF_RUN = SETTINGS | TRAINING | OPTIONS | DEVICES
 COMMANDS: dict[str, dict[str, Setting]] = {
     "run": _OF_RUN,
+    "live": _OF_RUN,
+    "calibrate": _OF_RUN,
     "tune": _OF_RUN | TUNING,
     "leaderboard": _OF_RUN | TUNING | ENTERING,
     "report": {"target": TRAINING["target"]},

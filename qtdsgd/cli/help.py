@@ -25,6 +25,8 @@ def help_text(own_parts: Iterable[tuple[str, str]] = ()) -> str:
         "qtdsgd run [flags]                     Train one run, or a grid of them",
         "qtdsgd tune [flags]                    Tune every method alike, and race the winners",
         "qtdsgd leaderboard [--algorithm=YOURS] Rank your method against the built-in ones",
+        "qtdsgd live [flags]                    Train for real, with a process for each node",
+        "qtdsgd calibrate [flags]               Measure these machines and links for a model",
         "qtdsgd report DIR [--target=METRIC:V]  Rebuild tables and figures from stored runs",
         "qtdsgd check [device and host flags]   Test this machine's devices against the CPU",
         "",

@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         else:
             line = flags.parse(arguments)
             commands = {"run": _run, "tune": _tune, "leaderboard": _leaderboard}
+            commands |= {"live": _live, "calibrate": _calibrate}
             (commands | {"report": _report, "check": _check})[line.command](line)
 
 
@@ -120,6 +121,30 @@ def _tune(line: CommandLine) -> None:
         print(searches(line.given.get("tune"), configs, out, settings))
     else:
         _print_results(qtdsgd.tune(report=report, **keywords), ["best.csv"], has_page=report)
+
+
+def _keywords_for_processes(line: CommandLine) -> dict[str, Any]:
+    for name in _among(line, ("dry_run", "cpu_devices", "coordinator", "hosts", "host_id")):
+        raise QtdsgdError(f"{line.command} doesn't take --{name}. MPI gives it its processes.")
+    return keywords_of(line._replace(given=line.given | {"cpu_devices": 1}))
+
+
+def _live(line: CommandLine) -> None:
+    report = line.given.get("report", Training.report)
+    if len(results := qtdsgd.live(report=report, **_keywords_for_processes(line))):
+        _print_results(results, [], has_page=report)
+
+
+def _calibrate(line: CommandLine) -> None:
+    from qtdsgd.processes import launching
+
+    keywords = _keywords_for_processes(line)
+    if keywords.pop("configs") or keywords.pop("target"):
+        raise QtdsgdError("calibrate measures one model, and takes no --config or --target.")
+    found = qtdsgd.calibrate(**keywords)
+    if not (launching.given_processes() and launching.joined().rank):
+        print(*(f"--{name}={value}" for name, value in found.items()), sep="\n")
+        print(f"\nWrote {keywords['out']}/cluster.flags. Give it to qtdsgd run as --flagfile.")
 
 
 def _leaderboard(line: CommandLine) -> None:

@@ -13,6 +13,7 @@ from qtdsgd.clock.costs import CostModel, LinkCosts
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
+from qtdsgd.clock.live_log import LiveLog
 from qtdsgd.clock.node_weights import NodeWeights, node_weights
 from qtdsgd.clock.speeds import Speeds, deadline_batches
 from qtdsgd.common.errors import QtdsgdError
@@ -90,6 +91,8 @@ class Conditions:
     # How many samples each node holds.
     node_sizes: np.ndarray
     files: NetworkFiles
+    # What a live run's wall clock decided, for a run that replays it.
+    log: LiveLog | None = None
 
     @property
     def reach(self) -> str:
@@ -130,7 +133,8 @@ class Conditions:
         is_uneven = config.degree_cost or not self.rule.even_messages
         by_node = config.barrier == "neighbours" and is_uneven
         by_link = self.costs.figures or config.uplink or self.routes_decide_who_trains
-        return not (self.cycle or by_link or config.overlap or by_node)
+        is_real = config.live or config.replay
+        return not (is_real or self.cycle or by_link or config.overlap or by_node)
 
     @functools.cached_property
     def has_closed_form(self) -> bool:
@@ -205,6 +209,8 @@ class Conditions:
         return np.asarray(sizes + np.zeros(speeds.shape), np.int32)
 
     def largest_batch(self) -> int:
+        if self.log and self.log.batches is not None:
+            return max(1, int(self.log.batches.max()))
         fastest = self.speeds.fastest(self.config.steps) if self.deadline else 0.0
         return max(1, int(self.batch_sizes(np.array(fastest)).max()))
 
@@ -214,7 +220,8 @@ class Clock(Protocol):
 
     ledger: Ledger
 
-    def draw(self, start: int, stop: int) -> Any: ...
+    def draw(self, start: int, stop: int, log: LiveLog | None = None) -> Any:
+        """Draws these rounds, but takes from a `log` what it has."""
 
     def account(self, draws: Any, spent: Any) -> None: ...
 

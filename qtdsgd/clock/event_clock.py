@@ -10,6 +10,7 @@ from qtdsgd.clock.conditions import ABSENT, Conditions, CycleCost
 from qtdsgd.clock.event_order import EventOrder, EventSchedule
 from qtdsgd.clock.ledger import CHARGES, Ledger
 from qtdsgd.clock.links import LinkState
+from qtdsgd.clock.live_log import CYCLE, NODE, PARTNER, RECEIVERS, ROUND, LiveLog
 
 # A pass over a whole run takes about this many events at a time.
 _EVENTS_AT_ONCE = 4096
@@ -37,6 +38,8 @@ class EventDraws(NamedTuple):
     receivers: np.ndarray
     end: float
     largest_lag: int
+    # From a live run, the round whose step size each event took.
+    rounds: np.ndarray | None = None
 
 
 class Survey(NamedTuple):
@@ -94,6 +97,9 @@ class EventClock:
         self.ledger.restore(saved)
 
     def models_kept(self) -> int:
+        if (log := self.conditions.log) and not self.cycle.pairwise:
+            # Two at least, since with one, events read each other's models in waves.
+            return 2 + log.largest_lag(self.conditions.links.network.others)
         if self.config.async_timing == "blocking" or self.cycle.pairwise:
             return 1
         # Rounded up, so that seeds mostly share a compilation.
@@ -102,12 +108,15 @@ class EventClock:
     def speeds_used(self) -> int:
         return survey(self.conditions).most_cycles + 1
 
-    def draw(self, start: int, stop: int) -> EventDraws:
+    def draw(self, start: int, stop: int, log: LiveLog | None = None) -> EventDraws:
         run, schedule = self.conditions, self._schedule
         for first, last in _spans(schedule.rounds_done, start, self.config.nodes):
             schedule.next_rounds(last - first)
         links = run.links.between(start, stop)
         order = schedule.next_rounds(stop - start, links)
+        logged, lag = None, schedule.largest_lag
+        if log := log or run.log:
+            (order, logged), lag = self._as_logged(log, start, stop, order.end), 0
         heard = self._heard(order, links)
 
         def of_events(by_round_and_node: np.ndarray) -> np.ndarray:
@@ -120,8 +129,25 @@ class EventClock:
         if order.skipped:
             receivers = receivers - np.reshape(order.skipped, receivers.shape)
         sizes = of_events(np.where([each.present for each in links], schedule.sizes, ABSENT))
-        ending = receivers.sum(axis=1), order.end, schedule.largest_lag
+        ending = receivers.sum(axis=1), order.end, lag, logged
         return EventDraws(order.nodes, order.cycles, sizes, heard, *ending)
+
+    def _as_logged(
+        self, log: LiveLog, start: int, stop: int, end: float
+    ) -> tuple[EventOrder, np.ndarray]:
+        """Gives the events as they really came, and their rounds. The time stays the simulated."""
+        graph = self.conditions.links.network
+        events, versions = log.events_between(start, stop, graph.nodes)
+        nodes, cycles, rounds = (
+            events[:, at].reshape(-1, graph.nodes) for at in (NODE, CYCLE, ROUND)
+        )
+        if self.cycle.pairwise:
+            return EventOrder(nodes, cycles, end, partners=events[:, PARTNER].tolist()), rounds
+        degrees = graph.degrees[nodes.ravel()]
+        read = [row[:degree] for row, degree in zip(versions, degrees, strict=True)]
+        return EventOrder(
+            nodes, cycles, end, read, skipped=(degrees - events[:, RECEIVERS]).tolist()
+        ), rounds
 
     def _heard(self, order: EventOrder, links: list[LinkState]) -> Reads:
         masses = self.conditions.node_weights.masses

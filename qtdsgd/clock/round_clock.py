@@ -8,6 +8,7 @@ from qtdsgd.clock import counts, traffic
 from qtdsgd.clock.conditions import ABSENT, Conditions, check_bits
 from qtdsgd.clock.ledger import CHARGES, TOTALS, Ledger
 from qtdsgd.clock.links import LinkState
+from qtdsgd.clock.live_log import LiveLog
 from qtdsgd.clock.speeds import BLOCK
 from qtdsgd.clock.traffic import Spent
 from qtdsgd.common.aliases import Records
@@ -23,6 +24,8 @@ class RoundDraws(NamedTuple):
     speeds: np.ndarray
     sizes: np.ndarray
     links: list[LinkState]
+    # From a live run, the size of each of a node's batches, on a third axis.
+    logged: np.ndarray | None = None
 
 
 class RoundClock:
@@ -39,14 +42,19 @@ class RoundClock:
     def speeds_used(self) -> int:
         return self.config.steps
 
-    def draw(self, start: int, stop: int) -> RoundDraws:
+    def draw(self, start: int, stop: int, log: LiveLog | None = None) -> RoundDraws:
         run = self.conditions
         first, speeds = self._drawn
         if not first <= start < stop <= first + len(speeds):
             # To its block's end, which frequent records would otherwise draw again and again.
             first, speeds = self._drawn = start, run.speeds.between(start, stop + -stop % BLOCK)
         speeds = speeds[start - first : stop - first]
-        return self._with_sizes(start, speeds, run.links.between(start, stop))
+        draws, log = self._with_sizes(start, speeds, run.links.between(start, stop)), log or run.log
+        return (
+            draws._replace(logged=log.batches_between(start, stop))
+            if log and run.deadline
+            else draws
+        )
 
     def _with_sizes(self, start: int, speeds: np.ndarray, links: list[LinkState]) -> RoundDraws:
         present = [each.present for each in links]
@@ -79,8 +87,9 @@ class RoundClock:
             self._wait(timed, charge, computing, sending, until, own.reductions > 0)
         if len(self._timed) > len(CHARGES):
             self._timed.clear()
+        gradients = spent.batches[:, None] * np.maximum(draws.sizes, 0)
         ledger.add(
-            gradients=(spent.batches[:, None] * np.maximum(draws.sizes, 0)).sum(axis=1),
+            gradients=(gradients if draws.logged is None else draws.logged.sum(axis=2)).sum(axis=1),
             clipped=spent.clipped.sum(axis=1),
             coordinates=self.config.nodes * spent.coordinates,
         )

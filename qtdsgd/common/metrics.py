@@ -30,6 +30,8 @@ METRICS = {
     "clipped_share": Metric("share clipped", "cost"),
     "node_train_loss": Metric("nodes' training loss", "loss", "node_metrics", True),
     "node_test_accuracy": Metric("nodes' test accuracy", "accuracy", "node_metrics", True),
+    "wall_time": Metric("wall time (s)", "cost"),
+    "wire_bits": Metric("bits on the wire", "count"),
     "optimality_gap": Metric("optimality gap", "error", "optimality_gap"),
 }
 COUNTS, LOSSES, ACCURACIES, LOGARITHMIC = (
@@ -50,6 +52,6 @@ OTHER_COLUMNS = (
     ),
     *("spectral_gap", "numerics", "ranges", "left_out", "seeds", "reached", "diverged"),
     *("baseline", "speedup", "time_to_target", "bits_to_target"),
-    *("averaging_time", "averaging_bits"),
+    *("averaging_time", "averaging_bits", "averaging_wall_time"),
     *("action", "compilation", "chunk_size"),
 )

@@ -5,6 +5,7 @@ compiled functions then serves one class's code for the other, in about one pair
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,18 +44,23 @@ def make_dataclass(cls: Any, **options: Any) -> None:
     for field in fields:
         if not field.init:
             raise QtdsgdError(f"{cls.__name__}.{field.name} has init=False. Make it a property.")
-    traced = [field.name for field in fields if field.metadata.get("pytree_node", True)]
-    static = [field.name for field in fields if field.name not in traced]
+
+    @functools.cache
+    def names(*, traced: bool) -> list[str]:
+        """Found on first use, as a class that is sent to another process gets its fields late."""
+        own = dataclasses.fields(cls)
+        return [each.name for each in own if each.metadata.get("pytree_node", True) == traced]
 
     def children(node: Any) -> dict[str, Any]:
-        return {name: getattr(node, name) for name in traced}
+        return {name: getattr(node, name) for name in names(traced=True)}
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
-        return keyed, tuple(getattr(node, name) for name in static)
+        keyed = [(jax.tree_util.GetAttrKey(name), each) for name, each in children(node).items()]
+        return keyed, tuple(getattr(node, name) for name in names(traced=False))
 
     def unflatten(constants: tuple[Any, ...], values: Any) -> Any:
-        return cls(**dict(zip(static + traced, [*constants, *values], strict=True)))
+        fields = names(traced=False) + names(traced=True)
+        return cls(**dict(zip(fields, [*constants, *values], strict=True)))
 
     # Unlike register_dataclass, this makes the class count in a comparison.
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -25,6 +25,7 @@ def about(
     for algorithm, score in best.items():
         notes += _edges(score.variant, scenario.methods[algorithm])
         notes += _failures(score, scenario.methods[algorithm])
+    notes += _live(best)
     notes += _tuning(best)
     notes += _rough_times(best)
     notes += _misses(best, is_open)
@@ -80,7 +81,7 @@ def _failures(best: Score, variants: Sequence[Variant]) -> Iterator[str]:
             accuracy = (
                 f" and an accuracy of {chance['accuracy']:.1%}" if "accuracy" in chance else ""
             )
-            why = f"they stayed at chance, a loss of {chance['loss']:.3g}{accuracy}"
+            why = f"they never beat chance, which is a loss of {chance['loss']:.3g}{accuracy}"
         yield (
             f"{len(stuck)} of {algorithm}'s {len(runs)} runs learned nothing, and are not ranked: "
             f"{why}. Train for longer, or try another --alpha or --warmup."
@@ -89,6 +90,17 @@ def _failures(best: Score, variants: Sequence[Variant]) -> Iterator[str]:
         yield f"{algorithm}'s last {best.target.metric} is NaN."
     if (clipped := best.final("clipped_share")) > 0:
         yield f"{algorithm}'s quantizer clipped {100 * clipped:.2g}% of what it sent."
+
+
+def _live(best: Mapping[str, Score]) -> Iterator[str]:
+    pairs = (
+        f"{name} {score.finals('wall_time').mean():.3g} s against "
+        f"{score.finals('predicted_time').mean():.3g} s"
+        for name, score in best.items()
+        if "live" in score.runs[0].settings
+    )
+    if times := ", ".join(pairs):
+        yield f"These runs are live, and race by the wall clock. Against the simulator: {times}."
 
 
 def _tuning(best: Mapping[str, Score]) -> Iterator[str]:

@@ -8,8 +8,8 @@ from qtdsgd.compare.targets import Target
 from qtdsgd.store.run_files import StoredRun
 
 # A run has learned once it gets this share of the way from chance to a perfect score. An accuracy
-# needs more, since a test set of 2,000 gives 2 points by luck alone.
-_LEAST_OF_A_LOSS, _LEAST_OF_AN_ACCURACY = 0.01, 0.05
+# needs more, and must lie so many standard deviations of its test set's luck above chance.
+_LEAST_OF_A_LOSS, _LEAST_OF_AN_ACCURACY, _DEVIATIONS = 0.01, 0.05, 3
 
 
 def loss_by_chance(shares: np.ndarray, loss: str) -> float:
@@ -50,7 +50,12 @@ def is_at_chance(run: StoredRun, target: Target) -> bool:
     if target.metric in LOSSES and bar < target.aim < chance["loss"]:
         bar = target.aim
     accuracy = chance.get("accuracy", 1)
-    accuracy += _LEAST_OF_AN_ACCURACY * (1 - accuracy)
+    by_luck = _DEVIATIONS * np.sqrt(accuracy * (1 - accuracy) / chance.get("tests", np.inf))
+    accuracy += max(_LEAST_OF_AN_ACCURACY * (1 - accuracy), min(by_luck, 0.9 * (1 - accuracy)))
+    # A model may learn its training samples by heart, and nothing about the test set.
+    records = {
+        name: records[name] for name in records if "test" in name or "test" not in target.metric
+    }
     better = [(records[name] <= bar).any() for name in LOSSES if name in records]
     return not any(
         better + [(records[name] > accuracy).any() for name in ACCURACIES if name in records]

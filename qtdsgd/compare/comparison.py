@@ -37,13 +37,17 @@ class Comparison:
         return [scored(variant, variant.runs, self.target) for variant in self.scenario.variants]
 
     @property
+    def is_live(self) -> bool:
+        return any("live" in score.runs[0].settings for score in self.best.values())
+
+    @property
     def holds_out(self) -> bool:
         """Whether a best setting is scored on fewer seeds than it has."""
         return any(len(score.seeds) < len(score.variant.runs) for score in self.best.values())
 
 
 def compare(runs: Sequence[StoredRun], target: Target | None = None) -> list[Comparison]:
-    ranked, remarks = outdated.ranked(runs), outdated.notes(runs)
+    ranked, remarks = [*map(_by_its_own_clock, outdated.ranked(runs))], outdated.notes(runs)
     everyone = tuple(map(winners.entry_of, ranked))
     if target:
         targets.check_known(target, {name for run in ranked for name in run.own_metrics})
@@ -58,6 +62,16 @@ def compare(runs: Sequence[StoredRun], target: Target | None = None) -> list[Com
         ranked = [run for run in ranked if target.is_in(run)]
     found = [_compare(each, target or _tuned_for(each)) for each in split_into_scenarios(ranked)]
     return [dataclasses.replace(c, notes=c.notes + remarks, everyone=everyone) for c in found]
+
+
+def _by_its_own_clock(run: StoredRun) -> StoredRun:
+    """Makes a live run race by the wall clock. Its simulated time becomes `predicted_time`."""
+    if "wall_time" not in run.arrays:
+        return run
+    times = dict.fromkeys(["sim_time", "true_sim_time"], run.arrays["wall_time"])
+    arrays = run.arrays | times | {"predicted_time": run.arrays["sim_time"]}
+    facts = run.facts | {"averaging_time": run.facts["averaging_wall_time"]}
+    return dataclasses.replace(run, arrays=arrays, facts=facts)
 
 
 def _tuned_for(scenario: Scenario) -> Target:

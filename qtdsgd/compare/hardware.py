@@ -46,7 +46,8 @@ def in_words(comparison: Comparison) -> str:
     if "encode_speed" in given:
         parts.append(f"{given['encode_speed']:,.0f} numbers compressed a second")
     exact = f"{given.get('exact_bits', VALUE_BITS)} bits for an uncompressed number"
-    return f"The hardware is {given['nodes']:,} nodes on {links}, {', '.join(parts)}, and {exact}."
+    whose = "Their simulated hardware" if comparison.is_live else "The hardware"
+    return f"{whose} is {given['nodes']:,} nodes on {links}, {', '.join(parts)}, and {exact}."
 
 
 def _one_interface(run: StoredRun) -> dict[str, Any]:

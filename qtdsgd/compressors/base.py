@@ -1,6 +1,7 @@
 """What a compressor is."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -66,6 +67,31 @@ class Compressor(Part):
         """
         raise NotImplementedError(f"{self.name} needs a method compress(self, key, tensor).")
 
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Sequence[tuple[jax.Array, int]]:
+        """Gives what a live run really sends for a tensor. A simulation doesn't need it.
+
+        Args:
+            key: The key that `compress` gets.
+            tensor: What is to be sent.
+
+        Returns:
+            Pairs of an array and the bits of each of its numbers: whole numbers from 0 at up to 32
+            bits, or float32 at 32. Together they have the bits that `compress` reports.
+        """
+        raise NotImplementedError(f"{self.name} needs a method pack(self, key, tensor).")
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        """Decodes a message in a live run.
+
+        Args:
+            arrays: Those that `pack` gave.
+            shape: That of its tensor.
+
+        Returns:
+            The values that `compress` gives.
+        """
+        raise NotImplementedError(f"{self.name} needs a method unpack(self, arrays, shape).")
+
     def _is_biased(self) -> bool:
         """Whether it loses something, and gives no variance to show that it is unbiased."""
         variances = []
@@ -93,10 +119,18 @@ def _is_given(variance: jax.Array | float) -> bool:
     return not isinstance(variance, float) or variance != 0
 
 
+Packed = list[tuple[jax.Array, int]]
+
+
 def contracted(message: Message, tensor: jax.Array) -> Message:
     """Divides by 1 + ω, where ω is this message's relative variance. Its scales carry that."""
+    factor = contraction(message, tensor)
+    return message if factor is None else message._replace(values=message.values * factor)
+
+
+def contraction(message: Message, tensor: jax.Array) -> jax.Array | None:
     if not _is_given(message.variance):
-        return message
+        return None
     energy = jnp.sum(tensor**2)
     total = energy + message.variance
-    return message._replace(values=message.values * jnp.where(total > 0, energy / total, 1))
+    return jnp.where(total > 0, energy / total, 1)

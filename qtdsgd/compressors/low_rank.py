@@ -1,6 +1,7 @@
 """A low-rank compressor of the PowerSGD kind (Vogels et al., 2019)."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from qtdsgd.common import keys
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.setting import declare
-from qtdsgd.compressors.base import Compressor, Message
+from qtdsgd.compressors.base import Compressor, Message, Packed
 
 RANK = declare(2, "The rank that low_rank sends of each matrix.", low=1, search=(1, 16), symbol="r")
 
@@ -30,8 +31,20 @@ class LowRank(Compressor):
         matrix = tensor.reshape(-1, *tensor.shape[-1:] or (1,))
         if (numbers := self._exact_numbers(tensor.shape)) == tensor.size:
             return Message(tensor, VALUE_BITS * tensor.size)
+        p, q = self._factors(key, matrix)
+        return Message((p @ q.T).reshape(tensor.shape), VALUE_BITS * numbers)
+
+    def _factors(self, key: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         q = keys.uniform(key, (matrix.shape[1], self.rank)) - 0.5
         for _ in range(_POWER_ITERATIONS):
             p = jnp.linalg.qr(matrix @ q).Q
             q = matrix.T @ p
-        return Message((p @ q.T).reshape(tensor.shape), VALUE_BITS * numbers)
+        return p, q
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        if self._exact_numbers(tensor.shape) == tensor.size:
+            return [(tensor, 32)]
+        return [(each, 32) for each in self._factors(key, tensor.reshape(-1, tensor.shape[-1]))]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        return arrays[0] if len(arrays) == 1 else (arrays[0] @ arrays[1].T).reshape(shape)

@@ -1,11 +1,13 @@
 """Compressors that keep every coordinate at a few bits."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.setting import declare
-from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message
+from qtdsgd.compressors.base import SCALE_BITS, Compressor, Message, Packed
 
 BITS = declare(
     4, "The bits of each quantized number, s. For --compressor=decimal, its decimal digits.", low=1,
@@ -44,7 +46,7 @@ class ScaledQuantizer(_Quantizer):
         spacing = (tensor.max() - low) / top
         return jnp.minimum((tensor - low) * _inverse(spacing), top), low, spacing
 
-    def encode(self, key: jax.Array, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def levels(self, key: jax.Array, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The codes, the lowest level and the spacing that `compress` decodes."""
         position, low, spacing = self._place(tensor)
         return _round_at_random(key, position)[0], low, spacing
@@ -54,6 +56,14 @@ class ScaledQuantizer(_Quantizer):
         codes, variance = _round_at_random(key, position)
         bits = self.bits * tensor.size + 2 * SCALE_BITS
         return Message(low + spacing * codes, bits, spacing**2 * variance)
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        codes, low, spacing = self.levels(key, tensor)
+        return [(jnp.int32(codes), self.bits), (low, SCALE_BITS), (spacing, SCALE_BITS)]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        codes, low, spacing = arrays
+        return low + spacing * codes
 
 
 class FixedQuantizer(_Quantizer):
@@ -69,6 +79,13 @@ class FixedQuantizer(_Quantizer):
         codes, variance = _round_at_random(key, inside)
         clipped = jnp.sum(inside != position)
         return Message(self.eta * codes, self.bits * tensor.size, self.eta**2 * variance, clipped)
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        codes = jnp.round(self.compress(key, tensor).values / self.eta)
+        return [(jnp.int32(codes) + (1 << (self.bits - 1)), self.bits)]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        return self.eta * jnp.float32(arrays[0] - (1 << (self.bits - 1)))
 
 
 class DecimalQuantizer(_Quantizer):
@@ -93,11 +110,21 @@ class Qsgd(_Quantizer):
 
     bits: int = BITS
 
-    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+    def _levels(self, key: jax.Array, tensor: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         top = (1 << (self.bits - 1)) - 1
         spacing = jnp.linalg.norm(tensor) / top
-        codes, variance = _round_at_random(key, jnp.clip(tensor * _inverse(spacing), -top, top))
+        return *_round_at_random(key, jnp.clip(tensor * _inverse(spacing), -top, top)), spacing
+
+    def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
+        codes, variance, spacing = self._levels(key, tensor)
         return Message(spacing * codes, self.bits * tensor.size + SCALE_BITS, spacing**2 * variance)
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        codes, _, spacing = self._levels(key, tensor)
+        return [(jnp.int32(codes) + (1 << (self.bits - 1)), self.bits), (spacing, SCALE_BITS)]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        return arrays[1] * (arrays[0] - (1 << (self.bits - 1)))
 
 
 class ScaledSign(_Quantizer):
@@ -106,3 +133,9 @@ class ScaledSign(_Quantizer):
     def compress(self, key: jax.Array, tensor: jax.Array) -> Message:
         scale = jnp.mean(jnp.abs(tensor))
         return Message(jnp.where(tensor < 0, -scale, scale), tensor.size + SCALE_BITS)
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        return [(jnp.int32(tensor < 0), 1), (jnp.mean(jnp.abs(tensor)), SCALE_BITS)]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        return jnp.where(arrays[0], -arrays[1], arrays[1])

@@ -1,6 +1,6 @@
 """Compressors that keep a few coordinates, each as an index and a bfloat16 value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from qtdsgd.common import keys
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.setting import declare
-from qtdsgd.compressors.base import Compressor, Message
+from qtdsgd.compressors.base import Compressor, Message, Packed
 
 FRACTION = declare(
     0.1, "The share of each tensor that top_k and random_k keep.", above=0, high=1,
@@ -72,6 +72,20 @@ class _Sparsifier(Compressor):
     def message(self, mask: jax.Array, values: jax.Array) -> Message:
         index_bits = (mask.size - 1).bit_length()
         return Message(jnp.where(mask, values, 0), self.kept(mask.size) * (VALUE_BITS + index_bits))
+
+    def pack(self, key: jax.Array, tensor: jax.Array) -> Packed:
+        values = self.compress(key, tensor).values
+        with jax.ensure_compile_time_eval():
+            kept = int(self.kept(tensor.size))
+        # If some of those that are kept are zero, zeros for the first place fill the message up.
+        places = jnp.flatnonzero(values, size=kept, fill_value=0)
+        sent = jnp.where(jnp.arange(kept) < jnp.count_nonzero(values), values[places], 0)
+        halves = lax.bitcast_convert_type(sent, jnp.uint32) >> 16
+        return [(halves, VALUE_BITS), (places, max(1, (tensor.size - 1).bit_length()))]
+
+    def unpack(self, arrays: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+        halves, places = arrays
+        return jnp.zeros(shape).at[places].add(lax.bitcast_convert_type(halves << 16, jnp.float32))
 
 
 class TopK(_Sparsifier):

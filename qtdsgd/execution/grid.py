@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.paths import local_path
 from qtdsgd.execution import budget_search, hosts, placement, states, training
 from qtdsgd.execution.chunk import Chunk
@@ -139,6 +140,8 @@ class Grid:
         return missing
 
     def execute(self, folder: ResultFolder, callback: Callback | None = None) -> None:
+        if any(run.config.live for run in self.runs):
+            raise QtdsgdError("--live marks the runs of qtdsgd live. Use that command.")
         if hosts.several():
             writer = hosts.on_leader(lambda: f"{socket.gethostname()}:{folder.path.absolute()}")
             print(
@@ -155,7 +158,7 @@ class Grid:
 
             untrained = [*map(self._with_known_length, hosts.on_leader(open_folder))]
             starts = hosts.on_leader(lambda: training.saved_rounds(folder, untrained))
-            listeners = self._listeners(folder, callback, starts)
+            listeners = self.listeners(folder, callback, starts)
             stack.callback(listeners.close)
             groups = self.groups(starts)
             steps = sum(self.trainings[identity][0].config.steps for identity in starts)
@@ -203,7 +206,7 @@ class Grid:
             return run
         return self.builder.lasting(run, budget_search.rounds_by_trial(run, self.builder, place))
 
-    def _listeners(
+    def listeners(
         self, folder: ResultFolder, callback: Callback | None, untrained: Collection[str]
     ) -> Listeners:
         logs = local_path(self.options.tensorboard) if self.options.tensorboard else None

@@ -95,6 +95,7 @@ def chance_scores(run: Run) -> dict[str, float]:
     found = {"loss": loss_by_chance(counts / counts.sum(), run.config.loss_kind)}
     if (test := samples.data.y_test) is not None:
         found["accuracy"] = np.bincount(test.ravel()).max() / test.size
+        found["tests"] = test.size
     return found
 
 

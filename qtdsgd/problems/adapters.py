@@ -71,9 +71,13 @@ def from_objective(objective: Objective, sample_shape: tuple[int, ...]) -> Probl
     return Problem(initial, sample_losses, predict, sample_shape, initial_state, objective.training)
 
 
-def from_module(module: Any, loss: str, example: jax.ShapeDtypeStruct) -> Problem:
-    adapt = modules.of_linen if isinstance(module, nn.Module) else modules.of_nnx
-    variables, forward = adapt(module, example)
+def from_module(
+    module: Any, loss: str, example: jax.ShapeDtypeStruct, *, fine_tunes: bool = False
+) -> Problem:
+    if isinstance(module, nn.Module):
+        variables, forward = modules.of_linen(module, example)
+    else:
+        variables, forward = modules.of_nnx(module, example, fine_tunes=fine_tunes)
     key = jax.eval_shape(jax.random.key, 0)
     params, state = jax.eval_shape(variables, key)
     if not jax.tree.leaves(params):

@@ -120,7 +120,9 @@ def _warn_that_it_is_off(
     )
 
 
-def of_nnx(given: Any, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forward]:
+def of_nnx(
+    given: Any, example: jax.ShapeDtypeStruct, *, fine_tunes: bool
+) -> tuple[Initializer, Forward]:
     """Adapts an NNX module, or a function that builds one from `nnx.Rngs`."""
     from flax import nnx
 
@@ -150,8 +152,16 @@ def of_nnx(given: Any, example: jax.ShapeDtypeStruct) -> tuple[Initializer, Forw
         held = jax.tree.map(lambda leaf: leaf, [sown, state] if state else [sown])
         module = nnx.merge(structure, params, _reseeded(streams, key), *held)
         switches = _switched(mask is not None)
-        for _, layer in nnx.iter_graph(module):
-            if isinstance(layer, nnx.Module):
+        layers = [each for _, each in nnx.iter_graph(module) if isinstance(each, nnx.Module)]
+        norms = [each for each in layers if isinstance(each, nnx.BatchNorm)]
+        # If all are off, that may be left from the module's eval().
+        keeps_off = fine_tunes or not all(each.use_running_average for each in norms)
+        for layer in layers:
+            if keeps_off and isinstance(layer, nnx.BatchNorm) and layer.use_running_average:
+                _warn_that_it_is_off(
+                    nnx.BatchNorm, "use_running_average", "call the model's train()"
+                )
+            else:
                 _set_mode(layer, switches, mask)
         keywords = _keywords(module, x, mask, rngs=None)
         outputs = module(x, **keywords | ({"rngs": nnx.Rngs(key)} if "rngs" in keywords else {}))

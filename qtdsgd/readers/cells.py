@@ -13,8 +13,9 @@ _AMOUNT = re.compile(r"[-+−(<>~≈≤≥$€£¥ ]*[.,]?\d[\d.,'\s]*([eE][+-]?
 _DECIMAL = re.compile(r"[+\-−]?(?:[\d,'\s]*(\.)|[\d.'\s]*(,))\d*(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[_'\s]\d{3})+(?:\.\d*)?")
-_TOTAL = re.compile(r"((grand |sub[- ]?)?totals?|sum|overall)( \(.*\))?:?")
+_TOTAL = re.compile(r"((grand |(.* )?sub[- ]?)?totals?|sum|overall)( \(.*\))?:?")
 _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(mean|average|avg|median|std|count):?")
+_EVERYONE = re.compile(r"all([ _][a-z]+s)?|slowest|fastest|best|worst")
 
 
 def is_gap(cell: str) -> bool:
@@ -39,6 +40,11 @@ def is_summary(cell: str) -> bool:
 
 def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(plain(cell)))
+
+
+def is_everyone(name: str) -> bool:
+    """Whether a node's name is that of a summary, such as pandas' margin All."""
+    return is_summary(name) or bool(_EVERYONE.fullmatch(plain(name)))
 
 
 def counts_up(cells: Sequence[str]) -> bool:

@@ -30,9 +30,12 @@ class Sheet:
 
     def __init__(self, path: str, content: bytes, *, has_comments: bool = False) -> None:
         self.path, self._is_json = path, json_lines.is_json(path, content)
+        self._comments: list[str] = []
         if self._is_json:
             content = json_lines.as_csv(path, content)
         elif has_comments:
+            start = content[:_SAMPLED_CHARACTERS].decode(errors="ignore")
+            self._comments = re.findall(f"(?m)^{_COMMENT}", start)
             content = _emptied(_COMMENT, content)
         self.delimiter = "," if self._is_json else _delimiter(content)
         if self.delimiter == " ":
@@ -112,7 +115,9 @@ class Sheet:
         names = dict(enumerate([*header.names, *[""] * cells.shape[1]][: cells.shape[1]], 1))
         doubtful = ".," if self.delimiter == ";" else ","
         layout = f"from line {start}" if header.rows > bool(header.names) else ""
-        table = Table(self.path, cells, names, place, decimal, doubtful, layout)
+        titles = (" ".join(row) for row in self.head[: header.rows - bool(header.names)])
+        remarks = "\n".join([*self._comments, *titles])
+        table = Table(self.path, cells, names, place, decimal, doubtful, layout, remarks=remarks)
         width = len(header.names) or headers.usual_width(rows)
         for column in [
             at for at, name in names.items() if not name and (at > width or at not in numeric)

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.common.spelling import plain
 from qtdsgd.readers.text import format_suffix
 
 _START = re.compile(rb'\s*(\{\s*"|\[\s*[\[{])')
@@ -23,6 +24,10 @@ def is_json(path: str, content: bytes) -> bool:
 def as_csv(path: str, content: bytes) -> bytes:
     """Gives a header, and a line for each of the file's. A missing key is a gap."""
     rows = [_row(path, number, line) for number, line in enumerate(content.split(b"\n"), 1)]
+    keys = pd.Series([*dict.fromkeys(key for row in rows for key in row)], dtype=object)
+    for _, twins in keys.groupby(keys.map(plain)):
+        if len(twins) > 1 and not any({*twins} <= row.keys() for row in rows):
+            raise QtdsgdError(f"{path} spells a key in several ways: {listing(twins)}. Use one.")
     return pd.DataFrame(rows, dtype=object).to_csv(index=False, lineterminator="\n").encode()
 
 

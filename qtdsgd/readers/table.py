@@ -35,6 +35,8 @@ class Table:
     layout: str = ""
     # Whether the cells had types already, and so were not typed by hand.
     typed: bool = False
+    # The titles and comments above the data.
+    remarks: str = ""
     _distinct: dict[int, Distinct] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod

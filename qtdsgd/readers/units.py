@@ -31,7 +31,8 @@ _PER = re.compile(r"(?:.*?[ _])??(k[ _]?)?([a-z1]*)[ _]?(?:/|(?<![a-z])per[ _]) 
 _SAMPLES = re.compile(r"1?|(sample|grad|gradient|image|img|example|item|row|record)s?")
 _BRACKETED = re.compile(r"(.*?) *[(\[] *([^()\[\]]*?) *[)\]]")
 # Units that nothing here converts. They still show that a row holds units.
-_OTHERS = ("km", "m", "mi", "miles", "%", "hz")
+_OF_CHIPS = ("mhz", "ghz", "flops", "gflops", "tflops")
+_OTHERS = ("km", "m", "mi", "miles", "%", "hz", *_OF_CHIPS)
 
 
 def bits_a_second(unit: str) -> float | None:
@@ -60,14 +61,21 @@ def is_unit(text: str) -> bool:
     return bool(is_a_rate or seconds(text) or text.lower() in _OTHERS)
 
 
+def units_in(text: str) -> list[str]:
+    """Finds what may be units in a title or a comment. After a number, one is only that's."""
+    words = re.findall(r"(?<![\w/])(\d[\d.]* ?)?([^\W\d]{2,}(?:(?:/| per )[^\W\d]+)?)", text)
+    return [word for number, word in words if not number and is_unit(word) and word != "us"]
+
+
 def name_and_unit(header: str) -> tuple[str, str]:
     """Parts "Latency (ms)", "latency_ms" or "ms". Anything in brackets is taken as a unit."""
     if bracketed := _BRACKETED.fullmatch(header := header.strip()):
         return bracketed[1], bracketed[2]
-    for mark in re.finditer(r"^|(?i:[ _]in)?[ _]|(?<=[a-z])(?=[A-Z])", header):
+    for mark in re.finditer(r"^|(?i:[ _]in)?[ _]| ?[/,] ?|(?<=[a-z])(?=[A-Z])", header):
         unit = header[mark.end() :]
         # In samples_per_sec, the seconds are only a part of the unit.
         is_a_time = seconds(unit) and not header[: mark.start()].lower().endswith("per")
-        if _RATE.fullmatch(unit) or is_a_time:
+        is_a_time = is_a_time and not ("/" in mark[0] and samples_a_second(header))
+        if _RATE.fullmatch(unit) or is_a_time or unit.lower() in _OF_CHIPS:
             return header[: mark.start()], unit
     return header, ""

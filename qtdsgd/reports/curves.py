@@ -130,7 +130,10 @@ def _panel(
             axes.yaxis.set_minor_formatter(NullFormatter())
     if _shows_target(comparison, metric):
         axes.axhline(comparison.target.aim, **_TARGET_LINE)
-    axes.set(xlabel=QUANTITIES[cost], ylabel=QUANTITIES.get(metric, metric))
+    is_real = comparison.is_live and cost == "sim_time"
+    axes.set(
+        xlabel=QUANTITIES["wall_time" if is_real else cost], ylabel=QUANTITIES.get(metric, metric)
+    )
     axes.grid(color="0.92")
 
 

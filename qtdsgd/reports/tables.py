@@ -127,7 +127,7 @@ def caption(comparison: Comparison) -> str:
     target, baseline = comparison.target, comparison.baseline
     name = "loss" if target.metric == "train_loss" else target.metric
     if math.isnan(target.aim):
-        return f"Every setting diverged or never trained on a seed, so there is no target {name}."
+        return f"Every setting diverged or learned nothing on a seed, so there is no target {name}."
     side = "" if name == "loss" else " or more" if target.rising else " or less"
     against = f" Speed-ups are over {baseline.variant.algorithm}." if baseline else ""
     runs = (run for score in comparison.best.values() for run in score.runs)
@@ -154,7 +154,7 @@ def overview(comparisons: Sequence[Comparison]) -> pd.DataFrame:
 
 def on_other_hardware(comparison: Comparison) -> pd.DataFrame | None:
     """A row for each change of hardware, with the winner and every method's time to target."""
-    if len(comparison.best) < 2 or math.isnan(comparison.target.aim):
+    if len(comparison.best) < 2 or math.isnan(comparison.target.aim) or comparison.is_live:
         return None
     rows = []
     for change, scores in hardware.on_other_hardware(comparison).items():

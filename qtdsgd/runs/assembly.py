@@ -18,6 +18,7 @@ from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
+from qtdsgd.common.paths import local_path
 from qtdsgd.readers.inputs import Inputs
 from qtdsgd.readers.network.inputs import CONTENTS
 from qtdsgd.readers.network.names import Names
@@ -42,6 +43,7 @@ from qtdsgd.settings.resolve import flags_read, part_of, resolve
 from qtdsgd.step import own_optimizers
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.own_optimizers import OwnOptimizer
+from qtdsgd.store import live_logs
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.traced_rule import Context, Parts, TracedRule
 
@@ -99,10 +101,10 @@ class RunBuilder:
         # A method without a graph still takes its n from the user's.
         config = fitted(config, given, samples, read)
         own = {name: part for name, part in read.items() if name not in config.ignored}
-        shape = config.only("model")
+        shape, fine_tunes = config.only("model"), bool(config.trainable)
         model = self._cache.get(
-            (shape, repr(model_parts.model_task(shape, samples))),
-            lambda: model_parts.build_model(shape, samples),
+            (shape, repr(model_parts.model_task(shape, samples)), fine_tunes),
+            lambda: model_parts.build_model(shape, samples, fine_tunes=fine_tunes),
         )
         model, optimizer, optimizer_id = self._trained(model, config)
         config = _with_statistics(model_parts.without_unused(config, model, samples), parts.method)
@@ -140,6 +142,8 @@ class RunBuilder:
         settings = {name: value for name, value in settings.items() if name not in config.derived}
         if config.metrics:
             settings["metrics"] = ",".join(config.metrics)
+        if config.replay:
+            settings["replay"] = os.path.basename(os.path.abspath(config.replay))
         if config.test_dataset:
             settings["test_dataset"] = os.path.basename(config.test_dataset)
         digests = {"dataset": data_digest}
@@ -162,6 +166,7 @@ class RunBuilder:
             self._check_figures(run, link_costs.source_of_figures(own), given)
             self._warn_of_doubts(run)
             own_metrics.check(run)
+            run = _with_log(run) if config.replay else run
         return run
 
     def _traced_rule(self, parts: Parts, config: Config, model: Model, slots: int) -> TracedRule:
@@ -279,6 +284,16 @@ class RunBuilder:
         if own_parts:
             exact.append(jaxprs.digest(cached(identity.of_traced_rule, run.rule), run.fields))
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
+
+
+def _with_log(run: Run) -> Run:
+    assert run.config.replay
+    file = live_logs.file_of(local_path(run.config.replay), run.settings, run.digests)
+    log = live_logs.read(file, run.settings["algorithm"])
+    digests = run.digests | {"replay": jaxprs.digest(log.arrays())}
+    return dataclasses.replace(
+        run, digests=digests, conditions=dataclasses.replace(run.conditions, log=log)
+    )
 
 
 def _with_statistics(config: Config, method: Method) -> Config:

@@ -39,14 +39,14 @@ def model_task(config: Config, samples: Samples) -> tuple[Any, ...]:
     return (*shape, samples.sample_shape, samples.dtype, *labels, tokens)
 
 
-def build_model(config: Config, samples: Samples) -> Model:
+def build_model(config: Config, samples: Samples, *, fine_tunes: bool = False) -> Model:
     example = jax.ShapeDtypeStruct((2, *samples.sample_shape), samples.dtype)
     built_in = isinstance(config.model, str)
     if isinstance(config.model, adapters.Objective):
         problem = adapters.from_objective(config.model, samples.sample_shape)
     else:
         module = _built_in(config, samples) if built_in else config.model
-        problem = adapters.from_module(module, config.loss_kind, example)
+        problem = adapters.from_module(module, config.loss_kind, example, fine_tunes=fine_tunes)
     if config.init == "zeros":
         drawn = problem.initial
         problem = dataclasses.replace(problem, initial=lambda key: zeros_like(drawn(key)))

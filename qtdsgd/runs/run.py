@@ -174,7 +174,7 @@ class Run:
         """Sums up what its compiled step depends on. Runs with equal ones share a compilation."""
         config, conditions = self.config, self.conditions
         leaves, tree = jax.tree.flatten(self.hyperparameters)
-        code = config.weighting is None, self.rule.digest, self.optimizer_id
+        code = config.weighting is None, bool(conditions.log), self.rule.digest, self.optimizer_id
         return Computation(
             self.rule,
             self.model.problem,

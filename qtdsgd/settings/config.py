@@ -16,6 +16,7 @@ _data = functools.partial(declare, section="Data", role="scenario")
 _model = functools.partial(declare, section="Model", role="scenario")
 _graph = functools.partial(declare, section="Graph", role="scenario")
 _time = functools.partial(declare, section="Time", role="scenario")
+_live = functools.partial(declare, section="Live runs", role="scenario")
 _SHARE = {"low": 0, "high": 1}
 _SEED = {"low": 0, "high": 2**31 - 1}
 
@@ -408,6 +409,15 @@ class Config(Declarations):
     server: str | None = _time(
         None, "The node that hosts the server. The default is the one that makes rounds "
         "shortest.", form="node", role="method", used_when=lambda run: run.has_server)
+
+    live: bool | None = _live(
+        None, "Marks a run on real processes. qtdsgd live sets it.", off=(False,))
+    throttle: bool | None = _live(
+        None, "Slow each live node down to its simulated speed, to make real stragglers.",
+        off=(False,), used_when=lambda run: run.live)
+    replay: str | None = _live(
+        None, "The result folder of a live run with the same flags. The simulation takes its "
+        "batch sizes and its order of events, and so gives its models.", form="folder")
 
     # The values of the settings that the run's rule and compressor declare.
     of_parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)

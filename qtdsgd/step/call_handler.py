@@ -19,7 +19,7 @@ from qtdsgd.step.messages import Sent
 from qtdsgd.step.meter import Meter
 from qtdsgd.step.mixing import Mixing, SparseMixing
 from qtdsgd.step.overlap import InFlight, delayed_calls, mix_late
-from qtdsgd.tracing.calls import SENDS, Call, Given
+from qtdsgd.tracing.calls import Call, Given
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors
 from qtdsgd.tracing.traced_rule import TracedRule
@@ -36,7 +36,6 @@ class StepCarry(NamedTuple):
 
 
 Reply = tuple[Tensors, StepCarry]
-_PAST_ANY_MESSAGE = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +72,7 @@ class CallHandler:
 
     def __call__(self, call: Call, tensors: Tensors, others: Tensors, carry: StepCarry) -> Reply:
         if self.silent and call.kind != "gradient":
-            zeros = [jnp.zeros(call.reply_shape(each.shape), each.dtype) for each in tensors]
-            return tensors if call.kind in ("send", "all_reduce") else zeros, carry
+            return messages.unsent(call, tensors), carry
         reply: Reply = getattr(self, call.kind)(call, tensors, others, carry)
         return reply
 
@@ -99,18 +97,12 @@ class CallHandler:
 
     def message_keys(self, message: Array, tensors: int) -> Tensors:
         """Gives, for each tensor of one of this round's messages, each node's key."""
-        key, ids = keys.derive(self.message_key, message), self.nodes.plan.split.ids()
-        return [keys.derive_each(keys.derive(key, tensor), ids) for tensor in range(tensors)]
-
-    def is_message(self, call: Call) -> bool:
-        """Whether the call is charged as a message. Exact values for all go by the all-reduce."""
-        is_own = call.kind in SENDS and call not in self.rule.traits.roles
-        return is_own and bool(self.rule.method.links != "all" or call.codecs)
+        return messages.node_keys(self.message_key, message, tensors, self.nodes.plan.split.ids())
 
     def send(self, call: Call, x: Tensors, fields: Tensors, carry: StepCarry) -> Reply:
         if call in self.rule.traits.roles:
             return self._broadcast(call, x, fields, carry)
-        if not self.is_message(call):
+        if not self.rule.is_message(call):
             return x, carry
         node_keys = self.message_keys(carry.meter.messages.low, len(x))
         return self.metered(call, messages.transmit(call, x, fields, node_keys), carry)
@@ -127,9 +119,8 @@ class CallHandler:
         return [each.received for each in message], carry._replace(meter=meter)
 
     def _key_for_a_mean(self, call: Call, meter: Meter) -> jax.Array:
-        """Gives a key that all nodes share, and that no node's own message has."""
-        key = keys.derive(self.message_key, _PAST_ANY_MESSAGE - self.rule.calls.index(call))
-        return keys.derive(key, meter.messages.low + meter.reductions.low)
+        so_far = meter.messages.low + meter.reductions.low
+        return messages.key_for_a_mean(self.message_key, self.rule.calls.index(call), so_far)
 
     def _with_mean_sent(self, call: Call, meter: Meter, sent: Sent) -> Meter:
         """Meters a compressed mean, or all the shares of one."""

@@ -21,6 +21,8 @@ class Turns(NamedTuple):
     own_weight: Array
     first_term: Array
     terms: Array
+    # In the replay of a live run, the round whose step size it took.
+    round: Array = None
 
 
 class Terms(NamedTuple):
@@ -57,7 +59,7 @@ def pack(draws: EventDraws, plan: StepPlan, models_kept: int, wave: int) -> Pack
     slot = np.zeros(len(sender), np.int32) if version is None or wave else version % models_kept
     by_event = partner, own_weight, np.cumsum(counts) - counts, counts
     by_round = (each.reshape(draws.nodes.shape) for each in by_event)
-    turns = Turns(draws.nodes, draws.cycles, draws.sizes, *by_round)
+    turns = Turns(draws.nodes, draws.cycles, draws.sizes, *by_round, draws.rounds)  # type: ignore[call-arg]
 
     def inputs(room: int) -> Inputs:
         terms = _filled(Terms(sender, slot, weight), room)

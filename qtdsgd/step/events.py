@@ -170,6 +170,7 @@ class Events(Nodes):
 
     def batches_of(self, segment: Segment, turns: Turns, round: Array) -> Batch:
         """Draws by event and gradient. A node's k-th cycle gets the batches of a round k."""
+        round = round if turns.round is None else turns.round
         cycle_keys = keys.step_keys(segment.hyper.seed, Purpose.BATCHES, turns.cycle)
 
         def drawn(gradient: jax.Array | int) -> Batch:
@@ -252,7 +253,9 @@ class Events(Nodes):
             return received, carry._replace(messages=carry.messages + 1, clipped=clipped)
 
         leaves = [old[at] for at in range(len(rule.kernels))]
-        given = self.given(hyper, event.round, turn.cycle, turn.node)
+        given = self.given(
+            hyper, event.round if turn.round is None else turn.round, turn.cycle, turn.node
+        )
         new, carry = Replay(handle).step(rule.step, leaves, given, _CycleCarry(kept))
         return Stepped(self.held_still_if_absent(turn.size, new, leaves), carry.kept, carry.clipped)
 

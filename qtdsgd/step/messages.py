@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.common.aliases import Array
-from qtdsgd.common.keys import derive_each
+from qtdsgd.common.keys import derive, derive_each
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.tracing.calls import Call, codec, traced_fields
 from qtdsgd.tracing.replay import Tensors, compress
+
+_PAST_ANY_MESSAGE = 2**31 - 1
 
 
 class Sent(NamedTuple):
@@ -28,6 +30,23 @@ class Sent(NamedTuple):
     size: int
     # What `encode` made of it.
     codes: Any = None
+
+
+def node_keys(key: jax.Array, message: Array, tensors: int, nodes: jax.Array) -> Tensors:
+    """Gives each node's key for each tensor of a message, from the key of its round or cycle."""
+    return [derive_each(derive(derive(key, message), at), nodes) for at in range(tensors)]
+
+
+def key_for_a_mean(key: jax.Array, call: Array, calls_so_far: Array) -> jax.Array:
+    """Gives a key that all nodes share, and that no node's own message has."""
+    return derive(derive(key, _PAST_ANY_MESSAGE - call), calls_so_far)
+
+
+def unsent(call: Call, tensors: Tensors) -> Tensors:
+    """Gives a call's reply in a local step, in which the links are off."""
+    if call.kind in ("send", "all_reduce"):
+        return tensors
+    return [jnp.zeros(call.reply_shape(each.shape), each.dtype) for each in tensors]
 
 
 def transmit(
@@ -77,10 +96,14 @@ def transmit_shares(
     program = codec(compressor, fields, shares.shape[1:], contractive=errors is not None)
     call = Call("send", (False,), (program,), (False,))
     (sent,) = transmit(call, [shares], fields, [keys])
-    parts = jnp.split(sent.received.ravel(), np.cumsum([each.size for each in seen]))
-    shaped = (part.reshape(each.shape) for part, each in zip(parts, seen, strict=False))
-    received = [each.T if flip else each for each, flip in zip(shaped, transposes, strict=True)]
+    received = from_shares(sent.received, [each.shape for each in means], transposes)
     return received, sent, None if errors is None else shares - sent.received
+
+
+def from_shares(shares: jax.Array, shapes: Sequence[Any], transposes: Sequence[bool]) -> Tensors:
+    parts = jnp.split(shares.ravel(), np.cumsum([*map(math.prod, shapes)]))
+    each = zip(parts, shapes, transposes, strict=False)
+    return [a.reshape(shape[::-1]).T if flip else a.reshape(shape) for a, shape, flip in each]
 
 
 def _on_each_link(compressing: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:

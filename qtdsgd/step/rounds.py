@@ -57,6 +57,8 @@ class Inputs(NamedTuple):
     mixing: Any
     # Which of that matrix's entries are up. None where none fails.
     live: Array | None = None
+    # In the replay of a live run, each batch's own size.
+    logged: Array | None = None
 
 
 class Rounds(Nodes):
@@ -126,8 +128,9 @@ class Rounds(Nodes):
         round_keys = keys.step_keys(segment.hyper.seed, Purpose.BATCHES, rounds)
 
         def drawn(at: jax.Array, sub_step: Array, batch: Array) -> Batch:
-            key = keys.derive(round_keys[at], sub_step + self.computation.local_steps * batch)
-            node_keys, sizes = keys.derive_each(key, split.ids()), segment.inputs.sizes[:, at]
+            number, inputs = sub_step + self.computation.local_steps * batch, segment.inputs
+            node_keys = keys.derive_each(keys.derive(round_keys[at], number), split.ids())
+            sizes = inputs.sizes[:, at] if inputs.logged is None else inputs.logged[:, at, number]
             return self.batches(node_keys, jnp.arange(split.local), sizes, segment.shards)
 
         return drawn
@@ -195,6 +198,12 @@ class Rounds(Nodes):
     def pack(self, draws: RoundDraws) -> Packed:
         split, segment, sparse = self.plan.split, self.plan.segment, self.plan.sparse
 
+        def with_logged(room: int) -> Inputs:
+            if draws.logged is None:
+                return inputs(room)
+            padding = [(0, split.padded - split.nodes), (0, segment - len(draws.logged)), (0, 0)]
+            return inputs(room)._replace(logged=np.pad(draws.logged.swapaxes(0, 1), padding))
+
         def inputs(room: int) -> Inputs:
             sizes = np.zeros((split.padded, segment), np.int32)
             sizes[: split.nodes, : len(draws.sizes)] = draws.sizes.T
@@ -209,7 +218,7 @@ class Rounds(Nodes):
             return Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
 
         spilled = (mixing.count_spilled(each.live, sparse.width) for each in draws.links if sparse)
-        return Packed(max(spilled, default=0), inputs)
+        return Packed(max(spilled, default=0), with_logged)
 
     def spent(self, meters: Any, count: int) -> Spent:
         return meter.unpacked(meters, self.plan.split.nodes, count)

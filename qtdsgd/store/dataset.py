@@ -74,7 +74,9 @@ def to_xarray(runs: Sequence[StoredRun]) -> "xarray.Dataset":
     longest = max(len(run.arrays["step"]) for run in runs)
     variables: dict[str, Any] = {}
     for name in metric_names(runs):
-        if name == "optimality_gap" and not any(name in run.arrays for run in runs):
+        if name in ("optimality_gap", "wall_time", "wire_bits") and not any(
+            name in run.arrays for run in runs
+        ):
             continue
         table = np.full((len(runs), longest), np.nan)
         for row, run in zip(table, runs, strict=True):
@@ -121,5 +123,7 @@ def metrics_frame(runs: Sequence[StoredRun]) -> pd.DataFrame:
             values = np.concatenate(
                 [run.arrays.get(name, none) for run, none in zip(runs, absent, strict=True)]
             )
-            columns[name] = values.astype(np.int64) if name in COUNTS else values
+            columns[name] = (
+                values.astype(np.int64) if name in COUNTS and np.isfinite(values).all() else values
+            )
     return pd.DataFrame(columns)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -48,6 +48,8 @@ class Call:
     # Whether the message goes through the run's compressor, and that compressor's class.
     by_default: bool = False
     compressor: type = Uncompressed
+    # From the values of its traced fields to that compressor.
+    compressor_with: Callable[[Sequence[Any]], Compressor] | None = None
     # Whether a gradient takes the batch of the one before it.
     same_batch: bool = False
     # Which leaves of the state an average reads.
@@ -187,6 +189,7 @@ class Recorder:
             contractive=contractive,
             by_default=compressor is None,
             compressor=type(chosen),
+            compressor_with=_with_other_fields(chosen),
         )
 
     def gossip(self, known: Stack) -> Stack:
@@ -257,13 +260,22 @@ def traced_fields(compressor: Compressor) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(compressor) if isinstance(leaf, jax.core.Tracer)]
 
 
+def _with_other_fields(compressor: Compressor) -> Callable[[Sequence[Any]], Compressor]:
+    leaves, tree = jax.tree.flatten(compressor)
+    fixed = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+
+    def rebuilt(fields: Sequence[Any]) -> Any:
+        values = iter(fields)
+        return jax.tree.unflatten(tree, [next(values) if a is None else a for a in fixed])
+
+    return rebuilt
+
+
 def codec(
     compressor: Compressor, fields: list[Array], shape: tuple[int, ...], contractive: bool
 ) -> Program:
     def compress(key: jax.Array, tensor: jax.Array, *values: Any) -> tuple[jax.Array, ...]:
-        inner = dict(zip(map(id, fields), values, strict=True))
-        rebuilt = jax.tree.map(lambda leaf: inner.get(id(leaf), leaf), compressor)
-        message = rebuilt.compress(key, tensor)
+        message = _with_other_fields(compressor)(values).compress(key, tensor)
         if not isinstance(message, Message) or jnp.shape(message.values) != tensor.shape:
             raise QtdsgdError(
                 f"{compressor.name}.compress must return qtdsgd.Message(values, bits), with "

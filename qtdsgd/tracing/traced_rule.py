@@ -21,7 +21,17 @@ from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.tracing import audit, jaxprs, rows
-from qtdsgd.tracing.calls import BY_SLOT, CALL, Call, Given, Recorder, calls_in, form_of, most_calls
+from qtdsgd.tracing.calls import (
+    BY_SLOT,
+    CALL,
+    SENDS,
+    Call,
+    Given,
+    Recorder,
+    calls_in,
+    form_of,
+    most_calls,
+)
 from qtdsgd.tracing.jaxprs import Program
 
 # The trial for reads between rows takes the run's own nodes, up to this many numbers of state.
@@ -118,6 +128,11 @@ class TracedRule:
         With more state than the models, its message would come from a step that it never takes.
         """
         return self.has_only_models_and_copies and self.method.links not in ("server", "all")
+
+    def is_message(self, call: Call) -> bool:
+        """Whether the call is charged as a message. Exact values for all go by the all-reduce."""
+        is_own = call.kind in SENDS and call not in self.traits.roles
+        return is_own and bool(self.method.links != "all" or call.codecs)
 
     def messaging(self, statistics: int, *, are_sent: bool) -> Messaging:
         """Sums up what the clock must know. The model's state has `statistics` numbers."""

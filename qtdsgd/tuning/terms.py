@@ -58,8 +58,8 @@ def terms_of(field: Sequence[Entrant], asked: Target, grid: Grid, scouting: Resu
         target = common_target(methods, {0}, target, _SLACK)
     if math.isnan(target.aim):
         raise QtdsgdError(
-            "Every untuned run diverged or computed no gradient, so they set no target. Give "
-            "--target with a value, or a smaller --alpha to start from."
+            "Every untuned run diverged, computed no gradient or stayed at chance, so they set no "
+            "target. Give --target with a value, more --steps, or another --alpha to start from."
         )
     longest = max(each[0].arrays["sim_time"][-1] for each in runs)
     return Terms(target, rounded_up(_ROOM * longest))

@@ -9,6 +9,8 @@ import pytest
 
 import qtdsgd
 from qtdsgd import QtdsgdError, QtdsgdWarning
+from qtdsgd.readers.summaries import refuse_computed_summaries
+from qtdsgd.readers.table import Table
 from tests.saving import ANY_TABLE, ANY_TEXT, read
 
 MIXED = "age,city,smoker,y\n30,Oslo,TRUE,0\n,Lima,FALSE,1\n50,,TRUE,0\n70,Oslo,,1\n"
@@ -287,11 +289,45 @@ def test_counters_and_units_are_no_features(saved):
         read(saved(f"weight,No.,unit,y\n{rows}7,31,g,1\n"), drop="No.")
 
 
-@pytest.mark.parametrize("summary", [pd.DataFrame.sum, pd.DataFrame.mean])
+@pytest.mark.parametrize(
+    "summary",
+    [
+        lambda frame: frame.agg(["sum"]),
+        lambda frame: frame.agg(["mean"]).round(2),
+        lambda frame: frame.agg(["median"]),
+        lambda frame: frame[["y"]].agg(["sum"]),
+        lambda frame: frame.agg({"a": "sum", "b": "mean", "y": "sum"}).to_frame().T,
+    ],
+)
 @pytest.mark.parametrize("is_first", [False, True])
 def test_a_summary_without_a_name_is_refused(saved, summary, is_first):
     frame = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (40, 3)), columns=["a", "b", "y"])
     assert len(read(saved(frame.to_csv(index=False)), squared_loss=True).data.y) == 40
-    parts = [frame, summary(frame).to_frame().T][:: -1 if is_first else 1]
-    with pytest.raises(QtdsgdError, match=f"is the {summary.__name__} of the other rows"):
+    parts = [frame, summary(frame).reindex(columns=frame.columns)][:: -1 if is_first else 1]
+    with pytest.raises(QtdsgdError, match="of the other rows"):
         read(saved(pd.concat(parts).to_csv(index=False)), squared_loss=True)
+    with pytest.raises(QtdsgdError, match=r"line 4[23].*of the other rows"):
+        both = pd.concat([frame, summary(frame), frame.agg(["std"])])
+        read(saved(both.to_csv(index=False)), squared_loss=True)
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 3])
+def test_rows_of_data_are_not_taken_for_summaries(decimals):
+    rng = np.random.default_rng(decimals)
+    for rows, columns in rng.integers([4, 1], [60, 9], (150, 2)):
+        values = (rng.normal(5, 2, (rows, 1)) + rng.normal(size=(rows, columns))).round(decimals)
+        refuse_computed_summaries(Table.of_frame("table", pd.DataFrame(values)), values)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("site,a,y\nn,1,0\nn Total,1,0\ns,2,1\ns,5,0\n", "line 3.*summary"),
+        ('{"A": 1, "y": 0}\n{"a": 2, "y": 1}\n', "several ways: A, a"),
+        ("4\n1 1:1\n0 2:1\n1 1:2\n0 2:3\n", "counts its samples"),
+        ("a,uom,y\n1,kg,0\n2,lb,1\n", "uom has kg, lb"),
+    ],
+)
+def test_other_rows_and_columns_that_are_no_data(saved, text, message):
+    with pytest.raises(QtdsgdError, match=message):
+        read(saved(text, "data.txt"))

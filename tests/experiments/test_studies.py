@@ -11,6 +11,7 @@ from tests.helpers import ROOT, finish, start
 
 STUDIES = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation", "synchronous"]
 STUDIES += ["tune_digits", "tune_against_grid", "benchmark", "theorems", "leaderboard", "tutorial"]
+STUDIES += ["simulator_error"]
 
 
 def line(seconds, floor):

@@ -28,6 +28,8 @@ def json_lines(*rows):
         "SOURCE,TARGET,BANDWIDTH (MBPS),LATENCY (MS)\na,b,80,5\n",
         "source,target,bandwidth_gbps,latency_us\na,b,0.08,5000\n",
         "source,target,Throughput [MB/s],RTT in ms\na,b,10,10\n",
+        "source,target,Bandwidth/Mbps,Latency / ms\na,b,80,5\n",
+        "# every 5 ms\nclient,server,bandwidth,latency\na,b,8e7,0.005\n",
         "source,target,kbps,delayMs\na,b,80000,5\n",
         "source,target,bandwidth,latency\n-,-,(Mbit/s),(ms)\na,b,80,5\n",
         "source,target,bandwidth,unit,latency,latency_unit\na,b,80,Mbps,5,ms\n",
@@ -62,6 +64,10 @@ def test_other_matrices(saved):
     triangle = figures_of(read(saved("0 8 2\n0 0 0\n0 0 0\n"), bandwidth="Mbps"))
     assert triangle == {"01": (8e6, -1), "10": (8e6, -1), "02": (2e6, -1), "20": (2e6, -1)}
     assert figures_of(read(saved("Latency (ms),a,b\na,0,4\nb,6,0\n")))["ba"] == (-1, 0.006)
+    with pytest.raises(QtdsgdError, match="Make them agree"):
+        read(saved("Latency (us),a,b\na,0,4\nb,6,0\n"), latency="rtt_ms")
+    numbered = saved("0,1,2\n0,4,5\n4,0,6\n5,6,0\n")
+    assert figures_of(read(numbered, latency="ms"))["12"] == (-1, 0.006)
     frame = pd.DataFrame([[0, 4], [6, 0]], ["a", "b"], ["a", "b"])
     assert figures_of(read(frame, bandwidth="matrix*10"))["ba"] == (60, -1)
     (run,) = grid_of(**TASK, topology=saved("0,1,0\n1,0,1\n0,1,0\n"), link_costs="none").runs
@@ -86,6 +92,12 @@ IPERF = "".join(f"2026,10.0.0.{a},5001,10.0.0.{a + 1},5001,3,9411\n" for a in (1
         ("source,target,BANDWIDTH (MB/S)\na,b,5\n", "no known unit of bandwidth"),
         ("source,target,bandwidth,unit\na,b,5,fast\n", "has unit, and it isn't clear"),
         ("source,target,p50 (ms)\na,b,5\n", "isn't clear which cost"),
+        ("source,target,latency_min\na,b,5\n", "no known unit of latency"),
+        ("source,target,bandwidth,ping\na,b,100,5\n", "has ping, and it isn't clear"),
+        ("# bandwidth in Mbps\nsource,target,bandwidth\na,b,5\n", "Mbps in a title or a comment"),
+        ("Links (Mbps / ms)\nsource,target,latency\na,b,5\nb,c,5\n", "ms in a title"),
+        ("source,target,connected\na,b,1\nb,c,1\na,c,0\n", "line 4.*not linked"),
+        (",a,b,All\na,0,4,4\nb,6,0,6\nAll,6,4,5\n", "a row and a column All"),
         ("source;target;latency\na;b;1.250\n", "decimal or thousands"),
         ('{"nodes": [1, 2], "links": []}', "nested JSON.*only JSON Lines"),
         ('[{"source": 1, "target": 2}]', "JSON array.*only JSON Lines"),
@@ -129,6 +141,13 @@ def test_the_units_and_the_order_of_speeds(saved, text):
         ("node,speed\na,10\nb,20\nTotal,30\n", "is a summary"),
         ("node,speed\na,10\nb,20\nc,40\nSumme,70\n", "is the sum"),
         ("node,phase,speed\na,train,1\na,test,5\nb,train,2\nb,test,6\n", "several kinds"),
+        ("node,speed\na,10\nb,20\nc,35\nd,47\nSumme,112\nMittel,28\n", "Summe.*sum up"),
+        ("node,speed\nn1,10\nn2,20\nn3,35\np95,34\n", "p95.*sum up"),
+        ("node,speed\na,10\nb,20\nslowest,10\n", "slowest among its nodes"),
+        ("node,speed\na,10\nb,20\nrack1 subtotal,30\n", "is a summary"),
+        ("step,g0_speed,g0_watts,g1_speed,g1_watts\n0,5,90,6,80\n", "several columns for each"),
+        ("# unit: images/min\nnode,speed\na,10\nb,20\n", "images/min in a title"),
+        ("node,speed_ghz\na,2\nb,3\n", "in ghz"),
         ("node,steps_per_sec\na,10\nb,20\n", "Multiply steps"),
         ("node,speed,unit\na,10,s/it\nb,20,s/it\n", "in s/it"),
         ("node;speed\na;1.250\nb;980\n", "decimal or thousands"),
@@ -141,6 +160,15 @@ def test_the_units_and_the_order_of_speeds(saved, text):
 def test_an_unknown_layout_of_speeds_is_refused(saved, form, text, message):
     with pytest.raises(QtdsgdError, match=message):
         read_speeds(saved(ANY_TEXT[form](text)))
+
+
+def test_a_node_that_is_named_like_the_others_is_no_sum(saved):
+    assert read_speeds(saved("node,speed\na,10\nb,20\nc,30\nd,60\n")).speeds.shape == (1, 4)
+
+
+def test_columns_of_failures_are_not_read_as_availability(saved):
+    with pytest.raises(QtdsgdError, match="1 seems to mean down"):
+        grid_of(**TASK, topology="ring", availability=saved("a_down,b_down\n0,1\n0,0\n"))
 
 
 def test_a_graph_vouches_for_a_node_with_an_odd_name(saved):

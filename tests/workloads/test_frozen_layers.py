@@ -86,7 +86,7 @@ def test_a_frozen_layer_never_moves(settings):
     np.testing.assert_allclose(records["sum"], start["Dense_0"]["kernel"].sum(), 1e-6)
     scores = results.model(seed=0).outputs(data.x_test)
     loss = optax.softmax_cross_entropy_with_integer_labels(scores, data.y_test).mean()
-    assert records["test_loss"].iloc[-1] == pytest.approx(loss, rel=1e-5)
+    assert records["test_loss"].iloc[-1] == pytest.approx(float(loss), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -123,3 +123,15 @@ def test_it_resumes(tmp_path, monkeypatch):
 def test_what_has_no_meaning_is_refused(settings, message):
     with pytest.raises(qtdsgd.QtdsgdError, match=message):
         grid_of(**settings)
+
+
+def test_a_backbone_that_is_switched_off_keeps_its_statistics():
+    def model(rngs):
+        norm = nnx.BatchNorm(5, use_running_average=True, rngs=rngs)
+        return nnx.Sequential(norm, nnx.Linear(5, 3, rngs=rngs))
+
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="use_running_average=True"):
+        results = tiny(algorithm="dsgd", model=model, trainable="layers.1", topology="ring")
+    mean, variance = jax.tree.leaves(results.model().state)
+    assert not mean.any() and (variance == 1).all()
+    assert results.metrics()["bits_sent"].iloc[-1] == 6 * 12 * 16 * 18

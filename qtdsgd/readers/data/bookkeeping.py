@@ -14,9 +14,9 @@ _IDENTIFIER = re.compile(r"id|ID|Id|.*([ _.-](id|ID|Id)|[a-z]I[dD])")
 # These name an index only where the column counts the rows.
 _COUNTER = re.compile(
     r"(s|sl|sr|serial|row|line|sample|record|case|obs)?[ ._]*(#|no\.?|nr\.?|num|number)?"
-    r"|idx|index|level_0|n"
+    r"|idx|index|level_0|n|row[ ._]?names"
 )
-_UNIT = re.compile(r"(.*[ _])?units?")
+_UNIT = re.compile(r"(.*[ _])?(units?|uom)")
 # In a table without a header, so many rows aren't counted by a feature by chance.
 _TELLING_ROWS = 20
 
@@ -34,7 +34,7 @@ def without_bookkeeping(
         return columns
     left_out = set()
     for column in (column for column in columns if column not in categorical):
-        if _is_an_index(table, column, is_first=column == columns[0]):
+        if _is_an_index(table, column, is_first=column == columns[0], has_others=len(columns) > 1):
             left_out.add(column)
             warn(f"{table.path}: column {column} is left out as a row index. Rename it to keep it.")
         elif _UNIT.fullmatch(plain(table.names[column])) and table.holds_text(column):
@@ -43,7 +43,7 @@ def without_bookkeeping(
     return [column for column in columns if column not in left_out]
 
 
-def _is_an_index(table: Table, column: int, *, is_first: bool) -> bool:
+def _is_an_index(table: Table, column: int, *, is_first: bool, has_others: bool) -> bool:
     name, cells = table.names[column], table.cells[column]
     if is_first and _INDEX.fullmatch(plain(name)):
         return True
@@ -51,7 +51,9 @@ def _is_an_index(table: Table, column: int, *, is_first: bool) -> bool:
         is_whole = bool(table.unparsed([column])) or bool((cells.astype(float) % 1 == 0).all())
         return is_whole and cells.is_unique
     is_long = len(cells) >= _TELLING_ROWS
-    return bool(is_long and _COUNTER.fullmatch(plain(name)) and _counts(table, column))
+    # R reads an unnamed first column as X.
+    is_named_so = _COUNTER.fullmatch(plain(name)) or (is_first and name == "X" and has_others)
+    return bool(is_long and is_named_so and _counts(table, column))
 
 
 def _counts(table: Table, column: int) -> bool:

@@ -30,6 +30,12 @@ def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
             f"{texts[0][0]} has {features:,} features, past the limit of "
             f"{limits.MAX_TENSOR_SIZE:,} for one tensor of a model. Hash them into fewer."
         )
+    for (path, _), x, y in zip(texts, arrays[::2], arrays[1::2], strict=True):
+        for row in (0, len(y) - 1):
+            if y[row] == len(y) - 1 > 2 and not x[row].nnz and np.sum(y == y[row]) == 1:
+                raise QtdsgdError(
+                    f"{path} has a line {y[row]:g} that counts its samples. Remove it."
+                )
     if len(texts) == 2 and features > 2:
         ends = {(x[:, 0].nnz > 0, x[:, -1].nnz > 0) for x in arrays[::2]}
         # A rare feature may be missing from one file by chance.

@@ -11,6 +11,7 @@ from qtdsgd.common.errors import QtdsgdError, listing, unknown_name, warn
 from qtdsgd.common.spelling import identifier, naturally, plain
 from qtdsgd.data.columns import Categories, Columns
 from qtdsgd.data.dataset import Data, Source
+from qtdsgd.readers.cells import is_everyone
 from qtdsgd.readers.data import labels
 from qtdsgd.readers.data.bookkeeping import without_bookkeeping
 from qtdsgd.readers.data.features import category, feature_values, located
@@ -116,8 +117,9 @@ def as_source(table: Table, test: Table | None, reading: Reading) -> Source:
     labelled = [(each, places[-1]) for each, places in splits]
     ys = labels.of_tables(labelled, reading.has_targets, are_names=label in categorical)
     measured = [column not in categories for column in features] if categories else slice(None)
-    for (each, _), x in zip(splits, xs, strict=True):
-        refuse_computed_summaries(each, x[:, measured])
+    for (each, _), x, y in zip(splits, xs, ys, strict=True):
+        targets = [y] if reading.has_targets else []
+        refuse_computed_summaries(each, np.column_stack([x[:, measured], *targets]))
     x_test, y_test = (xs[1], ys[1]) if test else (None, None)
     data = Data(xs[0], ys[0], x_test, y_test, Path(table.path).name)
     data = _by_node(data, table, site) if site else data
@@ -145,6 +147,9 @@ def _by_node(data: Data, table: Table, column: int) -> Data:
             cause = f"{texts[code]!r} is read as a gap" if texts[code] else "it is empty"
             row = int(np.argmax(codes == code))
             raise table.problem(row, column, f"{cause}. Name a node there, or remove the row.")
+        if is_everyone(texts[code]):
+            cause = f"{texts[code]!r} stands for all nodes. Remove the row, or rename the node."
+            raise table.problem(int(np.argmax(codes == code)), column, cause)
         spellings[keys[code]].append(texts[code])
     if twins := [each for each in spellings.values() if len(each) > 1]:
         warn(

@@ -21,6 +21,7 @@ from qtdsgd.readers.network.node_tables import (
 from qtdsgd.readers.table import Table
 
 _UP = re.compile(r"(is[ _]?)?(available|availability|up|online|present|active|alive)")
+_DOWN = re.compile(r"(.*[ _(])?(down|offline|fail(ed|ure)?|absent|dropped|unavailable|dead)\b.*")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +59,11 @@ def _from_file(path: str, nodes: Names | None) -> np.ndarray:
         raise QtdsgdError(
             f"{path} needs a column for each node, or just the columns round, node and available. "
             f"It has: {listing(table.names.values())}."
+        )
+    for column in headed(table.names, _DOWN)[:1]:
+        raise QtdsgdError(
+            f"{path} has {table.names[column]}, where 1 seems to mean down. Write 1 for up and 0 "
+            "for down, under the node's name alone."
         )
     columns = up or columns
     values = table.numbers(columns)

@@ -22,7 +22,7 @@ _END = re.compile(
 )
 _ARRIVAL = re.compile(r"(to|target|dst|dest|receiver|child|head).*")
 # As in `node1 node2` and `site_a site_b`.
-_PAIR = re.compile(r"([a-z]+[ _]?)1\n\1[2]|([a-z]+[ _])a\n\2b")
+_PAIR = re.compile(r"([a-z]+[ _]?)1\n\1[2]|([a-z]+[ _])a\n\2b|client\nserver")
 _DICT = re.compile(rb"\{.*\}(?=[ \t]*$)", re.MULTILINE)
 
 
@@ -46,12 +46,15 @@ def read_edge_list(sheet: Sheet) -> tuple[list[str], pd.DataFrame]:
     if extra and not is_sure and not _holds_dicts(table, extra[0]):
         edge_validation.check_columns(table, ends, extra)
     edge_validation.check_one_metric(table, extra)
+    edge_validation.check_all_are_links(table, ends, extra)
     names, numbers = _numbered(table, ends)
     if is_sure and _ARRIVAL.fullmatch(plain(table.names[ends[0]])):
         numbers = numbers[:, ::-1]
     attributes = [_attributes(table, column) for column in extra]
     links = pd.concat([table.cells[[]], *attributes], axis=1)
-    return names, links.set_axis(pd.MultiIndex.from_arrays(numbers.T))
+    links = links.set_axis(pd.MultiIndex.from_arrays(numbers.T))
+    links.attrs["remarks"] = table.remarks
+    return names, links
 
 
 def ends_among(words: list[str]) -> list[int]:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError, listing
-from qtdsgd.common.spelling import identifier
+from qtdsgd.common.spelling import identifier, plain
 from qtdsgd.readers.cells import counts_up
 from qtdsgd.readers.network.node_tables import CLOCK, INDEX, METRIC, headed
 from qtdsgd.readers.table import Table
@@ -15,6 +15,11 @@ _MEND = (
     "and up to two numbers, from a square matrix of costs, or from GML, GraphML or Matrix Market."
 )
 _MOST_UNNAMED_COLUMNS = 4
+_PRESENCE = re.compile(
+    r"(is[ _]?|has[ _]?)?(connected|link(ed)?|edge|adjacent|exists|present|active|enabled|up"
+    r"|reachable|status|state|weight)"
+)
+_ABSENT = ("0", "false", "no", "n", "down", "off")
 
 
 def check_first_row(table: Table, ends: list[int], *, may_be_pandas: bool) -> None:
@@ -49,6 +54,16 @@ def check_one_metric(table: Table, extra: list[int]) -> None:
                 f"{table.path} has rows of several metrics in {table.title(column)}: "
                 f"{listing(sorted(kinds))}. Give each link one row, with a column for each metric."
             )
+
+
+def check_all_are_links(table: Table, ends: list[int], extra: list[int]) -> None:
+    """Catches a table of all pairs, with a column that says which of them are linked."""
+    for column in headed({at: table.names[at] for at in extra}, _PRESENCE):
+        if table.cells[column].nunique() > 2 and plain(table.names[column]) != "weight":
+            continue  # It numbers the links, or measures them.
+        absent = table.each(column, lambda text: identifier(text) in _ABSENT)
+        loops = table.each(ends[0], identifier) == table.each(ends[1], identifier)
+        table.refuse_where(column, absent & ~loops, "marks a pair as not linked. Remove such rows.")
 
 
 def check_columns(table: Table, ends: list[int], extra: list[int]) -> None:

@@ -25,7 +25,14 @@ _UNIT_COLUMN = re.compile(r"(.*?)[ _]?units?")
 
 
 def _factor(figure: str, unit: str) -> float | None:
-    return units.seconds(unit) if figure == "latency" else units.bits_a_second(unit)
+    if figure != "latency":
+        return units.bits_a_second(unit)
+    # In latency_min, it is the minimum.
+    return None if unit.lower() == "min" else units.seconds(unit)
+
+
+def is_a_synonym(figure: str, name: str) -> bool:
+    return bool(_SYNONYMS[figure].fullmatch(plain(name)))
 
 
 class Attribute(NamedTuple):
@@ -58,7 +65,7 @@ class Attribute(NamedTuple):
         return [
             column
             for column, (name, unit) in parts.items()
-            if _SYNONYMS[self.figure].fullmatch(plain(name)) and _factor(self.figure, unit)
+            if is_a_synonym(self.figure, name) and _factor(self.figure, unit)
         ]
 
     def unit_columns(self, table: pd.DataFrame) -> list[str]:
@@ -116,6 +123,12 @@ def values_of(
     for column in attribute.unit_columns(table):
         in_rows = table[column].map(lambda unit: "" if pd.isna(unit) else str(unit).strip())
         in_rows = in_rows.replace("", "an empty unit")
+    remarks = "" if attribute.factor or any(in_rows) else table.attrs.get("remarks", "")
+    for unit in (a for a in units.units_in(remarks) if _factor(figure, a) not in (None, 1)):
+        raise QtdsgdError(
+            f"{source} names the unit {unit} in a title or a comment. Put it into the column's "
+            f"header, as in {header} ({unit}), or remove that line."
+        )
     scales = {unit: attribute.scale(header, unit, source) for unit in {*in_rows[~np.isnan(values)]}}
     if attribute.factor and len(scales) > 1:
         raise QtdsgdError(

@@ -11,7 +11,7 @@ import scipy.sparse
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.spelling import identifier, naturally, plain
-from qtdsgd.readers.cells import are_numbered, counts_up, is_gap, is_number, is_summary
+from qtdsgd.readers.cells import are_numbered, counts_up, is_everyone, is_gap, is_number
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import Header
 from qtdsgd.readers.network.edge_lists import ends_among
@@ -68,7 +68,7 @@ def read_costs(sheet: Sheet) -> tuple[list[str], pd.DataFrame] | None:
     places = np.arange(len(columns))
     if rows:
         places = order(f"{sheet.path}'s first column", rows, Names("its header", names))
-    for name in filter(is_summary, names):
+    for name in filter(is_everyone, names):
         raise QtdsgdError(f"{sheet.path} has a row and a column {name}. Remove them.")
     # A node's cost to itself means nothing, and is written in many ways.
     cells = table.cells.copy()
@@ -94,6 +94,9 @@ def _square(sheet: Sheet) -> tuple[Table, list[int], list[str], str] | None:
             table = sheet.table(Header([corner, *names], at + 1), as_text=[1])
             return table, [*table.names][1:], table.each(1).tolist(), corner
     header = sheet.header()
+    # pandas numbers the columns of a matrix that has no names.
+    if counts_up(sheet.head[0]) and len(sheet.head) == len(sheet.head[0]) + 1 > 3:
+        header = Header(sheet.head[0], 1)
     rows = sheet.head[header.rows :]
     diagonal = [cell for at, row in enumerate(rows) for cell in row[at : at + 1]]
     is_empty = all(is_gap(cell) or not cell.strip("0.,-") for cell in diagonal)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.common.spelling import identifier, plain
-from qtdsgd.readers.cells import is_summary
+from qtdsgd.readers.cells import is_everyone
 from qtdsgd.readers.delimited import Sheet
 from qtdsgd.readers.headers import Header, with_units
 from qtdsgd.readers.network.names import Names, by_name
@@ -28,6 +28,8 @@ NODE = re.compile(
 )
 METRIC = re.compile(r"metric|measure(ment)?|stat(istic)?|variable|quantity")
 UNIT = re.compile(r"(.*[ _])?units?")
+# As in gpu0_watts.
+_OF_A_NODE = re.compile(r"(.*\d)[ _/.-]([^\d]{2,})")
 # What logs hold beside their nodes.
 _QUANTITY = re.compile(
     r"(.*[ _/.-])?(loss|acc|accuracy|error|lr|learning[ _]rate|batch([ _]?size)?|perplexity|ppl|f1"
@@ -70,9 +72,16 @@ def check_are_nodes(
     numbered = [name for name in names if re.search(r"\d", name)]
     # Only a header can put anything beside its nodes. A column headed node says what it holds.
     is_a_series = are_columns and len(numbered) >= max(2, len(names) / 2)
+    parts = [found.groups() for name in names if (found := _OF_A_NODE.fullmatch(name))]
+    owners, kinds = ({*each} for each in zip(*parts or [("", "")], strict=True))
+    if are_columns and min(len(owners), len(kinds)) > 1 and len(owners) < len(parts):
+        raise QtdsgdError(
+            f"{path} seems to have several columns for each node: {listing(sorted(kinds))}. Keep "
+            "one kind. If all are nodes, give a --topology that has these names."
+        )
     for name in names:
         is_odd = is_a_series and name not in numbered
-        if is_odd or is_summary(name) or _QUANTITY.fullmatch(plain(name)):
+        if is_odd or is_everyone(name) or _QUANTITY.fullmatch(plain(name)):
             raise QtdsgdError(
                 f"{path} has {name or 'an unnamed column'} among its nodes ({listing(names)}), "
                 "and that doesn't look like one. Remove it. If it is a node, name it like the "

@@ -22,7 +22,7 @@ from qtdsgd.readers.network.node_tables import (
     sorted_columns,
 )
 from qtdsgd.readers.table import Table
-from qtdsgd.readers.units import is_unit, name_and_unit, samples_a_second
+from qtdsgd.readers.units import is_unit, name_and_unit, samples_a_second, units_in
 
 _SPEED = re.compile(
     r"(([a-z]+[ _])*(speeds?|throughput)([ _][a-z]+)?|rate)( ?[(\[].*)?"
@@ -69,9 +69,9 @@ def read_speeds(path: str, nodes: Names | None = None, *, one_node: bool = False
         node, *columns = used = [*table.names]
         speeds, names = speed_validation.positive(table, columns).T, table.each(node).tolist()
     elif pair := _node_and_speed(table, columns, clocks, [] if one_node else indices, nodes):
-        readings = speed_validation.positive(table, pair[1:])[:, 0] * _factors(
-            table, pair[1], units
-        )
+        readings = speed_validation.positive(table, pair[1:], pair[0])[:, 0]
+        speed_validation.check_last_rows(table, pair[0], readings)
+        readings = readings * _factors(table, pair[1], units)
         speeds, names = by_node(table, pair[0], readings, clocks)
         used = [*pair, *clocks]
     elif len(table.names) - len(units) == 1 and not one_node:
@@ -117,6 +117,12 @@ def _factors(table: Table, column: int, unit_columns: list[int]) -> np.ndarray:
     for each in unit_columns[:1]:
         table.check_filled(each)
         units = table.each(each)
+    for unit in [] if any(units) else filter(samples_a_second, units_in(table.remarks)):
+        if samples_a_second(unit) != 1:
+            raise QtdsgdError(
+                f"{table.path} names the unit {unit} in a title or a comment. Put it into the "
+                f"column's header, as in speed ({unit}), or remove that line."
+            )
     factors = {unit: samples_a_second(unit) if unit else 1.0 for unit in map(str, np.unique(units))}
     for unit in (unit for unit, factor in factors.items() if factor is None):
         raise QtdsgdError(

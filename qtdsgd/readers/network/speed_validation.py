@@ -6,23 +6,48 @@ import numpy as np
 
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.readers.network.names import Names, by_name
-from qtdsgd.readers.summaries import refuse_computed_summaries
+from qtdsgd.readers.summaries import is_a_statistic, refuse_computed_summaries
 from qtdsgd.readers.table import Table
 
 # Seconds since 1970 have been above this since 2001.
 _UNIX_TIME = 1e9
-_RISING_BY_CHANCE = 5
+_RISING_BY_CHANCE, _LEAST_OF_A_SERIES = 5, 3
 
 
-def positive(table: Table, columns: list[int]) -> np.ndarray:
+def positive(table: Table, columns: list[int], node: int = 0) -> np.ndarray:
+    """Reads the speeds. `node` is the column that names each row's node, if there is one."""
     speeds = table.numbers(columns, mend=", or head the column time or node if it holds those")
     for row, at in np.argwhere(speeds <= 0)[:1]:
         if row == 0 and len(speeds) > 2 and (np.diff(speeds[:, at]) > 0).all():
             raise _counts_rounds(table, columns[at])
         text = f"a speed is a positive number of gradients a second, not {speeds[row, at]:g}."
         raise table.problem(row, columns[at], text)
-    refuse_computed_summaries(table, speeds)
+    if not (node and _is_named_like_the_others(table, node)):
+        refuse_computed_summaries(table, speeds)
     return speeds
+
+
+def _form(name: str) -> str:
+    return re.sub(r"\d+|^\w$", "0", name)
+
+
+def _is_named_like_the_others(table: Table, node: int) -> bool:
+    return len({*table.each(node, _form)}) == 1
+
+
+def check_last_rows(table: Table, node: int, speeds: np.ndarray) -> None:
+    """Catches a row such as p95 or Moyenne below nodes whose names have one form."""
+    forms = table.each(node, _form)
+    alike = int(np.argmax(forms != forms[0]))
+    if alike >= max(_LEAST_OF_A_SERIES, len(forms) / 2) and forms[0] not in forms[alike:]:
+        name, others = table.each(node)[alike], speeds[:alike]
+        if re.fullmatch(r"[pPqQ]\d\d(\.\d+)?|\d+ ?%", name) or is_a_statistic(
+            speeds[alike], others
+        ):
+            raise QtdsgdError(
+                f"{table.described(alike)} seems to sum up the nodes above it. Remove it. If it is "
+                "a node, name it like the others."
+            )
 
 
 def _counts_rounds(table: Table, column: int) -> QtdsgdError:
@@ -56,5 +81,5 @@ def check_nodes(
 
 def _is_like_the_others(table: Table, column: int, columns: list[int]) -> bool:
     """Whether another column's name has its form, as gpu0 and gpu1 or a and b do."""
-    forms = [re.sub(r"\d+|^\w$", "0", table.names[each]) for each in columns]
+    forms = [_form(table.names[each]) for each in columns]
     return bool(table.names[column]) and forms.count(forms[columns.index(column)]) > 1

@@ -16,7 +16,7 @@ from qtdsgd.readers.network import link_attributes
 from qtdsgd.readers.network.graph_files import UsersGraph
 from qtdsgd.readers.network.link_attributes import Attribute, gathered, values_of
 from qtdsgd.readers.network.names import Names
-from qtdsgd.readers.units import bits_a_second, name_and_unit, seconds
+from qtdsgd.readers.units import bits_a_second, is_unit, name_and_unit, seconds
 
 _ROUND = Attribute("round", "round")
 
@@ -131,6 +131,14 @@ def _with_cells_named(graph: UsersGraph, attributes: Mapping[str, Attribute]) ->
             "--latency_attribute=ms for one way, or --bandwidth_attribute=Mbps. For its links "
             "alone, pass it as --topology with --link_costs=none."
         )
+    if given and not given[0].factor and is_unit(name_and_unit(str(corner))[1]):
+        own = given[0].scale(header, name_and_unit(header)[1], source)
+        by_corner = Attribute(given[0].figure).scale(corner, name_and_unit(corner)[1], source)
+        if own != by_corner:
+            raise QtdsgdError(
+                f"The corner of {source} says {corner}, and --{given[0].figure}_attribute says "
+                f"{header}. Make them agree."
+            )
     return dataclasses.replace(graph, links=graph.links.set_axis([header], axis=1))
 
 
@@ -168,7 +176,8 @@ def _check_attributes(graph: UsersGraph, attributes: Mapping[str, Attribute]) ->
 
 
 def _may_be_a_cost(column: str, attributes: Mapping[str, Attribute], columns: pd.Index) -> bool:
-    """Whether it has the unit of a figure for which no column was found."""
+    """Whether it has the unit of a figure for which no column was found, or names a latency."""
     unit = name_and_unit(column)[1]
-    figure = "latency" if seconds(unit) else "bandwidth" if bits_a_second(unit) else None
+    is_a_time = seconds(unit) or link_attributes.is_a_synonym("latency", column)
+    figure = "latency" if is_a_time else "bandwidth" if bits_a_second(unit) else None
     return bool(figure and not attributes[figure].among(columns))

@@ -39,7 +39,7 @@ def folders(tmp_path):
 
 def named(names, everyday):
     marks = {name: [pytest.mark.slow] * (name not in everyday) for name in names}
-    marks["own parts"].append(same_jax)
+    marks.get("own parts", []).append(same_jax)
     return [pytest.param(name, marks=marks[name]) for name in names]
 
 

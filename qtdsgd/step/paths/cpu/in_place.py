@@ -63,7 +63,7 @@ class InPlaceStep:
         self.before = [each for each in cut.before if each not in pulls]
         self.own, self.after = pulls + cut.own, cut.after
         # Numbered in the rule's order, which the stages don't keep.
-        sends = [] if handler.silent else filter(handler.is_message, calls_in(program))
+        sends = [] if handler.silent else filter(handler.rule.is_message, calls_in(program))
         self.keys = {c: handler.message_keys(at, c.tensors) for at, c in enumerate(sends)}
         self.batches: dict[Call, Any] = {}
         self.pulls: dict[Call, Pull] = {}
@@ -177,4 +177,4 @@ class InPlaceStep:
 
 
 def _encoded(fields: Any, key: jax.Array, tensor: jax.Array) -> Any:
-    return ScaledQuantizer(*fields).encode(key, tensor.ravel())
+    return ScaledQuantizer(*fields).levels(key, tensor.ravel())

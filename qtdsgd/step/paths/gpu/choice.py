@@ -48,6 +48,8 @@ def _with_waves(plan: StepPlan, computation: Computation, runs: list[Conditions]
     nodes, surveys = computation.nodes, [survey(run) for run in runs]
     gap = min(_LARGEST_WAVE, *(each.least_gap for each in surveys))
     wave = sizing.even_part(nodes, gap) if gradients_can_come_first(computation.rule) else 1
+    # A survey doesn't know the order that a live run has logged.
+    wave = 1 if any(run.log for run in runs) else wave
     is_pairwise = computation.rule.is_pairwise
     block = 1 if is_pairwise else max(1, *(each.most_heard for each in surveys))
     room = sizing.room_for_terms(plan.segment, nodes, sizing.terms_of_an_event(runs), block)
