@@ -27,7 +27,7 @@ _GOSSIP: dict[str, Settings] = {
     "dsgd": {},
     "quantimed": {"bits": 4, "epsilon": 0.5},
     "choco": {"bits": 4},
-    "async_dsgd": {},
+    "async_dsgd": {"async_timing": "confirmed"},
 }
 _AVERAGING = ("diloco", "fedavg")
 _ALPHAS = [0.05, 0.1, 0.2, 0.4, 0.8, 1.6]

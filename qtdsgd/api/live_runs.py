@@ -26,13 +26,11 @@ from qtdsgd.processes.training import Training, node_for
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.config import PART_SETTINGS, SETTINGS
-from qtdsgd.settings.resolve import part_of, resolve
+from qtdsgd.settings.resolve import AS_IT_IS_LIVE, part_of, resolve
 from qtdsgd.settings.values import parse_value
 from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
 
-# What a live run really does, where the simulator's default differs.
-_AS_IT_IS = {"exact_bits": 32, "collective": "two_phase"}
 _OTHER_BATCH = 8
 
 
@@ -104,11 +102,8 @@ def _checked(
     request = requested("live", configs, out, keywords)
     refusals.check_options(request.options)
 
-    def as_live(given: dict[str, Any]) -> dict[str, Any]:
-        own = {**_AS_IT_IS, **defaults, **given, "live": True}
-        return own | _AS_IT_IS if (own["collective"], own["exact_bits"]) == ("auto", 32) else own
-
-    request = dataclasses.replace(request, values=[*map(as_live, request.values)])
+    values = [{**defaults, **given, "live": True} for given in request.values]
+    request = dataclasses.replace(request, values=values)
     grid = request.grid()
     for run in grid.runs:
         refusals.check(run)
@@ -243,7 +238,7 @@ def _measure(
         runs = [grid.runs[0], grid.builder.run(request.values[0] | {"batch_size": other})]
         compressor = part_of("compressor", resolve(next(expand({"algorithm": "choco", **coding}))))
         measured = calibration.measured(wire, runs, compressor)
-    found = {"nodes": wire.size, "exact_bits": 32, "collective": "two_phase"} | measured
+    found = {"nodes": wire.size} | AS_IT_IS_LIVE | measured
     if not wire.rank:
         lines = [f"# Measured by qtdsgd calibrate, for {runs[0].model.size.trained:,} parameters."]
         lines += [f"--{name}={value}" for name, value in found.items()]

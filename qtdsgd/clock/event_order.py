@@ -10,7 +10,7 @@ import numpy as np
 from qtdsgd.clock import speeds
 from qtdsgd.clock.conditions import Conditions, CycleCost
 from qtdsgd.clock.costs import Delay, LinkCosts
-from qtdsgd.clock.in_flight import Broadcasts, Crossing, LinkByLink, Queues, crossings
+from qtdsgd.clock.in_flight import Broadcasts, Crossing, Deliveries, LinkByLink, Queues, crossings
 from qtdsgd.clock.links import LinkState
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.streams import Purpose, stream
@@ -56,7 +56,9 @@ class EventSchedule:
         self._block = functools.lru_cache(4)(lambda at: self.computing(run.speeds.block(at)))
         self._computing = self._block(0).T.copy()
         self._cycles_done, self._partner = [0] * config.nodes, [-1] * config.nodes
-        self._is_blocking = config.async_timing == "blocking"
+        self._is_blocking = not config.sends_in_background
+        is_confirmed = config.async_timing == "confirmed" and not cycle.pairwise
+        self._deliveries = Deliveries(config.nodes) if is_confirmed else None
         self._crossings = functools.lru_cache(max(1, len(costs.figures)))(self._new_crossings)
         self._in_flight = self._new_in_flight(links)
         # The time of a message to all neighbours holds its degree's cost already.
@@ -64,6 +66,7 @@ class EventSchedule:
         self._rng = stream(config.seed, Purpose.PARTNERS)
         # Whether a node waits for links or interfaces that others use too.
         self._shares = cycle.pairwise or (self._is_blocking and bool(config.node_bandwidth))
+        self._shares |= is_confirmed
         self._last_sending: tuple[LinkState, _NodeDelays] | None = None
         self.first_sending = self._sending(links, 0).total
 
@@ -75,7 +78,8 @@ class EventSchedule:
 
     @property
     def largest_lag(self) -> int:
-        return self._in_flight.largest_lag if self._in_flight else 0
+        messages = self._in_flight or self._deliveries
+        return messages.largest_lag if messages else 0
 
     def computing(self, speeds: np.ndarray) -> np.ndarray:
         """Gives the seconds of a cycle's own work, at each of these speeds."""
@@ -137,6 +141,8 @@ class EventSchedule:
         for _ in range(len(present)):
             while not due[0][2]:
                 now, node, _ = due[0]
+                if self._deliveries:
+                    self._deliveries.began_to_send[node] = now
                 heapq.heapreplace(due, (self._exchange(now, node, links, index), node, True))
             now, node, _ = due[0]
             nodes.append(node)
@@ -144,15 +150,31 @@ class EventSchedule:
             cycle = self._cycles_done[node] = self._cycles_done[node] + 1
             if cycle % speeds.BLOCK == 0:
                 self._computing[node] = self._block(cycle // speeds.BLOCK)[:, node]
-            if in_flight:
+            free = now
+            if self._deliveries:
+                neighbours = _neighbours(links.live, node)
+                versions.append(self._deliveries.delivered(now, node, neighbours))
+                free = self._confirmed(now, node, neighbours, links, index)
+            elif in_flight:
                 neighbours = _neighbours(links.live, node)
                 versions.append(in_flight.read(now, node, neighbours))
                 skipped.append(self._post(now, node, cycle, neighbours, links, index))
             elif self.cycle.pairwise:
                 partner = self._partner[node]
                 partners.append(partner if present[node] and present[partner] else -1)
-            heapq.heapreplace(due, self._next(now, node, links, index))
+            heapq.heapreplace(due, self._next(free, node, links, index))
         return EventOrder(np.array(nodes), np.array(cycles), now, versions, partners, skipped)
+
+    def _confirmed(
+        self, now: float, node: int, neighbours: np.ndarray, links: LinkState, index: int
+    ) -> float:
+        """Gives the time of the last receipt. Each waits behind what its own node is sending."""
+        times = self._crossings(links.planned, index % max(1, len(self.run.costs.figures)))
+        receipts = (
+            max(now, self._queues.uplink_free_at(other)) + times[other, node].latency
+            for other in neighbours.tolist()
+        )
+        return max(receipts, default=now)
 
     def _post(
         self,

@@ -1,5 +1,7 @@
 """An asynchronous run's messages on their way. They wait for links and interfaces that are busy."""
 
+import array
+import bisect
 import collections
 import heapq
 from typing import NamedTuple
@@ -49,6 +51,26 @@ class Queues:
             self._downlinks[receiver] = max(now, self._downlinks[receiver]) + crossing.downlink
             return max(done, self._uplinks[sender], self._downlinks[receiver])
         return done
+
+    def uplink_free_at(self, node: int) -> float:
+        return self._uplinks[node]
+
+
+class Deliveries:
+    """For nodes that average before they send: which models had arrived when each one began to."""
+
+    def __init__(self, nodes: int) -> None:
+        self.largest_lag, self.began_to_send = 0, [0.0] * nodes
+        self._times = [array.array("d") for _ in range(nodes)]
+
+    def delivered(self, now: float, node: int, senders: np.ndarray) -> np.ndarray:
+        """Notes that the node's model has arrived, and gives the versions that went into it."""
+        times = [self._times[sender] for sender in senders.tolist()]
+        versions = [bisect.bisect(each, self.began_to_send[node]) for each in times]
+        lags = (len(each) - version for each, version in zip(times, versions, strict=True))
+        self.largest_lag = max([self.largest_lag, *lags])
+        self._times[node].append(now)
+        return np.array(versions, int)
 
 
 class Broadcasts:

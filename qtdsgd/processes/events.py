@@ -200,7 +200,7 @@ class EventNode(Node):
         receivers = [at for at in self._links.receivers if not (skips and post.under_way[at])]
         for receiver in sorted(receivers, key=lambda at: (at - self.wire.rank) % self.wire.size):
             post.send(receiver, Tag.MODEL, data)
-        if self.run.config.async_timing == "blocking":
+        if not self.run.config.sends_in_background:
             post.wait_for_delivery()
         return len(receivers)
 

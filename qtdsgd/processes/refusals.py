@@ -55,8 +55,8 @@ def _against_the_run(run: Run) -> str | None:
     config, conditions = run.config, run.conditions
     if config.exact_bits != 32:
         return "with --exact_bits=16, since it sends exact numbers as float32. Drop the flag."
-    if config.collective == "ring":
-        return "with --collective=ring. Its all-reduce is two_phase or all_gather."
+    if run.settings.get("collective") in ("ring", "auto"):
+        return f"with --collective={config.collective}. Its all-reduce is two_phase or all_gather."
     if config.nodes < 2:
         return "on one node. Raise --nodes."
     if run.samples.is_sparse:
@@ -68,11 +68,13 @@ def _against_the_run(run: Run) -> str | None:
         )
     if not run.rule.asynchronous:
         return None
+    if config.async_timing == "blocking" and not run.rule.is_pairwise:
+        return "with --async_timing=blocking, which no real node can do. The default is confirmed."
     if conditions.links.changing:
         return "on a graph that changes, since its nodes share no round."
     if conditions.rule.statistics:
         return "while it sends a model's statistics. Add --nosend_statistics."
-    if run.rule.is_pairwise and config.async_timing != "blocking":
+    if run.rule.is_pairwise and config.sends_in_background:
         return f"with --async_timing={config.async_timing}: a node waits for its own swap."
     return None
 

@@ -76,7 +76,8 @@ def timeline(comparison: Comparison) -> Figure:
 
 
 def _sends_meanwhile(run: StoredRun) -> bool:
-    return run.settings.get("overlap") or run.settings.get("async_timing", "blocking") != "blocking"
+    timing = run.settings.get("async_timing")
+    return run.settings.get("overlap") or timing in ("background", "queued")
 
 
 def _spans(run: StoredRun) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

@@ -119,7 +119,7 @@ def _against_slots(rule: TracedRule, run: Conditions) -> str | None:
 def _against_costs(rule: TracedRule, run: Conditions) -> str | None:
     config, hardware = run.config, run.hardware
     by_link = not (run.costs.links_are_alike and skips_messages(run))
-    in_flight = config.async_timing != "blocking" and not rule.is_pairwise
+    in_flight = config.sends_in_background and not rule.is_pairwise
     if by_link and in_flight and run.links.changing:
         return (
             f"with --async_timing={config.async_timing} follows each link's messages, so its graph "

@@ -108,8 +108,9 @@ class Config(Declarations):
     async_timing: str = _method(
         "blocking", "With blocking, an asynchronous node waits until its message is sent. With "
         "background, it computes meanwhile, and a link that is still busy leaves a message out. "
-        "With queued, that message waits for the link.",
-        choices=("blocking", "background", "queued"), assumed="blocking",
+        "With queued, that message waits for the link. confirmed is blocking as real nodes can do "
+        "it: a node averages before it sends, and waits for its neighbours' receipts.",
+        choices=("blocking", "background", "queued", "confirmed"), assumed="blocking",
         used_when=lambda run: not run.synchronous)
     overlap: bool | None = _method(
         None, "Compute while messages travel. A round takes the longer of the two, and mixes the "
@@ -430,6 +431,10 @@ class Config(Declarations):
         if name not in PART_SETTINGS:
             raise AttributeError(f"A run has no setting {name!r}.")
         return self.of_parts.get(name, PART_SETTINGS[name].default)
+
+    @property
+    def sends_in_background(self) -> bool:
+        return self.async_timing in ("background", "queued")
 
     def only(self, aspect: Aspect) -> "Config":
         """Gives just the settings that affect this, as a builder's input and as its cache key."""

@@ -27,6 +27,12 @@ from qtdsgd.settings.usage import Usage
 from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 
 # T, until the budget's own is known.
+# What real processes do, where the simulator's default is the paper's.
+AS_IT_IS_LIVE: dict[str, Any] = {
+    "exact_bits": 32,
+    "collective": "two_phase",
+    "async_timing": "confirmed",
+}
 _ROUNDS_OF_A_DRAFT = 64
 _LEAST_RECORDS = 25
 _CONTEXT = 64
@@ -64,7 +70,9 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     `rounds` is T for a run with a budget.
     """
     own = {role: value for role, value in given.items() if isinstance(value, OwnPart)}
-    values = _inherited(given) | {name: each for name, each in given.items() if each is not None}
+    as_it_is = AS_IT_IS_LIVE if given.get("live") or given.get("replay") else {}
+    values = _inherited(given) | as_it_is
+    values |= {name: each for name, each in given.items() if each is not None}
     values |= {role: each.part for role, each in own.items()}
     values |= {name: None for name, value in values.items() if is_off(name, value)}
     derived: dict[str, Any] = _derived_from_budget(given, rounds)

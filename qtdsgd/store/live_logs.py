@@ -12,8 +12,8 @@ from qtdsgd.common.atomic import replacing
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.store.ids import short_hash
 
-# `live` sets these itself, and they don't change the models.
-_APART = ("live", "throttle", "replay", "exact_bits", "collective")
+# A run and its replay differ in these.
+_APART = ("live", "throttle", "replay")
 
 
 def file_of(folder: Path, settings: Mapping[str, Any], digests: Mapping[str, str]) -> Path:

@@ -75,7 +75,7 @@ FIXED = {
 }
 TIMED = {
     "deadline": {"algorithm": "quantimed", "epsilon": 0.5, "throttle": True, **_DEADLINE},
-    "blocking": {"algorithm": "async_dsgd"},
+    "confirmed": {"algorithm": "async_dsgd"},
     "background": {"algorithm": "async_dsgd", "async_timing": "background", **_UNEQUAL},
     "pairwise": {"algorithm": "ad_psgd", **_UNEQUAL},
 }

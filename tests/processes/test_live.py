@@ -43,7 +43,7 @@ def test_each_way_of_communicating_gives_the_simulators_models(tmp_path, compile
     assert not header[["gossip", "by link", "directed", "all-reduce", "pairwise"]].any()
     assert not header[["server's state", "statistics"]].any()
     messages = COMMON["steps"] * 2 * COMMON["nodes"]
-    assert header["blocking"] == 96 * messages
+    assert header["confirmed"] == 96 * messages
     # Tensors of 20, 4, 12 and 3 numbers are filled up to 24, 8, 16 and 8, at 3 bits.
     assert header["quantized gossip"] == 3 * (4 + 4 + 4 + 5) * messages
 

@@ -59,6 +59,7 @@ class Garbling(Ternary):
         ({"overlap": True}, "can't take --overlap"),
         ({"exact_bits": 16}, "--exact_bits=16"),
         ({"algorithm": "all_reduce", "collective": "ring"}, "--collective=ring"),
+        ({"algorithm": "async_dsgd", "async_timing": "blocking"}, "no real node"),
         ({"compressor": "decimal"}, "pack and unpack"),
         ({"compressor": Cheating()}, "packs .* bits for a tensor, and is charged"),
         ({"compressor": Garbling()}, "unpack doesn't give"),

@@ -9,7 +9,7 @@ import qtdsgd
 from qtdsgd.compare import comparison
 from qtdsgd.reports import summary
 from qtdsgd.settings import numerics
-from qtdsgd.store import ids
+from qtdsgd.store import ids, outdated
 from qtdsgd.store.folder import ResultFolder
 from tests.api.test_identity import LateChange
 from tests.helpers import blobs, grid_of, tiny
@@ -61,6 +61,8 @@ def ranking(out):
         (LARGE | {"batch_size": 257, "replacement": True}, False),
         (LARGE | {"batch_size": 100, "slow_fraction": 0.5}, True),
         (LARGE | {"speeds": "lognormal"}, True),
+        ({"algorithm": "dsgd", "size_spread": 1}, True),
+        ({"algorithm": "dsgd", "size_spread": 1, "weighting": "nodes"}, False),
     ],
 )
 def test_only_the_runs_that_a_correction_concerns_get_a_new_identity(settings, corrected):
@@ -97,6 +99,26 @@ def test_a_users_rule_under_an_older_identity_is_not_ranked_twice(tmp_path, vers
 def test_runs_that_may_have_had_another_parts_code_are_not_reused(part, version):
     (run,) = grid_of().runs
     assert numerics.corrections(run.settings, {part: "0" * 16}, 120)[-1].version == version
+
+
+@pytest.mark.parametrize(
+    ("settings", "digests", "reason"),
+    [
+        ({}, {}, None),
+        ({"weighting": "samples"}, {}, "unequal nodes"),
+        ({"norm": "batch"}, {}, "statistics"),
+        ({"algorithm": "fedavg", "compressor": "top_k"}, {}, "error feedback"),
+        ({"optimizer": "mine", "node_dropout": 0.1}, {"optimizer": "0"}, "schedule"),
+        ({"optimizer": "mine"}, {"optimizer": "0"}, "were frozen"),
+        ({"dataset": "a9a.txt", "normalize": "standard"}, {}, "rare features"),
+    ],
+)
+def test_a_run_from_before_the_mended_defaults_is_marked(settings, digests, reason):
+    (run,) = tiny()._stored
+    facts = {name: run.facts[name] for name in run.facts.keys() - {"chance"}} | {"numerics": 8}
+    earlier = {"settings": run.settings | settings, "digests": run.digests | digests}
+    (marked,) = outdated.marked([dataclasses.replace(run, facts=facts, **earlier)])
+    assert reason in marked.facts["outdated"] if reason else "outdated" not in marked.facts
 
 
 def test_a_speed_model_under_an_older_identity_is_not_ranked_twice(tmp_path):

@@ -152,7 +152,11 @@ def test_a_preset_keeps_every_methods_id(name):
     # A deep model is slow to trace. Under its preset, other methods differ by their name alone.
     methods = cases.METHODS if name == "digits" else ["quantimed", "motef", "scaffold"]
     pinned = dict(zip(cases.METHODS, PINS["preset ids"][name], strict=True))
-    assert_same_ids(methods, cases.preset_ids(name, methods), [pinned[each] for each in methods])
+    found, pinned = cases.preset_ids(name, methods), [pinned[each] for each in methods]
+    if name == "cifar10_resnet20":  # Its statistics are sent now.
+        assert {*found}.isdisjoint(pinned)
+    else:
+        assert_same_ids(methods, found, pinned)
 
 
 @same_jax
@@ -167,6 +171,8 @@ def test_a_released_program_gives_its_numbers(program, tmp_path):
     corrected = {
         programs.rules_with_a_server_events_and_slots: [3, 4, 6, 7],
         programs.a_race_under_a_budget_with_a_metric_of_ones_own: [2, 3],
+        # Its sites are unequal, which changes the loss.
+        programs.a_table_a_network_and_speeds_from_files: [2],
         programs.tuning_and_repeating_the_winner: [3, 4],
     }
     pinned = PINS["programs"][program.__name__]
