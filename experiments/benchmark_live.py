@@ -20,8 +20,8 @@ from experiments.benchmark_cases import ALPHA, EPSILON, Case
 from experiments.measuring import Row, timed
 
 _CASES = {
-    "MNIST network, b = 50": Case(nodes=2, samples=1000, steps=400),
-    "512 hidden units, b = 256": Case(nodes=2, samples=1000, hidden=512, batch=256, steps=60),
+    "MNIST network, b = 50": Case(nodes=2, samples=1000, steps=1000),
+    "512 hidden units, b = 256": Case(nodes=2, samples=1000, hidden=512, batch=256, steps=40),
 }
 _QUICK = {"tiny": Case(nodes=2, features=64, hidden=8, steps=10)}
 # Like the plain loop, a node waits only for its neighbour.

@@ -126,8 +126,10 @@ def errors(runs: pd.DataFrame) -> Iterator[Row]:
     for name, own in groups.items():
         row: Row = {"Runs": name, "Count": len(own)}
         for label, suffix in (("Whole run", ""), ("To the target", " to target")):
-            error = own[f"predicted{suffix}"] / own[f"measured{suffix}"] - 1
-            row[f"{label}: median"] = f"{error.abs().median(skipna=False):.1%}"
+            times = own[[f"predicted{suffix}", f"measured{suffix}"]].dropna(how="all")
+            # A target that only one of the two reaches is an infinite error.
+            error = (times.iloc[:, 0] / times.iloc[:, 1] - 1).fillna(np.inf)
+            row[f"{label}: median"] = f"{error.abs().median():.1%}"
             row[f"{label}: worst"] = f"{error.iloc[np.argmax(error.abs().to_numpy())]:+.1%}"
         yield row
 
@@ -181,15 +183,19 @@ def picture(runs: pd.DataFrame) -> Figure:
     return figure
 
 
+def conclude(study: Study, runs: pd.DataFrame) -> None:
+    study.save("runs", runs.to_dict("records"))
+    for finding in (errors, winners, leads):
+        study.save(finding.__name__, [*finding(runs)])
+    study.save("times", picture(runs))
+
+
 def conduct(study: Study) -> None:
     names = ["dsgd", "quantimed"] if study.quick else [*_GOSSIP, *_AVERAGING]
     methods: list[Settings] = [_tuned(study, name) for name in names]
     rates = _MEGABITS[: 1 if study.quick else None]
     runs = pd.DataFrame(row for megabits in rates for row in _races(study, methods, megabits))
-    study.save("runs", runs.round(3).to_dict("records"))
-    for finding in (errors, winners, leads):
-        study.save(finding.__name__, [*finding(runs)])
-    study.save("times", picture(runs))
+    conclude(study, runs.round(3))
 
 
 if __name__ == "__main__":

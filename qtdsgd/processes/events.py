@@ -283,7 +283,7 @@ class EventNode(Node):
         packer = self.packer_for(call, operands)
         data, clipped = packer.pack([np.asarray(each)[None] for each in x], place)
         self._parts.append(data)
-        self.clipped += int(clipped)
+        self.clipped += int(clipped or 0)
         return [*map(Value, packer.unpack(np.asarray(data)[0]))]
 
 

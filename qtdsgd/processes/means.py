@@ -21,6 +21,7 @@ def exact_mean(
     """Averages tensors over the processes, which count by their `shares`."""
     arrays, rank, others = [*map(np.asarray, tensors)], wire.rank, wire.others
     joined = np.concatenate(arrays, axis=None)
+    joined *= float(shares[rank])
     mean, ends = (
         empty(joined.shape, joined.dtype),
         (len(joined) * at // wire.size for at in range(wire.size + 1)),
@@ -31,9 +32,9 @@ def exact_mean(
     wire.exchange(((at, joined[owned[at]]) for at in others), heard.items())
     # In the order of the nodes, so that all who gather get the same bits.
     heard[rank] = joined[owned[rank]]
-    np.multiply(heard[0], float(shares[0]), out=own)
-    for at in range(1, wire.size):
-        own += float(shares[at]) * heard[at]
+    np.add(heard[0], heard[1], out=own)
+    for at in range(2, wire.size):
+        own += heard[at]
     if not gathers:
         wire.exchange(((at, own) for at in others), ((at, mean[owned[at]]) for at in others))
     stops = itertools.accumulate(each.size for each in arrays)

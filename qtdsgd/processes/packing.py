@@ -148,10 +148,11 @@ class Packer:
         self.unpack_both = jax.jit(lambda *both: [*map(self._unpack, both)])
 
     def encoded(self, tensors: Sequence[jax.Array], *position: Any) -> tuple[list[Any], Any]:
-        """Gives each tensor's arrays, and how many numbers the first row has clipped."""
+        """Gives each tensor's arrays, and how many numbers the first row has clipped, if it can."""
         each = [*zip(self.codecs, self._keys(*position), tensors, strict=True)]
         clipped = sum(codec.clipped(keys[0], tensor[0]) for codec, keys, tensor in each)
-        return [jax.vmap(codec.encoded)(keys, tensor) for codec, keys, tensor in each], clipped
+        arrays = [jax.vmap(codec.encoded)(keys, tensor) for codec, keys, tensor in each]
+        return arrays, None if isinstance(clipped, int) and not clipped else clipped
 
     def decoded(self, arrays: Sequence[Any]) -> list[jax.Array]:
         return [jax.vmap(a.decoded)(own) for a, own in zip(self.codecs, arrays, strict=True)]

@@ -242,10 +242,10 @@ class RoundNode(Node):
             self._meet()
             self._under_way.append(mean := self._quantized_mean(packer))
             own, clipped = mean.sent(x, place)
-            self.clipped += int(clipped)
+            self.clipped += int(clipped or 0)
             return [*map(Value, own)]
         data, clipped = packer.pack(x, place)
-        self.clipped += int(clipped)
+        self.clipped += int(clipped or 0)
         (sent,) = self._sent_exactly([data])
         return [*map(Value, *packer.unpack_both(*sent))]
 
@@ -273,7 +273,7 @@ class RoundNode(Node):
         if call.codecs:
             packer = self.packer(call, operands, functools.partial(self._own_keys, call), axes=2)
             data, clipped = packer.pack(by_slot, place)
-            by_slot, self.clipped = [np.asarray(data)], self.clipped + int(clipped)
+            by_slot, self.clipped = [np.asarray(data)], self.clipped + int(clipped or 0)
         heard = [*map(np.zeros_like, by_slot)]
         self._meet()
         self.wire.exchange(
@@ -344,7 +344,7 @@ class RoundNode(Node):
         return [Value(next(sources[bool(each)])) for each in gathered]
 
     def _exact_mean(self, tensors: Sequence[Any]) -> list[np.ndarray]:
-        self._meet()
+        # It needs no barrier, as it can't end before the slowest node has sent all its shares.
         gathers = self.run.config.collective == "all_gather"
         return exact_mean(self.wire, tensors, self._shares, gathers=gathers)
 

@@ -26,13 +26,13 @@ from qtdsgd.settings.presets import PRESETS
 from qtdsgd.settings.usage import Usage
 from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 
-# T, until the budget's own is known.
 # What real processes do, where the simulator's default is the paper's.
 AS_IT_IS_LIVE: dict[str, Any] = {
     "exact_bits": 32,
     "collective": "two_phase",
     "async_timing": "confirmed",
 }
+# T, until the budget's own is known.
 _ROUNDS_OF_A_DRAFT = 64
 _LEAST_RECORDS = 25
 _CONTEXT = 64
