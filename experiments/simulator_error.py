@@ -45,7 +45,7 @@ def _on_limited_links(megabits: int, function: str, **keywords: Any) -> None:
     )
     command = [sys.executable, "-c", code, json.dumps(keywords, default=str)]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    shaped = ["bash", str(script), str(_NODES), f"{megabits}mbit", *command]
+    shaped = ["bash", str(script), str(keywords["nodes"]), f"{megabits}mbit", *command]
     if subprocess.call(shaped, env=os.environ | {"PATH": path}):
         raise qtdsgd.QtdsgdError(
             f"{function} failed in {script.name}, whose top says what it needs."
@@ -54,8 +54,8 @@ def _on_limited_links(megabits: int, function: str, **keywords: Any) -> None:
 
 def _task(study: Study) -> dict[str, Any]:
     # A step must be long beside the slices in which two processes share a core.
-    sizes = {"batch_size": 2048, "samples_per_node": 5000, "eval_samples": 1000}
-    task = study.task("mnist") | ({"batch_size": 16} if study.quick else sizes) | {"nodes": _NODES}
+    sizes = {"batch_size": 2048, "samples_per_node": 5000, "eval_samples": 1000, "nodes": _NODES}
+    task = study.task("mnist") | ({"batch_size": 16, "nodes": 2} if study.quick else sizes)
     return {name: value for name, value in task.items() if name != "edge_probability"}
 
 

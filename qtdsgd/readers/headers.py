@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from qtdsgd.common.spelling import plain
 from qtdsgd.readers.cells import are_numbered, is_amount, is_gap, is_number
-from qtdsgd.readers.units import is_unit
+from qtdsgd.readers.units import is_unit, name_and_unit
 
 # A row's cells are stripped, and the empty ones at its end are dropped.
 Rows = list[list[str]]
@@ -77,7 +77,10 @@ def with_units(rows: Rows, header: Header) -> Header:
     ):
         return header
     pairs = itertools.zip_longest(header.names, cells[: len(header.names)], fillvalue="")
-    names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+    names = [
+        f"{name} ({unit})" if unit not in ("", name_and_unit(name)[1]) else name
+        for name, unit in pairs
+    ]
     return header._replace(names=names, rows=header.rows + 1)
 
 

@@ -1,6 +1,7 @@
 """The units in a header or a column, as factors to bits a second, seconds and samples a second."""
 
 import re
+import unicodedata
 
 _PREFIXES = {
     "": 1.0,
@@ -69,7 +70,7 @@ def units_in(text: str) -> list[str]:
 
 def name_and_unit(header: str) -> tuple[str, str]:
     """Parts "Latency (ms)", "latency_ms" or "ms". Anything in brackets is taken as a unit."""
-    if bracketed := _BRACKETED.fullmatch(header := header.strip()):
+    if bracketed := _BRACKETED.fullmatch(header := unicodedata.normalize("NFKC", header).strip()):
         return bracketed[1], bracketed[2]
     for mark in re.finditer(r"^|(?i:[ _]in)?[ _]| ?[/,] ?|(?<=[a-z])(?=[A-Z])", header):
         unit = header[mark.end() :]

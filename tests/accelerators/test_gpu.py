@@ -21,6 +21,8 @@ TRANSFORMER = TEXT | {"layers": 2, "width": 384, "heads": 6}
 BFLOAT16, TWO_RUNS = {"precision": "bfloat16"}, {"alpha": [0.1, 0.2]}
 # The launches' test has these alone.
 IN_A_GRID = ["quantimed", "choco", "async_dsgd"]
+# Only the optimized HLO is looked at, and these act after it.
+PLAIN_MACHINE_CODE = "--xla_gpu_disable_gpuasm_optimizations --xla_backend_optimization_level=0"
 
 
 needs_jax_0_10 = pytest.mark.skipif(
@@ -36,7 +38,7 @@ def needs_the_compiler(test):
 
 def compiled(cases):
     """Every case must stay on the device for a whole call, and within its planned memory."""
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": PLAIN_MACHINE_CODE}
     environment.pop("JAX_DISABLE_MOST_OPTIMIZATIONS", None)
     texts = map(json.dumps, cases.values())
     lines = finish(start(*texts, module="tests.accelerators.gpu_cases", env=environment))

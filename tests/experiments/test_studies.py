@@ -1,17 +1,42 @@
 import math
 import re
+import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qtdsgd
-from experiments import curves, paper, races, write_docs
+from experiments import curves, paper, races, simulator_error, write_docs
 from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
 STUDIES = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation", "synchronous"]
 STUDIES += ["tune_digits", "tune_against_grid", "benchmark", "theorems", "leaderboard", "tutorial"]
 STUDIES += ["simulator_error"]
+
+
+def can_limit_links():
+    trial = (
+        "unshare --map-root-user --net tc qdisc add dev lo root tbf rate 1mbit burst 2k limit 9k"
+    )
+    return not subprocess.run(trial, shell=True, capture_output=True).returncode
+
+
+def test_the_simulators_errors_and_winners_by_hand():
+    times = {"dsgd": (9, 10), "quantimed": (3, 2), "choco": (2, 4), "fedavg": (math.nan,) * 2}
+    runs = pd.DataFrame(
+        {"Mbit/s": 1, "stragglers": False, "graph": "ring", "method": method}
+        | {"predicted": 11, "measured": 10, "predicted to target": a, "measured to target": b}
+        for method, (a, b) in times.items()
+    )
+    assert [*next(simulator_error.errors(runs)).values()][2:] == [
+        "10.0%",
+        "+10.0%",
+        "50.0%",
+        "+50.0%",
+    ]
+    assert [[*row.values()][1:] for row in simulator_error.winners(runs)] == [[1, 0], [6, 5]]
 
 
 def line(seconds, floor):
@@ -69,6 +94,8 @@ def test_a_pages_tables_come_from_stored_findings(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path, compiled_quickly):
+    if study == "simulator_error" and not can_limit_links():
+        pytest.skip("It needs user namespaces and iproute2.")
     finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}"))
     made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
     pages = " ".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))

@@ -30,6 +30,7 @@ def json_lines(*rows):
         "source,target,Throughput [MB/s],RTT in ms\na,b,10,10\n",
         "source,target,Bandwidth/Mbps,Latency / ms\na,b,80,5\n",
         "# every 5 ms\nclient,server,bandwidth,latency\na,b,8e7,0.005\n",
+        "source,target,Bandwidth\uff08Mbps\uff09,Latency (ms)\n,,,ms\na,b,80,5\n",
         "source,target,kbps,delayMs\na,b,80000,5\n",
         "source,target,bandwidth,latency\n-,-,(Mbit/s),(ms)\na,b,80,5\n",
         "source,target,bandwidth,unit,latency,latency_unit\na,b,80,Mbps,5,ms\n",

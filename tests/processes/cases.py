@@ -13,9 +13,9 @@ COMMON = {
     "nodes": 4,
     "samples_per_node": 60,
     "batch_size": 4,
-    "hidden": 4,
+    "model": "logistic",
     "topology": "ring",
-    "alpha": 0.2,
+    "alpha": 0.25,
     "steps": 6,
     "eval_every": 3,
     "seed": 0,
@@ -59,7 +59,7 @@ class Normalized(nn.Module):
 _UNEQUAL = {"size_spread": 0.7, "partition": "sorted"}
 _DEADLINE = {"batching": "deadline", "deadline": 0.004, "mean_speed": 2000, "batch_size": None}
 FIXED = {
-    "gossip": {"algorithm": "dsgd", "topology": "star", "optimizer": "adam", "alpha": 0.02},
+    "gossip": {"algorithm": "dsgd", "topology": "star", "optimizer": "adam", "alpha": 0.03125},
     "quantized gossip": {"algorithm": "q_dsgd", "bits": 3, "epsilon": 0.5},
     "copies": {"algorithm": "choco", "compressor": "top_k", "fraction": 0.3, "local_steps": 2},
     "two messages": {"algorithm": "motef", "compressor": "low_rank", "rank": 1, **_UNEQUAL},
@@ -82,7 +82,9 @@ TIMED = {
 
 
 def settings_of(case):
+    """Each case has a step size of its own, by which its run is found."""
     own = COMMON | (FIXED | TIMED)[case]
+    own["alpha"] += [*FIXED, *TIMED].index(case) / 1024
     return {name: value for name, value in own.items() if value is not None}
 
 

@@ -26,37 +26,39 @@ FLAGS += ["--throttle", "--mean_speed=200", "--spread=0"]
 
 
 def test_each_way_of_communicating_gives_the_simulators_models(tmp_path, compiled_quickly):
-    cases = {case: settings_of(case) | {"seed": at} for at, case in enumerate(FIXED | TIMED)}
+    cases = {case: settings_of(case) for case in FIXED | TIMED}
     live = qtdsgd.live(configs=[*cases.values()], out=tmp_path, **KEPT)
     for case, settings in cases.items():
         settings = settings | {"throttle": None, "replay": tmp_path if case in TIMED else None}
-        simulated, seed = qtdsgd.run(**settings, **KEPT), settings["seed"]
-        models = node_models(live, seed=seed)
+        simulated, alpha = qtdsgd.run(**settings, **KEPT), settings["alpha"]
+        models = node_models(live, alpha=alpha)
         np.testing.assert_allclose(models, node_models(simulated), atol=2e-6, err_msg=case)
-        real, expected = live.metrics().query(f"seed == {seed}"), simulated.metrics()
+        real, expected = live.metrics().query(f"alpha == {alpha}"), simulated.metrics()
         for name in ("train_loss", "test_loss", "gradients", "bits_sent"):
             np.testing.assert_allclose(real[name], expected[name], rtol=1e-5, err_msg=case)
         assert (np.diff(real["wall_time"]) > 0).all() and real["gradients"].iloc[-1] > 0
 
-    last = live.metrics().groupby("seed").last().set_axis([*cases])
+    last = live.metrics().groupby("alpha").last().set_axis([*cases])
     header = last["wire_bits"] - last["bits_sent"]
     assert not header[["gossip", "by link", "directed", "all-reduce", "pairwise"]].any()
     assert not header[["server's state", "statistics"]].any()
     messages = COMMON["steps"] * 2 * COMMON["nodes"]
     assert header["confirmed"] == 96 * messages
-    # Tensors of 20, 4, 12 and 3 numbers are filled up to 24, 8, 16 and 8, at 3 bits.
-    assert header["quantized gossip"] == 3 * (4 + 4 + 4 + 5) * messages
+    # Tensors of 15 and 3 numbers are filled up to 16 and 8, at 3 bits.
+    assert header["quantized gossip"] == 3 * (1 + 5) * messages
 
     tiny = settings_of("gossip")
     qtdsgd.run(**tiny, out=tmp_path, progress=False)
     assert "race by the wall clock" in qtdsgd.report(tmp_path).read_text()
-    both = pd.read_csv(tmp_path / "metrics.csv").query("seed == 0 and step > 0")
+    both = pd.read_csv(tmp_path / "metrics.csv").query("alpha < 0.1 and step > 0")
     assert both["wall_time"].isna().tolist().count(True) == len(both) / 2
 
 
-def under_way(out, *flags):
+def under_way(out):
     """Starts a job, and gives it with all its processes once it has saved a checkpoint."""
-    job, before = start("live", *FLAGS, *flags, f"--out={out}"), time.time()
+    # A shell's background jobs ignore Ctrl-C.
+    heeding = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    job, before = start("live", *FLAGS, f"--out={out}", **heeding), time.time()
     while not any(each.stat().st_mtime > before for each in out.glob("checkpoints/*/state.npz")):
         assert job.poll() is None, job.communicate()[1]
         time.sleep(0.02)

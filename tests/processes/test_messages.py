@@ -29,7 +29,7 @@ def test_whole_numbers_take_their_bits_and_come_back(bits):
     "name", ["scaled", "fixed", "qsgd", "sign", "top_k", "random_k", "low_rank"]
 )
 def test_a_compressor_sends_the_bits_that_it_is_charged(name):
-    settings = {"algorithm": "choco", "compressor": name, "bits": 5, "fraction": 0.25, "eta": 0.1}
+    settings = {"algorithm": "q_dsgd", "compressor": name, "bits": 5, "fraction": 0.25, "eta": 0.1}
     codec = Codec(part_of("compressor", resolve(next(expand(settings)))), (16, 8))
     key, layouts = jax.random.key(1), codec.layouts()
     tensor = np.random.default_rng(0).normal(size=(16, 8)).astype(np.float32)
@@ -60,7 +60,7 @@ class Garbling(Ternary):
         ({"exact_bits": 16}, "--exact_bits=16"),
         ({"algorithm": "all_reduce", "collective": "ring"}, "--collective=ring"),
         ({"algorithm": "async_dsgd", "async_timing": "blocking"}, "no real node"),
-        ({"compressor": "decimal"}, "pack and unpack"),
+        ({"algorithm": "q_dsgd", "compressor": "decimal"}, "pack and unpack"),
         ({"compressor": Cheating()}, "packs .* bits for a tensor, and is charged"),
         ({"compressor": Garbling()}, "unpack doesn't give"),
         ({"model": Normalized(), "batching": "deadline"}, "to a deadline with batch statistics"),
