@@ -112,8 +112,7 @@ def _times(kind: str, metrics: pd.DataFrame, clock: str, config: Settings) -> Ro
     own = metrics[metrics["algorithm"] == config["algorithm"]]
     if config["algorithm"] in _GOSSIP and "topology" in own:
         own = own[own["topology"] == config["topology"]]
-    target = _TARGET if own["step"].max() >= _STEPS // _LOCAL_STEPS else own["train_loss"].iloc[-1]
-    to_target = qtdsgd.time_to_loss(own[clock], own["train_loss"], target)
+    to_target = qtdsgd.time_to_loss(own[clock], own["train_loss"], _TARGET)
     return {kind: own[clock].iloc[-1], f"{kind} to target": to_target}
 
 
@@ -130,7 +129,7 @@ def errors(runs: pd.DataFrame) -> Iterator[Row]:
             # A target that only one of the two reaches is an infinite error.
             error = (times.iloc[:, 0] / times.iloc[:, 1] - 1).fillna(np.inf)
             row[f"{label}: median"] = f"{error.abs().median():.1%}"
-            row[f"{label}: worst"] = f"{error.iloc[np.argmax(error.abs().to_numpy())]:+.1%}"
+            row[f"{label}: worst"] = f"{max(error, key=abs, default=np.nan):+.1%}"
         yield row
 
 

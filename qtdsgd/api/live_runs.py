@@ -103,6 +103,8 @@ def _checked(
     refusals.check_options(request.options)
 
     values = [{**defaults, **given, "live": True} for given in request.values]
+    for given in values:
+        refusals.check_settings(given)
     request = dataclasses.replace(request, values=values)
     grid = request.grid()
     for run in grid.runs:

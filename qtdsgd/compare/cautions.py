@@ -93,14 +93,24 @@ def _failures(best: Score, variants: Sequence[Variant]) -> Iterator[str]:
 
 
 def _live(best: Mapping[str, Score]) -> Iterator[str]:
-    pairs = (
-        f"{name} {score.finals('wall_time').mean():.3g} s against "
-        f"{score.finals('predicted_time').mean():.3g} s"
-        for name, score in best.items()
-        if "live" in score.runs[0].settings
+    live = {name: score for name, score in best.items() if "live" in score.runs[0].settings}
+    times = ", ".join(
+        f"{name} {score.final('wall_time'):.3g} s against {score.final('predicted_time'):.3g} s"
+        for name, score in live.items()
     )
-    if times := ", ".join(pairs):
+    if any("node_bandwidth" not in score.runs[0].settings for score in live.values()):
+        yield "These runs are live, and race by the wall clock. To predict it, calibrate first."
+    elif live:
         yield f"These runs are live, and race by the wall clock. Against the simulator: {times}."
+    for name, score in live.items():
+        given = score.runs[0].settings
+        if deadline := score.runs[0].facts.get("deadline_seconds"):
+            steps = score.final("step") * given["nodes"] * given.get("local_steps", 1)
+            aim = f", where --batch_size is {given['batch_size']}" if "batch_size" in given else ""
+            yield (
+                f"With its deadline of {deadline:.3g} s, a node of {name} computed "
+                f"{score.final('gradients') / steps:.4g} samples' gradients a step{aim}."
+            )
 
 
 def _tuning(best: Mapping[str, Score]) -> Iterator[str]:
@@ -143,10 +153,9 @@ def _misses(best: Mapping[str, Score], is_open: bool) -> Iterator[str]:
         if score in finishers or not all(can_win(run, score.target) for run in score.runs):
             continue
         if score.final("sim_time") < soonest and score.runs[0].settings.keys().isdisjoint(BUDGETS):
-            yield (
-                f"{name} ran out of steps before any method got there. Give all the same "
-                "--time_budget."
-            )
+            is_live = "live" in score.runs[0].settings
+            mend = "Raise --steps." if is_live else "Give all the same --time_budget."
+            yield f"{name} ran out of steps before any method got there. {mend}"
         elif is_open:
             yield (
                 f"{name} stays too far behind to count toward the default target. To time it, "

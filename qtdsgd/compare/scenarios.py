@@ -44,7 +44,11 @@ class Scenario:
 
     @property
     def label(self) -> str:
-        return describe(self.settings)
+        others = {name: value for name, value in self.settings.items() if name != "live"}
+        clock = (
+            ["live" if self.settings["live"] else "simulated"] if "live" in self.settings else []
+        )
+        return ", ".join(filter(None, [*clock, describe(others)]))
 
     @property
     def variants(self) -> list[Variant]:

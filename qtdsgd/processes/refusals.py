@@ -1,5 +1,6 @@
 """Names what a live run can't do, before any process starts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.processes.packing import Codec, from_bytes, to_bytes
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.config import name_of
+from qtdsgd.settings.config import is_off, name_of
 from qtdsgd.settings.options import Options
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
@@ -42,10 +43,15 @@ def check_options(options: Options) -> None:
         raise QtdsgdError(f"--{name} is for simulated runs. A live process has one node. Drop it.")
 
 
-def check(run: Run) -> None:
+def check_settings(settings: Mapping[str, Any]) -> None:
     for name, reason in _SETTINGS.items():
-        if run.settings.get(name):
+        value = settings.get(name)
+        is_unset = isinstance(value, float | None) and (not value or is_off(name, value))
+        if not (is_unset or value is False):
             raise QtdsgdError(f"qtdsgd live can't take --{name}: {reason}.")
+
+
+def check(run: Run) -> None:
     if why := _against_the_run(run) or _against_the_rule(run):
         raise QtdsgdError(f"qtdsgd live can't run {run.settings['algorithm']} {why}")
     _check_compressors(run)
@@ -83,7 +89,8 @@ def _against_the_rule(run: Run) -> str | None:
     if not run.rule.splittable:
         return (
             "since a node's step depends on its row among all nodes, as with a constant or a "
-            "random number for each row. A process has only its own."
+            "random number for each row. A process has only its own. For each node's own noise "
+            "in a message, use a compressor, whose key differs by node."
         )
     if run.rule.asynchronous or (
         name_of(run.config.algorithm) and run.conditions.rule.even_messages

@@ -22,6 +22,7 @@ from qtdsgd.store import outdated
 from qtdsgd.store.run_files import StoredRun
 
 _ILLUSTRATED_SCENARIOS = 6
+_ONLY_SIMULATED = ("timeline", "link_costs")
 _OUR_FIGURES = re.compile(
     r"((loss|target)_vs_time|curves|timeline|graph|link_costs|holdings|heat_map)(_\d+)?\.(png|pdf)"
 )
@@ -60,7 +61,8 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
                 ("link_costs", network_pictures.link_costs, "A drawn link shows its slower way."),
                 ("holdings", pictures.holdings, "Who holds what."),
             ):
-                figures += picture(name, number, caption, draw(comparison))
+                if not (comparison.is_live and name in _ONLY_SIMULATED):
+                    figures += picture(name, number, caption, draw(comparison))
         sections.append((comparison, figures))
     maps: list[_Picture] = []
     for each in by_algorithm(outdated.ranked(runs)).values():

@@ -225,7 +225,12 @@ def check_rule(rule: TracedRule, config: Config) -> None:
 def warn_if_idle(run: Run) -> None:
     """Warns of a deadline, a batch or a schedule that can't do what it is meant to."""
     config, conditions = run.config, run.conditions
-    if conditions.deadline and conditions.time_for_samples * conditions.speeds.mean < 1 - 1e-9:
+    is_real = (config.live and not config.throttle) or config.replay
+    if (
+        conditions.deadline
+        and not is_real
+        and conditions.time_for_samples * conditions.speeds.mean < 1 - 1e-9
+    ):
         if not conditions.batch_sizes(np.array(conditions.speeds.fastest(config.steps))).any():
             warn(
                 f"No node of {run.settings['algorithm']} finishes a gradient within "

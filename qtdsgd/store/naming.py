@@ -74,6 +74,7 @@ def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:
         "speeds": [run.settings["nodes"]],
         "topology": [*map(run.settings.get, graph_reading), "link_costs" in run.settings],
         "link_costs": [*map(run.settings.get, (*graph_reading, "nodes"))],
+        "replay": [json.dumps(run.settings, sort_keys=True)],
         "server": [run.digests.get("link_figures")],
     }
     for name, value in run.settings.items():

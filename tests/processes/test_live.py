@@ -49,16 +49,18 @@ def test_each_way_of_communicating_gives_the_simulators_models(tmp_path, compile
 
     tiny = settings_of("gossip")
     qtdsgd.run(**tiny, out=tmp_path, progress=False)
-    assert "race by the wall clock" in qtdsgd.report(tmp_path).read_text()
+    page = qtdsgd.report(tmp_path).read_text()
+    assert "race by the wall clock" in page and "With its deadline of 0.004 s" in page
     both = pd.read_csv(tmp_path / "metrics.csv").query("alpha < 0.1 and step > 0")
     assert both["wall_time"].isna().tolist().count(True) == len(both) / 2
 
 
 def under_way(out):
     """Starts a job, and gives it with all its processes once it has saved a checkpoint."""
-    # A shell's background jobs ignore Ctrl-C.
-    heeding = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    job, before = start("live", *FLAGS, f"--out={out}", **heeding), time.time()
+    # A shell's background jobs ignore Ctrl-C, and pass that on.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    job, before = start("live", *FLAGS, f"--out={out}"), time.time()
+    signal.signal(signal.SIGINT, handler)
     while not any(each.stat().st_mtime > before for each in out.glob("checkpoints/*/state.npz")):
         assert job.poll() is None, job.communicate()[1]
         time.sleep(0.02)

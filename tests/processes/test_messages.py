@@ -46,6 +46,10 @@ class Cheating(Ternary):
         return super().compress(key, tensor)._replace(bits=tensor.size)
 
 
+class Unpacked(Ternary):
+    pack = qtdsgd.Compressor.pack
+
+
 class Garbling(Ternary):
     def pack(self, key, tensor):
         return super().pack(key, -tensor)
@@ -60,7 +64,9 @@ class Garbling(Ternary):
         ({"exact_bits": 16}, "--exact_bits=16"),
         ({"algorithm": "all_reduce", "collective": "ring"}, "--collective=ring"),
         ({"algorithm": "async_dsgd", "async_timing": "blocking"}, "no real node"),
-        ({"algorithm": "q_dsgd", "compressor": "decimal"}, "pack and unpack"),
+        ({"algorithm": "q_dsgd", "compressor": "decimal"}, "know a message's length"),
+        ({"compressor": Unpacked()}, "pack and unpack"),
+        ({"time_budget": 1}, "can't take --time_budget"),
         ({"compressor": Cheating()}, "packs .* bits for a tensor, and is charged"),
         ({"compressor": Garbling()}, "unpack doesn't give"),
         ({"model": Normalized(), "batching": "deadline"}, "to a deadline with batch statistics"),

@@ -149,9 +149,8 @@ def _check_attributes(graph: UsersGraph, attributes: Mapping[str, Attribute]) ->
         if attribute.name and not attribute.among(columns):
             raise QtdsgdError(
                 f"--{figure}_attribute names {attribute.name}, and the links of {source} have "
-                f"{listing(columns) or 'no attributes'}. A factor is written as NAME*FACTOR. If the "
-                "file is meant as a matrix, it must be square, with any names in its first row and "
-                "column."
+                f"{listing(columns) or 'no attributes'}. A factor is written as NAME*FACTOR. A "
+                "matrix must be square, with any names in its first row and column."
             )
         if figure != "uplink" and (misplaced := attribute.among(graph.sites.columns)):
             raise QtdsgdError(
