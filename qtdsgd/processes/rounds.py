@@ -213,6 +213,11 @@ class RoundNode(Node):
     def _mean_key(self, call: Call, place: jax.Array) -> jax.Array:
         return messages.key_for_a_mean(self._key(place[0]), self.rule.calls.index(call), place[1])
 
+    def _next_message(self) -> np.ndarray:
+        """Gives its round and its number in the step, from which its keys follow."""
+        self._messages += 1
+        return np.array([self._round, self._messages - 1], np.int32)
+
     def _sent_exactly(self, tensors: Sequence[Any]) -> list[Value]:
         links, parts = self._links, [*map(np.asarray, tensors)]
         heard = [empty((len(links.mixing.weights), *a.shape), a.dtype) for a in parts]
@@ -221,7 +226,7 @@ class RoundNode(Node):
         self._meet()
         self.wire.exchange(
             ((node, part) for part in parts for node in links.receivers),
-            ((node, each[at]) for each in heard for at, node in enumerate(links.senders)),
+            ((node, each[at, ...]) for each in heard for at, node in enumerate(links.senders)),
         )
         return [*map(Value, tensors, heard)]
 
@@ -231,10 +236,7 @@ class RoundNode(Node):
             return self._broadcast(call, operands)
         if not self.rule.is_message(call):
             return operands[: call.tensors]
-        place, self._messages = (
-            np.array((self._round, self._messages), np.int32),
-            self._messages + 1,
-        )
+        place = self._next_message()
         if not call.codecs:
             return self._sent_exactly(x)
         packer = self.packer(call, operands, functools.partial(self._own_keys, call), axes=1)
@@ -262,14 +264,9 @@ class RoundNode(Node):
         return self._means[packer]
 
     def exchange(self, call: Call, operands: list[Value], _: Mixing) -> list[Value]:
-        by_slot, neighbours = (
-            [np.asarray(a.own)[0] for a in operands[: call.tensors]],
-            self._links.senders,
-        )
-        place, self._messages = (
-            np.array((self._round, self._messages), np.int32),
-            self._messages + 1,
-        )
+        by_slot = [np.asarray(a.own)[0] for a in operands[: call.tensors]]
+        neighbours = self._links.senders
+        place = self._next_message()
         if call.codecs:
             packer = self.packer(call, operands, functools.partial(self._own_keys, call), axes=2)
             data, clipped = packer.pack(by_slot, place)
@@ -277,8 +274,8 @@ class RoundNode(Node):
         heard = [*map(np.zeros_like, by_slot)]
         self._meet()
         self.wire.exchange(
-            ((node, each[at]) for each in by_slot for at, node in enumerate(neighbours)),
-            ((node, each[at]) for each in heard for at, node in enumerate(neighbours)),
+            ((node, each[at, ...]) for each in by_slot for at, node in enumerate(neighbours)),
+            ((node, each[at, ...]) for each in heard for at, node in enumerate(neighbours)),
         )
         heard = [*map(np.array, packer.unpack(heard[0]))] if call.codecs else heard
         for each in heard:

@@ -166,6 +166,7 @@ def test_runs_with_one_table_of_costs_are_each_retimed_on_their_own_links(tmp_pa
     table = nx.path_graph(6)
     nx.set_edge_attributes(table, 100, "bandwidth")
     task = {"algorithm": "fedavg", "link_costs": table, "configs": [{}, {"topology": "complete"}]}
+    task["bandwidth"] = 50
     tiny(**task, out=tmp_path)
     assert_same_clocks(qtdsgd.load(tmp_path, exact_bits=32), tiny(**task, exact_bits=32).dataset)
 

@@ -89,7 +89,8 @@ def test_it_lowers_for_accelerators_with_gradients_in_bfloat16_and_mixing_in_flo
     lines = re.findall(r"stablehlo\.(?:dot_general|convolution).*", module)
     mixing = [line for line in lines if "bf16>" not in line]
     assert 0 < len(mixing) < len(lines) and "callback" not in module
-    assert all("6x6xf32>" in line and "[HIGHEST, HIGHEST]" in line for line in mixing)
+    # Over the six nodes: W's product, and the mean of the statistics.
+    assert all(": (tensor<6x" in line and "[HIGHEST, HIGHEST]" in line for line in mixing)
     assert ("stablehlo.convolution" in module) == (model == "resnet20")
 
 

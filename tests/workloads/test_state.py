@@ -188,7 +188,9 @@ def test_the_mean_models_statistics_are_those_of_all_the_data(settings):
     xs = [rng.normal(centre, size=(size, 2)) for centre, size in [(0, 80), (5, 12), (10, 8)]]
     data = qtdsgd.Data.by_node(xs, [x[:, 0] > x[:, 1] for x in xs])
     task = {"dataset": data, "model": Normalizing(), "topology": "complete", "batch_size": 80}
-    results = qtdsgd.run(**task, **settings, alpha=0.05, steps=900, eval_every=900, seed=0)
+    # A busy link leaves messages out, so the statistics take longer to agree.
+    steps = 3000 if "async_timing" in settings else 900
+    results = qtdsgd.run(**task, **settings, alpha=0.05, steps=steps, eval_every=steps, seed=0)
     found = results.model().state["batch_stats"]["BatchNorm_0"]["mean"]
     np.testing.assert_allclose(found, np.concatenate(xs).mean(axis=0), 1e-3)
 
