@@ -1,7 +1,12 @@
+from .algorithms.attacks import Victim as Victim
 from .algorithms.base import Algorithm as Algorithm
 from .algorithms.base import AsyncAlgorithm as AsyncAlgorithm
-from .algorithms.base import Event as Event
-from .algorithms.base import Round as Round
+from .algorithms.base import AsyncServer as AsyncServer
+from .algorithms.deadlines import DeadlinePolicy as DeadlinePolicy
+from .algorithms.turns import Arrival as Arrival
+from .algorithms.turns import Event as Event
+from .algorithms.turns import Round as Round
+from .algorithms.turns import Work as Work
 from .api.checking import check as check
 from .api.checking import check_algorithm as check_algorithm
 from .api.grids import plan as plan
@@ -18,6 +23,7 @@ from .api.tuning import TunedResults as TunedResults
 from .api.tuning import tune as tune
 from .common.errors import QtdsgdError as QtdsgdError
 from .common.errors import QtdsgdWarning as QtdsgdWarning
+from .common.round_report import RoundReport as RoundReport
 from .common.setting import setting as setting
 from .common.stack import Stack as Stack
 from .compare.statistics import speedup as speedup

@@ -24,6 +24,14 @@ REGISTRY = {
     "relay_sgd": "relay_sgd:RelaySgd",
     "fedavg": "fedavg:FedAvg",
     "scaffold": "scaffold:Scaffold",
+    "streaming_diloco": "streaming_diloco:StreamingDiloco",
+    "sparseloco": "sparseloco:SparseLoco",
+    "noloco": "noloco:NoLoco",
+    "powersgd": "powersgd:PowerSgd",
+    "fedadam": "fedadam:FedAdam",
+    "fedbuff": "fedbuff:FedBuff",
+    "ringmaster": "ringmaster:Ringmaster",
+    "clipped_gossip": "clipped_gossip:ClippedGossip",
 }
 
 _DECLARED = {name: declared_in(__name__, name) for name in REGISTRY}

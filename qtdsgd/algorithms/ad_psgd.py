@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.algorithms.base import AsyncAlgorithm
+from qtdsgd.algorithms.turns import Event
 from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
 

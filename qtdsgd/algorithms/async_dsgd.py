@@ -1,6 +1,7 @@
 """Asynchronous DSGD, the baseline of Reisizadeh et al. (2019)."""
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Event
+from qtdsgd.algorithms.base import AsyncAlgorithm
+from qtdsgd.algorithms.turns import Event
 from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
 

@@ -1,178 +1,17 @@
-"""What an update rule is, and what it is handed."""
+"""What an update rule is."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
-import jax
-
+from qtdsgd.algorithms.turns import Arrival, Event, Round, Work
+from qtdsgd.common.aliases import ALONG_THE_GRAPH
 from qtdsgd.common.part import Part
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-if TYPE_CHECKING:
-    from qtdsgd.compressors.base import Compressor
-
 # A `Stack`, or a named tuple whose field `x` is one.
 State: TypeAlias = Any
-Links = Literal["graph", "tree", "all", "server", "none"]
+Links = Literal["graph", "tree", "pairs", "all", "server", "none"]
 MixingMatrix = Literal["symmetric", "doubly_stochastic", "column_stochastic"]
-
-
-class Turn(Protocol):
-    """What a synchronous round and an asynchronous event both offer."""
-
-    @property
-    def index(self) -> jax.Array:
-        """The steps done before this one, local steps included. In an event, this node's."""
-
-    @property
-    def alpha(self) -> jax.Array:
-        """The gradient step size, after its schedule."""
-
-    @property
-    def key(self) -> jax.Array:
-        """A JAX key for this step. In a round, all nodes get the same one."""
-
-    @property
-    def nodes(self) -> int:
-        """n, the number of nodes."""
-
-    def setting(self, name: str) -> jax.Array:
-        """Reads a built-in rule's setting.
-
-        Args:
-            name: Such as `epsilon` or `gamma`, if the rule lists it in `reads`.
-
-        Returns:
-            The run's value.
-        """
-
-    def gradient(self, x: Stack, *, same_batch: bool = False) -> Stack:
-        """Computes on a fresh batch, and is charged that batch's time.
-
-        Args:
-            x: The models at which to take the gradient.
-            same_batch: Takes the samples of this step's last gradient again, at the same charge.
-
-        Returns:
-            Each node's direction after `--optimizer`. Under plain SGD, that is its mean gradient.
-        """
-
-    def send(
-        self,
-        x: Stack,
-        compressor: "Compressor | Literal['none'] | None" = None,
-        *,
-        contractive: bool = False,
-    ) -> Stack:
-        """Sends one message from each node to its neighbours, and is charged its bits and time.
-
-        With a server, a value that comes from `all_reduce` alone is sent as the download.
-
-        Args:
-            x: What to send. Its tensors need not have the model's shapes.
-            compressor: In place of the run's. "none" sends exact values, at `--exact_bits` each.
-            contractive: Divides an unbiased message of relative variance ω by 1 + ω.
-
-        Returns:
-            `x` as the neighbours receive it.
-        """
-
-    def gossip(self, known: Stack) -> Stack:
-        """Mixes values that the neighbours have been sent. It costs nothing more.
-
-        Args:
-            known: What `send` returned, or a copy that is built from such messages.
-
-        Returns:
-            Σ_j w_ij·(known_j − known_i) for each node i, which is (W − I)·known.
-        """
-
-
-class Round(Turn, Protocol):
-    """What a synchronous rule is handed: all nodes' gradients and links. Every call is charged.
-
-    Calls may stand inside `lax.cond`, `lax.switch`, `lax.scan` and `lax.fori_loop`.
-
-    Example:
-        >>> def step(self, x, round):
-        ...     return x + round.gossip(round.send(x)) - round.alpha * round.gradient(x)
-    """
-
-    @property
-    def number(self) -> jax.Array:
-        """The rounds done before this one."""
-
-    @property
-    def local_steps(self) -> int:
-        """K, the steps in a round."""
-
-    def pull(self, x: Stack, heard: Stack) -> Stack:
-        """Like `gossip`, but a node's own term is its exact value.
-
-        Args:
-            x: Each node's own values.
-            heard: What its neighbours have been sent.
-
-        Returns:
-            Σ_{j≠i} w_ij·heard_j − (1 − w_ii)·x_i for each node i.
-        """
-
-    @property
-    def weights(self) -> jax.Array:
-        """w_ij by node and slot, where a slot is one of its neighbours. 0 if nothing arrives."""
-
-    def inbox(self, known: Stack) -> Stack:
-        """Shows each neighbour's message apart. It costs nothing more.
-
-        Args:
-            known: What `send` returned, or a copy that is built from such messages.
-
-        Returns:
-            Tensors with a second axis over the slots. They are 0 where `weights` is.
-        """
-
-    def exchange(self, by_slot: Stack) -> Stack:
-        """Sends a different message on each link, and is charged as `send` is for one of them.
-
-        Args:
-            by_slot: Tensors with a second axis over the slots. Each goes through the compressor.
-
-        Returns:
-            What each slot's neighbour has sent to this node, or 0 where `weights` is.
-        """
-
-    def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
-        """Averages over the nodes that take part, and is charged as `--collective` travels.
-
-        With a server, it is charged as a download. Unequal nodes count by their weights.
-
-        Args:
-            x: What to average. If it is just what the run's quantizer returned from `send`, the
-                mean is rounded once more. A server can average only what `send` has brought it.
-            count_absent: A server divides by n, as if the other nodes had sent zeros.
-
-        Returns:
-            The mean, in every row.
-        """
-
-
-class Event(Turn, Protocol):
-    """What an asynchronous rule is handed when a node's cycle ends. Stacks have no node axis.
-
-    Example:
-        >>> def step(self, x, event):
-        ...     return event.send(event.average(x) - event.alpha * event.gradient(x))
-    """
-
-    def average(self, known: Stack) -> Stack:
-        """Mixes a field of the state with the newest value of it that each neighbour has sent.
-
-        Args:
-            known: The field, as `step` was given it.
-
-        Returns:
-            Σ_j w_ij·known_j, the node's own included.
-        """
 
 
 class Method(Part):
@@ -229,7 +68,7 @@ class Algorithm(Method):
         batching: The default of `--batching`.
         compressor: The default of `--compressor`, or None for a rule that never compresses.
         links: Whom its messages reach: the neighbours in the "graph" or in a spanning "tree" of
-            it, "all" nodes, a "server", or "none".
+            it, one neighbour in each round's random "pairs", "all" nodes, a "server", or "none".
         mixing_matrix: What it needs of W. "doubly_stochastic" also takes balanced directed graphs.
             With "column_stochastic", on any graph, a node splits equally among itself and those
             that it sends to.
@@ -339,8 +178,81 @@ class AsyncAlgorithm(Method):
         raise NotImplementedError(f"{self.name} needs a method step(self, state, event).")
 
 
+class AsyncServer(AsyncAlgorithm):
+    """A server that takes each node's upload as it arrives, and sends that node its newest model.
+
+    Write `work` for a node and `receive` for the server. Their arrays have no node axis, and `init`
+    makes the server's state. Fields are hyperparameters, as in `Algorithm`.
+
+    Attributes:
+        buffer_size: How many uploads make one of the server's steps, in which staleness is counted.
+
+    Example:
+        >>> class Damped(qtdsgd.AsyncServer):
+        ...     def work(self, x, memory, node):
+        ...         return node.send(node.gradient(x)), memory
+        ...
+        ...     def receive(self, x, upload, arrival):
+        ...         return x - arrival.alpha / (1 + arrival.staleness) * upload
+        >>> len(qtdsgd.plan(algorithm=Damped, seed=0))
+        1
+    """
+
+    links = "server"
+
+    def init_memory(self, x: Stack) -> State:
+        """Makes what a node keeps from one piece of work to the next. The default is nothing.
+
+        Args:
+            x: The initial model.
+
+        Returns:
+            Any tree of arrays, or None.
+        """
+        return None
+
+    def work(self, x: Stack, memory: State, node: Work) -> tuple[Stack, State]:
+        """One node's work, from fetching a model to its upload.
+
+        Args:
+            x: The model that it has fetched.
+            memory: What `init_memory` or its last work returned.
+            node: Its gradients and its link to the server.
+
+        Returns:
+            What `node.send` returned, and the node's new memory.
+        """
+        raise NotImplementedError(f"{self.name} needs a method work(self, x, memory, node).")
+
+    def receive(self, state: State, upload: Stack, arrival: Arrival) -> State:
+        """The server's update when an upload arrives.
+
+        Args:
+            state: What `init` or the last `receive` returned.
+            upload: What the node's `work` returned.
+            arrival: Its staleness and its sender.
+
+        Returns:
+            The server's new state, in the same form.
+        """
+        raise NotImplementedError(
+            f"{self.name} needs a method receive(self, state, upload, arrival)."
+        )
+
+    def staleness_limit(self, nodes: int) -> int | None:
+        """Says when the server stops a node's work, and sends it the newest model to start from.
+
+        Args:
+            nodes: n.
+
+        Returns:
+            The staleness at which it does. With the default, None, it never does.
+        """
+        return None
+
+
 def uses_graph(method: Method) -> bool:
-    return method.links in ("graph", "tree")
+    return method.links in ALONG_THE_GRAPH
 
 
 def splits_equally(method: Method) -> bool:

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
 from qtdsgd.algorithms.choco import GAMMA
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
 

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import error_feedback
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
 from qtdsgd.algorithms.fedavg import ERROR_FEEDBACK
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
@@ -13,10 +14,12 @@ ABOUT = About(
     "DiLoCo", "#CC3311", "-.", "|", {"alpha_scale": 0.7}, with_overlap={"outer_rate": 0.25}
 )
 OUTER_RATE = declare(
-    0.7, "diloco's outer step size.", above=0, search=(0.1, 2), searched_by_default=4,
+    0.7, "The outer step size, or the server's. The default is 1 for sparseloco and fedbuff, and "
+    "0.01 for fedadam.", above=0, search=(0.1, 2), searched_by_default=4,
     symbol=r"\eta_{\mathrm{out}}")  # fmt: skip
 OUTER_MOMENTUM = declare(
-    0.9, "diloco's outer Nesterov momentum.", low=0, high=0.9999, search=(0.3, 0.99),
+    0.9, "The outer step's momentum. noloco's default is 0.5.", low=0, high=0.9999,
+    search=(0.3, 0.99),
     symbol=r"\beta_{\mathrm{out}}")  # fmt: skip
 
 

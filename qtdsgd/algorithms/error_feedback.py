@@ -1,7 +1,7 @@
 """Error feedback (Seide et al., 2014): what a compressor leaves out goes with the next message."""
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Round
+from qtdsgd.algorithms.turns import Turn
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
@@ -10,11 +10,11 @@ def no_error_yet(x: Stack, is_kept: bool | None) -> Stack | None:
     return x.zeros_like() if is_kept else None
 
 
-def sent(round: Round, value: Stack, error: Stack | None) -> tuple[Stack, Stack | None]:
+def sent(turn: Turn, value: Stack, error: Stack | None) -> tuple[Stack, Stack | None]:
     """Gives C(V + E), and E⁺ = V + E − C(V + E). Without an E, it gives C(V)."""
     if error is None:
-        return round.send(value), None
-    message = round.send(value + error, contractive=True)
+        return turn.send(value), None
+    message = turn.send(value + error, contractive=True)
     return message, value + error - message
 
 

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack

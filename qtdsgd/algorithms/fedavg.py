@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from qtdsgd.algorithms import error_feedback
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
@@ -15,9 +16,9 @@ COMPRESS_DOWNLOAD = declare(
 
 
 ERROR_FEEDBACK = declare(
-    None, "fedavg, scaffold and diloco add what the compressor has left out to their next message. "
-    "The default is on for a biased compressor, such as top_k, sign or low_rank.", kind=bool,
-    worked_out=True)  # fmt: skip
+    None, "Both DiLoCos and the methods with a server add what the compressor has left out to "
+    "their next message. The default is on for a biased compressor, such as top_k, sign or "
+    "low_rank.", kind=bool, worked_out=True)  # fmt: skip
 
 
 class State(NamedTuple):

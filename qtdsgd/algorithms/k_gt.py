@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
@@ -39,4 +40,4 @@ class KGt(Algorithm):
         return State(x, x, c)
 
     def objection(self, config: RunSettings) -> str | None:
-        return objections.to_bias_correction(config)
+        return objections.to_bias_correction(config) or objections.to_uneven_steps(config)

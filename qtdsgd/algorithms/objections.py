@@ -37,3 +37,12 @@ def to_an_optimizer(config: RunSettings, own_momentum: str) -> str | None:
             f"--{own_momentum} to set it."
         )
     return None
+
+
+def to_uneven_steps(config: RunSettings) -> str | None:
+    if config.batching == "round_deadline":
+        return (
+            "sizes its correction for a round of --local_steps steps, and with "
+            "--batching=round_deadline a node may take fewer. Use --batching=deadline."
+        )
+    return None

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qtdsgd.algorithms import objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
@@ -44,4 +45,6 @@ class QgMomentum(Algorithm):
         return State(x, x, beta * m + (1 - beta) * per_step * (last_x - x))
 
     def objection(self, config: RunSettings) -> str | None:
-        return objections.to_an_optimizer(config, "global_momentum")
+        return objections.to_an_optimizer(config, "global_momentum") or objections.to_uneven_steps(
+            config
+        )

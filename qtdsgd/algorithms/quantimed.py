@@ -1,6 +1,7 @@
 """QuanTimed-DSGD (Reisizadeh et al., 2019)."""
 
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import declare
 from qtdsgd.common.stack import Stack

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.stack import Stack
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qtdsgd.algorithms import error_feedback, objections
-from qtdsgd.algorithms.base import Algorithm, Round
+from qtdsgd.algorithms.base import Algorithm
 from qtdsgd.algorithms.fedavg import ERROR_FEEDBACK
+from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
@@ -49,6 +50,7 @@ class Scaffold(Algorithm):
     def objection(self, config: RunSettings) -> str | None:
         return (
             objections.to_bias_correction(config)
+            or objections.to_uneven_steps(config)
             or objections.to_error_feedback(config)
             or error_feedback.objection(config)
         )

@@ -64,7 +64,7 @@ def _parsed(configs: Configs, settings: dict[str, Any], *, is_kept: bool) -> Req
 
 def _check_it_records(run: Run, target: Target) -> None:
     """Refuses a target that the run doesn't record, before any training is spent on it."""
-    targets.check_known(target, run.config.metrics or ())
+    targets.check_known(target, run.own_metrics)
     labels, flag = run.samples.data.y_test, RECORDED_BY.get(target.metric)
     classifies = labels is not None and are_classes(labels) and run.model.problem.outputs
     is_missing = {"test_loss": labels is None} | dict.fromkeys(ACCURACIES, not classifies)

@@ -12,6 +12,7 @@ from qtdsgd.clock import speeds
 from qtdsgd.clock.costs import CostModel
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.links import LinkSchedule
+from qtdsgd.common.aliases import ALONG_THE_GRAPH
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import MethodRefusedError
 from qtdsgd.common.limits import MAX_ALL_TO_ALL
@@ -64,7 +65,7 @@ def network(
 ) -> tuple[Sequence[Network], Hardware]:
     """Gives the graphs that a rule with these `links` needs, and the hardware."""
     drawn: Sequence[Network] = ()
-    if links in ("graph", "tree") or not (costs.is_a_switch or files.has_only_the_table):
+    if links in ALONG_THE_GRAPH or not (costs.is_a_switch or files.has_only_the_table):
         drawn = cache.call(_draw_graphs, config.only("graph"), files)
     return drawn, cache.call(_build_hardware, config.only("graph"), files, drawn, costs, site)
 
@@ -78,7 +79,7 @@ def links_for(
     cache: BuildCache,
 ) -> LinkSchedule:
     # Gossip needs none, so runs that differ in their costs share its links.
-    own = hardware if method.links != "graph" else None
+    own = None if method.links in ("graph", "pairs") else hardware
     settings = config.only("links")
     return cache.get(
         (settings, files, drawn, *method, own),
@@ -127,7 +128,7 @@ def _build_links(
         outage=config.outage,
         availability=files.availability,
     )
-    if method.links not in ("graph", "tree"):
+    if method.links not in ALONG_THE_GRAPH:
         assert hardware
         links = failing(Network.unweighed(nodes, np.zeros((0, 2), np.int32)))
         if method.links == "server":
@@ -155,9 +156,6 @@ def _build_links(
         return weights.weigh(graph, "laplacian" if files.is_weighed else rule, config.kappa_offset)
 
     rounds = [*map(weighed, drawn)]
-    if len(rounds) > 1:
-        whole = weighed(weights.union(drawn))
-        return failing(whole, changing=lambda at: rounds[at % len(rounds)], repeats=rounds)
 
     def redrawn(index: int) -> Network:
         if not index:
@@ -168,7 +166,23 @@ def _build_links(
         rng = stream(config.seed_of("graph"), Purpose.GRAPH, index)
         return rounds[0].renumbered(rng.permutation(nodes))
 
-    return failing(rounds[0], changing=redrawn if is_drawn_anew(config) else None)
+    if len(rounds) > 1:
+        whole = weighed(weights.union(drawn))
+        links = failing(whole, changing=lambda at: rounds[at % len(rounds)], repeats=rounds)
+    else:
+        links = failing(rounds[0], changing=redrawn if is_drawn_anew(config) else None)
+    return _in_pairs(links) if method.links == "pairs" else links
+
+
+def _in_pairs(links: LinkSchedule) -> LinkSchedule:
+    def paired(index: int) -> Network:
+        graph = links.changing(index) if links.changing else links.network
+        edges = graphs.random_pairs(
+            graph.nodes, graph.edges, stream(links.seed, Purpose.PAIRS, index)
+        )
+        return Network(graph.nodes, edges, np.full(len(edges), 1 / 2))
+
+    return dataclasses.replace(links, changing=paired, is_paired=True)
 
 
 def build_speeds(config: Config, own: speeds.SpeedModel | None) -> speeds.Speeds:

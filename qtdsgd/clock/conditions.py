@@ -15,7 +15,8 @@ from qtdsgd.clock.ledger import Ledger
 from qtdsgd.clock.links import LinkSchedule, LinkState, live_degrees
 from qtdsgd.clock.live_log import LiveLog
 from qtdsgd.clock.node_weights import NodeWeights, node_weights
-from qtdsgd.clock.speeds import Speeds, deadline_batches
+from qtdsgd.clock.speeds import BLOCK, Speeds, deadline_batches
+from qtdsgd.common.aliases import ALONG_THE_GRAPH
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.settings.config import Config, affecting
@@ -44,6 +45,9 @@ class CycleCost(NamedTuple):
     exact: int
     encoded: int
     pairwise: bool
+    # Of a server: the uploads in one of its steps, and the staleness at which it stops a node.
+    buffer_size: int = 1
+    staleness_limit: int | None = None
 
     def with_statistics(self, numbers: int) -> "CycleCost":
         return self._replace(bits=self.bits + VALUE_BITS * numbers, exact=self.exact + numbers)
@@ -52,7 +56,7 @@ class CycleCost(NamedTuple):
 class Messaging(NamedTuple):
     """What the clock must know of a rule. Stored runs keep it, under these names."""
 
-    # The rule's own attribute: "graph", "tree", "all", "server" or "none".
+    # The rule's own attribute: "graph", "tree", "pairs", "all", "server" or "none".
     links: str
     splits_equally: bool = False
     # Whether it all-reduces, and whether quantized messages are then added up share by share.
@@ -76,6 +80,17 @@ class Messaging(NamedTuple):
     by_slot: bool = False
     # How many numbers of the model's state stay on their nodes.
     local_statistics: int = 0
+    # Whether it computes while its messages travel.
+    in_background: bool = False
+    # The most gradients in one step.
+    gradients: int = 1
+
+
+class Policy(Protocol):
+    token: str
+
+    def between(self, start: int, stop: int) -> np.ndarray:
+        """Gives these rounds' deadlines."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,11 +108,12 @@ class Conditions:
     files: NetworkFiles
     # What a live run's wall clock decided, for a run that replays it.
     log: LiveLog | None = None
+    policy: Policy | None = None
 
     @property
     def reach(self) -> str:
         """Whom a message is for: the "graph"'s neighbours, "all" nodes, a "server", or "none"."""
-        return "graph" if self.rule.links == "tree" else self.rule.links
+        return "graph" if self.rule.links in ALONG_THE_GRAPH else self.rule.links
 
     @property
     def rounds_twice(self) -> bool:
@@ -106,10 +122,34 @@ class Conditions:
 
     @functools.cached_property
     def deadline(self) -> float | None:
-        """T_d, or None where a round waits for b gradients."""
+        """T_d, or None where a step waits for b gradients. A policy only starts from it."""
         if self.config.batching != "deadline":
             return None
         return self.config.deadline or self.costs.step_time + self.time_for_samples
+
+    @functools.cached_property
+    def round_deadline(self) -> float | None:
+        """The seconds for all of a round's steps. By default a node of the mean speed takes all."""
+        if self.config.batching != "round_deadline":
+            return None
+        batch = self.costs.step_time + self.config.batch_size / self.speeds.mean
+        return self.config.deadline or self.config.local_steps * self.rule.gradients * batch
+
+    def deadlines(self, start: int, stop: int) -> Any:
+        """Gives a column with these rounds' deadlines, or one number for all, or None."""
+        if self.policy:
+            return self.policy.between(start, stop)[:, None]
+        return self.deadline or self.round_deadline
+
+    def steps_within(self, deadlines: Any, speeds: np.ndarray) -> np.ndarray:
+        step = self.costs.computing(self.rule.gradients, self.batch_sizes(speeds), speeds)
+        return deadline_batches(1 / step, deadlines, np.array(self.config.local_steps))
+
+    @property
+    def nodes_drop(self) -> bool:
+        """Whether a node may miss a round, or some of its steps."""
+        is_left_behind = self.config.wait_for and self.links.is_shared
+        return bool(self.links.nodes_drop or is_left_behind or self.round_deadline)
 
     @functools.cached_property
     def time_for_samples(self) -> float:
@@ -134,13 +174,15 @@ class Conditions:
         by_node = config.barrier == "neighbours" and is_uneven
         by_link = self.costs.figures or config.uplink or self.routes_decide_who_trains
         is_real = config.live or config.replay
-        return not (is_real or self.cycle or by_link or config.overlap or by_node)
+        sees_time = self.cycle or config.deadline_policy
+        return not (is_real or sees_time or by_link or config.overlap or by_node)
 
     @functools.cached_property
     def has_closed_form(self) -> bool:
         """Whether its rounds can be timed without a look at each link."""
         only_gossips = self.reach in ("graph", "none") and not self.rule.reduces
-        return only_gossips and self.costs.links_are_alike and not self.config.encode_speed
+        is_plain = not (self.config.encode_speed or self.rule.in_background)
+        return only_gossips and self.costs.links_are_alike and is_plain
 
     @property
     def is_linear(self) -> bool:
@@ -174,6 +216,9 @@ class Conditions:
             self.node_sizes if self.config.weighting == "samples" else np.ones(self.config.nodes)
         )
         has_own_mixing = self.rule.splits_equally or self.rule.by_slot
+        # An asynchronous server takes uploads one by one, as a node with slots does.
+        if self.cycle and self.reach == "server":
+            return node_weights(sizes, "graph", has_own_mixing=True)
         return node_weights(sizes, self.reach, has_own_mixing=has_own_mixing)
 
     @property
@@ -200,10 +245,13 @@ class Conditions:
         costs = self.costs.of_round(links.planned, round)
         return costs if links.up is None else costs.with_failures(self.carrying(links))
 
-    def batch_sizes(self, speeds: np.ndarray) -> np.ndarray:
+    def batch_sizes(self, speeds: np.ndarray, deadlines: Any = None) -> np.ndarray:
         """Gives the batch that each node computes at these speeds, whose last axis is the node."""
         if self.deadline is not None:
-            return deadline_batches(speeds, self.time_for_samples, self.node_sizes)
+            seconds = self.time_for_samples
+            if self.policy and deadlines is not None:
+                seconds = np.maximum(deadlines - self.costs.step_time, 0)
+            return deadline_batches(speeds, seconds, self.node_sizes)
         most = np.inf if self.config.replacement else self.node_sizes
         sizes = np.minimum(self.config.batch_size, most)
         return np.asarray(sizes + np.zeros(speeds.shape), np.int32)
@@ -211,6 +259,13 @@ class Conditions:
     def largest_batch(self) -> int:
         if self.log and self.log.batches is not None:
             return max(1, int(self.log.batches.max()))
+        if self.policy:
+            spans = (
+                (at, min(at + BLOCK, self.config.steps))
+                for at in range(0, self.config.steps, BLOCK)
+            )
+            sizes = (self.batch_sizes(self.speeds.between(*a), self.deadlines(*a)) for a in spans)
+            return max(1, *(int(each.max()) for each in sizes))
         fastest = self.speeds.fastest(self.config.steps) if self.deadline else 0.0
         return max(1, int(self.batch_sizes(np.array(fastest)).max()))
 

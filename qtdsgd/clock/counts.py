@@ -1,6 +1,7 @@
 """What a rule did in each round, in the compact form that is kept for timing it again.
 
 A row holds a number of equal rounds, the width of the fields that are by node, and the fields.
+The last field is left without its trailing zeros, so rows differ in length.
 """
 
 import itertools
@@ -31,7 +32,8 @@ def extend(rows: list[list[int]], spent: Spent, *, even: bool) -> None:
     width = 1 if even else spent.bits.shape[1]
     table = as_table(spent, width)
     for start, stop in stretches(table):
-        row = table[start].tolist()
+        fixed, marks = np.split(table[start], [table.shape[1] - spent.marks.shape[1]])
+        row = [*fixed.tolist(), *np.trim_zeros(marks, "b").tolist()]
         if rows and rows[-1][2:] == row:
             rows[-1] = [rows[-1][0] + stop - start, *rows[-1][1:]]
         else:
@@ -45,10 +47,10 @@ def rounds_in(rows: Sequence[Sequence[int]] | np.ndarray) -> int:
 def between(rows: np.ndarray, start: int, stop: int, nodes: int) -> Spent:
     own = rows[np.searchsorted(rows[:, 0].cumsum(), np.arange(start, stop), side="right")]
     width, at, found = own[0, 1], 2, {_LEFT_OUT: np.zeros((stop - start, nodes), int)}
-    for name in Spent._fields:
+    for name in Spent._fields[:-1]:
         if name in BY_NODE and name != _LEFT_OUT:
             found[name] = np.broadcast_to(own[:, at : at + width], (stop - start, nodes))
             at += width
         elif name != _LEFT_OUT:
             found[name], at = own[:, at], at + 1
-    return Spent(**found)
+    return Spent(**found, marks=own[:, at:])

@@ -114,12 +114,23 @@ class Hardware:
         sends = others & (np.arange(self.nodes) != site)
         if not (messages and sends.any()):
             return Phase(0.0, None)
+        bits = sends * bits
+        loads = (routes.load(bits, sends) for routes in self._routes_of(site, outward))
+        return self._timed(loads, messages, bits.sum())
+
+    def _routes_of(self, site: int, outward: bool) -> list[Routes]:
         if (site, outward) not in self._routes:
             found = self._choices(np.array([site]), outward, self.costs.model_bits)
             self._routes[site, outward] = found
-        bits = sends * bits
-        loads = (routes.load(bits, sends) for routes in self._routes[site, outward])
-        return self._timed(loads, messages, bits.sum())
+        return self._routes[site, outward]
+
+    def servers_routes(self, bits: float, *, outward: bool) -> Routes:
+        """Gives the fastest for a round in which all nodes send `bits`, or are sent them."""
+        sends = np.arange(self.nodes) != self.site
+        return min(
+            self._routes_of(self.site, outward),
+            key=lambda routes: self._timed([routes.load(sends * bits, sends)], 1, 0).seconds,
+        )
 
     def all_to_all(self, bits: np.ndarray | float, members: np.ndarray, messages: int) -> Phase:
         """Times each member's `bits` on their way to every other member."""

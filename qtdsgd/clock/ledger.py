@@ -10,7 +10,7 @@ CHARGES = ("exact", "nominal")
 TIMELINE_ROUNDS = 48
 TIMELINE_NODES = 10
 # What a checkpoint holds. These names are part of the format.
-_SAVED = ("totals", "timeline", "node_clocks", "records")
+_SAVED = ("totals", "timeline", "node_clocks", "arrivals", "records")
 TOTALS = (
     *(f"{charge}_{name}" for charge in CHARGES for name in ("wait", "load", "bits")),
     *("exchanges", "gradients", "clipped", "coordinates"),
@@ -28,6 +28,8 @@ class Ledger:
         for name in ("exact_load", "nominal_load", "exchanges"):
             self.timeline[name] = np.zeros(shown[:1])
         self.node_clocks = {charge: np.zeros(nodes) for charge in CHARGES}
+        # When all that a node has started in the background will have arrived.
+        self.arrivals = {charge: np.zeros(nodes) for charge in CHARGES}
         self.records: dict[str, list[float]] = {}
         # The seconds in which "3" was a round's slowest node, or "3 5" its slowest link. None
         # after a checkpoint that has no such count.
@@ -78,7 +80,7 @@ class Ledger:
         records = {name: np.array(values) for name, values in self.records.items()}
         timeline = {f"timeline_{name}": spans for name, spans in self.timeline.items()}
         tables = {"longest_waits": self._longest_waits()}
-        return records | timeline | tables | {"round_counts": np.array(self.counts or [], float)}
+        return records | timeline | tables | {"round_counts": as_array(self.counts or [], float)}
 
     def as_json(self) -> dict[str, Any]:
         saved: dict[str, Any] = {"waits": copy.copy(self.waits), "timing": self.timing}
@@ -91,7 +93,7 @@ class Ledger:
         self.waits = copy.copy(saved.get("waits"))
         self.counts = copy.copy(saved.get("counts"))
         self.records = {name: list(values) for name, values in saved["records"].items()}
-        for part in _SAVED[:-1]:
+        for part in saved.keys() & _SAVED[:-1]:
             own = getattr(self, part)
             for name, values in own.items():
                 # A shorter run's timeline has fewer rounds.
@@ -102,3 +104,9 @@ class Ledger:
 def can_go_on(saved: dict[str, Any], timing: dict[str, Any]) -> bool:
     """Whether a saved ledger holds for this timing, or has the counts to be timed again."""
     return saved.get("timing", {}) == timing or saved.get("counts") is not None
+
+
+def as_array(rows: Any, dtype: type = np.int64) -> np.ndarray:
+    """Fills up the rows of a ledger's `counts` with zeros."""
+    width = max(map(len, rows), default=0)
+    return np.array([[*row, *[0] * (width - len(row))] for row in rows], dtype)

@@ -24,6 +24,12 @@ class LinkState:
     usable: Network | None = None
     # Of the nodes that work as one, those that missed the last round in which any did.
     returning: np.ndarray | None = None
+    # Those of them that the round doesn't wait for. They only get its result.
+    late: np.ndarray | None = None
+
+    @property
+    def in_time(self) -> np.ndarray:
+        return self.present if self.late is None else self.present & ~self.late
 
     @functools.cached_property
     def live(self) -> Network:
@@ -68,6 +74,8 @@ class LinkSchedule:
     # How many nodes a server takes each round, and the node that hosts it.
     participants: int | None = None
     site: int | None = None
+    # Whether each round's graph is a random matching within `network`.
+    is_paired: bool = False
     _last_down: dict[int, Any] = dataclasses.field(default_factory=dict, init=False)
     # For some rounds, which nodes hold the common state as they begin.
     _up_to_date: dict[int, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
@@ -98,7 +106,7 @@ class LinkSchedule:
         """Whether the W of `network` says how the nodes mix. One round's matching doesn't."""
         network = self.network
         is_matching = self.changing and not network.directed and network.degrees.max() == 1
-        return bool(len(network.edges) and not self.repeats and not is_matching)
+        return bool(len(network.edges) and not (self.repeats or is_matching or self.is_paired))
 
     def in_round(self, index: int) -> LinkState:
         return self.between(index, index + 1)[0]

@@ -36,8 +36,12 @@ class Spent(NamedTuple):
     mean_bits: np.ndarray
     nominal_mean_bits: np.ndarray
     encoded_means: np.ndarray
+    # By round, one after another: a number from 1 for one of `MARKS`, and all the fields above as
+    # they stood then. Zeros fill the row up.
+    marks: np.ndarray
 
 
+MARKS = ("start", "started", "wait")
 BY_NODE = ("bits", "nominal_bits", "clipped")
 
 
@@ -117,9 +121,9 @@ def _through_a_server(run: Conditions, links: LinkState, spent: Spent) -> list[P
         # A compressed change is of no use to a node that lacks the last one.
         down[links.returning] = costs.exact_bits * (run.rule.catch_up + run.rule.statistics)
     # A node compresses, and the server decodes every upload. Then the same for the download.
-    numbers = (1 + present.sum()) * spent.encoded + 2 * spent.encoded_means
+    numbers = (1 + links.in_time.sum()) * spent.encoded + 2 * spent.encoded_means
     return [
-        hardware.with_one(site, spent.bits, present, int(spent.messages), outward=False),
+        hardware.with_one(site, spent.bits, links.in_time, int(spent.messages), outward=False),
         hardware.with_one(site, down, present, int(spent.reductions), outward=True),
         Phase(costs.coding(numbers), None),
     ]
@@ -130,6 +134,8 @@ def _all_reduces(run: Conditions, links: LinkState, spent: Spent) -> list[Phase]
     hardware, count, found = run.hardware.left_with(links.usable), present.sum(), []
     if count < 2:
         return []
+    # A node that was too late sends no message, but still passes on and gets the others'.
+    spent = spent._replace(bits=spent.bits * links.in_time)
     if run.rule.catch_up and (returning := links.returning) is not None and returning.any():
         source = int(np.argmax(present & ~returning))
         bits = costs.exact_bits * (run.rule.catch_up + run.rule.statistics)
@@ -137,13 +143,16 @@ def _all_reduces(run: Conditions, links: LinkState, spent: Spent) -> list[Phase]
     if run.reach == "all" and messages and run.rounds_twice:
         mean = spent.mean_bits / count
         # A share needs its own copy of the scales, as a finished one does.
-        sent, partial = np.maximum(spent.bits / count, mean), costs.exact_bits * spent.encoded
+        sent, partial = (
+            np.maximum(spent.bits / count, mean) * links.in_time,
+            costs.exact_bits * spent.encoded,
+        )
         found += collectives.in_shares(hardware, present, sent, partial / count, mean, messages)
         # Its message, the others' parts of its share, that share, and the others' shares.
         found.append(Phase(costs.coding((3 - 1 / count) * spent.encoded), None))
     elif run.reach == "all" and messages:
         found += collectives.gathered(hardware, present, spent.bits, messages)
-        found.append(Phase(costs.coding(count * spent.encoded), None))
+        found.append(Phase(costs.coding(links.in_time.sum() * spent.encoded), None))
     if spent.reductions:
         bits = costs.exact_bits * spent.reduced
         found += collectives.summed(hardware, present, float(bits), int(spent.reductions))

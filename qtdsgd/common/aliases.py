@@ -16,3 +16,7 @@ LoopState: TypeAlias = Any
 Array: TypeAlias = Any
 # A run's metrics by name, each with a value for every record.
 Records: TypeAlias = Mapping[str, Any]
+
+
+# The values of a rule's `links` for which messages go to neighbours.
+ALONG_THE_GRAPH = ("graph", "tree", "pairs")

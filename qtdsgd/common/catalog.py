@@ -26,6 +26,8 @@ class About(NamedTuple):
     refuses: tuple[str, ...] = ()
     # Factors for its default step sizes under --overlap, where a late mean needs smaller ones.
     with_overlap: Mapping[str, float] = {}
+    # Its own defaults, under every preset, of settings that it shares with other methods.
+    defaults: Mapping[str, float] = {}
 
 
 def declared_in(package: str, module: str) -> dict[str, Any]:

@@ -2,16 +2,18 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import lax
 
 from qtdsgd.common.aliases import Tree
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import QtdsgdError, listing
+from qtdsgd.common.pytrees import structure_of
 
 
 class Stack(struct.PyTreeNode):
@@ -42,11 +44,60 @@ class Stack(struct.PyTreeNode):
         Returns:
             A stack of the results.
         """
-        return jax.tree.map(function, self, *others)
+        try:
+            return jax.tree.map(function, self, *others)
+        except ValueError as error:
+            for other in (each for each in others if structure_of(each) != structure_of(self)):
+                raise QtdsgdError(
+                    f"A Stack of {_described(self)} can't be combined with {_described(other)}."
+                ).with_traceback(error.__traceback__) from None
+            raise
 
     def zeros_like(self) -> "Stack":
         """Returns a stack of zeros in the same form."""
         return self.map(jnp.zeros_like)
+
+    def fragments(self, count: int) -> list["Stack"]:
+        """Cuts the models into parts of about equal size, between tensors or between their rows.
+
+        Args:
+            count: How many parts.
+
+        Returns:
+            Stacks that each hold a list of tensors and pieces of tensors, in the model's order.
+        """
+        tensors = [a if a.ndim > 1 else a[:, None] for a in jax.tree.leaves(self)]
+        sizes = np.array([a.size for a in tensors])
+        found: list[list[jax.Array]] = [[] for _ in range(count)]
+        for tensor, start in zip(tensors, sizes.cumsum() - sizes, strict=True):
+            middles = start + (np.arange(tensor.shape[1]) + 0.5) * tensor.size / tensor.shape[1]
+            owners = (middles * count // sizes.sum()).astype(int)
+            for owner, first, rows in zip(
+                *np.unique(owners, return_index=True, return_counts=True), strict=True
+            ):
+                found[owner].append(tensor[:, first : first + rows])
+        if not all(found):
+            raise QtdsgdError(f"The model has too few rows for {count} fragments. Use fewer.")
+        return [*map(Stack, found)]
+
+    def from_fragments(self, fragments: Sequence["Stack"]) -> "Stack":
+        """Undoes `fragments`.
+
+        Args:
+            fragments: In the forms that this stack's `fragments` have.
+
+        Returns:
+            Their values, in the form of this stack.
+        """
+        pieces = iter(jax.tree.leaves(fragments))
+
+        def joined(like: jax.Array) -> jax.Array:
+            own = [next(pieces)]
+            while sum(each.size for each in own) < like.size:
+                own.append(next(pieces))
+            return jnp.concatenate(own, axis=1).reshape(like.shape)
+
+        return self.map(joined)
 
     def _with(self, operation: Callable[..., jax.Array], other: "Operand") -> "Stack":
         if isinstance(other, Stack):
@@ -77,6 +128,12 @@ class Stack(struct.PyTreeNode):
     def __truediv__(self, other: "Operand") -> "Stack":
         return self._with(operator.truediv, other)
 
+    def __rsub__(self, other: "Operand") -> "Stack":
+        return self._with(lambda tensor, first: first - tensor, other)
+
+    def __rtruediv__(self, other: "Operand") -> "Stack":
+        return self._with(lambda tensor, numerator: numerator / tensor, other)
+
     def __pow__(self, exponent: float) -> "Stack":
         return self._with(operator.pow, exponent)
 
@@ -89,6 +146,14 @@ class Stack(struct.PyTreeNode):
 
 
 Operand = Stack | jax.Array | float
+
+
+def _described(tree: Tree) -> str:
+    if not isinstance(tree, Stack):
+        return "something that is no Stack"
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree.tensors))
+    names = (jax.tree_util.keystr(path, simple=True, separator="/") for path in paths)
+    return f"the tensors {listing(name or 'without a name' for name in names)}"
 
 
 def as_matrix(tensor: jax.Array) -> jax.Array:

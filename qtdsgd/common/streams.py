@@ -25,6 +25,9 @@ class Purpose(enum.IntEnum):
     RULE = 10
     PARTICIPANTS = 11
     PARTNERS = 12
+    PAIRS = 13
+    ATTACKS = 14
+    TIES = 15
 
 
 def stream(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

@@ -190,7 +190,7 @@ def _worth_showing(name: str, run: StoredRun) -> bool:
         return name in settings
     if name == "batching":  # Only QuanTimed's name says that it has a deadline.
         is_quantimed = settings["algorithm"].startswith("quantimed")
-        return settings.get(name) == ("fixed" if is_quantimed else "deadline")
+        return settings.get(name) not in (None, "deadline" if is_quantimed else "fixed")
     # A step size says all that its rule does.
     if (setting := declared(name, run)).rule_for in settings:
         return False

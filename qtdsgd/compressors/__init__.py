@@ -11,6 +11,7 @@ REGISTRY = {
     "random_k": "sparsifiers:RandomK",
     "sign": "quantizers:ScaledSign",
     "low_rank": "low_rank:LowRank",
+    "tiled_top_k": "tiles:TiledTopK",
     "none": "base:Uncompressed",
 }
 

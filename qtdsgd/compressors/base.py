@@ -21,6 +21,7 @@ class Message(NamedTuple):
         bits: All that was sent, scales and indices included.
         variance: E‖values − tensor‖² of an unbiased message, from which CHOCO and MoTEF shrink it.
         clipped: How many coordinates lay outside the quantizer's range.
+        memory: What a compressor that `remembers` keeps for this tensor's next message.
 
     Example:
         >>> qtdsgd.Message(jnp.sign(jnp.array([0.3, -2.0])), bits=2).bits
@@ -31,6 +32,7 @@ class Message(NamedTuple):
     bits: jax.Array | int
     variance: jax.Array | float = 0.0
     clipped: jax.Array | int = 0
+    memory: jax.Array | None = None
 
 
 class Compressor(Part):
@@ -66,6 +68,19 @@ class Compressor(Part):
             The values as they are received, in the shape of `tensor`, and the bits that were sent.
         """
         raise NotImplementedError(f"{self.name} needs a method compress(self, key, tensor).")
+
+    def remembers(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        """Asks for an array that each node keeps from one message of a tensor to the next.
+
+        `compress` then gets it as a third argument, zeros at first, and returns it as `memory`.
+
+        Args:
+            shape: That of the tensor which `compress` gets.
+
+        Returns:
+            The array's shape. With the default, None, there is none.
+        """
+        return None
 
     def pack(self, key: jax.Array, tensor: jax.Array) -> Sequence[tuple[jax.Array, int]]:
         """Gives what a live run really sends for a tensor. A simulation doesn't need it.

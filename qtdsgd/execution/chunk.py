@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
@@ -18,6 +19,7 @@ from qtdsgd.execution.host_metrics import measure
 from qtdsgd.execution.placement import Group, fitted
 from qtdsgd.execution.program import BY_NODE, BY_RUN, build_program
 from qtdsgd.problems.kernels import flipped
+from qtdsgd.runs import own_metrics
 from qtdsgd.runs.run import Run
 from qtdsgd.step.evaluation import Metrics, Variables
 from qtdsgd.store.checkpoints import Checkpoint
@@ -97,8 +99,8 @@ class Chunk:
         held = variables, hyper.decay, hyper.constants, self._shards, self._test
         metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._sparse)
 
-        def record(fetched: tuple[Metrics, Variables, Any]) -> None:
-            metrics, means, frozen = fetched
+        def record(fetched: tuple[Metrics, Any, Variables, Any]) -> None:
+            metrics, logged, means, frozen = fetched
             means = means and means._replace(params=self._whole(means.params, frozen))
             for at, run in due.items():
                 own = dict(zip(metrics.names, metrics.values[at], strict=True))
@@ -107,13 +109,15 @@ class Chunk:
                 if at in measured:
                     params, state = jax.tree.map(operator.itemgetter(at), means)
                     own |= measure(run, params, state)
+                own |= own_metrics.noted(run, step, None if logged is None else logged[at])
                 ledgers[at].record(step, own)
                 if listen:
                     listen(run, ledgers[at])
 
-        self._note_later(
-            record, (metrics, *((self._mean, self._frozen) if measured else (None, None)))
-        )
+        # A copy, since the next scan takes the state's arrays over.
+        logged = jax.tree.map(jnp.copy, self._state.private.logged)
+        models = (self._mean, self._frozen) if measured else (None, None)
+        self._note_later(record, (metrics, logged, *models))
 
     def _note_later(self, note: Callable[[Any], None], outputs: Any) -> None:
         """Queues the host's work on a scan, which it does while the devices compute the next."""

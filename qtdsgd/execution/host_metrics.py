@@ -18,9 +18,8 @@ def measure(run: Run, params: Params, state: ModelState) -> dict[str, float]:
     found = own_metrics.values(run, params, state)
     if run.config.optimality_gap:
         bias, kernel = (np.asarray(leaf, float) for leaf in jax.tree.leaves(params))
-        decay = recorded_decay(run.hyperparameters.decay, run.all_samples)
-        rows, sizes = np.concatenate(run.shard_rows()), run.conditions.node_sizes
-        shares = np.repeat(run.conditions.node_weights.weights / sizes / len(sizes), sizes)
+        decay = recorded_decay(run.hyperparameters.decay, int(run.honest_sizes.sum()))
+        rows, shares = run.honest_samples()
         picked = np.stack([rows, shares])[:, rows.argsort()].tobytes()
         objective, background = _objective(run.samples, picked, run.config.model, decay)
         found["optimality_gap"] = objective.gap(np.vstack([kernel, bias + background @ kernel]))

@@ -85,7 +85,7 @@ def _record(run: Run, records: Records, at: int) -> dict[str, Any]:
     """Makes a row of metrics.csv, without the nodes' metrics where they weren't taken."""
     values = {name: float(each[at]) for name, each in records.items()}
     values |= retiming.costs(values, run.settings, run.model.size)
-    names = [name for name in (*METRICS, *(run.config.metrics or ())) if name in values]
+    names = [name for name in (*METRICS, *run.own_metrics) if name in values]
     return {
         name: int(values[name]) if name in COUNTS else values[name]
         for name in names

@@ -32,7 +32,7 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         "chance": json.dumps(chance_scores(run)),
         "training_samples": run.all_samples,
         "retimable": run.retimable,
-        "deadline_seconds": run.conditions.deadline,
+        "deadline_seconds": run.conditions.deadline or run.conditions.round_deadline,
         "timing": json.dumps(run.conditions.timing),
         "links": len((run.conditions.links.hardware or network).edges),
         "spectral_gap": gap_of(network) if run.conditions.links.has_one_spectrum else None,
@@ -40,8 +40,8 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
     }
     if derived := sorted(config.derived):
         facts["derived"] = json.dumps({name: config.used()[name] for name in derived})
-    if config.metrics:
-        facts["own_metrics"] = ",".join(config.metrics)
+    if run.own_metrics:
+        facts["own_metrics"] = ",".join(run.own_metrics)
     if run.scoring.by_node:
         facts["node_sample"] = run.scoring.by_node
     held, holders = _class_counts(run)
@@ -83,11 +83,11 @@ def named_tensors(model: Variables) -> dict[str, Any]:
 
 def chance_scores(run: Run) -> dict[str, float]:
     """Gives the loss and the accuracy of the best prediction that ignores the input."""
-    samples, sizes = run.samples, run.conditions.node_sizes
+    samples = run.samples
     if isinstance(run.config.model, Objective):
         return {}
-    labels = samples.data.y[np.concatenate(run.shard_rows())]
-    weights = np.repeat(run.conditions.node_weights.weights / sizes, sizes)
+    rows, weights = run.honest_samples()
+    labels = samples.data.y[rows]
     if samples.class_names is None:
         deviations = labels - np.average(labels, 0, weights)
         return {"loss": float(np.average(deviations**2, 0, weights).sum() / 2)}

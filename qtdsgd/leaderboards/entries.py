@@ -1,4 +1,4 @@
-"""Who is on the leaderboard: every built-in method, and variants that switch one part."""
+"""Who is on the leaderboard: built-in methods, and variants that switch one part."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,7 +16,10 @@ class Entry(NamedTuple):
 _DEADLINE: dict[str, Any] = {"batching": "deadline"}
 _QUANTIZED, _ONE_STEP = {"compressor": "scaled"}, {"local_steps": 1}
 
-ENTRIES = {name: Entry("published", {"algorithm": name}) for name in REGISTRY} | {
+# The shipped times are those of the methods up to this one. A user may enter a later one.
+_RACED = [*REGISTRY][: [*REGISTRY].index("scaffold") + 1]
+
+ENTRIES = {name: Entry("published", {"algorithm": name}) for name in _RACED} | {
     title.format(name): Entry(kind, {"algorithm": name, **settings})
     for title, kind, settings, names in [
         ("{} + deadline", "mix", _DEADLINE, ["dsgd", "choco"]),

@@ -148,3 +148,16 @@ def check_connected(
             f"The smallest holds {shown}. Add edges that join them, or if that is a header, write "
             "it as source and target."
         )
+
+
+def random_pairs(nodes: int, edges: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Goes through the edges in a random order, and takes each whose ends are both still single."""
+    ranks, taken = rng.permutation(len(edges)), np.zeros(len(edges), bool)
+    left, single = np.arange(len(edges)), np.ones(nodes, bool)
+    while len(left):
+        first = np.full(nodes, len(edges))
+        np.minimum.at(first, edges[left].ravel(), ranks[left].repeat(2))
+        taken[left] = (first[edges[left]] == ranks[left, None]).all(axis=1)
+        single[edges[taken]] = False
+        left = left[single[edges[left]].all(axis=1)]
+    return np.asarray(edges[taken])

@@ -270,6 +270,9 @@ class EventNode(Node):
             mixing, heard, own = context
             known = (Value(own[at], [each[at] for each in heard]) for at in call.leaves)
             return [Value(each.own + mixing.pull(each.own, each)) for each in known]
+        if call.kind == "log":
+            self._private = self.with_logged(self._private, call, operands[0])
+            return operands
         if call.kind == "gradient":
             self._batch = self._batch if call.same_batch else self._batches
             position = cycle, self._batch, round * self.rule.most_gradients + self._batch

@@ -29,6 +29,10 @@ class Mixing(NamedTuple):
         heard = jnp.stack([each for _, each in self._terms(known)])
         return jnp.where(by_row(self.weights > 0, heard), heard, 0).swapaxes(0, 1)
 
+    def squared_distances(self, known: Value) -> jax.Array:
+        squares = jnp.stack([jnp.square(each - known.own).sum() for _, each in self._terms(known)])
+        return jnp.where(self.weights > 0, squares, 0)[None]
+
     def _terms(self, known: Value) -> list[tuple[Any, Any]]:
         slots = range(len(self.weights))
         return [

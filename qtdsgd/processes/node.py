@@ -17,7 +17,7 @@ from qtdsgd.processes.packing import Codec, Packer
 from qtdsgd.processes.stages import Trial, Value
 from qtdsgd.processes.wire import Wire
 from qtdsgd.runs.run import Run
-from qtdsgd.step.computation import Nodes, StepPlan
+from qtdsgd.step.computation import Nodes, Private, StepPlan
 from qtdsgd.step.evaluation import Variables
 from qtdsgd.step.events import Events
 from qtdsgd.step.rounds import Rounds
@@ -94,6 +94,11 @@ class Node(abc.ABC):
             shapes = [np.shape(each.own)[axes:] for each in operands[: call.tensors]]
             self._packers[known] = Packer(Codec.each_of(call, fields, shapes), keys)
         return self._packers[known]
+
+    def with_logged(self, private: Private, call: Call, value: Value) -> Private:
+        logged = np.array(private.logged)
+        logged[self.run.rule.logs.index(call.name)] = np.asarray(value.own).item()
+        return private._replace(logged=logged)  # type: ignore[arg-type]
 
     def prepare(self) -> None:
         """Compiles all steps by taking some, and then goes back."""

@@ -16,7 +16,7 @@ from qtdsgd.settings.options import Options
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.meter import Meter
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import call_of
+from qtdsgd.tracing.calls import call_of, calls_in
 
 _FAILURES = "a live run has the failures of its own network, and makes up none"
 _SETTINGS = {
@@ -25,6 +25,9 @@ _SETTINGS = {
     "redraw": "a process must know ahead how many neighbours it can have",
     "time_budget": "a run's length is set before it starts. Use --steps",
     "optimality_gap": "no process holds all the data",
+    "wait_for": "a live round can't break off a slow node's gradient",
+    "byzantine": "most attacks need the honest nodes' messages, which no process has",
+    "deadline_policy": "a policy's deadlines are found ahead, from simulated times",
     "replay": "that is for qtdsgd run",
 }
 _OPTIONS = (
@@ -46,7 +49,7 @@ def check_options(options: Options) -> None:
 def check_settings(settings: Mapping[str, Any]) -> None:
     for name, reason in _SETTINGS.items():
         value = settings.get(name)
-        is_unset = isinstance(value, float | None) and (not value or is_off(name, value))
+        is_unset = isinstance(value, int | float | None) and (not value or is_off(name, value))
         if not (is_unset or value is False):
             raise QtdsgdError(f"qtdsgd live can't take --{name}: {reason}.")
 
@@ -72,6 +75,10 @@ def _against_the_run(run: Run) -> str | None:
             "to a deadline with batch statistics, dropout, augmentation or --epochs: it adds up "
             "pieces of a batch until the time is up. Use --batching=fixed."
         )
+    if conditions.round_deadline:
+        return "with --batching=round_deadline. Use --batching=deadline, which is a real one."
+    if run.rule.has_async_server:
+        return "since no process acts as an asynchronous server."
     if not run.rule.asynchronous:
         return None
     if config.async_timing == "blocking" and not run.rule.is_pairwise:
@@ -86,6 +93,12 @@ def _against_the_run(run: Run) -> str | None:
 
 
 def _against_the_rule(run: Run) -> str | None:
+    if run.rule.in_background:
+        return "since it sends in the background, and a live round waits for its own messages."
+    if run.rule.remembering:
+        return "with a compressor that has a memory, as low_rank has with --warm_start."
+    if any(call.kind == "work" for call in calls_in(*run.rule.steps)):
+        return "since it reads round.batch_sizes or round.steps_taken, which are simulated."
     if not run.rule.splittable:
         return (
             "since a node's step depends on its row among all nodes, as with a constant or a "

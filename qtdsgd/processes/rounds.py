@@ -23,7 +23,7 @@ from qtdsgd.runs.run import Run
 from qtdsgd.step import messages
 from qtdsgd.step.computation import Private
 from qtdsgd.step.evaluation import Variables
-from qtdsgd.tracing.calls import MIXES, Call
+from qtdsgd.tracing.calls import BY_SLOT, MIXES, READS, Call
 from qtdsgd.tracing.replay import Replay
 
 _REHEARSED_ROUNDS = 2
@@ -42,7 +42,7 @@ class _LocalStep:
         self._node = node
 
     def waits(self, call: Call) -> bool:
-        return call.kind == "gradient"
+        return call.kind in ("gradient", "log")
 
     def reads(self, call: Call) -> Sequence[int]:
         return ()
@@ -51,8 +51,10 @@ class _LocalStep:
         return False
 
     def answer(self, call: Call, operands: list[Value], mixing: Mixing) -> list[Value]:
-        if call.kind == "gradient":
-            return self._node.gradient(call, operands, mixing)
+        if self.waits(call):
+            return self._node.answer(call, operands, mixing)
+        if call.kind == "wait":
+            return operands
         return [*map(Value, messages.unsent(call, [a.own for a in operands[: call.tensors]]))]
 
 
@@ -155,12 +157,12 @@ class RoundNode(Node):
         self.state = self.state._replace(leaves=new)
 
     def waits(self, call: Call) -> bool:
-        return call.kind not in (*MIXES, "inbox", "weights")
+        return call.kind not in (*MIXES, *BY_SLOT - {"exchange"}, "wait")
 
     def reads(self, call: Call) -> Sequence[int]:
         if call.kind == "pull":
             return range(call.tensors, 2 * call.tensors)
-        if call.kind in ("gossip", "inbox") or (call.kind, self._reach) == ("all_reduce", "server"):
+        if call.kind in READS and (call.kind != "all_reduce" or self._reach == "server"):
             return range(call.tensors)
         return (
             []
@@ -175,6 +177,14 @@ class RoundNode(Node):
         if call.kind in MIXES:
             pairs = zip(operands[: call.tensors], operands[-call.tensors :], strict=True)
             return [Value(mixing.pull(x.own, known)) for x, known in pairs]
+        if call.kind == "wait":
+            return operands
+        if call.kind == "distances":
+            return [Value(mixing.squared_distances(each)) for each in operands]
+        if call.kind == "weighted_gossip":
+            *known, factors = operands
+            scaled = Mixing(jnp.where(mixing.weights > 0, mixing.weights * factors.own[0], 0), 0)
+            return [Value(scaled.pull(each.own, each)) for each in known]
         if call.kind in ("inbox", "weights"):
             return [
                 Value(mixing.inbox(a) if call.slots else mixing.weights[None]) for a in operands
@@ -190,6 +200,10 @@ class RoundNode(Node):
         direction, private, self._sizes[place] = self.learner.direction(*task)
         self.state, self._batches = self.state._replace(private=private), self._batches + 1
         return [*map(Value, direction)]
+
+    def log(self, call: Call, x: list[Value], _: Mixing) -> list[Value]:
+        self.state = self.state._replace(private=self.with_logged(self.state.private, call, x[0]))
+        return x
 
     def _meet(self) -> None:
         """Waits until all nodes have finished computing, once in a round, as --barrier asks."""
@@ -323,12 +337,13 @@ class RoundNode(Node):
             means, error = self._under_way.pop(0).finished(self.state.share_error, place)
             self.state = self.state._replace(share_error=error)
             return [*map(Value, means)]
+        combined: Any = self._compiled(_means)
+        if call.combine:
+            x, numbers = x[: call.tensors], [each.own for each in x[call.tensors :]]
+            task = call, self.wire.rank, np.float32(self._shares), numbers
+            combined = functools.partial(_combined, *task)
         if self._site is not None:
-            means = (
-                self._compiled(_means)(x, mixing)
-                if self.wire.rank == self._site
-                else [a.own for a in x]
-            )
+            means = combined(x, mixing) if self.wire.rank == self._site else [a.own for a in x]
             is_kept = self._traits.roles.get(call) == "kept at the server"
             self._reductions += not is_kept
             return [*map(Value, means if is_kept else self._downloaded(means))]
@@ -336,7 +351,7 @@ class RoundNode(Node):
         known = [each for each, is_gathered in zip(x, gathered, strict=True) if is_gathered]
         exact = [each.own for each, is_gathered in zip(x, gathered, strict=True) if not is_gathered]
         self._reductions += bool(exact)
-        sources = {True: iter(self._compiled(_means)(known, mixing) if known else ())}
+        sources = {True: iter(combined(known, mixing) if known else ())}
         sources[False] = iter(self._exact_mean(exact) if exact else ())
         return [Value(next(sources[bool(each)])) for each in gathered]
 
@@ -368,6 +383,14 @@ class RoundNode(Node):
 
 def _means(known: list[Value], mixing: Mixing) -> list[jax.Array]:
     return [*map(mixing.mean, known)]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _combined(
+    call: Call, rank: int, shares: Any, numbers: list[Any], known: list[Value], _: Mixing
+) -> list[jax.Array]:
+    every = [jnp.concatenate([a.heard[:rank, 0], a.own, a.heard[rank:, 0]]) for a in known]
+    return [each[None] for each in Replay().run(call.combine, [*every, shares, *numbers], None)[0]]
 
 
 def _gossiped(known: list[Value], mixing: Mixing) -> list[jax.Array]:

@@ -19,6 +19,7 @@ from qtdsgd.processes.means import exact_mean
 from qtdsgd.processes.node import Node
 from qtdsgd.processes.rounds import RoundNode
 from qtdsgd.processes.wire import Wire
+from qtdsgd.runs import own_metrics
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import Options
 from qtdsgd.step.evaluation import Scorer, Variables, evaluate
@@ -103,9 +104,14 @@ class Training:
             self._evaluate(node.variables(), *held, np.bool_(scores_nodes))
         )
         mean = self._whole(mean)
+        logs = (
+            self._wire.gathered({"own": node.state.private.logged}) if self._run.rule.logs else ()
+        )
         if is_new and not self._wire.rank:
             found = dict(zip(metrics.names, metrics.values, strict=True))
             found = {a: found[a] for a in found if scores_nodes or not a.startswith("node_")}
+            logged = np.stack([each["own"] for each in logs]) if logs else None
+            found |= own_metrics.noted(self._run, self._step, logged)
             found |= measure(self._run, *mean) | {
                 "wall_time": self._seconds,
                 "wire_bits": self._bits,

@@ -136,7 +136,7 @@ def _settings(settings: Mapping[str, Any]) -> str:
         if name in SYMBOLS and not isinstance(value, str):
             return f"${SYMBOLS[name]} = {_powers_of_ten(show(value))}$"
         if name == "batching":
-            return "deadline" if value == "deadline" else "fixed batch"
+            return "fixed batch" if value == "fixed" else str(value).replace("_", " ")
         return _text(f"{name.replace('_', ' ')} {show(value)}")
 
     return ", ".join(one(name, value) for name, value in settings.items())

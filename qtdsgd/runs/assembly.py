@@ -1,6 +1,7 @@
 """From a user's values to runs. Each part is built once for a grid."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +9,14 @@ from typing import Any
 import optax
 
 from qtdsgd import algorithms
-from qtdsgd.algorithms.base import Method, splits_equally, uses_graph
+from qtdsgd.algorithms.base import AsyncServer, Method, splits_equally, uses_graph
 from qtdsgd.clock import building
 from qtdsgd.clock.building import LinkNeeds, NetworkFiles
 from qtdsgd.clock.conditions import Conditions, CycleCost
 from qtdsgd.clock.costs import CostModel
 from qtdsgd.clock.hardware import Hardware
 from qtdsgd.clock.links import LinkSchedule
-from qtdsgd.common.aliases import Array
+from qtdsgd.clock.policy import PolicyDeadlines
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
 from qtdsgd.common.paths import local_path
@@ -24,19 +25,21 @@ from qtdsgd.readers.network.inputs import CONTENTS
 from qtdsgd.readers.network.names import Names
 from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import (
+    attackers,
     budgets,
     freezing,
     identity,
     link_costs,
     model_parts,
     own_metrics,
+    policies,
     validation,
 )
 from qtdsgd.runs.method_parts import traced_and_checked
 from qtdsgd.runs.node_data import node_sizes
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
-from qtdsgd.settings.config import DEFAULTS, Config, affecting, name_of
+from qtdsgd.settings.config import DEFAULTS, Config, affecting, is_built_in, name_of
 from qtdsgd.settings.numerics import FROZEN, MIXED, STATISTICS
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, part_of, resolve
@@ -44,6 +47,7 @@ from qtdsgd.step import own_optimizers
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.store import live_logs
+from qtdsgd.store.ids import short_hash
 from qtdsgd.tracing import cycles, jaxprs
 from qtdsgd.tracing.traced_rule import Context, Parts, TracedRule
 
@@ -81,17 +85,36 @@ class RunBuilder:
         """Finds the T that a budget pays for, or None where the costs depend on the models."""
         forecast, conditions = None, draft.conditions
         if not draft.rule.asynchronous:
-            computation, counts = draft.computation(1), budgets.counts_needed(draft)
-            run_kind = repr((computation.signature, computation.model_signature))
-            forecast = self._cache.get(
-                ("forecast", draft.rule, run_kind, *counts),
-                lambda: Forecast(computation, counts, draft.hyperparameters),
-            )
+            forecast = self._forecast(draft, budgets.counts_needed(draft))
             if forecast.needs_training:
                 return None
         drawn = draft.draws_id, conditions.speeds, conditions.links
         key = "rounds", draft.rule, *drawn, jaxprs.digest(draft.fields)
         return self._cache.get(key, lambda: budgets.rounds_paid_for(draft, forecast))
+
+    def _forecast(self, run: Run, counts: tuple[str, ...]) -> Forecast:
+        computation = run.computation(1)
+        run_kind = repr((computation.signature, computation.model_signature))
+        return self._cache.get(
+            ("forecast", run.rule, run_kind, *counts),
+            lambda: Forecast(computation, counts, run.hyperparameters),
+        )
+
+    def _with_policy(self, run: Run) -> Run:
+        policy = self._cache.call(policies.policy_of, run.config.deadline_policy)
+        if (forecast := self._forecast(run, budgets.COSTLY_COUNTS)).needs_training:
+            raise MethodRefusedError(
+                "sends what its models decide, and --deadline_policy needs each round's time ahead."
+            )
+        spent = functools.partial(forecast.spent, run.hyperparameters)
+        deadlines = PolicyDeadlines(policy, run.conditions, spent)
+        run.settings["deadline_policy"] = policies.label(policy)
+        run.digests["deadline_policy"] = short_hash(own_metrics.source_of(type(policy)), 16)
+        # The source doesn't show all that the policy reads.
+        run.digests["deadline_draws"] = jaxprs.digest(deadlines.between(0, run.config.steps))
+        return dataclasses.replace(
+            run, conditions=dataclasses.replace(run.conditions, policy=deadlines)
+        )
 
     def _built(self, given: Mapping[str, Any], config: Config, *, is_draft: bool = False) -> Run:
         samples, data_digest = self._inputs.samples(config)
@@ -107,10 +130,12 @@ class RunBuilder:
             lambda: model_parts.build_model(shape, samples, fine_tunes=fine_tunes),
         )
         model, optimizer, optimizer_id = self._trained(model, config)
-        config = _with_statistics(model_parts.without_unused(config, model, samples), parts.method)
+        config = model_parts.without_unused(config, model, samples)
+        attackers.check(config, samples)
         check_graph_fits(config, samples, model.size.trained, self._inputs.budget)
         files, costs, hardware, links = self._network(config, own, names, parts.method, model)
         rule = self._traced_rule(parts, config, model, max(1, links.most_neighbours))
+        config = _with_statistics(config, rule)
         validation.check_rule(rule, config)
         fields = rule.fields(parts)
         statistics = sum(each.size for each in model.statistics)
@@ -122,7 +147,7 @@ class RunBuilder:
             costs,
             hardware,
             messaging,
-            cycle=self._cycle(rule, fields, config).with_statistics(messaging.statistics)
+            cycle=self._cycle(rule, parts, config).with_statistics(messaging.statistics)
             if rule.asynchronous
             else None,
             node_sizes=self._cache.call(node_sizes, config.only("dealing"), samples),
@@ -136,6 +161,10 @@ class RunBuilder:
         own |= {name: getattr(config, name) for name in ("model", "optimizer")}
         own = {name: part for name, part in own.items() if not isinstance(part, str)}
         own |= {"augment": model.problem.augment} if config.augment not in (None, True) else {}
+        attack = (
+            self._cache.call(attackers.attack_of, config.attack) if config.byzantine else (None, "")
+        )
+        own |= {} if is_built_in("attack", config.attack) else {"attack": attack[0]}
         settings = config.used() | {name: _label(getattr(config, name), own[name]) for name in own}
         settings |= {role: each.label for role, each in own_parts.items()}
         settings["dataset"] = samples.data.name
@@ -160,7 +189,9 @@ class RunBuilder:
             model,
             conditions,
             names.names if names else (),
+            attack=attack,
         )
+        run = self._with_policy(run) if config.deadline_policy else run
         if not is_draft:
             digests |= self._digests(run, own, own_parts)
             self._check_figures(run, link_costs.source_of_figures(own), given)
@@ -172,9 +203,19 @@ class RunBuilder:
     def _traced_rule(self, parts: Parts, config: Config, model: Model, slots: int) -> TracedRule:
         reads = tuple(name for name in algorithms.SETTINGS if name in parts.method.reads)
         params = model.problem.trainable.trained(model.params)
-        context = Context(params, config.nodes, config.local_steps, reads, slots)
+        context = Context(
+            params, config.nodes, config.local_steps, reads, slots, config.byzantine or 0
+        )
         known: list[TracedRule] = self._cache.get(
-            ("traced rules", model, *map(type, parts), config.nodes, config.local_steps), list
+            (
+                "traced rules",
+                model,
+                *map(type, parts),
+                config.nodes,
+                config.local_steps,
+                config.byzantine,
+            ),
+            list,
         )
         for rule in known:
             if rule.fits(parts) and (rule.context.slots == slots or not rule.uses_slots):
@@ -224,10 +265,13 @@ class RunBuilder:
             building.links_for(config, files, drawn, needs, hardware, cache),
         )
 
-    def _cycle(self, rule: TracedRule, fields: list[Array], config: Config) -> CycleCost:
+    def _cycle(self, rule: TracedRule, parts: Parts, config: Config) -> CycleCost:
         settings = {name: config.of_parts[name] for name in rule.context.settings}
-        key = "cycle", rule, *fields, *settings.values()
-        return self._cache.get(key, lambda: cycles.cost(rule, fields, settings))
+        key = "cycle", rule, *(fields := rule.fields(parts)), *settings.values()
+        cycle = self._cache.get(key, lambda: cycles.cost(rule, fields, settings))
+        if isinstance(parts.method, AsyncServer):
+            return cycles.with_a_server(cycle, parts.method, config.nodes)
+        return cycle
 
     def _trained(self, whole: Model, config: Config) -> tuple[Model, str | OwnOptimizer, str]:
         """Gives the model without what is frozen, and its optimizer with a name or a digest."""
@@ -256,6 +300,8 @@ class RunBuilder:
                     digests["link_figures"] = digests[name]
             elif name == "model":
                 digests[name] = str(run.model.digest)
+            elif name == "attack":
+                digests[name] = run.attack[1]
             elif name == "augment":
                 digests[name] = cached(identity.of_augmentation, run.model.problem, run.samples)
             elif name == "optimizer":
@@ -296,12 +342,13 @@ def _with_log(run: Run) -> Run:
     )
 
 
-def _with_statistics(config: Config, method: Method) -> Config:
+def _with_statistics(config: Config, rule: TracedRule) -> Config:
     """Sends a model's statistics by default, wherever they can be averaged."""
     if config.send_statistics is not None or "send_statistics" in config.ignored:
         return config
-    can_average = not (splits_equally(method) or config.overlap)
-    return dataclasses.replace(config, send_statistics=can_average)
+    return dataclasses.replace(
+        config, send_statistics=not validation.against_statistics(rule, config)
+    )
 
 
 def _label(value: Any, part: Any) -> str:

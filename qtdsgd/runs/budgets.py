@@ -19,6 +19,7 @@ _FULL = 1 + 1e-9
 _NUMBERS_IN_A_BLOCK = 2**18
 # After this many rounds, the rate of spending tells whether the budget will ever run out.
 _TELLING_ROUNDS = 2000
+COSTLY_COUNTS = tuple(name for name in Meter._fields if name != "clipped")
 _UNITS = {"time_budget": "seconds", "bits_budget": "bits", "epochs": "epochs"}
 
 
@@ -26,7 +27,7 @@ def counts_needed(run: Run) -> tuple[str, ...]:
     """The fields of the meter that the run's budgets depend on."""
     if run.config.budgets.keys() == {"epochs"}:
         return ("batches",)
-    return tuple(name for name in Meter._fields if name != "clipped")
+    return COSTLY_COUNTS
 
 
 def shares_spent(run: Run, ledger: Ledger) -> dict[str, float]:

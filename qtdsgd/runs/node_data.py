@@ -9,6 +9,7 @@ from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data import partitions
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.shards import NodeRows, Shards
+from qtdsgd.runs.attackers import flips_labels
 from qtdsgd.settings.config import Config
 from qtdsgd.step.split import NodeSplit
 
@@ -39,15 +40,26 @@ def training_shards(
     """Lays the samples out for the devices. Ghost nodes and other padding repeat real ones."""
     own = dealt(config, samples)
     rows, sizes = np.concatenate(own), np.array([*map(len, own)])
+
+    def at(places: np.ndarray) -> Shards:
+        shards = _of_rows(samples, rows[places := places % len(rows)])
+        if not flips_labels(config):
+            return shards
+        labels, is_honest = (
+            np.array(shards.labels),
+            places < sizes[: -(config.byzantine or 0)].sum(),
+        )
+        labels[~is_honest] = samples.outputs - 1 - labels[~is_honest]
+        return shards.replace(labels=labels)
+
     if config.weighting is None:
-        return _of_rows(samples, np.resize(rows, split.padded * sizes[0]))
+        return at(np.arange(split.padded * sizes[0]))
     ghosts = 0, split.padded - split.nodes
     counts, padded = np.pad(sizes, ghosts), (np.pad(a, ghosts, constant_values=1) for a in weights)
     starts = np.cumsum(counts) - counts
     length = min(len(rows), split.local * most_samples(config, sizes))
     by_device = starts[:: split.local, None] + np.arange(length)
-    shards = _of_rows(samples, rows.take(by_device.ravel(), mode="wrap"))
-    return shards.replace(node_rows=NodeRows(starts, counts, *padded))
+    return at(by_device.ravel()).replace(node_rows=NodeRows(starts, counts, *padded))
 
 
 def test_shards(samples: Samples) -> Shards | None:

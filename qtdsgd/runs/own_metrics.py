@@ -11,7 +11,7 @@ import numpy as np
 from qtdsgd.clock.ledger import TOTALS
 from qtdsgd.common.aliases import ModelState, Params
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.runs.run import Run
+from qtdsgd.runs.run import DEADLINE_USED, Run
 from qtdsgd.runs.trained_model import TrainedModel
 from qtdsgd.settings.config import SETTINGS, name_of
 from qtdsgd.settings.parts import RESERVED
@@ -33,9 +33,9 @@ def check(run: Run) -> None:
         )
     if config.optimality_gap and run.model.size.frozen:
         raise QtdsgdError("optimality_gap needs a model that trains all its tensors. Freeze none.")
-    for name in config.metrics or ():
+    for name in run.own_metrics:
         taken = {*RESERVED, *SETTINGS, *TOTALS, *run.settings, *_STORED_FACTS}
-        if name in taken or not is_recorded(name):
+        if name in taken or not is_recorded(name) or run.own_metrics.count(name) > 1:
             raise QtdsgdError(f"The results have a {name} already. Give your metric another name.")
 
 
@@ -53,8 +53,19 @@ def digest(run: Run) -> str:
     for name, function in run.config.metrics.items():
         # Rounded, since machines differ in the last digits. A clock's readings never repeat.
         probed = [f"{each[name]:.4g}" for each in (first, second) if first[name] == again[name]]
-        known[name] = [_source(function), *probed]
+        known[name] = [source_of(function), *probed]
     return short_hash(known, 16)
+
+
+def noted(run: Run, step: int, logged: np.ndarray | None) -> dict[str, float]:
+    """Gives the rule's own numbers from each node's latest, and the last round's deadline."""
+    found = {}
+    for at, name in enumerate(run.rule.logs if logged is not None else ()):
+        own = np.ma.masked_where(np.isnan(own := logged[: len(run.honest_sizes), at]), own)  # type: ignore[index]
+        found[name] = float(own.mean()) if own.count() else np.nan
+    if policy := run.conditions.policy:
+        found[DEADLINE_USED] = policy.between(step - 1, step).item() if step else np.nan
+    return found
 
 
 def values(run: Run, params: Params, state: ModelState) -> dict[str, float]:
@@ -73,7 +84,7 @@ def values(run: Run, params: Params, state: ModelState) -> dict[str, float]:
     return found
 
 
-def _source(function: Callable[..., Any]) -> str:
+def source_of(function: Callable[..., Any]) -> str:
     with contextlib.suppress(OSError, TypeError):
         return inspect.getsource(function).strip()
     return ""

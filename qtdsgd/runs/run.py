@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from qtdsgd.algorithms.attacks import Attack
 from qtdsgd.clock.conditions import Clock, Conditions
 from qtdsgd.clock.costs import ModelSize
 from qtdsgd.clock.event_clock import EventClock
 from qtdsgd.clock.round_clock import RoundClock
+from qtdsgd.clock.server_clock import ServerClock
 from qtdsgd.common.aliases import Array, Params
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.gradients import Decay
@@ -35,6 +37,8 @@ _NODE_SCORING_WORK, _WORK_OF_ANY_SAMPLE = 1e10, 500
 _LEAST_FOR_A_NODE = 128
 # A record's block of samples. Sparse ones become dense in it, and may be millions of features wide.
 _LARGEST_BLOCK, _NUMBERS_IN_A_BLOCK, _SPARSE_BLOCK = 512, 2**26, 2**21
+
+DEADLINE_USED = "deadline_used"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,6 +87,26 @@ class Run:
     node_names: Sequence[str] = ()
     # The user's values, for as long as only training can tell how many rounds the budget buys.
     awaiting_length: Mapping[str, Any] | None = None
+    # What makes the attackers' lies, and its name or digest.
+    attack: tuple[Attack | None, str] = (None, "")
+
+    @property
+    def honest_sizes(self) -> np.ndarray:
+        """How many samples each honest node holds. The metrics know no others."""
+        return self.conditions.node_sizes[: self.config.nodes - (self.config.byzantine or 0)]
+
+    def honest_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gives their rows of the data, and each one's share of the objective."""
+        sizes = self.honest_sizes
+        weights = self.conditions.node_weights.weights[: len(sizes)]
+        shares = np.repeat(weights / weights.sum() / sizes, sizes)
+        return np.concatenate(self.shard_rows()[: len(sizes)]), shares
+
+    @property
+    def own_metrics(self) -> list[str]:
+        """Names what it records beside the built-in metrics."""
+        of_policy = [DEADLINE_USED] if self.config.deadline_policy else []
+        return [*(self.config.metrics or ()), *self.rule.logs, *of_policy]
 
     @property
     def all_samples(self) -> int:
@@ -100,7 +124,7 @@ class Run:
     @property
     def scoring(self) -> Scoring:
         config, test = self.config, self.samples.data.y_test
-        sizes = self.all_samples, 0 if test is None else len(test)
+        sizes = int(self.honest_sizes.sum()), 0 if test is None else len(test)
         features = math.prod(self.samples.sample_shape) if self.samples.is_sparse else 1
         at_once = min(_NUMBERS_IN_A_BLOCK // self.numbers_per_sample, _SPARSE_BLOCK // features)
 
@@ -111,7 +135,8 @@ class Run:
         asked = [*zip((config.eval_samples, config.test_samples), sizes, strict=True)]
         limits = (n if n and n < size else None for n, size in [*asked, (by_node, max(sizes))])
         block = max(1, min(at_once, _LARGEST_BLOCK))
-        return Scoring(sizes[0], config.weighting == "nodes", config.worst_node, block, *limits)
+        honest = len(self.honest_sizes), sizes[0]
+        return Scoring(*honest, config.weighting == "nodes", config.worst_node, block, *limits)
 
     @property
     def retimable(self) -> bool:
@@ -145,7 +170,8 @@ class Run:
         """An id for runs that have the same shards, speeds, links and events."""
         names = (self.settings.keys() & RUN_SETTINGS) - {*affecting("only the step")}
         digests = {name: each for name, each in self.digests.items() if name != "computation"}
-        clock = self.conditions.cycle, self.conditions.rule.resends, self.config.steps
+        rule, policy = self.conditions.rule, self.conditions.policy
+        clock = self.conditions.cycle, rule.resends, self.config.steps, policy and policy.token
         return short_hash([{name: self.settings[name] for name in names}, digests, clock], 16)
 
     @property
@@ -168,6 +194,7 @@ class Run:
             Pacing(config.steps, warmup, drops, config.decay_factor),
             config.seed,
             config.seed_of("model"),
+            attack_strength=config.attack_strength,
         )
 
     def computation(self, models_kept: int) -> Computation:
@@ -179,7 +206,14 @@ class Run:
             self.rule,
             self.model.problem,
             self.optimizer,
-            signature=(*code, tree, *map(np.shape, leaves)),
+            self.attack[0],
+            signature=(
+                *code,
+                self.attack[1],
+                bool(conditions.round_deadline),
+                tree,
+                *map(np.shape, leaves),
+            ),
             model_signature=self.model.signature,
             nodes=config.nodes,
             samples=self.most_samples,
@@ -192,7 +226,7 @@ class Run:
             statistics=self.model.statistics if conditions.rule.statistics else (),
             links_vary=conditions.gossips and conditions.links.vary,
             graph_changes=conditions.gossips and conditions.links.changing is not None,
-            nodes_drop=conditions.links.nodes_drop,
+            nodes_drop=conditions.nodes_drop,
             overlaps=bool(config.overlap),
             rounds_twice=conditions.rounds_twice,
             feeds_shares_back=conditions.rounds_twice
@@ -201,8 +235,9 @@ class Run:
         )
 
     def clock(self) -> Clock:
-        cycle = self.conditions.cycle
-        return RoundClock(self.conditions) if cycle is None else EventClock(self.conditions, cycle)
+        if (cycle := self.conditions.cycle) is None:
+            return RoundClock(self.conditions)
+        return (ServerClock if self.rule.has_async_server else EventClock)(self.conditions, cycle)
 
     def shard_rows(self) -> list[np.ndarray]:
         return node_data.dealt(self.config, self.samples)

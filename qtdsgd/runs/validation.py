@@ -18,14 +18,14 @@ from qtdsgd.settings.config import Config, name_of
 from qtdsgd.step.overlap import DELAYED, delayed_calls
 from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import MIXES, call_of, calls_in
+from qtdsgd.tracing.calls import LOCAL, MIXES, call_of, calls_in
 from qtdsgd.tracing.traced_rule import TracedRule
 
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
 
 
 def check_graphs(config: Config, method: Method, rounds: Sequence[Network]) -> None:
-    changes = len(rounds) > 1 or is_drawn_anew(config)
+    changes = len(rounds) > 1 or is_drawn_anew(config) or method.links == "pairs"
     if len(rounds) > 1 and config.redraw:
         raise QtdsgdError("This --topology changes from round to round by itself. Drop --redraw.")
     if changes and config.outage and config.link_failure:
@@ -40,7 +40,7 @@ def check_graphs(config: Config, method: Method, rounds: Sequence[Network]) -> N
 
 
 def _against_directed(config: Config, method: Method, rounds: Sequence[Network]) -> str | None:
-    if method.links == "tree":
+    if method.links in ("tree", "pairs"):
         return f"needs links that go both ways, and the graph is directed. {_USE_PUSH_SUM}."
     if splits_equally(method):
         return None
@@ -63,9 +63,75 @@ def _against_directed(config: Config, method: Method, rounds: Sequence[Network])
 
 
 def check_conditions(rule: TracedRule, run: Conditions) -> None:
-    for objection in (_against_links, _against_slots, _against_costs, _against_overlap):
+    for objection in (
+        *(_against_a_server, _against_late_nodes, _against_background, _against_memory),
+        *(_against_links, _against_slots, _against_costs, _against_overlap),
+    ):
         if reason := objection(rule, run):
             raise MethodRefusedError(reason)
+
+
+def _against_a_server(rule: TracedRule, run: Conditions) -> str | None:
+    config = run.config
+    if not rule.has_async_server:
+        return None
+    if run.links.fail:
+        return (
+            "has an asynchronous server, to which every node uploads at its own pace. Drop "
+            "--participation, --link_failure, --node_dropout and --availability."
+        )
+    if config.degree_cost:
+        return "queues its server's messages. Use --node_bandwidth in place of --degree_cost."
+    if rule.most_gradients < config.local_steps:
+        return f"takes {rule.most_gradients} gradient(s) for each upload. Drop --local_steps."
+    return None
+
+
+def _against_late_nodes(rule: TracedRule, run: Conditions) -> str | None:
+    config = run.config
+    if run.round_deadline and (rule.in_background or not rule.most_gradients):
+        return "needs all nodes in the same step, so it can't take --batching=round_deadline."
+    if not config.wait_for:
+        return None
+    if config.wait_for > (asked := run.links.participants or config.nodes):
+        return f"can't wait for {config.wait_for} of a round's {asked} nodes. Lower --wait_for."
+    if rule.in_background or (config.overlap and run.links.is_shared):
+        return "with --wait_for can't leave a node out while a mean is on its way. Drop one."
+    if run.links.is_shared and (run.rule.resends or not run.rule.agrees):
+        return (
+            "can't take --wait_for: a late node could not go on from the round's mean, since its "
+            "model isn't made of means alone."
+        )
+    return None
+
+
+def _against_background(rule: TracedRule, run: Conditions) -> str | None:
+    if rule.in_background and run.links.is_shared and run.links.fail:
+        return (
+            "can't let a node catch up while a mean is on its way. Drop --participation, "
+            "--link_failure, --node_dropout and --availability."
+        )
+    return None
+
+
+def _against_memory(rule: TracedRule, run: Conditions) -> str | None:
+    if rule.remembering and (rule.asynchronous or "exchange" in rule.kinds):
+        return (
+            "can't use a compressor with a memory, as low_rank has with --warm_start. Only the "
+            "send of a synchronous rule keeps one."
+        )
+    return None
+
+
+def against_statistics(rule: TracedRule, config: Config) -> str | None:
+    """Says when a model's state can't be averaged with the rule's messages."""
+    reasons = {
+        "with --overlap": config.overlap,
+        "by a W that isn't doubly stochastic": splits_equally(rule.method),
+        "in the background": rule.in_background,
+        "at an asynchronous server": rule.has_async_server,
+    }
+    return next((when for when, holds in reasons.items() if holds), None)
 
 
 def _against_links(rule: TracedRule, run: Conditions) -> str | None:
@@ -91,8 +157,7 @@ def _against_links(rule: TracedRule, run: Conditions) -> str | None:
             "downloads fewer numbers than a model has, so a node that has sat out a round can't "
             "catch up. Drop --participation, --link_failure, --node_dropout and --availability."
         )
-    if config.send_statistics and (splits_equally(rule.method) or config.overlap):
-        when = "with --overlap" if config.overlap else "by a W that isn't doubly stochastic"
+    if config.send_statistics and (when := against_statistics(rule, config)):
         return f"can't average a model's state {when}. Drop --send_statistics."
     return None
 
@@ -165,7 +230,7 @@ def _against_overlap(rule: TracedRule, run: Conditions) -> str | None:
         )
     delayed = {"all_reduce"} if run.reach == "all" else MIXES
     if (
-        rule.kinds - {"gradient", "send", *delayed}
+        rule.kinds - {"gradient", "work", "log", "send", *delayed}
         or run.reach == "server"
         or _mixes_now_and_then(rule)
     ):
@@ -195,7 +260,7 @@ def _mixes_now_and_then(rule: TracedRule) -> bool:
 def check_schedules(optimizer: str | OwnOptimizer, run: Conditions) -> None:
     if isinstance(optimizer, str) or not optimizer.has_own_pace:
         return
-    if run.cycle or run.links.nodes_drop:
+    if run.cycle or run.nodes_drop:
         raise QtdsgdError(
             "The optimizer has a schedule inside MultiSteps, apply_if_finite or the like, which "
             "counts a node's own steps. Here some nodes take fewer than others, so theirs would "
@@ -210,7 +275,7 @@ def check_rule(rule: TracedRule, config: Config) -> None:
             f"--algorithm={name} is asynchronous, so --charge=nominal would change the order of "
             "its events, and its true cost could not be shown. Use --charge=exact."
         )
-    if rule.method.links != "none" and all(call.kind == "gradient" for call in calls):
+    if rule.method.links != "none" and all(call.kind in LOCAL for call in calls):
         warn(
             f"{name} never communicates. Check the names of its methods step and end_round, or "
             'set links = "none".'
@@ -228,13 +293,20 @@ def warn_if_idle(run: Run) -> None:
     is_real = (config.live and not config.throttle) or config.replay
     if (
         conditions.deadline
-        and not is_real
+        and not (is_real or conditions.policy)
         and conditions.time_for_samples * conditions.speeds.mean < 1 - 1e-9
     ):
         if not conditions.batch_sizes(np.array(conditions.speeds.fastest(config.steps))).any():
             warn(
                 f"No node of {run.settings['algorithm']} finishes a gradient within "
                 f"T_d = {conditions.deadline:.3g} s, so it can't learn. Raise --deadline."
+            )
+    if (seconds := conditions.round_deadline) and not conditions.policy:
+        fastest = np.full(config.nodes, conditions.speeds.fastest(config.steps))
+        if not conditions.steps_within(seconds, fastest).any():
+            warn(
+                f"No node of {run.settings['algorithm']} finishes a step within the round's "
+                f"{seconds:.3g} s, so it can't learn. Raise --deadline."
             )
     if run.model.statistics and config.batch_size == 1 and "batch_size" not in config.ignored:
         warn("With --batch_size=1, any batch statistics come from one sample. Use a larger batch.")

@@ -16,6 +16,7 @@ _data = functools.partial(declare, section="Data", role="scenario")
 _model = functools.partial(declare, section="Model", role="scenario")
 _graph = functools.partial(declare, section="Graph", role="scenario")
 _time = functools.partial(declare, section="Time", role="scenario")
+_attack = functools.partial(declare, section="Attackers", role="scenario")
 _live = functools.partial(declare, section="Live runs", role="scenario")
 _SHARE = {"low": 0, "high": 1}
 _SEED = {"low": 0, "high": 2**31 - 1}
@@ -93,25 +94,36 @@ class Config(Declarations):
         used_when=lambda run: not (run.has_deadline and run.deadline))
     batching: str | None = _method(
         None, "With fixed, a round waits until every node has finished its batch. With deadline, "
-        "each node uses the samples that it finishes in time. The default is deadline for "
-        "quantimed, and fixed for the others.", choices=("fixed", "deadline"), worked_out=True,
+        "each node uses the samples that it finishes in time. With round_deadline, it takes as "
+        "many of its local steps as it finishes in time. The default is deadline for quantimed, "
+        "and fixed for the others.", choices=("fixed", "deadline", "round_deadline"),
+        worked_out=True,
         used_when=lambda run: run.synchronous)
     deadline: float | None = _method(
-        None, "The deadline T_d for one batch, in seconds. The default is --step_time plus "
-        "--batch_size over the mean speed.", above=0, recompiles=True, symbol="T_d",
-        used_when=lambda run: run.has_deadline)
+        None, "The deadline T_d in seconds: for one batch, or with round_deadline for all of a "
+        "round's steps. The default is what a node of the mean speed needs.", above=0,
+        recompiles=True, symbol="T_d", used_when=lambda run: run.has_any_deadline)
+    deadline_policy: Any = _method(
+        None, "Your own qtdsgd.DeadlinePolicy, as MODULE:NAME. It sets each round's deadline, and "
+        "starts from --deadline.", kind=str, takes_object=True,
+        used_when=lambda run: run.has_any_deadline)
+    wait_for: int | None = _method(
+        None, "A round ends when this many nodes have finished their fixed batches, and the "
+        "others' work is dropped. The default is all.", kind=int, low=1,
+        used_when=lambda run: run.synchronous and run.communicates)
     replacement: bool = _method(False, "Draw batches with replacement.", assumed=False)
     local_steps: int = _method(
-        1, "The gradient steps in each synchronous round. Nodes communicate only in the last one.",
+        1, "The gradient steps in each synchronous round, or in each upload to an asynchronous "
+        "server. Most methods communicate only in the last one.",
         low=1, high=10_000, search=(1, 64), assumed=1, searched_by_default=5, recompiles=True,
-        symbol=r"\tau", used_when=lambda run: run.synchronous)
+        symbol=r"\tau", used_when=lambda run: run.synchronous or run.has_server)
     async_timing: str = _method(
         "blocking", "With blocking, an asynchronous node waits until its message is sent. With "
         "background, it computes meanwhile, and a link that is still busy leaves a message out. "
         "With queued, that message waits for the link. confirmed is blocking as real nodes can do "
         "it: a node averages before it sends, and waits for its neighbours' receipts.",
         choices=("blocking", "background", "queued", "confirmed"), assumed="blocking",
-        used_when=lambda run: not run.synchronous)
+        used_when=lambda run: not (run.synchronous or run.has_server))
     overlap: bool | None = _method(
         None, "Compute while messages travel. A round takes the longer of the two, and mixes the "
         "messages of the round before.", off=(False,), used_when=lambda run: run.communicates)
@@ -126,13 +138,14 @@ class Config(Declarations):
         used_when=lambda run: run.has_server)
     compressor: Any = _method(
         None, "How each tensor is compressed, or your own as MODULE:NAME. The default is scaled "
-        "for quantimed, q_dsgd, choco, motef and deep_squeeze, and none for diloco, fedavg and "
-        "scaffold. The other methods send exact values.", kind=str,
-        choices=tuple(compressors.REGISTRY), takes_object=True, worked_out=True, assumed="scaled",
-        used_when=lambda run: run.compresses)
+        "for quantimed, q_dsgd, choco, motef and deep_squeeze, tiled_top_k for sparseloco, and "
+        "none for both DiLoCos and the methods with a server. The others send exact values.",
+        kind=str, choices=tuple(compressors.REGISTRY), takes_object=True, worked_out=True,
+        assumed="scaled", used_when=lambda run: run.compresses)
     send_statistics: bool | None = _method(
         None, "Send a model's state, such as BatchNorm's statistics, with each round's messages, "
-        "uncompressed. That is the default, except with --overlap or push-sum.", worked_out=True,
+        "uncompressed. That is the default, except with --overlap, push-sum, exchanges in the "
+        "background or an asynchronous server.", worked_out=True,
         assumed=True,
         needs="a model state", used_when=lambda run: run.communicates)
     charge: str = _method(
@@ -411,6 +424,19 @@ class Config(Declarations):
         None, "The node that hosts the server. The default is the one that makes rounds "
         "shortest.", form="node", role="method", used_when=lambda run: run.has_server)
 
+    byzantine: int | None = _attack(
+        None, "How many nodes attack. They are the last ones, and the metrics leave them out.",
+        kind=int, low=0, off=(0,), symbol="F")
+    attack: Any = _attack(
+        "sign_flip", "What an attacker sends, or your own function as MODULE:NAME.",
+        choices=("sign_flip", "label_flip", "alie", "inner_product", "dissensus"),
+        takes_object=True, used_when=lambda run: run.byzantine)
+    attack_strength: float | None = _attack(
+        None, "The factor ε of inner_product and dissensus, which is 2 by default, or alie's "
+        "number of deviations.", low=0, affects=("only the step",),
+        used_when=lambda run: run.uses("attack")
+            and run.attack in ("alie", "inner_product", "dissensus"))
+
     live: bool | None = _live(
         None, "Marks a run on real processes. qtdsgd live sets it.", off=(False,))
     throttle: bool | None = _live(
@@ -514,8 +540,8 @@ def timing_alone(settings: Mapping[str, Any]) -> list[str]:
     """Lists the settings of "only the time", less any that shapes the training of this run."""
     is_compressed = name_of(settings.get("compressor") or "none") != "none"
     shaping = {
-        # A deadline of its own then leaves less time for samples.
-        "step_time": settings.get("deadline"),
+        # A deadline then leaves less time for samples, or for steps.
+        "step_time": settings.get("deadline") or settings.get("batching") == "round_deadline",
         # Gathered messages are rounded once, and shares twice.
         "collective": settings.get("collective") == "all_gather" and is_compressed,
     }

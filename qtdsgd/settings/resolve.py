@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 from qtdsgd import algorithms, compressors
-from qtdsgd.algorithms.base import AsyncAlgorithm, Links, Method, MixingMatrix
+from qtdsgd.algorithms.base import AsyncAlgorithm, AsyncServer, Links, Method, MixingMatrix
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, unknown_name, warn
 from qtdsgd.common.setting import settings_of
@@ -14,6 +14,7 @@ from qtdsgd.compressors.base import Compressor
 from qtdsgd.settings.config import (
     BUDGETS,
     DEFAULTS,
+    PART_SETTINGS,
     RUN_SETTINGS,
     SETTINGS,
     STEP_RULES,
@@ -58,7 +59,7 @@ def flags_read(config: Config, method: Method) -> set[str]:
             error = unknown_name(f"name in {method.name}.reads:", name, algorithms.SETTINGS)
             warn(f"{error} Declare it as a field.")
     names = {*(settings_of(method) if name_of(config.algorithm) else method.reads)}
-    names &= algorithms.SETTINGS.keys()
+    names &= (PART_SETTINGS if name_of(config.algorithm) else algorithms.SETTINGS).keys()
     if method.compressor and name_of(config.compressor):
         names |= settings_of(built_in("compressor", config.compressor)).keys()
     return names
@@ -156,6 +157,7 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     algorithm = name_of(given.get("algorithm", DEFAULTS["algorithm"])) or ""
     inherited = {**preset.settings, **preset.by_algorithm.get(algorithm, {})}
     if about := algorithms.ABOUT.get(algorithm):
+        inherited |= about.defaults
         inherited |= about.step_sizes if preset_name == DEFAULTS["preset"] else {}
         if inherited.get("optimizer") in about.refuses:
             inherited |= {"optimizer": "sgd", **preset.with_sgd}
@@ -211,7 +213,8 @@ def _check_traits(method: Method) -> None:
     allowed = {"links": get_args(Links), "mixing_matrix": get_args(MixingMatrix)}
     allowed["batching"] = (None, *SETTINGS["batching"].choices)
     if isinstance(method, AsyncAlgorithm):
-        allowed |= {"links": ("graph",), "mixing_matrix": ("symmetric",)}
+        links = "server" if isinstance(method, AsyncServer) else "graph"
+        allowed |= {"links": (links,), "mixing_matrix": ("symmetric",)}
         allowed["batching"] = (None, "fixed")
     if not isinstance(method.compressor, Compressor):
         allowed["compressor"] = (None, *compressors.REGISTRY)
@@ -242,6 +245,13 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
         raise QtdsgdError(
             f"--deadline={config.deadline:g} leaves no time for samples after "
             f"--step_time={config.step_time:g}. Raise it, or leave it to its default."
+        )
+    if config.wait_for and (config.batching != "fixed" or config.barrier != "global"):
+        other = "barrier" if config.batching == "fixed" else "batching"
+        raise QtdsgdError(
+            f"--wait_for ends a round for all nodes, when enough have finished a fixed batch. That "
+            f"has no meaning with --{other}={getattr(config, other)}. Use --batching=fixed and "
+            "--barrier=global."
         )
     if config.width % config.heads:
         raise QtdsgdError(f"--heads={config.heads} must divide --width={config.width}.")

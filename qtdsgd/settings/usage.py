@@ -22,6 +22,7 @@ class Usage:
         self.synchronous = isinstance(method, Algorithm)
         self.pairwise = not self.synchronous and getattr(method, "pairwise", False)
         self.has_deadline = self.synchronous and config.batching == "deadline"
+        self.has_any_deadline = self.synchronous and config.batching not in (None, "fixed")
         self.compresses = method.compressor is not None
         self.lacks_epsilon = part_settings.get("epsilon", 0) is None
         self.has_own_module = callable(config.model)
@@ -33,7 +34,9 @@ class Usage:
         self.has_random_graph = self.topology in RANDOM_KINDS
         # --weights names a rule, rather than a matrix that gives the graph too.
         self.has_weight_rule = self.is_built_in("weights")
-        self.has_own_weights = self.pairwise or splits_equally(method) or method.links == "tree"
+        self.has_own_weights = (
+            self.pairwise or splits_equally(method) or method.links in ("tree", "pairs")
+        )
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self._config, name)

@@ -139,7 +139,7 @@ def parse_value(name: str, setting: Setting, value: Any) -> Any:
 
 def names_own_part(name: str, value: Any) -> bool:
     """Whether this is text of the form MODULE:NAME, for a setting that takes it."""
-    return name in ("algorithm", "compressor") and isinstance(value, str) and ":" in value
+    return name in ("algorithm", "compressor", "attack") and isinstance(value, str) and ":" in value
 
 
 def _parse_number(name: str, setting: Setting, value: Any) -> float:

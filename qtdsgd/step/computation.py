@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from qtdsgd.algorithms.attacks import Attack
 from qtdsgd.clock.links import LinkSchedule
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, LoopState, ModelState, OptimizerState, Params, Tree
@@ -26,7 +27,7 @@ from qtdsgd.step.mixing import HELD_WHOLE, SparseLayout
 from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import products
-from qtdsgd.tracing.calls import Given
+from qtdsgd.tracing.calls import Call, Given
 from qtdsgd.tracing.replay import Tensors
 from qtdsgd.tracing.traced_rule import TracedRule
 
@@ -56,6 +57,7 @@ class Hyperparameters(struct.PyTreeNode):
     seed: int
     model_seed: int
     constants: Constants = struct.field(default_factory=Constants)
+    attack_strength: float | None = None
 
 
 class Private(NamedTuple):
@@ -63,11 +65,15 @@ class Private(NamedTuple):
 
     optimizer: OptimizerState
     model_state: ModelState
+    # Its latest value of each number that the rule logs, NaN at first. None if there are none.
+    logged: jax.Array | None = None
 
 
 class Scoring(NamedTuple):
     """What a record scores."""
 
+    # The honest nodes, which come first, and their samples.
+    nodes: int
     all_samples: int
     # Whether the objective is the mean of unequal nodes' means.
     weighs_nodes: bool
@@ -86,6 +92,8 @@ class Computation:
     rule: TracedRule = dataclasses.field(compare=False)
     problem: Problem = dataclasses.field(compare=False)
     optimizer: str | OwnOptimizer = dataclasses.field(compare=False)
+    # What attackers make of their messages, if they lie.
+    attack: Attack | None = dataclasses.field(compare=False)
     signature: tuple[Any, ...]
     model_signature: tuple[Any, ...]
     nodes: int
@@ -103,6 +111,7 @@ class Computation:
     # By failures, or as the graph changes.
     links_vary: bool
     graph_changes: bool
+    # Whether a node may miss a round, or some of its steps.
     nodes_drop: bool
     overlaps: bool
     # Whether an all-reduce quantizes its finished shares.
@@ -256,7 +265,13 @@ class Nodes(Loop):
         optimizer, own = self.optimizer(hyper).init(params), self.computation.optimizer
         if not isinstance(own, str):
             optimizer = own.for_node(optimizer, hyper.seed, node)
-        return Private(optimizer, state)
+        logs = len(self.computation.rule.logs)
+        return Private(optimizer, state, jnp.full(logs, jnp.nan, jnp.float32) if logs else None)
+
+    def with_logged(self, private: Private, call: Call, values: jax.Array) -> Private:
+        assert private.logged is not None
+        place = private.logged.at[..., self.computation.rule.logs.index(call.name)]
+        return private._replace(logged=place.set(values))
 
     def given(self, hyper: Hyperparameters, round: Array, index: Array, node: Array = 0) -> Given:
         alpha = hyper.alpha * optimizers.pace(self.computation.schedule, hyper.pacing, round)
@@ -312,7 +327,7 @@ class Nodes(Loop):
         gradients = self.gradients.holding(hyper.constants.frozen)
         gradient, state = gradients.of_one(params, state, batch, shards, hyper.decay)
         direction, optimizer = self.direction(hyper, gradient, params, batch, private.optimizer)
-        return direction, Private(optimizer, state)
+        return direction, private._replace(optimizer=optimizer, model_state=state)
 
     def paced_statistics(self, before: ModelState, after: ModelState, paces: Array) -> Tensors:
         """Gives the statistics to send: their change counts as much as the node's gradients do."""
@@ -351,6 +366,7 @@ class Nodes(Loop):
         return saved_as("rule", rule.state, rule.kernels), [
             *saved_as("optimizer", private.optimizer, of_optimizer),
             *saved_as("model_state", private.model_state),
+            *saved_as("logged", private.logged),
         ]
 
 

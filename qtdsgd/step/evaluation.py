@@ -119,13 +119,13 @@ def evaluate(
     distances = jax.vmap(lambda own: squared_norm(jax.tree.map(jnp.subtract, own, mean.params)))
     metrics = {
         "train_loss": value + penalty(mean.params),
-        "consensus_error": split.mean(distances(stacks.params)),
+        "consensus_error": _mean_of_honest(scorer, distances(stacks.params)),
         "grad_norm_sq": squared_norm(gradient),
     }
     if test is not None:
         metrics |= blocks.test_mean(on_test, mean, test, scoring.test)
 
-    nodes = jnp.arange(split.nodes)
+    nodes = jnp.arange(scoring.nodes)
     if scorer.scoring.worst_node:
         each = lax.map(lambda node: objective(model_of(node), scoring.training), nodes)
         metrics["worst_node_loss"] = each.max()
@@ -137,19 +137,28 @@ def evaluate(
     return Metrics(names, jnp.stack(values)), mean
 
 
+def _mean_of_honest(scorer: Scorer, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+    split, honest = scorer.split, scorer.scoring.nodes
+
+    def total(values: jax.Array) -> jax.Array:
+        if honest < split.nodes:
+            values = jnp.where(by_row(split.ids() < honest, values), values, 0)
+        return split.sum(values)
+
+    if weights is None:
+        return total(rows) / honest
+    return total(by_row(weights, rows) * rows) / total(weights)
+
+
 def _mean_model(
     scorer: Scorer, stacks: Variables, constants: Constants, held: NodeRows | None
 ) -> Variables:
     """Weighs the nodes as the objective does. Statistics come from those that have trained."""
-    problem, split = scorer.problem, scorer.split
+    problem = scorer.problem
 
     def averaged(stack: jax.Array, weights: jax.Array | None = held and held.weights) -> jax.Array:
         """It rounds a state's counters and flags."""
-        rows = stack.astype(jnp.float32)
-        if weights is None:
-            mean = split.mean(rows)
-        else:
-            mean = split.sum(by_row(weights, rows) * rows) / split.sum(weights)
+        mean = _mean_of_honest(scorer, stack.astype(jnp.float32), weights)
         is_whole = not jnp.issubdtype(stack.dtype, jnp.floating)
         return (jnp.round(mean) if is_whole else mean).astype(stack.dtype)
 
@@ -158,7 +167,7 @@ def _mean_model(
         return mean
     pairs = zip(statistics, constants.first_statistics, strict=True)
     has_trained = jnp.hstack([as_matrix(own != first) for own, first in pairs]).any(axis=1)
-    counts = jnp.float32(has_trained | (split.sum(jnp.float32(has_trained)) == 0))
+    counts = jnp.float32(has_trained | (_mean_of_honest(scorer, jnp.float32(has_trained)) == 0))
     own = (averaged(each, counts * held.weights if held else counts) for each in statistics)
     return mean._replace(state=problem.with_statistics(mean.state, own))
 
@@ -180,13 +189,14 @@ class _Blocks:
             offset = split.device * len(shards.labels)
             count = jnp.clip(total - offset, 0, len(shards.labels))
         elif split.devices > 1 and held:
-            offset, count = held.starts[0], held.counts.sum()
+            offset = held.starts[0]
+            count = jnp.clip(total - offset, 0, held.counts.sum())
 
         def shares(rows: jax.Array) -> Array:
             if not (held and scorer.scoring.weighs_nodes):
                 return 1 / total
             owner = jnp.searchsorted(held.starts - offset, rows, side="right") - 1
-            return 1 / split.nodes / jnp.maximum(held.counts[owner], 1)
+            return 1 / scorer.scoring.nodes / jnp.maximum(held.counts[owner], 1)
 
         if most is None or most >= total:
             return self._sum(function, model, shards, None, (0, count), total, shares)
@@ -199,10 +209,10 @@ class _Blocks:
 
     def _sample_by_node(self, held: NodeRows, most: int, shift: Array) -> jax.Array:
         """Picks equally many rows of each node. Other devices' lie outside this one's."""
-        split = self.scorer.split
-        places = 2**30 // split.nodes
+        split, nodes = self.scorer.split, self.scorer.scoring.nodes
+        places = 2**30 // nodes
         stride = places // self.scorer.samples
-        node, place = jnp.divmod(_sample(places * split.nodes, most, shift * stride), places)
+        node, place = jnp.divmod(_sample(places * nodes, most, shift * stride), places)
         local = node - split.device * split.local
         starts, counts = held.starts[local] - held.starts[0], held.counts[local]
         rows = starts + jnp.minimum(jnp.int32(place / places * counts), counts - 1)

@@ -62,8 +62,8 @@ def pack(draws: EventDraws, plan: StepPlan, models_kept: int, wave: int) -> Pack
     turns = Turns(draws.nodes, draws.cycles, draws.sizes, *by_round, draws.rounds)  # type: ignore[call-arg]
 
     def inputs(room: int) -> Inputs:
-        terms = _filled(Terms(sender, slot, weight), room)
-        return Inputs(_filled(turns, plan.segment), terms, _filled(waves, plan.segment))
+        terms = filled(Terms(sender, slot, weight), room)
+        return Inputs(filled(turns, plan.segment), terms, filled(waves, plan.segment))
 
     # The last event reads a whole block too.
     return Packed(len(sender) + plan.block, inputs)
@@ -96,13 +96,13 @@ def _take_waves(
     return weights.reshape(rounds, waves, size, width), left
 
 
-def _filled(tree: Tree, length: int) -> Tree:
+def filled(tree: Tree, length: int) -> Tree:
     """Converts to the device's types, and pads the first axis with zeros to this length."""
 
-    def filled(array: np.ndarray) -> np.ndarray:
+    def padded(array: np.ndarray) -> np.ndarray:
         dtype = np.float32 if array.dtype.kind == "f" else np.int32
         whole = np.zeros((length, *array.shape[1:]), dtype)
         whole[: len(array)] = array
         return whole
 
-    return jax.tree.map(filled, tree)
+    return jax.tree.map(padded, tree)

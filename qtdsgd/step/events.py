@@ -17,7 +17,7 @@ from jax import lax
 from qtdsgd.clock.event_clock import EventDraws
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, Tree
-from qtdsgd.common.stack import Stack, as_matrix, row_of
+from qtdsgd.common.stack import Stack, as_matrix, by_row, row_of
 from qtdsgd.common.streams import Purpose
 from qtdsgd.problems.gradients import Batch
 from qtdsgd.step import event_inputs, messages
@@ -31,8 +31,9 @@ from qtdsgd.step.computation import (
     saved_as,
 )
 from qtdsgd.step.event_inputs import Terms, Turns
+from qtdsgd.step.lies import Lies
 from qtdsgd.tracing import cycles
-from qtdsgd.tracing.calls import Call
+from qtdsgd.tracing.calls import Arrived, Call
 from qtdsgd.tracing.replay import Replay, Tensors
 
 # Some of the leaves of a rule's state, by their numbers.
@@ -127,12 +128,18 @@ class Events(Nodes):
         plan, split, inputs = self.plan, self.plan.split, segment.inputs
 
         def one_round(at: jax.Array, so_far: _Progress) -> _Progress:
-            turns = _read(inputs.turns, at)
+            turns = read(inputs.turns, at)
             batches = self.batches_of(segment, turns, segment.start + at)
 
             def one_event(number: jax.Array, so_far: _Progress, begun: Leaves | None) -> _Progress:
                 turn, own = row_of((turns, batches), number)
                 average = self._completed(begun, so_far.state.shared, turn, inputs.terms)
+                if lies := Lies.of(
+                    self, segment.hyper, (segment.start + at) * split.nodes + number
+                ):
+                    average = self._with_lies(
+                        lies, average, so_far.state.shared, turn, inputs.terms
+                    )
                 return self._take_turn(
                     so_far, segment, EventRow(segment.start + at, turn, own), average
                 )
@@ -207,15 +214,40 @@ class Events(Nodes):
         def add_block(block: jax.Array, total: Stack) -> Stack:
             rows, slots, weights = self.terms_of(turn, terms, block * size)
             for term in range(size):
-                total += Stack(_read(shared, rows[term], slots[term])) * weights[term]
+                total += Stack(read(shared, rows[term], slots[term])) * weights[term]
             return total
 
         row, here = self.locate(turn.node)
-        own = Stack(_read(shared, row, turn.cycle % self.computation.models_kept))
+        own = Stack(read(shared, row, turn.cycle % self.computation.models_kept))
         total = own * (here * turn.own_weight) if begun is None else Stack(begun)
         summed = lax.fori_loop(0, -(-turn.terms // size), add_block, total)
         average: Leaves = summed.map(self.plan.split.total).tensors
         return average
+
+    def _with_lies(
+        self, lies: Lies, average: Leaves, shared: Leaves, turn: Turns, terms: Terms
+    ) -> Leaves:
+        """Under attack, a block holds all of an event's terms."""
+        total, (row, here) = self.plan.split.total, self.locate(turn.node)
+        rows, slots, weights = self.terms_of(turn, terms)
+        senders = lax.dynamic_slice_in_dim(terms.sender, turn.first_term, self.plan.block)
+        # Row 0 is the node's own. In a swap, the partner may be the victim.
+        senders, is_here = jnp.append(turn.node, senders), jnp.append(here, weights > 0)
+        weights = jnp.append(turn.own_weight, total(weights))
+        places = jnp.append(row, rows), jnp.append(turn.cycle % self.computation.models_kept, slots)
+        victim = jnp.int32(turn.node >= lies.honest) * self.computation.rule.is_pairwise
+        heard = jnp.where(
+            (jnp.arange(len(senders)) != victim) & (senders[victim] < lies.honest), weights, 0
+        )
+
+        def lied(number: int, at: int) -> jax.Array:
+            true = read(shared[at], *places)
+            true = total(jnp.where(by_row(is_here, true), true, 0))
+            told = lies.to_one(number, true, heard, senders, true[victim])
+            return average[at] + (by_row(heard, true) * (told - true)).sum(axis=0)
+
+        mixed = enumerate(cycles.shared(self.computation.rule))
+        return average | {at: lied(number, at) for number, at in mixed}
 
     def from_samples(self, segment: Segment, batches: Batch) -> TakeGradient:
         """Computes a cycle's gradients, which keep the node's `Private`."""
@@ -231,8 +263,9 @@ class Events(Nodes):
         average: Leaves,
         take_gradient: TakeGradient,
         kept: Any,
+        server: tuple[Arrived, Callable[[Tensors], Tensors]] | None = None,
     ) -> Stepped:
-        """Runs the rule for one event."""
+        """Runs the rule for one event. `server` is what it is told, and how uploads reach it."""
         rule, turn = self.computation.rule, event.turn
 
         def handle(
@@ -240,6 +273,10 @@ class Events(Nodes):
         ) -> tuple[Tensors, _CycleCarry]:
             if call.kind == "average":
                 return [average[at] for at in call.leaves], carry
+            if call.kind == "arrive" and server:
+                return server[1](x), carry
+            if call.kind == "log":
+                return x, carry._replace(kept=self.with_logged(carry.kept, call, *x))
             if call.kind == "gradient":
                 batch = carry.last_batch if call.same_batch else carry.batches
                 reply, kept = take_gradient(x, carry.batches, batch, carry.kept)
@@ -256,6 +293,7 @@ class Events(Nodes):
         given = self.given(
             hyper, event.round if turn.round is None else turn.round, turn.cycle, turn.node
         )
+        given = given._replace(arrival=server and server[0])
         new, carry = Replay(handle).step(rule.step, leaves, given, _CycleCarry(kept))
         return Stepped(self.held_still_if_absent(turn.size, new, leaves), carry.kept, carry.clipped)
 
@@ -278,9 +316,9 @@ class Events(Nodes):
         rule, kept, turn = self.computation.rule, self.computation.models_kept, event.turn
         (shared, newest, own, private), clipped = so_far
         row, here = self.locate(turn.node)
-        old = _read(shared, row, turn.cycle % kept) | _read(own, row)
+        old = read(shared, row, turn.cycle % kept) | read(own, row)
         gradients = self.from_samples(segment, event.batches)
-        before = _read(private, row)
+        before = read(private, row)
         stepped = self.cycle(segment.hyper, event, old, average, gradients, before)
         sent, after = self.statistics_after(event, old, average, before, stepped.kept)
         new = dict(enumerate(stepped.leaves)) | sent
@@ -290,12 +328,12 @@ class Events(Nodes):
         slot = (turn.cycle + 1) % kept
         if rule.is_pairwise:
             partner, partner_here = self.locate(turn.partner)
-            shared = _write(shared, average, partner_here, partner, slot)
+            shared = write(shared, average, partner_here, partner, slot)
         state = State(
-            _write(shared, {at: new[at] for at in shared}, here, row, slot),
-            _write(newest, slot, here, row),
-            _write(own, {at: new[at] for at in own}, here, row),
-            _write(private, after, here, row),
+            write(shared, {at: new[at] for at in shared}, here, row, slot),
+            write(newest, slot, here, row),
+            write(own, {at: new[at] for at in own}, here, row),
+            write(private, after, here, row),
         )
         if rule.is_lossy:
             clipped = clipped.at[row].add(jnp.where(here, stepped.clipped, 0))
@@ -315,13 +353,13 @@ class Events(Nodes):
         return self.plan.split.nodes * parameters + self.plan.capacity * numbers_per_sample
 
 
-def _read(tree: Tree, *at: jax.Array) -> Tree:
+def read(tree: Tree, *at: jax.Array) -> Tree:
     return jax.tree.map(lambda array: array[at], tree)
 
 
-def _write(tree: Tree, value: Any, here: jax.Array | bool, *at: jax.Array) -> Tree:
+def write(tree: Tree, value: Any, here: jax.Array | bool, *at: jax.Array) -> Tree:
     if here is not True:
-        value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, _read(tree, *at))
+        value = jax.tree.map(lambda new, old: jnp.where(here, new, old), value, read(tree, *at))
     return jax.tree.map(lambda array, new: array.at[at].set(new), tree, value)
 
 

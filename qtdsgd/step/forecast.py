@@ -33,7 +33,10 @@ class _MeteringHandler(CallHandler):
     def pull(self, call: Call, x: Tensors, heard: Tensors, carry: StepCarry) -> Reply:
         return [each + self.given.alpha.astype(each.dtype) for each in x], carry
 
-    gossip = weights = pull
+    gossip = weighted_gossip = weights = work = log = pull  # type: ignore[assignment]
+
+    def distances(self, call: Call, known: Tensors, others: Tensors, carry: StepCarry) -> Reply:
+        return self.pull(call, [jnp.zeros(call.reply_shape(a.shape)) for a in known], [], carry)
 
     def inbox(self, call: Call, known: Tensors, others: Tensors, carry: StepCarry) -> Reply:
         by_slot = [jnp.repeat(each[:, None], call.slots, axis=1) for each in known]
@@ -57,7 +60,10 @@ class _MeteredRounds(Rounds):
         fields = {field.name: getattr(handler, field.name) for field in dataclasses.fields(handler)}
         _, after = Replay(_MeteringHandler(**fields)).step(program, state, handler.given, carry)
         counted = {name: getattr(after.meter, name) for name in self.counts}
-        return state, carry._replace(meter=Meter.zero(len(handler.sizes))._replace(**counted))
+        meter = Meter.zero(len(handler.sizes))._replace(**counted)
+        return state, carry._replace(
+            meter=meter, marks=(after if "bits" in counted else carry).marks
+        )
 
 
 class Forecast:
@@ -66,19 +72,19 @@ class Forecast:
     def __init__(
         self, computation: Computation, counts: Collection[str], hyper: Hyperparameters
     ) -> None:
-        # The clock charges a model's statistics without the meter.
-        self._computation = dataclasses.replace(computation, statistics=())
+        # The clock charges a model's statistics without the meter, and a lie costs what truth does.
+        self._computation = dataclasses.replace(computation, statistics=(), attack=None)
         self._counts = counts
         state = jax.eval_shape(self._loop(1).start, hyper)
-        self._shapes = state.leaves
-        program, _ = jaxprs.trace(functools.partial(self._meters, 1), state.leaves, hyper, 0)
+        self._shapes = State(state.leaves, Private(None, None), memories=state.memories)
+        program, _ = jaxprs.trace(functools.partial(self._meters, 1), self._shapes, hyper, 0)
         # Whatever T may change is part of the path.
         paced = hyper.settings, hyper.alpha, hyper.pacing
         settings, alpha, pacing = jax.tree.map(lambda _: _PATH, paced)
         sources = jax.tree.map(lambda _: NOTHING, hyper).replace(
             settings=settings, alpha=alpha, pacing=pacing
         )
-        inputs = [*[_PATH] * len(state.leaves), *jax.tree.leaves(sources), _ROUND]
+        inputs = [*[_PATH] * len(jax.tree.leaves(self._shapes)), *jax.tree.leaves(sources), _ROUND]
         found = NOTHING.union(*Flow().of(program, inputs).results)
         # As with a threshold, or a rule that sends only when its model has moved.
         self.needs_training = found >= _PATH
@@ -98,13 +104,13 @@ class Forecast:
         split = NodeSplit(self._computation.nodes, 1)
         return _MeteredRounds(self._computation, StepPlan(split, 1, rounds), self._counts)
 
-    def _meters(self, rounds: int, leaves: Tensors, hyper: Hyperparameters, start: Any) -> Any:
+    def _meters(self, rounds: int, state: State, hyper: Hyperparameters, start: Any) -> Any:
         no_samples = Shards(jnp.zeros(0), jnp.zeros(0))
         inputs = Inputs(jnp.zeros((self._computation.nodes, rounds), int), None)
         segment = Segment(hyper, no_samples, None, inputs, start, rounds)
-        return self._loop(rounds).advance(State(leaves, Private(None, None)), segment)[1]
+        return self._loop(rounds).advance(state, segment)[1]
 
     def _from_zeros(self, hyper: Hyperparameters, start: jax.Array) -> Any:
         """Meters some rounds from a state of zeros, which the compiler drops."""
-        leaves = [jnp.zeros(each.shape, each.dtype) for each in self._shapes]
-        return self._meters(self._rounds, leaves, hyper, start)
+        state = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), self._shapes)
+        return self._meters(self._rounds, state, hyper, start)

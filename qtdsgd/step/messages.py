@@ -30,6 +30,8 @@ class Sent(NamedTuple):
     size: int
     # What `encode` made of it.
     codes: Any = None
+    # What its compressor keeps for the next.
+    memory: Any = None
 
 
 def node_keys(key: jax.Array, message: Array, tensors: int, nodes: jax.Array) -> Tensors:
@@ -55,6 +57,7 @@ def transmit(
     fields: Tensors,
     keys: Tensors,
     encode: Callable[[jax.Array, jax.Array], Any] | None = None,
+    memories: Sequence[Any] = (),
 ) -> list[Sent]:
     """Sends one node's message, or those of all the device's nodes.
 
@@ -64,6 +67,7 @@ def transmit(
         fields: The traced fields of its compressor.
         keys: For each tensor, its sender's key, or a key for each sender.
         encode: For a plan that mixes compressed messages without decoding them.
+        memories: For each tensor, what its compressor has kept from the message before.
     """
     found = []
     for number, (key, tensor) in enumerate(zip(keys, tensors, strict=True)):
@@ -73,7 +77,8 @@ def transmit(
         if call.kind == "exchange":
             compressing, shape = functools.partial(_on_each_link, compressing), shape[1:]
         codes = encode and for_each_sender(encode)(key, tensor)
-        found.append(Sent(*for_each_sender(compressing)(key, tensor), math.prod(shape), codes))  # type: ignore[call-arg]
+        *sent, memory = for_each_sender(compressing)(key, tensor, *memories[number : number + 1])
+        found.append(Sent(*sent, math.prod(shape), codes, memory))  # type: ignore[call-arg]
     return found
 
 
@@ -108,7 +113,7 @@ def from_shares(shares: jax.Array, shapes: Sequence[Any], transposes: Sequence[b
 
 def _on_each_link(compressing: Callable[..., Any], key: jax.Array, by_slot: jax.Array) -> Any:
     """Compresses a node's message for each slot. They are equally long, so it gives one's bits."""
-    values, bits, clipped = jax.vmap(compressing)(
+    values, bits, clipped, _ = jax.vmap(compressing)(
         derive_each(key, jnp.arange(len(by_slot))), by_slot
     )
-    return values, bits[0], clipped[0]
+    return values, bits[0], clipped[0], None

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from qtdsgd.clock.traffic import BY_NODE, Spent
+from qtdsgd.clock.traffic import BY_NODE, MARKS, Spent
 from qtdsgd.common.aliases import Array
 
 
@@ -62,12 +63,34 @@ class Meter(NamedTuple):
         ]
         return Meter(*jax.tree.unflatten(tree, added))
 
-    def packed(self) -> tuple[jax.Array, jax.Array]:
+    def packed(self, marks: "Marks | None" = None) -> tuple[jax.Array, jax.Array]:
         """Gives a row for each node, and one row for the counts that all nodes share."""
         by_node, shared = (
             [half for name in names for half in getattr(self, name)] for names in (BY_NODE, _SHARED)
         )
-        return jnp.stack(by_node, axis=1), jnp.stack(shared)[None]
+        rest = [] if marks is None else [marks.table.ravel()]
+        return jnp.stack(by_node, axis=1), jnp.concatenate([jnp.stack(shared), *rest])[None]
+
+
+_MARK_WIDTH = 1 + 2 * len(Meter._fields)
+
+
+class Marks(NamedTuple):
+    """A round's meter at each start and end of a block in the background, and at each wait."""
+
+    # A row holds one of `MARKS` by its number from 1, and the halves of one node's counts.
+    table: jax.Array
+    count: Array = 0
+
+    @classmethod
+    def room_for(cls, marks: int) -> "Marks":
+        return cls(jnp.zeros((marks, _MARK_WIDTH), jnp.int32))
+
+    def noting(self, kind: str, meter: Meter) -> "Marks":
+        row = jnp.array([1 + MARKS.index(kind), *(jnp.ravel(a)[0] for a in jax.tree.leaves(meter))])
+        return Marks(
+            lax.dynamic_update_index_in_dim(self.table, row, self.count, 0), self.count + 1
+        )
 
 
 _SHARED = tuple(name for name in Meter._fields if name not in BY_NODE)
@@ -77,6 +100,13 @@ def unpacked(meters: tuple[np.ndarray, np.ndarray], nodes: int, rounds: int) -> 
     """Reads `packed` meters that have a second axis over the rounds."""
     by_node, shared = meters
     found: dict[str, np.ndarray] = {}
-    for names, halves in ((BY_NODE, by_node[:nodes, :rounds].T), (_SHARED, shared[0, :rounds].T)):
-        found |= dict(zip(names, (halves[::2].astype(np.int64) << 16) + halves[1::2], strict=True))
-    return Spent(**found)
+    own, marks = np.split(shared[0, :rounds], [2 * len(_SHARED)], axis=1)
+    for names, halves in ((BY_NODE, by_node[:nodes, :rounds].T), (_SHARED, own.T)):
+        found |= dict(zip(names, _whole(halves), strict=True))
+    columns = marks.reshape(rounds, marks.shape[1] // _MARK_WIDTH, _MARK_WIDTH).T
+    table = np.concatenate([columns[:1], _whole(columns[1:])]).T
+    return Spent(**found, marks=table.reshape(rounds, -1))
+
+
+def _whole(halves: np.ndarray) -> np.ndarray:
+    return (halves[::2].astype(np.int64) << 16) + halves[1::2]

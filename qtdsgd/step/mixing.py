@@ -37,6 +37,10 @@ class DenseMixing(struct.PyTreeNode):
         """Makes each node move only this share of the way toward its neighbours."""
         return self.replace(others=factors[:, None] * self.others)
 
+    def counting(self) -> "DenseMixing":
+        """Gives every link that is up the weight 1."""
+        return self.replace(others=jnp.float32(self.others > 0))
+
     def weighted_sum(self, heard: jax.Array, split: NodeSplit) -> jax.Array:
         """Σ_{j≠i} w_ij·heard_j for each node i."""
         products = []
@@ -71,6 +75,31 @@ class SparseMixing(struct.PyTreeNode):
     def slowed(self, factors: jax.Array) -> "SparseMixing":
         spilled = factors[self.spilled_ends[..., 0]] * self.spilled_weights
         return self.replace(weights=factors[:, None] * self.weights, spilled_weights=spilled)
+
+    def counting(self) -> "SparseMixing":
+        ones = jnp.float32(self.weights > 0), jnp.float32(self.spilled_weights > 0)
+        return self.replace(weights=ones[0], spilled_weights=ones[1])
+
+    def is_crowded(self, split: NodeSplit) -> bool:
+        """Whether a dense product is faster than going through this table of slots."""
+        return split.devices == 1 and self.neighbours.shape[1] * _GATHER_COST >= split.nodes
+
+    def as_dense(self) -> DenseMixing:
+        """Gives the same W, for a table of slots that is all on one device."""
+        rows = jnp.arange(len(self.weights))
+        others = jnp.zeros((len(rows), len(rows))).at[rows[:, None], self.neighbours]
+        return DenseMixing(others.add(self.weights), self.surplus)
+
+    def squared_distances(self, known: jax.Array, split: NodeSplit) -> jax.Array:
+        """‖known_j − known_i‖², by node and slot."""
+        if self.is_crowded(split):
+            centred = known - split.mean(known)
+            products = jnp.dot(centred, centred.T, precision=lax.Precision.HIGHEST)
+            squares = products.diagonal()[:, None] + products.diagonal() - 2 * products
+            found = jnp.maximum(jnp.take_along_axis(squares, self.neighbours, axis=1), 0)
+        else:
+            found = jnp.square(split.everyone(known)[self.neighbours] - known[:, None]).sum(axis=2)
+        return self.if_arrived(found)
 
     def pull(self, x: jax.Array, heard: jax.Array, split: NodeSplit) -> jax.Array:
         pulled = jnp.zeros_like(x) if self.surplus is None else self.surplus[:, None] * x

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from qtdsgd.algorithms.base import splits_equally, uses_graph
+from qtdsgd.clock.conditions import ABSENT
 from qtdsgd.clock.links import LinkSchedule, LinkState
 from qtdsgd.clock.round_clock import RoundDraws
 from qtdsgd.clock.traffic import Spent
@@ -29,7 +30,7 @@ from qtdsgd.step.computation import (
     Segment,
     saved_as,
 )
-from qtdsgd.step.meter import Meter
+from qtdsgd.step.meter import Marks, Meter
 from qtdsgd.step.overlap import InFlight, delayed_calls, nothing_in_flight
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Replay, Tensors
@@ -47,6 +48,8 @@ class State(NamedTuple):
     in_flight: list[InFlight] | None = None
     # What an all-reduce has left out of each node's share, to be sent in the next round.
     share_errors: jax.Array | None = None
+    # As in `StepCarry`.
+    memories: list[list[Any]] | None = None
 
 
 class Inputs(NamedTuple):
@@ -59,6 +62,14 @@ class Inputs(NamedTuple):
     live: Array | None = None
     # In the replay of a live run, each batch's own size.
     logged: Array | None = None
+    # How many steps a node finishes before a round's deadline. None where each takes all.
+    steps: Array | None = None
+
+
+class _SoFar(NamedTuple):
+    state: State
+    meter: Meter
+    marks: Marks | None
 
 
 class Rounds(Nodes):
@@ -93,7 +104,11 @@ class Rounds(Nodes):
         in_flight = nothing_in_flight(rule, split.local) if self.computation.overlaps else None
         share = -(-sum(each.size for each in params) // split.nodes)
         errors = jnp.zeros((split.local, share)) if self.computation.feeds_shares_back else None
-        return State(leaves, private, in_flight, errors)
+        memories = [
+            [None if shape is None else jnp.zeros((split.local, *shape)) for shape in call.memories]
+            for call in rule.remembering
+        ]
+        return State(leaves, private, in_flight, errors, memories or None)
 
     def models(self, state: State) -> Stack:
         return Stack(self.as_params([state.leaves[at] for at in self.computation.rule.models]))
@@ -103,7 +118,12 @@ class Rounds(Nodes):
         mixes = delayed_calls(self.computation.rule)
         kernels = (each for call in mixes for each in (*call.kernels, False))
         in_flight = saved_as("in_flight", state.in_flight, kernels)
-        return leaves + private + in_flight + saved_as("share_errors", state.share_errors)
+        others = saved_as("share_errors", state.share_errors) + saved_as("memory", state.memories)
+        return leaves + private + in_flight + others
+
+    def no_marks(self) -> Marks | None:
+        most = self.computation.rule.most_marks
+        return Marks.room_for(most) if most else None
 
     def take_step(
         self, handler: CallHandler, program: Program, state: Tensors, carry: StepCarry
@@ -118,7 +138,7 @@ class Rounds(Nodes):
             note = functools.partial(lax.dynamic_update_index_in_dim, index=at, axis=1)
             return state, jax.tree.map(note, so_far[1], counts)
 
-        empty = Meter.zero(self.plan.split.local).packed()
+        empty = Meter.zero(self.plan.split.local).packed(self.no_marks())
         meters = tuple(jnp.zeros((len(a), self.plan.segment, a.shape[1]), a.dtype) for a in empty)
         return tuple(lax.fori_loop(0, segment.count, noted, (state, meters)))
 
@@ -131,9 +151,15 @@ class Rounds(Nodes):
             number, inputs = sub_step + self.computation.local_steps * batch, segment.inputs
             node_keys = keys.derive_each(keys.derive(round_keys[at], number), split.ids())
             sizes = inputs.sizes[:, at] if inputs.logged is None else inputs.logged[:, at, number]
+            if inputs.steps is not None:
+                sizes = jnp.where(self._is_taken(inputs.steps[:, at], sub_step), sizes, ABSENT)
             return self.batches(node_keys, jnp.arange(split.local), sizes, segment.shards)
 
         return drawn
+
+    def _is_taken(self, steps: jax.Array, sub_step: Array) -> jax.Array:
+        """A slow node leaves out a round's first steps, since all must take part in its last."""
+        return jnp.asarray(sub_step >= self.computation.local_steps - steps)
 
     def round(self, segment: Segment, batches: Batches) -> Round:
         plan, hyper, start = self.plan, segment.hyper, segment.start
@@ -142,40 +168,51 @@ class Rounds(Nodes):
         rounds, zero = start + jnp.arange(plan.segment), Meter.zero(plan.split.local)
         message_keys = keys.step_keys(hyper.seed, Purpose.COMPRESSION, rounds)
 
+        # Whether the rule chooses for itself in which of a round's steps it communicates.
+        any_step_sends = local_steps > 1 and rule.local_step is None
+
         def step(
-            at: jax.Array,
-            sub_step: Array,
-            so_far: tuple[State, Meter],
-            start_of_round: State | None,
-        ) -> tuple[State, Meter]:
+            at: jax.Array, sub_step: Array, so_far: _SoFar, start_of_round: State | None = None
+        ) -> _SoFar:
             """Takes a step. Only a round's last one is told how the round began."""
-            (state, earlier), silent = so_far, start_of_round is None
+            (state, earlier, marks), silent = so_far, not (start_of_round or any_step_sends)
+            sizes, key = segment.inputs.sizes[:, at], message_keys[at]
+            steps = jnp.where(sizes >= 0, local_steps, 0)
+            if segment.inputs.steps is not None:
+                steps = segment.inputs.steps[:, at]
+                sizes = (
+                    jnp.where(self._is_taken(steps, sub_step), sizes, ABSENT) if silent else sizes
+                )
             handler = CallHandler(
                 self,
                 rule,
                 segment,
                 _mixing_in_round(segment, at),
-                segment.inputs.sizes[:, at],
+                sizes,
                 self.given(hyper, start + at, (start + at) * local_steps + sub_step),
                 functools.partial(batches, at, sub_step),
-                message_keys[at],
+                keys.derive(key, sub_step) if any_step_sends else key,
                 silent,
+                earlier,
+                steps,
             )
             program = rule.local_step if silent else rule.step
-            carry = StepCarry(zero, state.private, 0, state.in_flight, state.share_errors)
+            held = state.in_flight, state.share_errors, state.memories
+            carry = StepCarry(zero, state.private, 0, *held, marks)
             leaves, carry = self.take_step(handler, program, state.leaves, carry)
             if self.computation.statistics and start_of_round:
                 carry = _with_statistics_sent(handler, carry, start_of_round.private.model_state)
-            new = State(leaves, carry.private, carry.in_flight, carry.share_errors)
-            return new, earlier.plus_meter(carry.meter)
+            new = State(leaves, carry.private, carry.in_flight, carry.share_errors, carry.memories)
+            return _SoFar(new, earlier.plus_meter(carry.meter), carry.marks)
 
         def one_round(at: jax.Array, state: State) -> tuple[State, Any]:
-            so_far = state, zero
+            so_far = _SoFar(state, zero, self.no_marks())
             if local_steps > 1:
-                local_step = functools.partial(step, at, start_of_round=None)
-                so_far = lax.fori_loop(0, local_steps - 1, local_step, so_far)
-            state, counted = step(at, local_steps - 1, so_far, state)
-            return state, counted.packed()
+                in_the_loop = local_steps if any_step_sends else local_steps - 1
+                so_far = lax.fori_loop(0, in_the_loop, functools.partial(step, at), so_far)
+            if not any_step_sends:
+                so_far = step(at, local_steps - 1, so_far, state)
+            return so_far.state, so_far.meter.packed(so_far.marks)
 
         return one_round
 
@@ -198,15 +235,18 @@ class Rounds(Nodes):
     def pack(self, draws: RoundDraws) -> Packed:
         split, segment, sparse = self.plan.split, self.plan.segment, self.plan.sparse
 
-        def with_logged(room: int) -> Inputs:
-            if draws.logged is None:
-                return inputs(room)
-            padding = [(0, split.padded - split.nodes), (0, segment - len(draws.logged)), (0, 0)]
-            return inputs(room)._replace(logged=np.pad(draws.logged.swapaxes(0, 1), padding))
+        def by_node(by_round: Any) -> Any:
+            if by_round is None:
+                return None
+            padded = np.zeros((split.padded, segment, *by_round.shape[2:]), np.int32)
+            padded[: split.nodes, : len(by_round)] = by_round.swapaxes(0, 1)
+            return padded
+
+        def with_all(room: int) -> Inputs:
+            return inputs(room)._replace(logged=by_node(draws.logged), steps=by_node(draws.steps))
 
         def inputs(room: int) -> Inputs:
-            sizes = np.zeros((split.padded, segment), np.int32)
-            sizes[: split.nodes, : len(draws.sizes)] = draws.sizes.T
+            sizes = by_node(draws.sizes)
             if not (self._gossips and self.computation.links_vary):
                 return Inputs(sizes, None)
             if self._masks_failures:
@@ -218,7 +258,7 @@ class Rounds(Nodes):
             return Inputs(sizes, jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each))
 
         spilled = (mixing.count_spilled(each.live, sparse.width) for each in draws.links if sparse)
-        return Packed(max(spilled, default=0), with_logged)
+        return Packed(max(spilled, default=0), with_all)
 
     def spent(self, meters: Any, count: int) -> Spent:
         return meter.unpacked(meters, self.plan.split.nodes, count)
@@ -227,7 +267,10 @@ class Rounds(Nodes):
         nodes, segment, sparse = self.plan.split.nodes, self.plan.segment, self.plan.sparse
         links = (2 * nodes * sparse.width if sparse else nodes**2) if self._gossips else 0
         copies = 1 + segment // 4 if self._masks_failures else segment
-        return 8 * nodes * segment + links * (copies if self.computation.links_vary else 1)
+        marks = sum(each.size for each in jax.tree.leaves(jax.eval_shape(self.no_marks)))
+        return (8 * nodes + marks) * segment + links * (
+            copies if self.computation.links_vary else 1
+        )
 
     def scratch(self, parameters: int, numbers_per_sample: int) -> int:
         plan, rule, nodes = self.plan, self.computation.rule, self.plan.split.nodes

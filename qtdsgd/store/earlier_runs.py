@@ -79,7 +79,7 @@ def _counts(run: StoredRun) -> np.ndarray:
         known["exact"] = bits // VALUE_BITS
     else:
         known["encoded"] = messages * parameters
-    shapes = {name: (1, 1) if name in BY_NODE else 1 for name in Spent._fields}
+    shapes = {name: (1, 1) if name in (*BY_NODE, "marks") else 1 for name in Spent._fields}
     rows: list[list[int]] = []
     spent = Spent(**{name: np.full(shapes[name], known.get(name, 0)) for name in shapes})
     counts.extend(rows, spent, even=True)

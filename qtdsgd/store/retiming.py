@@ -58,7 +58,8 @@ def priced(
     """Gives the same training under these. With `anew`, no record of its clock is reused."""
     counted, size, facts = run.arrays, run.size, dict(run.facts)
     if anew or run.about("timing") != conditions.timing:
-        clock, facts["deadline_seconds"] = RoundClock(conditions), conditions.deadline
+        clock = RoundClock(conditions)
+        facts["deadline_seconds"] = conditions.deadline or conditions.round_deadline
         records = {name: each for name, each in counted.items() if is_recorded(name)}
         retimed = clock.retimed(records, counted["round_counts"])
         counted = counted | clock.ledger.arrays() | {n: np.array(a) for n, a in retimed.items()}
@@ -110,6 +111,10 @@ def same_rounds_under(
         return run
     if "batching" not in settings:
         return "the order of their events depends on the timing"
+    if "deadline_policy" in settings:
+        return "their policy's deadlines depend on the timing"
+    if settings["batching"] == "round_deadline" and "step_time" in changed:
+        return "--step_time changes how many steps they take"
     conditions = networks.conditions_of(run, settings, cache)
     if run.facts["retimable"] and run.about("timing") == conditions.timing:
         return priced(run, settings, conditions)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from qtdsgd.algorithms.base import AsyncAlgorithm, Method, uses_graph
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.tracing import flows, jaxprs, means
-from qtdsgd.tracing.calls import BY_SLOT, MIXES, SENDS, Call, calls_in
+from qtdsgd.tracing import background, flows, jaxprs, means
+from qtdsgd.tracing.calls import BY_SLOT, LOCAL, MIXES, SENDS, Call, call_of, calls_in
 from qtdsgd.tracing.flows import LOSSY, MEAN, MESSAGES, PRIVATE, Flow, Sources, origins
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.means import Role
@@ -36,6 +36,8 @@ class Traits:
     from_means: frozenset[int]
     # Those of them that only a server holds, such as the error of its download.
     at_server: frozenset[int]
+    # Whether it computes on a message before that is mixed, as a receiver that clips it does.
+    alters_messages: bool
 
 
 def audit(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
@@ -70,17 +72,29 @@ def _check_calls(method: Method, step: Program, local_step: Program | None) -> N
         raise _Refusal('all-reduces, so it needs links = "all".')
     if local_step is not step and local_step is not None:
         for call in calls_in(local_step):
-            if call.kind != "gradient":
-                raise _Refusal(f"calls round.{call.kind} in local_step. Move that to end_round.")
+            if call.kind == "start":
+                raise _Refusal(
+                    "starts an exchange in local_step. Move that to end_round, or write step "
+                    f"alone, which may then start one in any of a round's steps.{call.line}"
+                )
+            if call.kind not in LOCAL:
+                raise _Refusal(
+                    f"calls round.{call.kind} in local_step. Move that to end_round.{call.line}"
+                )
     if isinstance(method, AsyncAlgorithm):
-        if not {"gradient", "average"} <= kinds:
+        if method.links == "server":
+            if not {"gradient", "send"} <= kinds:
+                raise _Refusal("must call both node.gradient and node.send in its work.")
+        elif not {"gradient", "average"} <= kinds:
             raise _Refusal("must call both event.gradient and event.average (or event.gossip).")
         if method.pairwise and "send" in kinds:
             raise _Refusal("is pairwise, so event.average is its whole exchange. Drop event.send.")
 
 
 def _traits(method: Method, step: Program, local_step: Program, models: Sequence[int]) -> Traits:
-    has_neighbours = uses_graph(method) or method.links == "server"
+    # A mean of exact values is added up on the way. Any other combination needs each message.
+    combines = any(call.combine for call in calls_in(step))
+    has_neighbours = uses_graph(method) or method.links == "server" or combines
     is_shared = method.links in ("all", "server")
     local = None if local_step in (None, step) else flows.of_step(local_step)
     broadcasts = means.broadcasts_in(step, local, has_neighbours) if is_shared else []
@@ -104,6 +118,8 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
             "whose bits don't depend on the values."
         )
     even = not any(_bits_vary(codec) for call in sends for codec in call.codecs)
+    if any(call.kind == "start" for call in calls_in(step)):
+        _check_background([step, *filter(None, [local_step])], models, broadcasts, even=even)
     if isinstance(method, AsyncAlgorithm):
         if not even:
             raise _Refusal(
@@ -135,6 +151,34 @@ def _traits(method: Method, step: Program, local_step: Program, models: Sequence
         roles,
         _from_means(last, after) if is_shared else frozenset(),
         at_server,
+        not copies and _alters_messages(step, last, before),
+    )
+
+
+def _check_background(
+    steps: list[Program], models: Sequence[int], broadcasts: list[Call], *, even: bool
+) -> None:
+    if not even:
+        raise _Refusal(
+            "sends in the background, where all nodes' messages are timed as equally long. Use a "
+            "compressor whose bits don't depend on the values."
+        )
+    if (line := background.used_too_soon(steps, models, broadcasts)) is not None:
+        raise _Refusal(
+            "uses what travels in the background before it has arrived. Pass it through "
+            f"round.wait first.{line}"
+        )
+
+
+def _alters_messages(step: Program, last: Flow, state: Sequence[Sources]) -> bool:
+    calls = [(call, each) for each in jaxprs.equations(step) if (call := call_of(each))]
+    sends = [each for call, each in calls if call.kind == "send"]
+    sent = {id(atom) for each in sends for atom in (*each.invars, *each.outvars)}
+    return any(
+        id(atom) not in sent and sources & MESSAGES and PRIVATE not in origins(sources, state)
+        for call, each in calls
+        if call in last.mixed
+        for atom, sources in zip(call.heard(each.invars), last.mixed[call], strict=True)
     )
 
 
@@ -160,8 +204,9 @@ def _copies(last: Flow, state: Sequence[Sources]) -> frozenset[int]:
 
 
 def _bits_vary(codec: Program) -> bool:
+    # Its key, its tensor and any memory.
     own = frozenset({PRIVATE})
-    return bool(Flow().of(codec, [own, own]).results[1])
+    return bool(Flow().of(codec, [own] * (len(codec.jaxpr.outvars) - 1)).results[1])
 
 
 def _check_mixing(
@@ -171,7 +216,15 @@ def _check_mixing(
     for call, tensors in last.mixed.items():
         made_of = [origins(sources, state) for sources in tensors]
         if call.kind == "all_reduce" and method.links != "server":
-            gathered[call] = tuple(LOSSY in each and PRIVATE not in each for each in made_of)
+            gathered[call] = tuple(
+                bool(each & (MESSAGES if call.combine else {LOSSY})) and PRIVATE not in each
+                for each in made_of
+            )
+            if call.combine and (uses_graph(method) or not all(gathered[call])):
+                raise _Refusal(
+                    "combines values that haven't been sent to all nodes. Give it what send "
+                    f'returns, with links = "all" or "server".{call.line}'
+                )
             if uses_graph(method):
                 if any(gathered[call]):
                     raise _Refusal(
@@ -180,13 +233,15 @@ def _check_mixing(
                     )
         elif any(PRIVATE in each for each in made_of) and not getattr(method, "pairwise", False):
             cause = "mixes values that have changed since it sent them, or that it didn't send"
+            if call.kind == "arrive":
+                raise _Refusal("must return what node.send returns, as its work's upload.")
             if not sends:
                 cause = "mixes values that it never sends, so its links would be free"
             elif any(each.codecs for each in sends):
                 cause = "pays for compressed values but mixes the exact ones"
             raise _Refusal(
                 f"{cause}. Mix what send returns, or a field of the state that is built from "
-                "that alone, as in public + send(x − public)."
+                f"that alone, as in public + send(x − public).{call.line}"
             )
     return gathered
 
@@ -205,7 +260,7 @@ def _check_links_can_be_off(
             cause = "its state depends on what it has sent, and a local step sends nothing"
     for equation in jaxprs.equations(step):
         if equation.primitive.name == "cond":
-            if any(call.kind != "gradient" for call in calls_in(*jaxprs.bodies(equation))):
+            if any(call.kind not in LOCAL for call in calls_in(*jaxprs.bodies(equation))):
                 cause = "it chooses for itself when to communicate"
     if cause:
         raise _Refusal(f"has no meaning with --local_steps yet: {cause}. {_SAY_WHAT_IS_LOCAL}")

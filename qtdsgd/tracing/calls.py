@@ -1,4 +1,4 @@
-"""What a rule is handed while it is traced. Each call on it becomes one equation of the program."""
+"""A rule's calls on its round or event. Each is one equation of its traced program."""
 
 import dataclasses
 import math
@@ -9,21 +9,41 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from qtdsgd.algorithms.base import AsyncAlgorithm, Method
 from qtdsgd.common.aliases import Array, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.pytrees import structure_of
-from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
-from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 Kind = Literal[
-    "gradient", "send", "pull", "gossip", "all_reduce", "average", "inbox", "exchange", "weights"
+    "gradient",
+    # The nodes' batch sizes and steps.
+    "work",
+    "log",
+    "send",
+    "exchange",
+    "pull",
+    "gossip",
+    "all_reduce",
+    "average",
+    # An asynchronous server gets an upload.
+    "arrive",
+    "inbox",
+    "weights",
+    "distances",
+    "weighted_gossip",
+    # The two ends of a block in the background, and a wait for it.
+    "start",
+    "started",
+    "wait",
 ]
 MIXES, SENDS = frozenset({"pull", "gossip"}), frozenset({"send", "exchange"})
-BY_SLOT = frozenset({"inbox", "exchange", "weights"})
+BY_SLOT = frozenset({"inbox", "exchange", "weights", "distances", "weighted_gossip"})
+# These read what other nodes have sent.
+READS = MIXES | (BY_SLOT - {"exchange", "weights"}) | {"all_reduce", "average", "arrive"}
+# These need no link, and so may stand in a local step.
+LOCAL = frozenset({"gradient", "work", "log", "wait"})
 _NOT_BITS, _DIVERGED = -(2**31), 1e10
 
 
@@ -31,7 +51,8 @@ _NOT_BITS, _DIVERGED = -(2**31), 1e10
 class Call:
     """One call of a rule on its round or event.
 
-    Its operands are tensors, and then a pull's heard tensors or a compressor's traced fields.
+    Its operands are tensors, and then a pull's heard tensors, a weighted gossip's factors, or
+    the traced numbers that a compressor or `combine` uses.
     """
 
     kind: Kind
@@ -58,6 +79,16 @@ class Call:
     slots: int = 0
     # Whether a server's mean divides by n.
     count_absent: bool = False
+    # In place of a mean: (*all nodes' tensors, their weights, *other operands) → tensors.
+    combine: Program | None = None
+    # For each tensor of a compressed message, the shape of what its compressor keeps, if any.
+    # Such a codec takes that after its tensor, and gives it back as a fourth result.
+    memories: tuple[tuple[int, ...] | None, ...] = ()
+    in_background: bool = False
+    # What a logged number is called.
+    name: str = ""
+    # Where the user's code makes the call, to end an error with.
+    line: str = ""
 
     @property
     def tensors(self) -> int:
@@ -65,13 +96,20 @@ class Call:
 
     def identity(self) -> list[Any]:
         """Lists what a run's digest takes from it. Stored runs are found by that."""
-        options = [self.shaped, self.by_default, self.same_batch]
+        options: list[Any] = [self.shaped, self.by_default, self.same_batch]
         if self.count_absent:
             options.append(True)
+        options += filter(None, [self.combine, self.name])
         return [self.kind, self.kernels, self.codecs, options, self.leaves]
 
     def reply_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        if self.kind == "distances":
+            return shape[0], self.slots
         return (shape[0], self.slots, *shape[1:]) if self.slots else shape
+
+    def heard(self, operands: Sequence[Any]) -> Sequence[Any]:
+        """Picks the operands that one of the `READS` takes from other nodes."""
+        return operands[self.tensors :] if self.kind == "pull" else operands[: self.tensors]
 
 
 def _reply_like(*operands: Any, call: Call) -> list[Any]:
@@ -112,139 +150,20 @@ class Given(NamedTuple):
     index: Array
     alpha: Array
     key: Array
+    arrival: "Arrived | None" = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Recorder:
-    """Implements `Round` and `Event`."""
+class Arrived(NamedTuple):
+    """What an asynchronous server knows of an upload, as `Arrival` describes it."""
 
-    _method: Method
-    _compressor: Compressor
-    _given: Given
-    # The state's leaves as `step` gets them, which are kernels, and the shapes of the models.
-    _state: list[Any]
-    _kernels: tuple[bool, ...]
-    _models: Stack
-    _node_axis: tuple[int, ...]
-    nodes: int
-    local_steps: int
-    _slots: int
-
-    index = property(lambda self: self._given.index)
-    alpha = property(lambda self: self._given.alpha)
-    key = property(lambda self: self._given.key)
-    number = property(lambda self: self._given.index // self.local_steps)
-
-    def setting(self, name: str) -> jax.Array:
-        if name not in self._given.settings:
-            raise self._refusal(
-                f"reads the setting {name!r}. Make that a field, as `{name}: float = 0.5`, and "
-                f"read self.{name}. Only epsilon, gamma and tracking_momentum may go in `reads`."
-            )
-        return jnp.asarray(self._given.settings[name])
-
-    def gradient(self, x: Stack, *, same_batch: bool = False) -> Stack:
-        if form_of(x) != form_of(self._models):
-            raise self._refusal("takes a gradient at something that is not a Stack of models.")
-        return self._record("gradient", _floats(x), same_batch=same_batch)
-
-    def send(self, x: Stack, compressor: Any = None, *, contractive: bool = False) -> Stack:
-        return self._send("send", x, compressor, contractive)
-
-    def exchange(self, by_slot: Stack) -> Stack:
-        leading = (*self._node_axis, self._slots)
-        if any(jnp.shape(tensor)[:2] != leading for tensor in jax.tree.leaves(by_slot)):
-            raise self._refusal(
-                "gives round.exchange an array whose first two axes are not the node and the "
-                "slot, as in round.weights. For one message to all neighbours, use round.send."
-            )
-        return self._send("exchange", by_slot, None, False)
-
-    def inbox(self, known: Stack) -> Stack:
-        return self._record("inbox", known, slots=self._slots)
-
-    @property
-    def weights(self) -> Any:
-        return self._record("weights", jnp.zeros((*self._node_axis, self._slots)))
-
-    def _send(self, kind: Kind, x: Stack, compressor: Any, contractive: bool) -> Stack:
-        chosen = self._compressor if compressor is None else compressor
-        chosen = Uncompressed() if isinstance(chosen, str) and chosen == "none" else chosen
-        if not isinstance(chosen, Compressor):
-            raise self._refusal(f'sends with {chosen!r}. Give a qtdsgd.Compressor, or "none".')
-        if isinstance(chosen, Uncompressed):
-            return self._record(kind, x, by_default=compressor is None)
-        fields = traced_fields(chosen)
-        leading = len(self._node_axis) + (1 if kind == "exchange" else 0)
-        shapes = [jnp.shape(tensor)[leading:] for tensor in jax.tree.leaves(x)]
-        return self._record(
-            kind,
-            x,
-            *fields,
-            codecs=tuple(codec(chosen, fields, shape, contractive) for shape in shapes),
-            # A kernel's numbers meet their random draws output by output, in every stored run.
-            transposes=tuple(each and not chosen.shaped for each in self._kernels_of(kind, x)),
-            exact_numbers=sum(map(chosen._exact_numbers, shapes)),
-            shaped=chosen.shaped,
-            contractive=contractive,
-            by_default=compressor is None,
-            compressor=type(chosen),
-            compressor_with=_with_other_fields(chosen),
-        )
-
-    def gossip(self, known: Stack) -> Stack:
-        if isinstance(self._method, AsyncAlgorithm):
-            return jax.tree.map(jnp.subtract, self.average(known), known)  # type: ignore[no-any-return]
-        return self._record("gossip", _floats(known))
-
-    def pull(self, x: Stack, heard: Stack) -> Stack:
-        if form_of(x) != form_of(heard):
-            raise self._refusal("pulls toward something that has other shapes than its own.")
-        return self._record("pull", _floats(x), *jax.tree.leaves(_floats(heard)))
-
-    def all_reduce(self, x: Stack, *, count_absent: bool = False) -> Stack:
-        kernels = self._kernels_of("all_reduce", x := _floats(x))
-        return self._record("all_reduce", x, count_absent=count_absent, transposes=kernels)
-
-    def average(self, known: Stack) -> Stack:
-        places = {id(leaf): at for at, leaf in enumerate(self._state)}
-        leaves = tuple(places.get(id(tensor), -1) for tensor in jax.tree.leaves(known))
-        if -1 in leaves and isinstance(self._method, AsyncAlgorithm):
-            raise self._refusal(
-                "mixes a value that it has just computed, and its neighbours aren't in the same "
-                "step. Keep what event.send returns in a field of the state, and mix that field."
-            )
-        return self._record(
-            "average", known, leaves=leaves, kernels=tuple(self._kernels[at] for at in leaves)
-        )
-
-    def _record(self, kind: Kind, tree: Tree, *others: Any, **details: Any) -> Stack:
-        if isinstance(self._method, AsyncAlgorithm) and kind in ("pull", "all_reduce", *BY_SLOT):
-            raise self._refusal(f"is asynchronous, and an event has no {kind}. Use event.average.")
-        if kind == "average" and not isinstance(self._method, AsyncAlgorithm):
-            raise self._refusal("is synchronous, so write known + round.gossip(known).")
-        tree = jax.tree.map(jnp.asarray, tree)
-        tensors, structure = jax.tree.flatten(tree)
-        if any(tensor.shape[: len(self._node_axis)] != self._node_axis for tensor in tensors):
-            raise self._refusal(f"gives round.{kind} an array whose first axis is not the node.")
-        call = Call(kind, **{"kernels": self._kernels_of(kind, tree), **details})
-        reply: Stack = jax.tree.unflatten(structure, CALL.bind(*tensors, *others, call=call))
-        return reply
-
-    def _kernels_of(self, kind: Kind, tree: Tree) -> tuple[bool, ...]:
-        kernels = kernels_of(tree, len(self._node_axis))
-        return (False,) * len(kernels) if kind in BY_SLOT else kernels
-
-    def _refusal(self, text: str) -> QtdsgdError:
-        return QtdsgdError(f"{self._method.name} {text}")
+    staleness: Array
+    sender: Array
+    index: Array
+    fills_buffer: Array
 
 
 def form_of(tree: Tree) -> tuple[Any, list[Any]]:
     return structure_of(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-
-def _floats(tree: Tree) -> Tree:
-    return jax.tree.map(lambda tensor: jnp.asarray(tensor, jnp.float32), tree)
 
 
 def _whole_bits(bits: jax.Array, tensor: jax.Array) -> jax.Array:
@@ -260,7 +179,7 @@ def traced_fields(compressor: Compressor) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(compressor) if isinstance(leaf, jax.core.Tracer)]
 
 
-def _with_other_fields(compressor: Compressor) -> Callable[[Sequence[Any]], Compressor]:
+def with_other_fields(compressor: Compressor) -> Callable[[Sequence[Any]], Compressor]:
     leaves, tree = jax.tree.flatten(compressor)
     fixed = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
 
@@ -272,25 +191,37 @@ def _with_other_fields(compressor: Compressor) -> Callable[[Sequence[Any]], Comp
 
 
 def codec(
-    compressor: Compressor, fields: list[Array], shape: tuple[int, ...], contractive: bool
+    compressor: Compressor,
+    fields: list[Array],
+    shape: tuple[int, ...],
+    contractive: bool,
+    memory: tuple[int, ...] | None = None,
 ) -> Program:
-    def compress(key: jax.Array, tensor: jax.Array, *values: Any) -> tuple[jax.Array, ...]:
-        message = _with_other_fields(compressor)(values).compress(key, tensor)
+    def compress(key: jax.Array, tensor: jax.Array, kept: Any, values: Any) -> list[Any]:
+        message = with_other_fields(compressor)(values).compress(key, tensor, *kept)
         if not isinstance(message, Message) or jnp.shape(message.values) != tensor.shape:
             raise QtdsgdError(
                 f"{compressor.name}.compress must return qtdsgd.Message(values, bits), with "
                 "values in the shape of its tensor."
             )
+        if kept and getattr(message.memory, "shape", None) != memory:
+            raise QtdsgdError(f"{compressor.name}'s Message needs a memory of the shape {memory}.")
         bits = message.bits
         if jnp.ndim(bits) or not (isinstance(bits, jax.Array) or 0 <= bits < 2**31):
             raise QtdsgdError(f"{compressor.name}'s bits must be one number from 0 to 2³¹ − 1.")
         message = contracted(message, tensor) if contractive else message
         bits = _whole_bits(bits, tensor) if isinstance(bits, jax.Array) else math.ceil(bits)
-        return jnp.asarray(message.values), jnp.int32(bits), jnp.int32(message.clipped)
+        sent = [jnp.asarray(message.values), jnp.int32(bits), jnp.int32(message.clipped)]
+        return sent + [jnp.float32(message.memory) for _ in kept]
 
-    tensor = jax.ShapeDtypeStruct(shape, jnp.float32)
-    tensor = tensor if compressor.shaped else jax.ShapeDtypeStruct((tensor.size,), jnp.float32)
-    program, _ = jaxprs.trace(compress, jax.eval_shape(jax.random.key, 0), tensor, *fields)
+    tensor = jax.ShapeDtypeStruct(as_compressed(compressor, shape), jnp.float32)
+    kept = [] if memory is None else [jax.ShapeDtypeStruct(memory, jnp.float32)]
+    program, _ = jaxprs.trace(compress, jax.eval_shape(jax.random.key, 0), tensor, kept, fields)
     if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
         raise QtdsgdError(f"{compressor.name} uses a value of the rule's step. Make that a field.")
     return program
+
+
+def as_compressed(compressor: Compressor, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Gives the shape in which the compressor gets such a tensor."""
+    return shape if compressor.shaped else (math.prod(shape),)

@@ -1,18 +1,21 @@
 """What one cycle of an asynchronous rule costs. The order of events is worked out from that."""
 
 import functools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.algorithms.base import AsyncServer
 from qtdsgd.clock.conditions import CycleCost, check_bits
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.limits import VALUE_BITS
+from qtdsgd.common.users_code import blamed
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import Call, Given, call_of
+from qtdsgd.tracing.calls import Arrived, Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Replay, Tensors, compress
 from qtdsgd.tracing.traced_rule import TracedRule
@@ -26,17 +29,19 @@ def shared(rule: TracedRule) -> list[int]:
 def _fixed_calls(rule: TracedRule) -> list[tuple[Call, Equation]]:
     """A cycle's gradients and messages, each as often as it is reached."""
 
+    charged = ("gradient", "average" if rule.is_pairwise else "send")
+
     def reached(program: Program) -> list[tuple[Call, Equation]]:
         found = []
         for equation in program.jaxpr.eqns:
-            if (call := call_of(equation)) and (call.kind != "average" or rule.is_pairwise):
+            if (call := call_of(equation)) and call.kind in charged:
                 found.append((call, equation))
             inner = [each for body in jaxprs.bodies(equation) for each in reached(body)]
             if inner and equation.primitive.name == "cond":
                 raise QtdsgdError(
                     f"{rule.method.name} calls event.{inner[0][0].kind} in only some cycles. The "
                     "order of events is worked out ahead, so every cycle must cost the same. To "
-                    "communicate less, take several gradients in each step."
+                    f"communicate less, take several gradients in each step.{inner[0][0].line}"
                 )
             found += inner * equation.params.get("length", 1)
         return found
@@ -63,6 +68,20 @@ def cost(rule: TracedRule, fields: Sequence[Array], settings: dict[str, float]) 
     return CycleCost(gradients, len(sends), bits, size, exact, encoded, pairwise=False)
 
 
+def with_a_server(cycle: CycleCost, rule: AsyncServer, nodes: int) -> CycleCost:
+    with blamed(rule.name):
+        buffer, limit = getattr(rule, "buffer_size", 1), rule.staleness_limit(nodes)
+    for name, value in (
+        ("buffer_size", buffer),
+        ("staleness_limit", 1 if limit is None else limit),
+    ):
+        if not isinstance(value, numbers.Integral) or value < 1:
+            raise QtdsgdError(
+                f"{rule.name}'s {name} is {value!r}. It must be a whole number from 1."
+            )
+    return cycle._replace(buffer_size=buffer, staleness_limit=limit)
+
+
 @functools.lru_cache(maxsize=32)
 def _bit_counter(rule: TracedRule) -> Any:
     """Makes a function that counts a cycle's bits for given fields, in a step on zeros."""
@@ -75,8 +94,9 @@ def _bit_counter(rule: TracedRule) -> Any:
                 total += jnp.stack(jnp.divmod(compress(call, at, own, key, tensor)[1], 1 << 16))
             return x, total
 
+        arrival = Arrived(0, 0, 0, False) if rule.has_async_server else None
         zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rule.state)]
-        inputs = [*zeros, *jax.tree.leaves(Given(fields, settings, 0, 0.0, key))]
+        inputs = [*zeros, *jax.tree.leaves(Given(fields, settings, 0, 0.0, key, arrival))]
         return Replay(handle).run(rule.step, [*map(jnp.asarray, inputs)], jnp.zeros(2, int))[1]
 
     return jax.jit(counted)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import SENDS, Call, call_of, calls_in
+from qtdsgd.tracing.calls import READS, Call, call_of, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
 
 # A value's sources are numbers of the old state's leaves, and these. With none, all nodes know it.
@@ -83,9 +83,11 @@ class Flow:
 
     def _reply(self, call: Call, operands: list[Sources]) -> list[Sources]:
         count = call.tensors
-        if call.kind not in ("gradient", "weights", *SENDS):
+        if call.kind in ("log", "wait"):
+            return operands
+        if call.kind in READS:
             earlier = self.mixed.get(call, [NOTHING] * count)
-            self.mixed[call] = [a | b for a, b in zip(earlier, operands[-count:], strict=True)]
+            self.mixed[call] = [a | b for a, b in zip(earlier, call.heard(operands), strict=True)]
         else:
             self.given[call] = self.given.get(call, NOTHING).union(*operands)
         if call in self.broadcasts and not self.silent:
@@ -102,8 +104,11 @@ class Flow:
 
 def of_step(program: Program, **options: Any) -> Flow:
     """Follows a step, whose first inputs are the state's leaves and results the new ones."""
-    leaves = range(len(program.jaxpr.outvars))
-    return Flow(**options).of(program, [frozenset({at}) for at in leaves])
+    return Flow(**options).of(program, leaves_of(program))
+
+
+def leaves_of(step: Program) -> list[Sources]:
+    return [frozenset({at}) for at in range(len(step.jaxpr.outvars))]
 
 
 def origins(sources: Sources, state: Sequence[Sources]) -> Sources:

@@ -69,7 +69,8 @@ def roles_without_one(
     roles: dict[Call, Role] = dict.fromkeys(broadcasts, "broadcast")
     sends = [call for call in equations if call.codecs and call not in broadcasts]
     means = [call for call in gathered if any(gathered[call])]
-    if [*map(source, means)] != sends or not all(map(is_quantized, sends)):
+    is_plain = not any(call.combine or call.memories for call in equations)
+    if not is_plain or [*map(source, means)] != sends or not all(map(is_quantized, sends)):
         return roles
     again = [call for call in broadcasts if source(call) in means and is_quantized(call)]
     roles |= dict.fromkeys(means, "in shares")

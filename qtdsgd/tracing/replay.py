@@ -83,13 +83,18 @@ class Replay:
 
 
 def compress(
-    call: Call, number: int, fields: Tensors, key: jax.Array, tensor: jax.Array
-) -> tuple[jax.Array, Any, Any]:
-    """Compresses one tensor of one node. Returns it as received, its bits, and how many clipped."""
+    call: Call, number: int, fields: Tensors, key: jax.Array, tensor: jax.Array, memory: Any = None
+) -> tuple[jax.Array, Any, Any, Any]:
+    """Compresses one tensor of one node.
+
+    It returns the tensor as received, its bits, how many numbers were clipped, and the new memory.
+    """
     if not call.codecs:
-        return tensor, jnp.int32(VALUE_BITS * tensor.size), jnp.int32(0)
+        return tensor, jnp.int32(VALUE_BITS * tensor.size), jnp.int32(0), None
     seen = tensor.T if call.transposes[number] else tensor
-    inputs = [key, (seen if call.shaped else seen.ravel()).astype(jnp.float32), *fields]
-    (values, bits, clipped), _ = Replay().run(call.codecs[number], inputs, None)
+    inputs = [key, (seen if call.shaped else seen.ravel()).astype(jnp.float32), memory, *fields]
+    (values, bits, clipped, *kept), _ = Replay().run(
+        call.codecs[number], jax.tree.leaves(inputs), None
+    )
     values = values.astype(tensor.dtype).reshape(seen.shape)
-    return values.T if call.transposes[number] else values, bits, clipped
+    return values.T if call.transposes[number] else values, bits, clipped, next(iter(kept), None)

@@ -88,7 +88,9 @@ def reads_other_rows(program: Program, common: frozenset[int], given: Given, row
             own = call.kind != "all_reduce"
             shapes = (jax.ShapeDtypeStruct(call.reply_shape(a.shape), a.dtype) for a in tensors)
             reply = [made_up(each, len(leaves) + at, own) for at, each in enumerate(shapes)]
-            if call.kind == "pull":
+            if call.kind == "log" or not tensors:
+                return reply, seen
+            if call.kind in ("pull", "weighted_gossip"):
                 return reply, seen + _by_row(tensors + others)
             return reply, seen + sum(map(jnp.sum, others)) + _by_row(tensors)
 

@@ -11,28 +11,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, Method, splits_equally
+from qtdsgd.algorithms.base import Algorithm, AsyncAlgorithm, AsyncServer, Method, splits_equally
+from qtdsgd.algorithms.turns import Event, Round
 from qtdsgd.clock.conditions import Messaging
 from qtdsgd.common.aliases import Array, Params, Tree
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.part import defines
 from qtdsgd.common.pytrees import is_same, structure_of
 from qtdsgd.common.stack import Stack
+from qtdsgd.common.users_code import blamed
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.problems.kernels import kernels_of
-from qtdsgd.tracing import audit, jaxprs, rows
+from qtdsgd.tracing import audit, jaxprs, rows, servers
 from qtdsgd.tracing.calls import (
     BY_SLOT,
     CALL,
     SENDS,
+    Arrived,
     Call,
     Given,
-    Recorder,
+    Kind,
     calls_in,
     form_of,
     most_calls,
 )
 from qtdsgd.tracing.jaxprs import Program
+from qtdsgd.tracing.recorder import Offered, Recorder
 
 # The trial for reads between rows takes the run's own nodes, up to this many numbers of state.
 _LARGEST_TRIAL, _FEW_ROWS = 2**20, (11, 13, 17, 19, 23, 29)
@@ -55,6 +59,7 @@ class Context(NamedTuple):
     settings: tuple[str, ...]
     # The most neighbours of any node. Few rules depend on it.
     slots: int = 4
+    attackers: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ class TracedRule:
     # (models, fields) → state, and twice (state, given) → state, all as flat leaves.
     init: Program
     step: Program
-    # None without local steps. Where it is `step` itself, that runs with the links off.
+    # Where it is `step` itself, that runs with the links off. None where all steps are alike.
     local_step: Program | None
     # The state as shapes, and which of its leaves are the models.
     state: Tree
@@ -86,6 +91,34 @@ class TracedRule:
     @property
     def is_pairwise(self) -> bool:
         return self.asynchronous and getattr(self.method, "pairwise", False)
+
+    @property
+    def has_async_server(self) -> bool:
+        return isinstance(self.method, AsyncServer)
+
+    @property
+    def in_background(self) -> bool:
+        return "start" in self.kinds
+
+    @functools.cached_property
+    def logs(self) -> tuple[str, ...]:
+        """The names of the numbers that it logs."""
+        return tuple(dict.fromkeys(call.name for call in calls_in(*self.steps) if call.name))
+
+    @functools.cached_property
+    def remembering(self) -> list[Call]:
+        """The sends whose compressor has a memory."""
+        return [*dict.fromkeys(call for call in self.calls if call.memories)]
+
+    @functools.cached_property
+    def most_marks(self) -> int:
+        """How often a round can start an exchange in the background, or wait for one."""
+        kinds: tuple[Kind, ...] = ("start", "started", "wait") if self.in_background else ()
+        last, earlier = (
+            sum(most_calls(each, kind) for kind in kinds)
+            for each in (self.step, self.local_step or self.step)
+        )
+        return last + (self.context.local_steps - 1) * earlier
 
     @property
     def is_lossy(self) -> bool:
@@ -132,7 +165,8 @@ class TracedRule:
     def is_message(self, call: Call) -> bool:
         """Whether the call is charged as a message. Exact values for all go by the all-reduce."""
         is_own = call.kind in SENDS and call not in self.traits.roles
-        return is_own and bool(self.method.links != "all" or call.codecs)
+        is_summed = self.method.links == "all" and not any(each.combine for each in self.calls)
+        return is_own and bool(call.codecs or not is_summed)
 
     def messaging(self, statistics: int, *, are_sent: bool) -> Messaging:
         """Sums up what the clock must know. The model's state has `statistics` numbers."""
@@ -156,9 +190,11 @@ class TracedRule:
             statistics=statistics if are_sent else 0,
             catch_up=sum(sizes.values()),
             by_link="exchange" in self.kinds,
-            agrees=not self.asynchronous and traits.from_means >= {*self.models},
+            agrees=self.has_async_server or traits.from_means >= {*self.models},
             by_slot=self.uses_slots,
             local_statistics=0 if are_sent else statistics,
+            in_background=self.in_background,
+            gradients=self.most_gradients,
         )
 
     def compressor_with(self, fields: Sequence[Array]) -> Compressor:
@@ -250,6 +286,11 @@ def trace(parts: Parts, context: Context) -> TracedRule:
 
     A field that the code needs as a Python value, as in `range(self.steps)`, is built in instead.
     """
+    with blamed(parts.method.name):
+        return _with_most_fields_traced(parts, context)
+
+
+def _with_most_fields_traced(parts: Parts, context: Context) -> TracedRule:
     leaves, name = jax.tree.leaves(parts), parts.method.name
     arrays = [at for at, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)]
     numbers = [
@@ -322,6 +363,9 @@ def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int)
     number, settings = _shape(0.0), dict.fromkeys(context.settings, _shape(0.0))
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     given = Given([_shape(leaves[at]) for at in inputs], settings, _shape(0), number, key)
+    is_server = isinstance(method, AsyncServer)
+    if is_server:
+        given = given._replace(arrival=Arrived(*map(_shape, (0, 0, 0, False))))
     _check_methods(method)
 
     def rebuilt(fields: Sequence[Array]) -> Parts:
@@ -331,7 +375,10 @@ def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int)
 
     def start(x: Stack, fields: Sequence[Array]) -> Any:
         rule: Any = rebuilt(fields).method
-        state = rule.init_slots(x, context.slots) if _keeps_by_slot(rule) else rule.init(x)
+        if is_server:
+            state = servers.first_state(rule, x)
+        else:
+            state = rule.init_slots(x, context.slots) if _keeps_by_slot(rule) else rule.init(x)
         state = jax.tree.map(jnp.asarray, state)
         key_kinds[:] = [_is_key(a) and jax.random.key_impl(a) for a in jax.tree.leaves(state)]
         return _without_keys(state)
@@ -341,28 +388,38 @@ def _traced(parts: Parts, context: Context, inputs: tuple[int, ...], count: int)
     models = _check_state(method, state, x, node_axis)
     kernels = kernels_of(state, len(node_axis))
 
-    def program(name: str) -> Program:
+    def program(part: str) -> Program:
         def step(stored: list[Any], given: Given) -> Any:
             own = [
                 jax.random.wrap_key_data(leaf, impl=kind) if kind else leaf
                 for leaf, kind in zip(stored, key_kinds, strict=True)
             ]
             rule, compressor = rebuilt(given.fields)
-            sizes = context.nodes, context.local_steps, context.slots
+            sizes = context.nodes, context.local_steps, context.slots, context.attackers
             turn = Recorder(rule, compressor, given, own, kernels, x, node_axis, *sizes)
-            stepped = getattr(rule, name)(jax.tree.unflatten(jax.tree.structure(state), own), turn)
+            before = jax.tree.unflatten(jax.tree.structure(state), own)
+            if is_server:
+                stepped, name = servers.after_an_upload(rule, before, turn), "receive"
+            else:
+                name = part
+                stepped = getattr(rule, name)(before, Offered(turn, Round if node_axis else Event))
             return _checked_result(f"{method.name}.{name}", stepped, state)
 
         return jaxprs.trace(step, jax.tree.leaves(state), given)[0]
 
     step, local = program("step"), None
-    if context.local_steps > 1:
-        local = program("local_step") if defines(method, "local_step") else step
+    if context.local_steps > 1 and not is_server:
+        if defines(method, "local_step"):
+            local = program("local_step")
+        elif not most_calls(step, "start"):
+            local = step
     traits = audit.audit(method, step, local, models)
     return TracedRule(parts, context, inputs, init, step, local, state, models, kernels, traits)
 
 
 def _check_methods(method: Method) -> None:
+    if isinstance(method, AsyncServer):
+        return
     has_step = defines(method, "step")
     if isinstance(method, AsyncAlgorithm) and not has_step:
         raise QtdsgdError(f"{method.name} needs a method step(self, state, event).")

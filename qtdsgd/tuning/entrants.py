@@ -147,12 +147,18 @@ def _built_in(name: str, run: Run) -> Setting | None:
     if name == "deadline":
         # Rounded up, so that a node of the mean speed finishes its gradient.
         least = float(f"{1.005 / speed:.3g}")
+        if seconds := run.conditions.round_deadline:
+            return dataclasses.replace(SETTINGS[name], search=(seconds / 4, 4 * seconds))
         return dataclasses.replace(SETTINGS[name], search=(least, least * max(samples, 2)))
+    if name == "wait_for":
+        nodes = run.conditions.links.participants or run.config.nodes
+        return dataclasses.replace(SETTINGS[name], search=(1, max(2, nodes)), high=nodes)
     return SETTINGS.get(name) if name != "batch_size" else None
 
 
 def _untuned_value(name: str, run: Run) -> Any:
-    value = run.conditions.deadline if name == "deadline" else run.config.used().get(name)
+    deadline = run.conditions.deadline or run.conditions.round_deadline
+    value = deadline if name == "deadline" else run.config.used().get(name)
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 from qtdsgd.clock.conditions import Conditions
+from qtdsgd.clock.event_clock import survey
 from qtdsgd.step.computation import Backend, Computation, Loop, StepPlan
 from qtdsgd.step.events import Events
 from qtdsgd.step.mixing import SparseLayout
@@ -11,6 +12,7 @@ from qtdsgd.step.paths.cpu import choice as cpu
 from qtdsgd.step.paths.gpu import choice as gpu
 from qtdsgd.step.paths.sizing import Load
 from qtdsgd.step.rounds import Rounds
+from qtdsgd.step.server_events import ServerEvents
 from qtdsgd.step.split import NodeSplit
 
 _LONGEST_SEGMENT = 128
@@ -23,15 +25,17 @@ def choose(
     computation: Computation, load: Load, runs: list[Conditions], backend: Backend, stride: int
 ) -> Loop:
     """Picks a group's loop. `stride` is the usual number of rounds between two records."""
-    kind = Events if computation.rule.asynchronous else Rounds
+    rule = computation.rule
+    kind = ServerEvents if rule.has_async_server else Events if rule.asynchronous else Rounds
     loop: Loop = kind(computation, _plain(computation, load, runs, backend))
-    if backend.plan == "gpu":
+    # Only the plain loop puts lies into an event's average.
+    if backend.plan == "gpu" and not (kind is Events and computation.attack):
         return gpu.choose(loop, load, runs, backend, stride)
-    if "cpu" in (backend.plan, backend.platform):
+    if "cpu" in (backend.plan, backend.platform) and backend.plan != "gpu":
         loop = cpu.choose(loop, load, runs, backend)
     rounds = min(sizing.most_rounds(computation, load, loop.plan, runs), _LONGEST_SEGMENT)
     plan = dataclasses.replace(loop.plan, segment=1 << (rounds.bit_length() - 1))
-    if computation.rule.asynchronous:
+    if kind is Events:
         plan = _with_event_loops(plan, computation, runs)
     return dataclasses.replace(loop, plan=plan)
 
@@ -60,9 +64,12 @@ def _with_event_loops(plan: StepPlan, computation: Computation, runs: list[Condi
     nodes, wave, usual = computation.nodes, 0, sizing.terms_of_an_event(runs)
     is_pairwise = computation.rule.is_pairwise
     # Picking each sender's model out of several past ones would cost what the product saves.
-    if not is_pairwise and computation.models_kept == 1 and usual >= _WAVE_DENSITY * nodes:
+    has_waves = not (is_pairwise or computation.attack) and computation.models_kept == 1
+    if has_waves and usual >= _WAVE_DENSITY * nodes:
         wave, usual = sizing.even_part(nodes, _LARGEST_WAVE), _LARGEST_BLOCK // 2
     block = min(_LARGEST_BLOCK, round(usual))
+    if computation.attack and not is_pairwise:
+        block = max(1, *(survey(run).most_heard for run in runs))
     # A power of two, so that graphs of about one density share a compilation.
     room = 1 << (sizing.room_for_terms(plan.segment, nodes, usual, block) - 1).bit_length()
     return dataclasses.replace(plan, wave=wave, block=block, room=room)

@@ -41,7 +41,7 @@ def most_rounds(
 ) -> int:
     """How many rounds fit in one call. By default, its `work` in multiply-adds suits a CPU."""
     nodes, layout = computation.nodes, plan.sparse
-    inputs = 8 * nodes
+    inputs = 8 * nodes + 32 * computation.rule.most_marks
     if computation.rule.asynchronous:
         inputs += 6 * max(len(run.links.network.edges) for run in runs) + 48 * nodes
     elif computation.links_vary:

@@ -8,7 +8,7 @@ from qtdsgd.clock.conditions import Conditions
 from qtdsgd.step.computation import Backend, Loop
 from qtdsgd.step.paths import sizing
 from qtdsgd.step.paths.cpu import coded, in_place, layout, stages
-from qtdsgd.step.paths.cpu.nodes import CpuEvents, CpuRounds
+from qtdsgd.step.paths.cpu.nodes import CpuEvents, CpuRounds, CpuServer
 from qtdsgd.step.paths.sizing import Load
 
 # Multiply-adds in one node's batch, from which a CPU does better node by node.
@@ -23,11 +23,14 @@ def choose(plain: Loop, load: Load, runs: list[Conditions], backend: Backend) ->
     """Builds on the plain plan. If that was asked for, only its kernels change."""
     computation, plan = layout.transposed(plain.computation), plain.plan
     rule, sparse = computation.rule, plan.sparse
-    kind, on_a_cpu = CpuEvents if rule.asynchronous else CpuRounds, backend.platform == "cpu"
+    kind = CpuServer if rule.has_async_server else CpuEvents if rule.asynchronous else CpuRounds
+    on_a_cpu = backend.platform == "cpu"
     if backend.plan == "plain":
         return kind(computation, plan, on_a_cpu)
     heavy = load.has_convolutions or load.capacity * load.multiply_adds >= _NODE_BY_NODE_WORK
-    is_in_place = heavy and stages.has_stages(rule) and not computation.overlaps
+    is_in_place = (
+        heavy and stages.has_stages(rule) and not (computation.overlaps or computation.attack)
+    )
     mixes_codes = is_in_place and not sparse and in_place.sends_codes(rule)
     mixes_codes = mixes_codes and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.

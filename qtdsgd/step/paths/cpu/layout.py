@@ -110,7 +110,18 @@ def _transposed_rule(original: TracedRule, rows: int) -> TracedRule:
 
 def _transposed_call(call: Call) -> Call:
     transposes = tuple(map(operator.ne, call.transposes, call.kernels))
-    return dataclasses.replace(call, transposes=transposes)
+    if not call.combine:
+        return dataclasses.replace(call, transposes=transposes)
+
+    def combine(*inputs: Array) -> Tensors:
+        held = [*_wrapped(inputs[: call.tensors], call.kernels), *inputs[call.tensors :]]
+        return _as_held(_Transposing().values(call.combine, held, None)[0], call.kernels)
+
+    forms = [each.aval for each in call.combine.jaxpr.invars]
+    forms[: call.tensors] = map(_form, forms, call.kernels)
+    return dataclasses.replace(
+        call, transposes=transposes, combine=jaxprs.trace(combine, *forms)[0]
+    )
 
 
 def _form(leaf: Any, is_kernel: bool) -> jax.ShapeDtypeStruct:
@@ -138,7 +149,9 @@ class _Transposing(Replay):
             fields = len(operands) - call.tensors
             others = call.kernels if call.kind == "pull" else [False] * fields
             reply = CALL.bind(*_as_held(operands, [*call.kernels, *others]), call=self.handle(call))
-            return _wrapped(reply, call.kernels), carry
+            return reply if call.kind == "distances" else _wrapped(reply, call.kernels), carry
+        if name == "cond" and jaxprs.bodies(equation):
+            return self._switch(jaxprs.bodies(equation), operands), carry
         arrays = [each for each in operands if isinstance(each, _Transposed) or jnp.ndim(each)]
         if name in jaxprs.ELEMENTWISE and {*map(type, arrays)} == {_Transposed}:
             held = [getattr(each, "held", each) for each in operands]
@@ -148,6 +161,22 @@ class _Transposing(Replay):
         if name == "scan":
             kept = jaxprs.scan_sizes(equation)[0]
         return super().apply(equation, [*operands[:kept], *map(_as_seen, operands[kept:])], carry)
+
+    def _switch(self, bodies: Sequence[Program], operands: list[Array]) -> list[Any]:
+        """Leaves a result transposed if any branch does, so that an idle one turns nothing."""
+        turned = [False] * len(bodies[0].jaxpr.outvars)
+
+        def look_at(body: Program) -> None:
+            for at, each in enumerate(self.values(body, operands[1:], None)[0]):
+                turned[at] |= isinstance(each, _Transposed)
+
+        def branch(body: Program) -> Tensors:
+            return _as_held(self.values(body, operands[1:], None)[0], turned)
+
+        for body in bodies:
+            jax.eval_shape(functools.partial(look_at, body))
+        branches = [functools.partial(branch, body) for body in bodies]
+        return _wrapped(jax.lax.switch(operands[0], branches), turned)
 
 
 def _wrapped(tensors: Sequence[Array], kernels: Sequence[bool]) -> list[Any]:

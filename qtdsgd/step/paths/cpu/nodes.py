@@ -17,6 +17,7 @@ from qtdsgd.step.paths.cpu import convolutions
 from qtdsgd.step.paths.cpu.gradients import CpuGradients
 from qtdsgd.step.paths.cpu.in_place import InPlaceStep
 from qtdsgd.step.rounds import Rounds
+from qtdsgd.step.server_events import ServerEvents
 from qtdsgd.tracing.jaxprs import Program
 from qtdsgd.tracing.replay import Tensors
 
@@ -60,6 +61,10 @@ class CpuNodes(Nodes):
 
 
 class CpuEvents(CpuNodes, Events):
+    pass
+
+
+class CpuServer(CpuNodes, ServerEvents):
     pass
 
 

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from qtdsgd.tracing import jaxprs
-from qtdsgd.tracing.calls import BY_SLOT, MIXES, Call, call_of, calls_in
+from qtdsgd.tracing.calls import MIXES, Call, call_of, calls_in
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.traced_rule import TracedRule
 
 _BETWEEN_NODES = MIXES | {"all_reduce"}
+_KNOWN = _BETWEEN_NODES | {"gradient", "send"}
 
 
 class Stages(NamedTuple):
@@ -83,6 +84,8 @@ def has_stages(rule: TracedRule) -> bool:
         only_rows = all(atom.aval.shape for each in own + after for atom in each.outvars)
         return only_rows and not calls_of("gradient", before + after)
 
-    plain = not (rule.asynchronous or rule.kinds & BY_SLOT or rule.method.links == "server")
+    plain = not (rule.asynchronous or rule.remembering or rule.method.links == "server")
+    plain = plain and {call.kind for call in calls_in(*rule.steps)} <= _KNOWN
+    plain = plain and not any(call.combine for call in rule.calls)
     plain = plain and {*rule.traits.roles.values()} <= {"in shares"}
     return plain and rule.pointwise and all(map(holds_for, rule.steps))

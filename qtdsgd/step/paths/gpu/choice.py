@@ -8,7 +8,7 @@ from qtdsgd.common import limits
 from qtdsgd.step.computation import Backend, Computation, Loop, StepPlan
 from qtdsgd.step.paths import sizing
 from qtdsgd.step.paths.gpu import selection
-from qtdsgd.step.paths.gpu.events import GpuEvents, gradients_can_come_first
+from qtdsgd.step.paths.gpu.events import GpuEvents, GpuServer, gradients_can_come_first
 from qtdsgd.step.paths.gpu.gradients import Kernels
 from qtdsgd.step.paths.gpu.rounds import GpuRounds
 from qtdsgd.step.paths.sizing import Load
@@ -31,7 +31,7 @@ def choose(plain: Loop, load: Load, runs: list[Conditions], backend: Backend, st
     computation = dataclasses.replace(computation, rule=rule, scoring=scoring)
     by_node = computation.has_convolutions and backend.convolutions == "node_by_node"
     plan = dataclasses.replace(plan, node_by_node=by_node)
-    kind = GpuEvents if rule.asynchronous else GpuRounds
+    kind = GpuServer if rule.has_async_server else GpuEvents if rule.asynchronous else GpuRounds
     loop = kind(computation, plan, Kernels.of(backend, computation.precision))
 
     work = _SEGMENT_WORK / at_once if backend.platform == "gpu" else 0
@@ -39,7 +39,7 @@ def choose(plain: Loop, load: Load, runs: list[Conditions], backend: Backend, st
     most = min(most, max(1, loop.rounds_drawn_ahead), _LONGEST_SEGMENT)
     # Every call computes this many rounds, so the rounds between two records are split evenly.
     plan = dataclasses.replace(plan, segment=sizing.even_part(stride, most))
-    if computation.rule.asynchronous:
+    if kind is GpuEvents:
         plan = _with_waves(plan, computation, runs)
     return dataclasses.replace(loop, plan=plan)
 
@@ -48,8 +48,8 @@ def _with_waves(plan: StepPlan, computation: Computation, runs: list[Conditions]
     nodes, surveys = computation.nodes, [survey(run) for run in runs]
     gap = min(_LARGEST_WAVE, *(each.least_gap for each in surveys))
     wave = sizing.even_part(nodes, gap) if gradients_can_come_first(computation.rule) else 1
-    # A survey doesn't know the order that a live run has logged.
-    wave = 1 if any(run.log for run in runs) else wave
+    # A rule logs in its turn, and a survey doesn't know the order that a live run had.
+    wave = 1 if computation.rule.logs or any(run.log for run in runs) else wave
     is_pairwise = computation.rule.is_pairwise
     block = 1 if is_pairwise else max(1, *(each.most_heard for each in surveys))
     room = sizing.room_for_terms(plan.segment, nodes, sizing.terms_of_an_event(runs), block)

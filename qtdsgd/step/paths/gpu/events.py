@@ -22,6 +22,7 @@ from qtdsgd.step.computation import Packed, Private, Segment
 from qtdsgd.step.event_inputs import Turns
 from qtdsgd.step.events import EventRow, Events, Leaves, State, Stepped
 from qtdsgd.step.paths.gpu.nodes import GpuNodes, fused
+from qtdsgd.step.server_events import ServerEvents
 from qtdsgd.tracing import cycles
 from qtdsgd.tracing.calls import Call
 from qtdsgd.tracing.flows import NOTHING, Flow, Sources
@@ -221,6 +222,19 @@ class GpuEvents(GpuNodes, Events):
         of_a_wave = plan.wave * (2 * leaves + (2 + computation.rule.most_gradients) * parameters)
         activations = samples * fused(numbers_per_sample)
         return rows * shared + of_a_wave + activations + self.scratch_of_draws
+
+
+class GpuServer(GpuNodes, ServerEvents):
+    def over_rounds(self, count: jax.Array, one_round: Any, first: Any) -> Any:
+        def masked(at: jax.Array, old: Any) -> Any:
+            return jax.tree.map(functools.partial(jnp.where, at < count), one_round(at, old), old)
+
+        return lax.fori_loop(0, self.plan.segment, masked, first)
+
+    def scratch(self, parameters: int, numbers_per_sample: int) -> int:
+        # A round keeps the state that it began with until its end.
+        state = sum(leaf.size for leaf in jax.tree.leaves(self.computation.rule.state))
+        return super().scratch(parameters, numbers_per_sample) + self.computation.nodes * state
 
 
 def _looked_up(x: Tensors, number: Array, batch: Array, directions: Tensors) -> tuple[Tensors, Any]:

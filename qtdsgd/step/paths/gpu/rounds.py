@@ -33,7 +33,8 @@ class GpuRounds(GpuNodes, Rounds):
 
         rounds, local = self.plan.segment, self.plan.split.local
         state, meters = lax.scan(masked, state, jnp.arange(rounds))
-        shared, by_node = jnp.split(meters, [Meter.zero(local).packed()[1].size], axis=1)
+        _, none = Meter.zero(local).packed(self.no_marks())
+        shared, by_node = jnp.split(meters, [none.size], axis=1)
         return state, (by_node.reshape(rounds, local, -1).swapaxes(0, 1), shared[None])
 
     def _drawn_ahead(self, draw: Batches) -> Batches:
