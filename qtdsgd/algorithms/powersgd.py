@@ -54,9 +54,14 @@ class PowerSgd(Algorithm):
         if q:
             q = round.all_reduce(Stack({at: m[at].mT @ p[at] for at in q})).tensors
         update = [
-            (p[at] @ q[at].mT).reshape(a.shape) if at in q else mean[at]
+            _product(p[at], q[at]).reshape(a.shape) if at in q else mean[at]
             for at, a in enumerate(tensors)
         ]
         error = [a - update[at] if at in q else 0 * a for at, a in enumerate(tensors)]
         x = state.anchor - round.alpha * jax.tree.unflatten(tree, update)
         return State(x, x, jax.tree.unflatten(tree, error), q)
+
+
+def _product(p: jax.Array, q: jax.Array) -> jax.Array:
+    """PQᵀ as a sum of outer products, which XLA fuses with the update."""
+    return jnp.asarray(sum(p[:, :, None, k] * q[:, None, :, k] for k in range(p.shape[-1])))

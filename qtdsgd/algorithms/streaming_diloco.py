@@ -1,8 +1,11 @@
 """Streaming DiLoCo (Douillard et al., 2025)."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.algorithms import error_feedback
@@ -61,31 +64,31 @@ class StreamingDiloco(Algorithm):
         return State(x, [*map(first, x.fragments(self.fragments))])
 
     def step(self, state: State, round: Round) -> State:
-        x, parts = state.x - round.alpha * round.gradient(state.x), [*state.fragments]
-        for f in range(self.fragments):
+        x, parts, arrives = state.x - round.alpha * round.gradient(state.x), [], []
+        for f, part in enumerate(state.fragments):
             since = round.index - ((f + 1) * round.local_steps - 1) // self.fragments
-            for steps, act in ((since, self.start), (since - self.delay_steps, self.finish)):
-                is_due = (steps >= 0) & (steps % round.local_steps == 0)
-                acting = functools.partial(act, round, f)
-                x, parts[f] = lax.cond(is_due, acting, lambda *same: same, x, parts[f])
-        return State(x, parts)
+            start = functools.partial(self.start, round, x, f)
+            part = _when(_is_due(since, round), start, part)
+            arrives.append(_is_due(since - self.delay_steps, round))
+            parts.append(_when(arrives[f], functools.partial(self.finish, round), part))
 
-    def start(self, round: Round, f: int, x: Stack, part: Fragment) -> tuple[Stack, Fragment]:
+        def merged(x: Stack) -> Stack:
+            shares = jnp.where(jnp.array(arrives), self.local_share, 1)
+            each = zip(shares, x.fragments(self.fragments), parts, strict=True)
+            return x.from_fragments([own * a + part.anchor * (1 - a) for a, own, part in each])
+
+        return State(_when(jnp.array(arrives).any(), merged, x), parts)
+
+    def start(self, round: Round, x: Stack, f: int, part: Fragment) -> Fragment:
         change = part.anchor - x.fragments(self.fragments)[f]
         with round.in_background():
             message, e = error_feedback.sent(round, change, part.error)
-            return x, part._replace(error=e, delta=round.all_reduce(message))
+            return part._replace(error=e, delta=round.all_reduce(message))
 
-    def finish(self, round: Round, f: int, x: Stack, part: Fragment) -> tuple[Stack, Fragment]:
-        delta, beta, pieces = (
-            round.wait(part.delta),
-            self.outer_momentum,
-            x.fragments(self.fragments),
-        )
+    def finish(self, round: Round, part: Fragment) -> Fragment:
+        delta, beta = round.wait(part.delta), self.outer_momentum
         m = beta * part.momentum + delta
-        z = part.anchor - self.outer_rate * (delta + beta * m)
-        pieces[f] = self.local_share * pieces[f] + (1 - self.local_share) * z
-        return x.from_fragments(pieces), part._replace(anchor=z, momentum=m)
+        return part._replace(anchor=part.anchor - self.outer_rate * (delta + beta * m), momentum=m)
 
     def objection(self, config: RunSettings) -> str | None:
         if self.delay_steps and self.delay_steps >= config.local_steps // self.fragments:
@@ -95,3 +98,11 @@ class StreamingDiloco(Algorithm):
                 f"{(self.delay_steps + 1) * self.fragments}."
             )
         return error_feedback.objection(config)
+
+
+def _is_due(steps_since: jax.Array, round: Round) -> jax.Array:
+    return (steps_since >= 0) & (steps_since % round.local_steps == 0)
+
+
+def _when(is_due: jax.Array, act: Callable[[Any], Any], value: Any) -> Any:
+    return lax.cond(is_due, act, lambda same: same, value)

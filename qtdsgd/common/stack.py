@@ -64,21 +64,20 @@ class Stack(struct.PyTreeNode):
             count: How many parts.
 
         Returns:
-            Stacks that each hold a list of tensors and pieces of tensors, in the model's order.
+            Stacks in the model's order, with None for each tensor of which they hold nothing.
         """
-        tensors = [a if a.ndim > 1 else a[:, None] for a in jax.tree.leaves(self)]
-        sizes = np.array([a.size for a in tensors])
-        found: list[list[jax.Array]] = [[] for _ in range(count)]
-        for tensor, start in zip(tensors, sizes.cumsum() - sizes, strict=True):
-            middles = start + (np.arange(tensor.shape[1]) + 0.5) * tensor.size / tensor.shape[1]
+        leaves, tree = jax.tree.flatten(self)
+        sizes = np.array([a.size for a in leaves])
+        found: list[dict[int, jax.Array]] = [{} for _ in range(count)]
+        for at, tensor in enumerate(a if a.ndim > 1 else a[:, None] for a in leaves):
+            rows = tensor.shape[1]
+            middles = sizes[:at].sum() + (np.arange(rows) + 0.5) * tensor.size / rows
             owners = (middles * count // sizes.sum()).astype(int)
-            for owner, first, rows in zip(
-                *np.unique(owners, return_index=True, return_counts=True), strict=True
-            ):
-                found[owner].append(tensor[:, first : first + rows])
+            for owner in {*owners.tolist()}:
+                found[owner][at] = tensor[:, slice(*owners.searchsorted([owner, owner + 1]))]
         if not all(found):
             raise QtdsgdError(f"The model has too few rows for {count} fragments. Use fewer.")
-        return [*map(Stack, found)]
+        return [jax.tree.unflatten(tree, map(own.get, range(len(leaves)))) for own in found]
 
     def from_fragments(self, fragments: Sequence["Stack"]) -> "Stack":
         """Undoes `fragments`.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qtdsgd.clock.server_clock import ServerDraws
+from qtdsgd.clock.server_clock import ServerDraws, Uploads
 from qtdsgd.common.stack import Stack, row_of
 from qtdsgd.step import event_inputs
 from qtdsgd.step.computation import Hyperparameters, Packed, Private, SavedLeaf, Segment, saved_as
@@ -68,8 +68,12 @@ class ServerEvents(Events):
         def one_round(at: jax.Array, so_far: Any) -> Any:
             uploads = read(segment.inputs, at)
             each = uploads, self.batches_of(segment, uploads, segment.start + at)
+            following = jax.tree.map(lambda a: jnp.roll(a, -1), uploads)
             arrive = functools.partial(self._arrive, segment, segment.start + at)
-            return lax.scan(arrive, so_far, (*each, jnp.arange(self.plan.split.nodes)))[0]
+            first = *so_far, self._rows_for(so_far[0], row_of(uploads, 0))
+            return lax.scan(arrive, first, (*each, following, jnp.arange(self.plan.split.nodes)))[
+                0
+            ][:2]
 
         first = state._replace(server=row_of(state.server, 0)), jnp.zeros(self.plan.split.local)
         last, clipped = self.over_rounds(segment.count, one_round, first)
@@ -79,11 +83,17 @@ class ServerEvents(Events):
     def over_rounds(self, count: jax.Array, one_round: Any, first: Any) -> Any:
         return lax.fori_loop(0, count, one_round, first)
 
+    def _rows_for(self, state: State, upload: Uploads) -> tuple[Tensors, Tensors, Private]:
+        """Reads an upload's rows. That is done a turn ahead, or XLA would copy the whole state."""
+        row, source = self.locate(upload.node)[0], self.locate(upload.source)[0]
+        return row_of(state.fetched, source), *row_of((state.memory, state.private), row)
+
     def _arrive(
-        self, segment: Segment, round: jax.Array, so_far: tuple[State, jax.Array], each: Any
-    ) -> tuple[tuple[State, jax.Array], None]:
-        (state, clipped), (upload, batches, place), split = so_far, each, self.plan.split
-        (row, here), (source, has_source) = self.locate(upload.node), self.locate(upload.source)
+        self, segment: Segment, round: jax.Array, so_far: Any, each: Any
+    ) -> tuple[Any, None]:
+        (state, clipped, (fetched, memory, private)), split = so_far, self.plan.split
+        upload, batches, following, place = each
+        (row, here), (_, has_source) = self.locate(upload.node), self.locate(upload.source)
         index, uploads = round * split.nodes + place, [state.uploads]
 
         def from_its_device(tensors: Tensors, is_here: Any) -> Tensors:
@@ -97,18 +107,16 @@ class ServerEvents(Events):
                 return lax.cond(upload.node >= lies.honest, lied, lambda: sent)  # type: ignore[no-any-return]
             return sent
 
-        fetched = from_its_device(read(state.fetched, source), has_source)
+        fetched = from_its_device(fetched, has_source)
         stepped = self.cycle(
             segment.hyper,
             EventRow(round, upload, batches),
-            dict(enumerate([*state.server, *fetched, *read(state.memory, row)])),
+            dict(enumerate([*state.server, *fetched, *memory])),
             {},
             self.from_samples(segment, batches),
-            read(state.private, row),
+            private,
             (Arrived(upload.staleness, upload.node, index, upload.fills_buffer > 0), as_received),
         )
-        # The barrier makes every read end before the writes, which XLA then does in place.
-        stepped, state = lax.optimization_barrier((stepped, state._replace(uploads=uploads[0])))
         (server, newest, memory), (target, has_target) = (
             self._parts(stepped.leaves),
             self.locate(upload.target),
@@ -118,11 +126,11 @@ class ServerEvents(Events):
             write(state.fetched, newest, has_target, target),
             write(state.memory, memory, here, row),
             write(state.private, stepped.kept, here, row),
-            state.uploads,
+            uploads[0],
         )
         if self.computation.rule.is_lossy:
             clipped = clipped.at[row].add(jnp.where(here, stepped.clipped, 0))
-        return (state, clipped), None
+        return (state, clipped, self._rows_for(state, following)), None
 
     def _lied(self, lies: Lies, sender: jax.Array, uploads: Any) -> Tensors:
         split = self.plan.split

@@ -16,6 +16,9 @@ from qtdsgd.tracing.calls import Call, Given, call_of
 from qtdsgd.tracing.jaxprs import Equation, Program
 from qtdsgd.tracing.replay import Replay, Tensors
 
+# The trial runs once. XLA's simplifier would also log an error on a model in fragments.
+_UNOPTIMIZED = {"xla_disable_hlo_passes": "algsimp", "xla_backend_optimization_level": 1}
+
 
 def is_pointwise(program: Program) -> bool:
     """Whether it treats each number apart. It then runs unchanged on any number of rows."""
@@ -104,8 +107,10 @@ def reads_other_rows(program: Program, common: frozenset[int], given: Given, row
     # For any two rows, some mask spoils the first and not the second.
     bits = (np.arange(rows) >> np.arange((rows - 1).bit_length())[:, None]) % 2 == 1
     masks = np.concatenate([np.zeros((1, rows), bool), bits, ~bits])
-    with jax.default_device(jax.local_devices()[0]):
-        clean, *others = np.asarray(jax.jit(lambda masks: lax.map(outcome, masks))(masks))
+    with jax.default_device(device := jax.local_devices()[0]):
+        options = _UNOPTIMIZED if device.platform == "cpu" else None
+        outcomes = jax.jit(lambda masks: lax.map(outcome, masks), compiler_options=options)
+        clean, *others = np.asarray(outcomes(masks))
     return any(
         not np.array_equal(clean[~mask], found[~mask], equal_nan=True)
         for mask, found in zip(masks[1:], others, strict=True)

@@ -139,10 +139,6 @@ class _Transposed:
 class _Transposing(Replay):
     """Repeats a program's equations and calls on `_Transposed` values. `handle` maps the calls."""
 
-    def run(self, program: Program, inputs: Sequence[Array], carry: Any) -> tuple[Tensors, Any]:
-        outputs, carry = self.values(program, inputs, carry)
-        return [jnp.asarray(_as_seen(each)) for each in outputs], carry
-
     def apply(self, equation: Equation, operands: list[Array], carry: Any) -> tuple[list[Any], Any]:
         name = equation.primitive.name
         if call := call_of(equation):
@@ -153,14 +149,31 @@ class _Transposing(Replay):
         if name == "cond" and jaxprs.bodies(equation):
             return self._switch(jaxprs.bodies(equation), operands), carry
         arrays = [each for each in operands if isinstance(each, _Transposed) or jnp.ndim(each)]
-        if name in jaxprs.ELEMENTWISE and {*map(type, arrays)} == {_Transposed}:
+        if (turned := _on_transposes(equation)) and {*map(type, arrays)} == {_Transposed}:
             held = [getattr(each, "held", each) for each in operands]
-            return [_Transposed(*jaxprs.bind(equation, held))], carry
-        # A body takes its operands as they are, except for those that a loop changes.
-        kept = len(operands) if jaxprs.bodies(equation) else 0
+            return [_Transposed(*jaxprs.bind(turned, held))], carry
         if name == "scan":
-            kept = jaxprs.scan_sizes(equation)[0]
-        return super().apply(equation, [*operands[:kept], *map(_as_seen, operands[kept:])], carry)
+            return self._loop(equation, operands), carry
+        # A body takes its operands as they are.
+        seen = operands if jaxprs.bodies(equation) else [*map(_as_seen, operands)]
+        return super().apply(equation, seen, carry)
+
+    def _loop(self, equation: Equation, operands: list[Array]) -> list[Any]:
+        """Carries a value transposed from turn to turn, if it enters so."""
+        constants, carried = jaxprs.scan_sizes(equation)
+        first, rows = operands[constants:][:carried], operands[constants + carried :]
+        turned = [isinstance(each, _Transposed) for each in first]
+
+        def turn(held: Tensors, row: Tensors) -> tuple[Tensors, list[Any]]:
+            inputs = [*operands[:constants], *_wrapped(held, turned), *row]
+            outputs, _ = self.values(equation.params["jaxpr"], inputs, None)
+            return _as_held(outputs[:carried], turned), [*map(_as_seen, outputs[carried:])]
+
+        options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+        last, stacked = jax.lax.scan(
+            turn, _as_held(first, turned), [*map(_as_seen, rows)], **options
+        )
+        return [*_wrapped(last, turned), *stacked]
 
     def _switch(self, bodies: Sequence[Program], operands: list[Array]) -> list[Any]:
         """Leaves a result transposed if any branch does, so that an idle one turns nothing."""
@@ -177,6 +190,20 @@ class _Transposing(Replay):
             jax.eval_shape(functools.partial(look_at, body))
         branches = [functools.partial(branch, body) for body in bodies]
         return _wrapped(jax.lax.switch(operands[0], branches), turned)
+
+
+def _on_transposes(equation: Equation) -> Equation | None:
+    """Gives the equation that does the same to transposed operands, if there is a simple one."""
+    name, params = equation.primitive.name, equation.params
+    if name == "slice":
+        lists = {key: params[key] for key in ("start_indices", "limit_indices", "strides")}
+        return jaxprs.changed(
+            equation, **{k: a and (*a[:-2], *a[:-3:-1]) for k, a in lists.items()}
+        )
+    if name == "concatenate":
+        axis, last = params["dimension"], equation.outvars[0].aval.ndim - 1
+        return jaxprs.changed(equation, dimension={last: last - 1, last - 1: last}.get(axis, axis))
+    return equation if name in jaxprs.ELEMENTWISE else None
 
 
 def _wrapped(tensors: Sequence[Array], kernels: Sequence[bool]) -> list[Any]:
