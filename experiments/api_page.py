@@ -14,8 +14,9 @@ GROUPS = {
     "Statistics and figures": ("time_to_loss", "speedup", "method_style"),
     "Your own algorithm": (
         *("Algorithm", "Round", "AsyncAlgorithm", "Event", "Stack"),
-        *("setting", "check_algorithm"),
+        *("AsyncServer", "Work", "Arrival", "setting", "check_algorithm"),
     ),
+    "Deadlines and attacks": ("DeadlinePolicy", "RoundReport", "Victim"),
     "Your other parts": ("Compressor", "Message", "Data", "Objective", "graph_sequence"),
     "Errors": ("QtdsgdError", "QtdsgdWarning"),
 }

@@ -32,6 +32,11 @@ COSTLY = {"topology": costly_graph()}
 FAILING = {"link_failure": 0.4}
 
 
+class Shrinking(qtdsgd.DeadlinePolicy):
+    def update(self, deadline, last):
+        return deadline / 2
+
+
 def changed(setting, value, **context):
     return setting, (context, value)
 
@@ -47,6 +52,22 @@ CHANGES = dict(
         changed("metrics", {"one": lambda model: 1}),
         changed("batching", "fixed"),
         changed("deadline", 0.1),
+        changed("deadline_policy", Shrinking()),
+        changed("wait_for", 3, algorithm="fedavg"),
+        changed("attack", "label_flip", byzantine=1),
+        changed("attack_strength", 3, byzantine=1, attack="alie"),
+        changed("warm_start", True, algorithm="choco", compressor="low_rank"),
+        changed("kept_of_a_tile", 2000, algorithm="sparseloco"),
+        changed("error_decay", 0.5, algorithm="sparseloco"),
+        changed("fragments", 1, algorithm="streaming_diloco"),
+        changed("delay_steps", 1, algorithm="streaming_diloco", local_steps=4),
+        changed("local_share", 0.5, algorithm="streaming_diloco"),
+        changed("adaptivity", 0.5, algorithm="fedadam"),
+        changed("buffer_size", 3, algorithm="fedbuff"),
+        changed("staleness_power", 1, algorithm="fedbuff"),
+        changed("max_staleness", 2, algorithm="ringmaster"),
+        changed("clip_radius", 0.5, algorithm="clipped_gossip"),
+        changed("local_momentum", 0.5, algorithm="clipped_gossip"),
         changed("async_timing", "queued", algorithm="async_dsgd"),
         changed("participation", 0.5, algorithm="fedavg"),
         changed("compress_download", True, algorithm="fedavg", compressor="scaled"),
@@ -149,6 +170,7 @@ def parts(run, with_ledger=True):
         amounts = dict.fromkeys(Spent._fields, np.ones(run.config.steps, int))
         by_node = np.full((run.config.steps, run.config.nodes), 100)
         spent = Spent(**amounts | dict.fromkeys(["bits", "nominal_bits", "clipped"], by_node))
+        spent = spent._replace(marks=np.zeros((run.config.steps, 0), int))
     clock.account(clock.draw(0, run.config.steps), spent)
     built = run.hyperparameters, run.test_set(), clock.ledger.totals if with_ledger else None
     code = run.rule.digest, jaxprs.digest(forward(key)), model.problem.augment is None
@@ -202,7 +224,8 @@ def test_a_shared_part_cannot_read_a_setting_that_its_key_lacks():
 def test_the_settings_that_are_read_without_importing_are_the_classes_fields(role):
     package = {"algorithm": algorithms, "compressor": compressors}[role]
     imported = (settings_of(built_in(role, name)) for name in package.REGISTRY)
-    assert {name: each for own in imported for name, each in own.items()} == package.SETTINGS
+    shared = {"rank": compressors.SETTINGS["rank"]}
+    assert {name: a for own in imported for name, a in own.items()} == package.SETTINGS | shared
 
 
 def test_methods_differ_in_label_colour_and_marker_and_have_step_sizes_that_exist():

@@ -36,7 +36,9 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("page", "least"), [("own-algorithm", 5), ("own-parts", 7)])
+@pytest.mark.parametrize(
+    ("page", "least"), [("own-algorithm", 6), ("own-parts", 7), ("own-timing", 4)]
+)
 def test_the_examples_of_own_parts_all_learn(page, least, tmp_path, monkeypatch):
     each, run = [], qtdsgd.run
     monkeypatch.setattr(qtdsgd, "run", lambda **given: each.append(run(**given)) or each[-1])
@@ -54,6 +56,7 @@ def test_the_examples_of_own_parts_all_learn(page, least, tmp_path, monkeypatch)
 RUN_ELSEWHERE = (
     "own-algorithm.md",
     "own-parts.md",
+    "own-timing.md",
     "tutorial.md",
     "leaderboard.md",
     "BUILD_NOTES.md",

@@ -237,7 +237,12 @@ class Event(Turn, Protocol):
 
 
 class Work(Turn, Protocol):
-    """What a node of an `AsyncServer` is handed for one piece of work. Stacks have no node axis."""
+    """What a node of an `AsyncServer` is handed for one piece of work. Stacks have no node axis.
+
+    Example:
+        >>> def work(self, x, memory, node):
+        ...     return node.send(node.gradient(x)), memory
+    """
 
     @property
     def local_steps(self) -> int:
@@ -245,7 +250,12 @@ class Work(Turn, Protocol):
 
 
 class Arrival(Protocol):
-    """What an `AsyncServer` is told of an upload. It also has `key`, `nodes` and `log`."""
+    """What an `AsyncServer` is told of an upload. It also has `key`, `nodes` and `log`.
+
+    Example:
+        >>> def receive(self, x, gradient, arrival):
+        ...     return x - arrival.alpha / (1 + arrival.staleness) * gradient
+    """
 
     @property
     def alpha(self) -> jax.Array:

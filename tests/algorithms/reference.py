@@ -327,16 +327,17 @@ def led(world):
         yield
 
 
-def _all_reduce(world, share, numbers_to_catch_up):
+def _all_reduce(world, share, numbers_to_catch_up, gathers=False):
     """Charges a round on a switch, whose interfaces take T_c for a model. Gives who took part."""
     present = world.links(world.round).present
     before = world.up_to_date()
     count, returning = present.sum(), (present & ~before).sum()
     if not count:  # It lasts as long as a round of all nodes.
-        world.time += world.computing(~present) + world.config.comm_time * 2 * (1 - 1 / world.n)
+        each = (world.n - 1) * share * (1 if gathers else 2 / world.n)
+        world.time += world.computing(~present) + world.config.comm_time * each / (16 * world.p)
         return []
     catching_up = 16 * numbers_to_catch_up * returning if count > 1 else 0
-    each = 2 * (count - 1) * share / count
+    each = (count - 1) * share * (1 if gathers else 2 / count)
     world.bits += round(count * each) + catching_up
     world.time += world.computing() + world.config.comm_time * (each + catching_up) / (16 * world.p)
     return np.flatnonzero(present)
@@ -415,7 +416,7 @@ def relay_sgd(world):
         yield
 
 
-def federated(world, controls=False):
+def federated(world, controls=False, server_step=lambda update: update):
     """The server has one model, and only the nodes that take part do anything."""
     config, x, c, own_c = world.config, world.x[0], 0, np.zeros((world.n, world.p))
     lossy = config.compressor == "scaled"
@@ -436,7 +437,7 @@ def federated(world, controls=False):
             if config.compress_download:
                 update = world.quantized(None, update)
                 down[world.up_to_date()] = up
-            x, c = x + update, c + np.sum(c_changes, axis=0) / world.n
+            x, c = x + server_step(update), c + np.sum(c_changes, axis=0) / world.n
         world.x = [x] * world.n
         # The server is at node 0 of a switch. A round that nobody joins takes a full one's time.
         timed = sampled if len(sampled) else np.arange(world.n)

@@ -11,6 +11,7 @@ import pytest
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
 from qtdsgd.clock.event_order import EventSchedule
+from tests.algorithms import recent_methods as recent
 from tests.algorithms import reference
 from tests.helpers import chunk_of
 
@@ -44,6 +45,14 @@ TABLE = {
     "relay_sgd": Contract(reference.relay_sgd, keeps_the_mean=False),
     "fedavg": Contract(reference.federated, keeps_the_mean=False, gossips=False),
     "scaffold": Contract(reference.scaffold, keeps_the_mean=False, gossips=False),
+    "streaming_diloco": Contract(recent.streaming_diloco, keeps_the_mean=False, gossips=False),
+    "sparseloco": Contract(recent.sparseloco, keeps_the_mean=False, gossips=False),
+    "noloco": Contract(recent.noloco, keeps_the_mean=False),
+    "powersgd": Contract(recent.powersgd, keeps_the_mean=False, gossips=False),
+    "fedadam": Contract(recent.fedadam, keeps_the_mean=False, gossips=False),
+    "fedbuff": Contract(recent.fedbuff, False, gossips=False, synchronous=False),
+    "ringmaster": Contract(recent.ringmaster, False, gossips=False, synchronous=False),
+    "clipped_gossip": Contract(recent.clipped_gossip, keeps_the_mean=True),
 }
 WITH_LOCAL_STEPS = (
     "qg_momentum",
@@ -53,16 +62,21 @@ WITH_LOCAL_STEPS = (
     "push_sum",
     "relay_sgd",
     "scaffold",
+    *("streaming_diloco", "sparseloco", "noloco", "powersgd", "fedbuff", "clipped_gossip"),
 )
 FAILING = {"link_failure": 0.3, "node_dropout": 0.15}
 # A model of 39 numbers takes the default T_c on each interface, so that times have closed forms.
 SWITCH = {"node_bandwidth": 16 * 39 / 3}
+STREAMING = {"fragments": 3, "local_steps": 7, "delay_steps": 1, "local_share": 0.5, "alpha": 0.05}
 BACKGROUND = {"async_timing": "background", "comm_time": 0.3, "steps": 30}
 
 
 def failing(algorithm):
     """An all-reduce routes round failed links, and the reference doesn't."""
-    return {"node_dropout": 0.4} if algorithm in ("all_reduce", "diloco") else FAILING
+    if algorithm in ("streaming_diloco", "fedbuff", "ringmaster"):
+        return {}
+    reduces = algorithm in ("all_reduce", "diloco", "sparseloco", "powersgd")
+    return {"node_dropout": 0.4} if reduces else FAILING
 
 
 def models(chunk):
@@ -152,6 +166,11 @@ def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
         ("exact_diffusion", {"full_mixing": True, "kappa_offset": 3}),
         ("motef", {"tracking_momentum": 1}),
         ("motef", {"local_steps": 2}),
+        ("streaming_diloco", STREAMING | {"mean_speed": 4}),
+        ("sparseloco", {"kept_of_a_tile": 1500}),
+        ("fedbuff", {"buffer_size": 3, "mean_speed": 0.5, "local_steps": 3}),
+        ("ringmaster", {"max_staleness": 4, "mean_speed": 0.3, "steps": 10}),
+        ("clipped_gossip", {"clip_radius": 0.02}),
         ("diloco", {"local_steps": 3, "batching": "deadline", "compressor": "scaled", "bits": 4}),
         ("gradient_tracking", {"local_steps": 3, "optimizer": "nesterov", "node_dropout": 0.3}),
         ("async_dsgd", {"optimizer": "adam", "alpha": 0.01, "node_dropout": 0.3}),

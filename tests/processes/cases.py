@@ -70,6 +70,10 @@ FIXED = {
     "gathered": {"algorithm": "diloco", "compressor": "top_k", "local_steps": 2},
     "server": {"algorithm": "fedavg", "compressor": "sign", "compress_download": True},
     "server's state": {"algorithm": "scaffold", "local_steps": 2, **_UNEQUAL},
+    "combined": {"algorithm": "sparseloco", "kept_of_a_tile": 1024, **_UNEQUAL},
+    "factors": {"algorithm": "powersgd", "rank": 1},
+    "pairs": {"algorithm": "noloco"},
+    "distances": {"algorithm": "clipped_gossip", "clip_radius": 0.02, "topology": "star"},
     "own parts": {"algorithm": Alternating, "compressor": Ternary()},
     "statistics": {"algorithm": "dsgd", "model": Normalized(), "trainable": "Dense_*", **_UNEQUAL},
 }

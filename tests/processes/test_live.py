@@ -34,7 +34,9 @@ def test_each_way_of_communicating_gives_the_simulators_models(tmp_path, compile
         models = node_models(live, alpha=alpha)
         np.testing.assert_allclose(models, node_models(simulated), atol=2e-6, err_msg=case)
         real, expected = live.metrics().query(f"alpha == {alpha}"), simulated.metrics()
-        for name in ("train_loss", "test_loss", "gradients", "bits_sent"):
+        for name in ("train_loss", "test_loss", "gradients", "bits_sent", "messages_clipped"):
+            if name not in expected:
+                continue
             np.testing.assert_allclose(real[name], expected[name], rtol=1e-5, err_msg=case)
         assert (np.diff(real["wall_time"]) > 0).all() and real["gradients"].iloc[-1] > 0
 
