@@ -64,7 +64,7 @@ def _against_directed(config: Config, method: Method, rounds: Sequence[Network])
 
 def check_conditions(rule: TracedRule, run: Conditions) -> None:
     for objection in (
-        *(_against_a_server, _against_late_nodes, _against_background, _against_memory),
+        *(_against_a_server, _against_late_nodes, _against_background),
         *(_against_links, _against_slots, _against_costs, _against_overlap),
     ):
         if reason := objection(rule, run):
@@ -110,15 +110,6 @@ def _against_background(rule: TracedRule, run: Conditions) -> str | None:
         return (
             "can't let a node catch up while a mean is on its way. Drop --participation, "
             "--link_failure, --node_dropout and --availability."
-        )
-    return None
-
-
-def _against_memory(rule: TracedRule, run: Conditions) -> str | None:
-    if rule.remembering and (rule.asynchronous or "exchange" in rule.kinds):
-        return (
-            "can't use a compressor with a memory, as low_rank has with --warm_start. Only the "
-            "send of a synchronous rule keeps one."
         )
     return None
 
@@ -274,6 +265,11 @@ def check_rule(rule: TracedRule, config: Config) -> None:
         raise QtdsgdError(
             f"--algorithm={name} is asynchronous, so --charge=nominal would change the order of "
             "its events, and its true cost could not be shown. Use --charge=exact."
+        )
+    if rule.remembering and (rule.asynchronous or "exchange" in rule.kinds):
+        raise MethodRefusedError(
+            "can't use a compressor with a memory, as low_rank has with --warm_start. Only the "
+            "send of a synchronous rule keeps one."
         )
     if rule.method.links != "none" and all(call.kind in LOCAL for call in calls):
         warn(

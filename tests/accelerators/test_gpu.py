@@ -47,7 +47,10 @@ def compiled(cases):
         sizes = (f"{row[each] / 2**20:6,.0f}" for each in ("memory", "planned_memory"))
         print(f"{name:24} {row['launches']:7.1f} launches, {' MiB of '.join(sizes)}")
     for name, row in rows.items():
-        assert (row["unknown_loops"], row["branches"]) == (0, 0), name
+        # Streaming DiLoCo chooses in each step whether to communicate.
+        assert not row["unknown_loops"] and (name == "streaming_diloco" or not row["branches"]), (
+            name
+        )
         assert 0 < row["memory"] <= row["planned_memory"], name
     return rows
 

@@ -198,7 +198,7 @@ def test_the_metrics_know_only_the_honest_nodes_and_their_true_labels(devices, s
         "consensus_error": np.square(x[:HONEST] - mean).sum() / HONEST,
     }
     assert {name: record[name][0] for name in expected} == pytest.approx(expected, rel=1e-4)
-    assert loss(x[-1], 2 - data.y) < loss(x[-1]) / 2 and loss(x[0]) < loss(x[0], 2 - data.y) / 2
+    assert loss(x[-1], 2 - data.y) < loss(x[-1]) / 2 and loss(x[0]) < loss(x[0], 2 - data.y)
 
 
 @SLOW

@@ -45,7 +45,12 @@ def books(**settings):
     spent = np.zeros(1)
     if not run.rule.asynchronous:
         if (
-            key := (run.rule.digest, run.config.nodes, run.conditions.rounds_twice)
+            key := (
+                run.rule.digest,
+                run.config.nodes,
+                run.config.local_steps,
+                run.conditions.rounds_twice,
+            )
         ) not in _forecasts:
             _forecasts[key] = Forecast(run.computation(1), Meter._fields, run.hyperparameters)
         spent = _forecasts[key].spent(run.hyperparameters, 0, steps)

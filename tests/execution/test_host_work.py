@@ -64,7 +64,11 @@ def test_many_rounds_failures_at_once_cost_what_they_do_one_by_one(algorithm):
 
     def books(rounds):
         clock, ones = run.clock(), np.ones((rounds, 6), int)
-        spent = np.zeros(1) if run.conditions.cycle else Spent(*[ones] * 3, *[ones[:, 0]] * 10)
+        spent = (
+            np.zeros(1)
+            if run.conditions.cycle
+            else Spent(*[ones] * 3, *[ones[:, 0]] * 10, ones[:, :0])
+        )
         for start in range(0, 40, rounds):
             clock.account(clock.draw(start, start + rounds), spent)
         return clock.ledger.as_json()
