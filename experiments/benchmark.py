@@ -58,6 +58,10 @@ _METHODS = {
     "choco, top_k": _PAPER.but(algorithm="choco", compressor="top_k"),
     "gradient_tracking": _PAPER.but(algorithm="gradient_tracking"),
 }
+# At one step a round, and at about as many as their papers take.
+_LOCAL_STEPS = (1, 16)
+_RECENT = ["streaming_diloco", "sparseloco", "noloco", "powersgd", "fedadam", "fedbuff"]
+_RECENT += ["clipped_gossip", "ringmaster"]
 _RING = {"algorithm": "dsgd", "topology": "ring", "hidden": None}
 _DEEP = {
     "resnet20": Images(3072, nodes=8, samples=64, batch=32, steps=20).but(**_RING),
@@ -256,6 +260,19 @@ def methods(repeats: int) -> Iterator[Row]:
         yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
 
 
+def recent(repeats: int) -> Iterator[Row]:
+    """Each method's step over DSGD's, for the same gradients."""
+    table: dict[str, Row] = {name: {"Case": name} for name in _RECENT}
+    for steps in _LOCAL_STEPS:
+        names = [name for name in _RECENT if steps == 1 or name != "ringmaster"]
+        case = dataclasses.replace(_PAPER, steps=160 // steps).but(local_steps=steps, alpha=1e-3)
+        cases = [case.but(algorithm=name) for name in ("dsgd", *names)]
+        ((dsgd, *rows),) = apart(measure, cases, repeats)
+        for name, row in zip(names, rows, strict=True):
+            table[name][f"Over dsgd at K = {steps} (×)"] = row[_STEP] / dsgd[_STEP]
+    yield from table.values()
+
+
 def batches(repeats: int) -> Iterator[Row]:
     for size in (100, 1_000, 10_000):
         case = dataclasses.replace(_SMALL, samples=2 * size, batch=size, steps=200_000 // size)
@@ -294,7 +311,7 @@ def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
         yield row | {"State (stacks)": state, "Beside the state (stacks)": beside}
 
 
-_OF_STEPS = (ratios, deep, methods, batches, records, growth, memory)
+_OF_STEPS = (ratios, deep, methods, recent, batches, records, growth, memory)
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
     part.__name__: part for part in (*_OF_STEPS, commands, tables, sparse, live)
 }

@@ -8,6 +8,8 @@ _METHODS = [
     *("quantimed", "dsgd", "q_dsgd", "async_dsgd", "choco", "gradient_tracking", "exact_diffusion"),
     *("motef", "ad_psgd", "all_reduce", "local_only", "extra", "qg_momentum", "deep_squeeze"),
     *("k_gt", "led", "diloco", "push_sum", "relay_sgd", "fedavg", "scaffold"),
+    *("streaming_diloco", "sparseloco", "noloco", "powersgd", "fedadam", "fedbuff", "ringmaster"),
+    "clipped_gossip",
 ]
 _TARGET = 0.1
 

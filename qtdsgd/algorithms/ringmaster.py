@@ -8,7 +8,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("Ringmaster", "#DD5599", ":", "$R$", {"alpha_scale": 0.02})
+ABOUT = About("Ringmaster", "#DD5599", ":", "$R$", {"alpha_scale": 1.0}, steps_for_each_node=True)
 MAX_STALENESS = declare(
     None, "ringmaster stops a node whose work has become this many updates old. The default is "
     "twice the number of nodes.", kind=int, low=1, high=10**9, search=(2, 512))  # fmt: skip

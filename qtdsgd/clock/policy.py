@@ -41,11 +41,13 @@ class PolicyDeadlines:
         before = float(clock.ledger.totals[f"{config.charge}_wait"])
         clock.account(draws := clock.draw(number, number + 1), spent)
         now, present = float(clock.ledger.totals[f"{config.charge}_wait"]), draws.sizes[0] > ABSENT
-        steps = config.local_steps * present if draws.steps is None else draws.steps[0]
+        steps = config.local_steps * (draws.sizes[0] > 0) if draws.steps is None else draws.steps[0]
         sizes = np.where(steps > 0, draws.sizes[0], 0)
         last = RoundReport(number, self._chosen[-1], sizes, steps, present, now - before, now)
         with blamed(self._policy.name):
             self._state = self._policy.update(self._state, last)
+        if self._state is None:
+            raise QtdsgdError(f"{self._policy.name}.update must return the new state.")
         self._choose()
 
     def _choose(self) -> None:

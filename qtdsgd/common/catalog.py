@@ -28,6 +28,8 @@ class About(NamedTuple):
     with_overlap: Mapping[str, float] = {}
     # Its own defaults, under every preset, of settings that it shares with other methods.
     defaults: Mapping[str, float] = {}
+    # Whether a round moves one model by n whole steps, so that its default α is divided by n.
+    steps_for_each_node: bool = False
 
 
 def declared_in(package: str, module: str) -> dict[str, Any]:

@@ -43,4 +43,6 @@ def blamed(name: str) -> Iterator[None]:
         if _STACK in text:
             text = text.replace(f"<class '{_STACK}'>", "a Stack").replace(_STACK, "Stack")
             text += " To apply a function to a Stack's tensors, write x.map(function)."
+        if type(error).__name__.startswith("Tracer"):
+            text = f"{text.partition('The error occurred')[0]}Use jnp.where or lax.cond, not if."
         raise QtdsgdError(f"{name} failed. {type(error).__name__}: {text}{line}") from error

@@ -152,7 +152,9 @@ def _misses(best: Mapping[str, Score], is_open: bool) -> Iterator[str]:
     for name, score in best.items():
         if score in finishers or not all(can_win(run, score.target) for run in score.runs):
             continue
-        if score.final("sim_time") < soonest and score.runs[0].settings.keys().isdisjoint(BUDGETS):
+        # A time to the target includes the all-reduce that forms the mean model.
+        ended = score.final("sim_time") + score.runs[0].facts["averaging_time"]
+        if ended < soonest and score.runs[0].settings.keys().isdisjoint(BUDGETS):
             is_live = "live" in score.runs[0].settings
             mend = "Raise --steps." if is_live else "Give all the same --time_budget."
             yield f"{name} ran out of steps before any method got there. {mend}"

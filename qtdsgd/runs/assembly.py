@@ -42,7 +42,7 @@ from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import DEFAULTS, Config, affecting, is_built_in, name_of
 from qtdsgd.settings.numerics import FROZEN, MIXED, STATISTICS
 from qtdsgd.settings.parts import OwnPart, is_own
-from qtdsgd.settings.resolve import flags_read, part_of, resolve
+from qtdsgd.settings.resolve import flags_read, part_of, resolve, with_default_for_its_nodes
 from qtdsgd.step import own_optimizers
 from qtdsgd.step.forecast import Forecast
 from qtdsgd.step.own_optimizers import OwnOptimizer
@@ -122,7 +122,7 @@ class RunBuilder:
         parts = Parts(part_of("algorithm", config), part_of("compressor", config))
         config = link_costs.without_unused(config, given, read, parts.method)
         # A method without a graph still takes its n from the user's.
-        config = fitted(config, given, samples, read)
+        config = with_default_for_its_nodes(fitted(config, given, samples, read), given)
         own = {name: part for name, part in read.items() if name not in config.ignored}
         shape, fine_tunes = config.only("model"), bool(config.trainable)
         model = self._cache.get(

@@ -36,7 +36,9 @@ def check(run: Run) -> None:
     for name in run.own_metrics:
         taken = {*RESERVED, *SETTINGS, *TOTALS, *run.settings, *_STORED_FACTS}
         if name in taken or not is_recorded(name) or run.own_metrics.count(name) > 1:
-            raise QtdsgdError(f"The results have a {name} already. Give your metric another name.")
+            raise QtdsgdError(
+                f"The results already have a column {name}. Give your metric another name."
+            )
 
 
 def digest(run: Run) -> str:
@@ -61,8 +63,8 @@ def noted(run: Run, step: int, logged: np.ndarray | None) -> dict[str, float]:
     """Gives the rule's own numbers from each node's latest, and the last round's deadline."""
     found = {}
     for at, name in enumerate(run.rule.logs if logged is not None else ()):
-        own = np.ma.masked_where(np.isnan(own := logged[: len(run.honest_sizes), at]), own)  # type: ignore[index]
-        found[name] = float(own.mean()) if own.count() else np.nan
+        own = np.asarray(logged)[: len(run.honest_sizes), at]
+        found[name] = np.nan if np.isnan(own).all() else float(np.nanmean(own))
     if policy := run.conditions.policy:
         found[DEADLINE_USED] = policy.between(step - 1, step).item() if step else np.nan
     return found

@@ -21,6 +21,7 @@ from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import LOCAL, MIXES, call_of, calls_in
 from qtdsgd.tracing.traced_rule import TracedRule
 
+_TELLING_ROUNDS = 20
 _USE_PUSH_SUM = "Use --algorithm=push_sum"
 
 
@@ -304,12 +305,29 @@ def warn_if_idle(run: Run) -> None:
                 f"No node of {run.settings['algorithm']} finishes a step within the round's "
                 f"{seconds:.3g} s, so it can't learn. Raise --deadline."
             )
+    if run.rule.has_async_server:
+        _warn_of_an_idle_server(run)
     if run.model.statistics and config.batch_size == 1 and "batch_size" not in config.ignored:
         warn("With --batch_size=1, any batch statistics come from one sample. Use a larger batch.")
     moments = {"warmup": config.warmup or 0, "decay_at": min(config.milestones, default=0)}
     for name, moment in moments.items():
         if moment > config.steps and not config.budgets:
             warn(f"--{name}={getattr(config, name)} lies past the run's {config.steps} rounds.")
+
+
+def _warn_of_an_idle_server(run: Run) -> None:
+    config, cycle, name = run.config, run.conditions.cycle, run.settings["algorithm"]
+    assert cycle
+    if cycle.buffer_size > (uploads := config.steps * config.nodes):
+        warn(f"{name}'s {uploads:,} uploads never fill its buffer of {cycle.buffer_size:,}.")
+    if cycle.staleness_limit and config.steps >= _TELLING_ROUNDS:
+        heard = np.unique(run.clock().draw(0, _TELLING_ROUNDS).uploads.node)
+        if len(heard) < config.nodes:
+            warn(
+                f"In {name}'s first {_TELLING_ROUNDS} rounds, only {len(heard)} of {config.nodes} "
+                f"nodes get an upload in. Its staleness limit of {cycle.staleness_limit} stops "
+                "slow ones, whose samples then don't count."
+            )
 
 
 def warn_if_full_mixing_diverges(conditions: Conditions) -> None:

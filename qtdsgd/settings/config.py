@@ -430,7 +430,8 @@ class Config(Declarations):
     attack: Any = _attack(
         "sign_flip", "What an attacker sends, or your own function as MODULE:NAME.",
         choices=("sign_flip", "label_flip", "alie", "inner_product", "dissensus"),
-        takes_object=True, used_when=lambda run: run.byzantine)
+        takes_object=True,
+        used_when=lambda run: run.byzantine and (run.communicates or run.attack == "label_flip"))
     attack_strength: float | None = _attack(
         None, "The factor ε of inner_product and dissensus, which is 2 by default, or alie's "
         "number of deviations.", low=0, affects=("only the step",),

@@ -120,6 +120,15 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     return config
 
 
+def with_default_for_its_nodes(config: Config, given: Mapping[str, Any]) -> Config:
+    """Finishes the default α, once the run's files have settled n."""
+    about = algorithms.ABOUT.get(name_of(config.algorithm) or "")
+    is_chosen = given.keys() & {"alpha", "alpha_scale"} or not name_of(config.optimizer)
+    if is_chosen or not (about and about.steps_for_each_node and config.alpha):
+        return config
+    return dataclasses.replace(config, alpha=config.alpha / config.nodes)
+
+
 def _is_biased(compressor: Any) -> bool:
     return _is_biased_by_name(compressor) if name_of(compressor) else bool(compressor._is_biased())
 

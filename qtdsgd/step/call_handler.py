@@ -254,7 +254,8 @@ class CallHandler:
     def distances(self, call: Call, known: Tensors, others: Tensors, carry: StepCarry) -> Reply:
         if self.lies:
             apart = self._differences(call, known, carry)
-            return [jnp.square(a).sum(axis=tuple(range(2, a.ndim))) for a in apart], carry
+            squares = (jnp.square(a).sum(axis=tuple(range(2, a.ndim))) for a in apart)
+            return [jnp.where(jnp.isnan(each), jnp.inf, each) for each in squares], carry
         split = self.nodes.plan.split
         return [self._slots.squared_distances(as_matrix(each), split) for each in known], carry
 
@@ -262,8 +263,9 @@ class CallHandler:
         slots, split = self._slots, self.nodes.plan.split
         weights = slots.if_arrived(slots.weights * factors[0])
         if self.lies:
-            apart = self._differences(call, x, carry)
-            return [(by_row(weights, each) * each).sum(axis=1) for each in apart], carry
+            # A factor of 0 drops a message, also one that isn't finite.
+            each = ((by_row(weights, a), a) for a in self._differences(call, x, carry))
+            return [jnp.where(w != 0, w * apart, 0).sum(axis=1) for w, apart in each], carry
         slots = slots.replace(weights=weights, surplus=None)
         mixing = slots.as_dense() if slots.is_crowded(split) else slots
         return split.in_packs(functools.partial(mixing.gossip, split=split), x), carry

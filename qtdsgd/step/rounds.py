@@ -177,7 +177,7 @@ class Rounds(Nodes):
             """Takes a step. Only a round's last one is told how the round began."""
             (state, earlier, marks), silent = so_far, not (start_of_round or any_step_sends)
             sizes, key = segment.inputs.sizes[:, at], message_keys[at]
-            steps = jnp.where(sizes >= 0, local_steps, 0)
+            steps = jnp.where(sizes > 0, local_steps, 0)
             if segment.inputs.steps is not None:
                 steps = segment.inputs.steps[:, at]
                 sizes = (

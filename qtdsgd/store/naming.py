@@ -36,6 +36,8 @@ def source_of_figures(run: StoredRun) -> str:
 def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
     """Sorts stored runs, and tells different files or objects of one name apart by digest."""
     runs = earlier_runs.with_averaging(outdated.marked(stored))
+    if any("byzantine" in run.settings for run in runs):  # The others then show their 0.
+        runs = [dataclasses.replace(run, settings={"byzantine": 0} | run.settings) for run in runs]
     digests = collections.defaultdict(set)
     for run in outdated.ranked(runs):
         for key, digest in _digests(run):

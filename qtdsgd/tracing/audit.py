@@ -166,7 +166,7 @@ def _check_background(
     if (line := background.used_too_soon(steps, models, broadcasts)) is not None:
         raise _Refusal(
             "uses what travels in the background before it has arrived. Pass it through "
-            f"round.wait first.{line}"
+            f"round.wait first, and use what that returns.{line}"
         )
 
 

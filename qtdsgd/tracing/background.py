@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Collection, Sequence
 
 from qtdsgd.tracing import flows
-from qtdsgd.tracing.calls import READS, Call
+from qtdsgd.tracing.calls import READS, Call, calls_in
 from qtdsgd.tracing.flows import EXACT, LOSSY, MESSAGES, NOTHING, Flow, Sources, origins
 from qtdsgd.tracing.jaxprs import Program
 
@@ -30,14 +30,15 @@ class _Unarrived(Flow):
 def used_too_soon(
     steps: Sequence[Program], models: Sequence[int], broadcasts: Collection[Call]
 ) -> str | None:
-    """Gives the line that does, which may be unknown and empty, or None if nothing does."""
+    """Gives the line of the call that does, or else of the exchange. None if nothing does."""
+    (*_, exchange) = ["", *(call.line for call in calls_in(*steps) if call.in_background)]
     followed = [_Unarrived(broadcasts=broadcasts).of(step, flows.leaves_of(step)) for step in steps]
     state = [a | b for a, b in zip(*flows.fixed_point(*followed), strict=True)]
     for flow in followed:
         for call, sources in flow.given.items():
             heard = origins(NOTHING.union(*flow.mixed.get(call, ())), state)
             if _ON_ITS_WAY in origins(sources, state) or heard & MESSAGES:
-                return call.line if not any(_ON_ITS_WAY in state[at] for at in models) else ""
+                return call.line if not any(_ON_ITS_WAY in state[at] for at in models) else exchange
         if _ON_ITS_WAY in origins(flow.deciding | {*models}, state):
-            return ""
+            return exchange
     return None

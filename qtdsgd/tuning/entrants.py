@@ -5,11 +5,12 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from qtdsgd import algorithms
 from qtdsgd.common.errors import QtdsgdError, quietly, unknown_name, warn
 from qtdsgd.common.setting import SCALARS, Setting
 from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
-from qtdsgd.settings.config import LENGTHS, SETTINGS, STEP_RULES, affecting, settings_where
+from qtdsgd.settings.config import LENGTHS, SETTINGS, STEP_RULES, affecting, name_of, settings_where
 from qtdsgd.settings.parts import OwnPart
 from qtdsgd.tuning import ranges
 from qtdsgd.tuning.ranges import Ends, Range
@@ -150,6 +151,10 @@ def _built_in(name: str, run: Run) -> Setting | None:
         if seconds := run.conditions.round_deadline:
             return dataclasses.replace(SETTINGS[name], search=(seconds / 4, 4 * seconds))
         return dataclasses.replace(SETTINGS[name], search=(least, least * max(samples, 2)))
+    about = algorithms.ABOUT.get(name_of(run.config.algorithm) or "")
+    if about and name in about.defaults and (ends := SETTINGS[name].search):
+        if (default := about.defaults[name]) < ends[0]:
+            return dataclasses.replace(SETTINGS[name], search=(default / 10, 10 * default))
     if name == "wait_for":
         nodes = run.conditions.links.participants or run.config.nodes
         return dataclasses.replace(SETTINGS[name], search=(1, max(2, nodes)), high=nodes)

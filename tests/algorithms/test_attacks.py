@@ -225,3 +225,12 @@ def test_dissensus_stops_dsgd_on_a_ring_and_clipped_gossip_survives():
 def test_a_wrong_attack_is_refused(settings, words):
     with pytest.raises(qtdsgd.QtdsgdError, match=words):
         tiny(**{"byzantine": 1} | settings)
+
+
+@SLOW
+def test_clipping_drops_a_lie_that_is_no_number_and_tables_show_no_attackers_as_0():
+    attacks = [lambda message, victim: message * jnp.nan, lambda message, victim: message + 1e30]
+    task = {"algorithm": "clipped_gossip", "topology": "complete", "epsilon": None}
+    last = tiny(**task, byzantine=[0, 1], attack=attacks).metrics().query("step == 6")
+    assert last["byzantine"].tolist() == [0, 1, 1] and (last["status"] == "ok").all()
+    assert last["train_loss"].iloc[1] == pytest.approx(last["train_loss"].iloc[2])

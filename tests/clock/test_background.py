@@ -102,3 +102,20 @@ def test_pairs_follow_the_graph_and_leave_no_two_neighbours_single():
     pairs = [{*map(tuple, each.planned.edges.tolist())} for each in links]
     assert all(nx.is_maximal_matching(graph, each) for each in pairs)
     assert len(set().union(*pairs)) == graph.number_of_edges()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"algorithm": "fedbuff", "buffer_size": 121}, "120 uploads never fill"),
+        ({"algorithm": "ringmaster", "max_staleness": 1}, r"only \d of 6 nodes"),
+    ],
+)
+def test_a_server_that_never_steps_or_never_hears_a_node_is_named(settings, words):
+    with pytest.warns(qtdsgd.QtdsgdWarning, match=words):
+        run_of(**settings, nodes=6, steps=20)
+
+
+def test_ringmasters_default_step_follows_the_number_of_nodes():
+    runs = grid_of(algorithm="ringmaster", preset="mnist", alpha=None, nodes=[4, 8]).runs
+    assert [run.config.alpha for run in runs] == [0.2 / 4, 0.2 / 8]

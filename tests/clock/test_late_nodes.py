@@ -82,6 +82,17 @@ def test_a_node_takes_the_steps_that_it_finishes_and_its_momentum_waits(options)
     assert last["samples_done"] == pytest.approx(4 * (taken[-1] > 0).mean())
 
 
+@SLOW
+def test_a_node_whose_work_is_dropped_has_taken_no_step():
+    class Gossiping(qtdsgd.Algorithm):
+        def step(self, x, round):
+            round.log("steps_done", round.steps_taken)
+            return x + round.gossip(round.send(x)) - round.alpha * round.gradient(x)
+
+    found = tiny(algorithm=Gossiping, local_steps=3, wait_for=2).metrics()["steps_done"]
+    assert found[1:].tolist() == [3 * 2 / 6] * 3
+
+
 class ShareOfTheRound(qtdsgd.DeadlinePolicy):
     share: float = 0.05
 
