@@ -8,6 +8,7 @@ import functools
 import importlib.util
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -260,16 +261,28 @@ def methods(repeats: int) -> Iterator[Row]:
         yield {"Case": name} | times | {"Over dsgd (×)": row[_STEP] / rows[0][_STEP]}
 
 
+def _between_records(case: Case, repeats: int) -> float:
+    """Times the stretches of one run, since some rules take longer to set up than to measure."""
+    warnings.filterwarnings("ignore", "No run here uses")
+    times: list[float] = []
+    noting = {"callback": lambda _: times.append(time.perf_counter()), "eval_samples": 1}
+    case.but(**noting, eval_every=case.steps, node_samples=1).train(case.steps * (repeats + 4))
+    return float(np.median(np.diff(times)[2:-2]))
+
+
 def recent(repeats: int) -> Iterator[Row]:
-    """Each method's step over DSGD's, for the same gradients."""
+    """Each method's step over DSGD's for the same gradients, which is measured before and after."""
     table: dict[str, Row] = {name: {"Case": name} for name in _RECENT}
     for steps in _LOCAL_STEPS:
+        case = dataclasses.replace(_PAPER, steps=64 // steps).but(local_steps=steps, alpha=1e-3)
         names = [name for name in _RECENT if steps == 1 or name != "ringmaster"]
-        case = dataclasses.replace(_PAPER, steps=160 // steps).but(local_steps=steps, alpha=1e-3)
-        cases = [case.but(algorithm=name) for name in ("dsgd", *names)]
-        ((dsgd, *rows),) = apart(measure, cases, repeats)
-        for name, row in zip(names, rows, strict=True):
-            table[name][f"Over dsgd at K = {steps} (×)"] = row[_STEP] / dsgd[_STEP]
+        first, *own, last = (
+            apart(_between_records, case.but(algorithm=name), 2 * repeats)[0]
+            for name in ("dsgd", *names, "dsgd")
+        )
+        for name, seconds in zip(names, own, strict=True):
+            table[name][f"Over dsgd at K = {steps} (×)"] = 2 * seconds / (first + last)
+        table["ringmaster"].setdefault(f"Over dsgd at K = {steps} (×)", "no local steps")
     yield from table.values()
 
 
