@@ -153,7 +153,7 @@ def _misses(best: Mapping[str, Score], is_open: bool) -> Iterator[str]:
         if score in finishers or not all(can_win(run, score.target) for run in score.runs):
             continue
         # A time to the target includes the all-reduce that forms the mean model.
-        ended = score.final("sim_time") + score.runs[0].facts["averaging_time"]
+        ended = score.final("sim_time") + score.runs[0].facts.get("averaging_time", 0)
         if ended < soonest and score.runs[0].settings.keys().isdisjoint(BUDGETS):
             is_live = "live" in score.runs[0].settings
             mend = "Raise --steps." if is_live else "Give all the same --time_budget."

@@ -27,6 +27,7 @@ from qtdsgd.readers.network.topology import Topology
 from qtdsgd.runs import (
     attackers,
     budgets,
+    doubts,
     freezing,
     identity,
     link_costs,
@@ -235,11 +236,11 @@ class RunBuilder:
         for name in flags_read(config, run.rule.method) & {"epsilon", "gamma"}:
             step = config.of_parts[name]
             is_new = (name, step) not in self._unstable
-            if is_new and (text := validation.instability(name, step, conditions)):
+            if is_new and (text := doubts.instability(name, step, conditions)):
                 self._unstable.add((name, step))
                 warn(text)
-        validation.warn_if_full_mixing_diverges(conditions)
-        validation.warn_if_idle(run)
+        doubts.warn_if_full_mixing_diverges(conditions)
+        doubts.warn_if_idle(run)
 
     def _network(
         self, config: Config, own: dict[str, Any], names: Names | None, method: Method, model: Model

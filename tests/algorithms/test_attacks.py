@@ -72,6 +72,20 @@ def test_each_victim_of_gossip_hears_its_own_lie(attack, options, settings):
 
 
 @SLOW
+def test_a_lie_that_overlaps_arrives_a_round_late():
+    sums, weights = np.zeros((6, 39)), np.zeros((6, 1))
+
+    def step(world, x, change):
+        new, w = x + sums - weights * x - change, world.matrix()
+        others = w - np.diag(np.diag(w))
+        sums[:] = [others[i] @ heard_by(i, x, w, "inner_product") for i in range(6)]
+        weights[:, 0] = others.sum(axis=1)
+        return new
+
+    follows(step, algorithm="dsgd", attack="inner_product", overlap=True)
+
+
+@SLOW
 def test_clipped_gossip_clips_the_lies_and_logs_how_many():
     m, shares = np.zeros((6, 39)), []
 

@@ -70,6 +70,12 @@ class Garbling(Ternary):
         ({"compressor": Cheating()}, "packs .* bits for a tensor, and is charged"),
         ({"compressor": Garbling()}, "unpack doesn't give"),
         ({"model": Normalized(), "batching": "deadline"}, "to a deadline with batch statistics"),
+        ({"wait_for": 3}, "can't take --wait_for"),
+        ({"byzantine": 1}, "can't take --byzantine"),
+        ({"batching": "round_deadline"}, "--batching=round_deadline"),
+        ({"algorithm": "ringmaster"}, "asynchronous server"),
+        ({"algorithm": "streaming_diloco", "fragments": 1}, "in the background"),
+        ({"compressor": "low_rank", "rank": 1, "warm_start": True}, "has a memory"),
         ({"node_devices": 2}, "--node_devices is for simulated runs"),
     ],
 )

@@ -99,7 +99,7 @@ def test_an_edited_metric_is_recorded_anew(tmp_path):
         ({"target": 0.3}, "METRIC:VALUE"),
         ({"target": "test_accuracy:0.9", "dataset": qtdsgd.Data(DATA.x, DATA.y)}, "--holdout"),
         ({"target": "optimality_gap:0.1"}, "minimum can be found"),
-        ({"metrics": {"train_loss": hits}}, "have a train_loss already"),
+        ({"metrics": {"train_loss": hits}}, "already have a column train_loss"),
         ({"metrics": {"broken": lambda: 1}}, "The metric broken failed"),
         ({"callback": "wandb"}, "is no function"),
     ],
