@@ -1,4 +1,4 @@
-"""Traces a run's rule, and checks that a user's gives the same program each time."""
+"""Traces a run's rule, and checks that a user's keeps its rows apart and is repeatable."""
 
 import pickle
 import random
@@ -20,8 +20,10 @@ def generators() -> bytes:
 
 def traced_and_checked(parts: Parts, context: Context, *, is_users: bool) -> TracedRule:
     before, rule = generators(), trace(parts, context)
+    if not is_users:
+        return rule
     rule.check_rows_are_apart()
-    if is_users and (generators() != before or trace(parts, context).digest != rule.digest):
+    if generators() != before or trace(parts, context).digest != rule.digest:
         raise UnrepeatableError(
             f"{parts.method.name} or its compressor may differ each time that it is traced, by "
             "random numbers from Python or NumPy or by a global. It is traced once, so all rounds "

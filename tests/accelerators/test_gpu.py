@@ -66,7 +66,8 @@ def calls(row):
     ids=["in a grid", "alone"],
 )
 def test_every_method_compiles_within_its_plan(runs, names):
-    grid = {"alpha": f"log:0.01:1:{runs}"} if runs > 1 else {}
+    # Without its hidden layer, a model has half the kernels to compile.
+    grid = {"alpha": f"log:0.01:1:{runs}"} if runs > 1 else {"model": "logistic"}
     rows = compiled({name: MNIST | grid | {"algorithm": name} for name in names})
     assert all(row["runs"] == runs and not row["high"] for row in rows.values())
 
@@ -106,7 +107,7 @@ def test_other_networks_compressors_and_data_stay_on_the_device_too():
     ("settings", "dtype", "per_round"),
     [
         (BFLOAT16 | TWO_RUNS, "bf16", 19),
-        ({"convolutions": "node_by_node"}, "f32", 19 * 16),
+        ({"convolutions": "node_by_node", "model": "Pooled"}, "f32", 2 * 16),
     ],
     ids=["bfloat16 in a grid", "float32 node by node"],
 )
@@ -129,7 +130,7 @@ def test_the_transformers_attention_is_fused_in_bfloat16():
 @needs_the_compiler
 @needs_jax_0_10
 def test_users_models_get_the_same_kernels():
-    pooled = RESNET | {"model": "Pooled"}
+    pooled = RESNET | {"model": "Pooled", "augment": False, "optimizer": "sgd", "l2": 0}
     rows = compiled(
         {
             "Linen's convolutions": pooled | BFLOAT16 | {"algorithm": "async_dsgd"},

@@ -13,7 +13,7 @@ from qtdsgd.algorithms import REGISTRY
 from qtdsgd.clock.event_order import EventSchedule
 from tests.algorithms import recent_methods as recent
 from tests.algorithms import reference
-from tests.helpers import chunk_of
+from tests.helpers import chunk_of, grid_of
 
 
 class Contract(NamedTuple):
@@ -107,6 +107,7 @@ def assert_agrees(algorithm, options=None, **settings):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", TABLE)
 def test_it_passes_the_public_contract_test(algorithm):
+    grid_of(algorithm=algorithm).runs[0].rule.check_rows_are_apart()
     found = qtdsgd.check_algorithm(algorithm)
     assert found["passed"].value_counts()[True] >= 6
 
@@ -126,10 +127,14 @@ def test_models_bits_and_time_agree_with_a_loop_over_nodes(algorithm):
     assert_agrees(algorithm)
 
 
-@pytest.mark.parametrize("algorithm", TABLE)
+SPLIT = ("async_dsgd", "choco", "motef", "all_reduce", "push_sum", "streaming_diloco")
+SPLIT += ("sparseloco", "powersgd", "fedbuff", "clipped_gossip")
+
+
+@pytest.mark.parametrize("algorithm", [*ONE_OF_EACH_KIND, *SPLIT])
 @pytest.mark.slow
 def test_they_agree_with_deadlines_and_failures_on_four_devices(algorithm):
-    """Six nodes don't divide over four devices."""
+    """Six nodes don't divide over four devices. The contract test splits the others over two."""
     local = {"local_steps": 2} if algorithm in WITH_LOCAL_STEPS else {}
     assert_agrees(
         algorithm, {"node_devices": 4}, batching="deadline", **failing(algorithm), **local

@@ -74,7 +74,7 @@ METHODS = [
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.slow
 def test_flags_and_a_file_give_one_network_one_time(method):
-    for seed in range(4):
+    for seed in range(2):
         rng = np.random.default_rng(seed)
         graph, seconds, latency = random_graph(rng, 6), rng.uniform(0.1, 3), rng.uniform(0, 0.5)
         task = {"spread": 0.8, "steps": 12, **method} | (

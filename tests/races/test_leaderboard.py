@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from qtdsgd.algorithms import REGISTRY
 from qtdsgd.api import entering
 from qtdsgd.api import leaderboard as api
 from qtdsgd.cli.main import main
@@ -17,9 +16,6 @@ from qtdsgd.leaderboards.scenario_results import EntryResult
 from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.options import ENTERING
 from tests.helpers import ROOT
-
-# Their shipped times are from before all methods had the same hardware, as the leaderboard says.
-ON_THE_EARLIER_CLOCK = ("ad_psgd", "all_reduce", "diloco", "fedavg", "scaffold", "local_only")
 
 
 class CopyOfDsgd(qtdsgd.Algorithm):
@@ -96,7 +92,8 @@ def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
 @pytest.mark.parametrize(
     ("scenario", "method"),
     [("paper", "quantimed"), ("calm", "choco + deadline"), ("cloud", "dsgd")]
-    + [("calm", name) for name in REGISTRY if name not in {"quantimed", *ON_THE_EARLIER_CLOCK}],
+    # One of each other kind whose clock hasn't changed. The releases' pins hold all the numbers.
+    + [("calm", name) for name in ("async_dsgd", "gradient_tracking", "push_sum")],
 )
 @pytest.mark.usefixtures("optimized")
 def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
