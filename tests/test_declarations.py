@@ -150,8 +150,13 @@ def host_draws(run):
     links = conditions.links.between(0, run.config.steps)
     graphs = [(each.live.arcs, each.live.arc_weights, each.present) for each in links]
     drawn = run.clock().draw(0, run.config.steps)
+    # A deadline's seconds are timing. What it does to a run is in the batches' sizes.
     return in_numbers(
-        [shards, graphs, drawn._replace(links=None) if "links" in drawn._fields else drawn]
+        [
+            shards,
+            graphs,
+            drawn._replace(links=None, deadlines=None) if "links" in drawn._fields else drawn,
+        ]
     )
 
 
