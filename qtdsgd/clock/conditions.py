@@ -135,11 +135,16 @@ class Conditions:
         batch = self.costs.step_time + self.config.batch_size / self.speeds.mean
         return self.config.deadline or self.config.local_steps * self.rule.gradients * batch
 
+    @property
+    def any_deadline(self) -> float | None:
+        """That of a batch or of a round, whichever the run has."""
+        return self.deadline or self.round_deadline
+
     def deadlines(self, start: int, stop: int) -> Any:
         """Gives a column with these rounds' deadlines, or one number for all, or None."""
         if self.policy:
             return self.policy.between(start, stop)[:, None]
-        return self.deadline or self.round_deadline
+        return self.any_deadline
 
     def steps_within(self, deadlines: Any, speeds: np.ndarray) -> np.ndarray:
         step = self.costs.computing(self.rule.gradients, self.batch_sizes(speeds), speeds)

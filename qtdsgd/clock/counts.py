@@ -30,10 +30,11 @@ def stretches(table: np.ndarray) -> list[tuple[int, int]]:
 def extend(rows: list[list[int]], spent: Spent, *, even: bool) -> None:
     """Adds some rounds. If all nodes' messages are `even`, one node's stand for them all."""
     width = 1 if even else spent.bits.shape[1]
-    table = as_table(spent, width)
+    table, marks = as_table(spent, width), spent.marks.shape[1]
     for start, stop in stretches(table):
-        fixed, marks = np.split(table[start], [table.shape[1] - spent.marks.shape[1]])
-        row = [*fixed.tolist(), *np.trim_zeros(marks, "b").tolist()]
+        row = table[start].tolist()
+        if marks:
+            row[-marks:] = np.trim_zeros(spent.marks[start], "b").tolist()
         if rows and rows[-1][2:] == row:
             rows[-1] = [rows[-1][0] + stop - start, *rows[-1][1:]]
         else:

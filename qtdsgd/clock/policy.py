@@ -26,7 +26,7 @@ class PolicyDeadlines:
         # The deadlines depend on all of a run's costs, so no other run shares its draws.
         self.token = uuid.uuid4().hex
         with blamed(policy.name):
-            self._state = policy.init(run.deadline or run.round_deadline)
+            self._state = policy.init(run.any_deadline)
         self._choose()
 
     def between(self, start: int, stop: int) -> np.ndarray:

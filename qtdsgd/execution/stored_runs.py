@@ -32,7 +32,7 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         "chance": json.dumps(chance_scores(run)),
         "training_samples": run.all_samples,
         "retimable": run.retimable,
-        "deadline_seconds": run.conditions.deadline or run.conditions.round_deadline,
+        "deadline_seconds": run.conditions.any_deadline,
         "timing": json.dumps(run.conditions.timing),
         "links": len((run.conditions.links.hardware or network).edges),
         "spectral_gap": gap_of(network) if run.conditions.links.has_one_spectrum else None,

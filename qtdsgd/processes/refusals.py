@@ -50,7 +50,7 @@ def check_settings(settings: Mapping[str, Any]) -> None:
     for name, reason in _SETTINGS.items():
         value = settings.get(name)
         is_unset = isinstance(value, int | float | None) and (not value or is_off(name, value))
-        if not (is_unset or value is False):
+        if not is_unset:
             raise QtdsgdError(f"qtdsgd live can't take --{name}: {reason}.")
 
 

@@ -59,7 +59,7 @@ def priced(
     counted, size, facts = run.arrays, run.size, dict(run.facts)
     if anew or run.about("timing") != conditions.timing:
         clock = RoundClock(conditions)
-        facts["deadline_seconds"] = conditions.deadline or conditions.round_deadline
+        facts["deadline_seconds"] = conditions.any_deadline
         records = {name: each for name, each in counted.items() if is_recorded(name)}
         retimed = clock.retimed(records, counted["round_counts"])
         counted = counted | clock.ledger.arrays() | {n: np.array(a) for n, a in retimed.items()}

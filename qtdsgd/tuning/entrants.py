@@ -162,8 +162,7 @@ def _built_in(name: str, run: Run) -> Setting | None:
 
 
 def _untuned_value(name: str, run: Run) -> Any:
-    deadline = run.conditions.deadline or run.conditions.round_deadline
-    value = deadline if name == "deadline" else run.config.used().get(name)
+    value = run.conditions.any_deadline if name == "deadline" else run.config.used().get(name)
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
