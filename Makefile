@@ -39,9 +39,9 @@ libtpu: env
 	test -d $(VENV)/libtpu || $(BIN)/pip install --quiet --no-deps --target $(VENV)/libtpu "$$($(BIN)/python -c \
 	  "from importlib.metadata import requires; print(next(r for r in requires('jax') if r.startswith('libtpu')).split(';')[0])")"
 
-# The benchmark's rival.
+# The benchmark's rivals, against which pretrained models are tested too.
 torch: env
-	$(BIN)/pip install --quiet --constraint constraints.txt torch
+	$(BIN)/pip install --quiet --constraint constraints.txt torch transformers peft
 
 lint: env
 	$(BIN)/ruff check .
@@ -60,5 +60,5 @@ env: $(READY)
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed. Name one: make PYTHON=python3.11')"
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,live]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,live,pretrained]"
 	touch $@

@@ -11,9 +11,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About(
-    "ClippedGossip", "#226655", "-", "$C$", {"alpha_scale": 0.7}, refuses=("adam", "nesterov")
-)
+ABOUT = About("ClippedGossip", "#226655", "-", "$C$", {"alpha_scale": 0.7})
 CLIP_RADIUS = declare(
     None, "The furthest that a neighbour can pull a node of clipped_gossip. The default is the "
     "distance to its (F + 1)-th furthest neighbour, for F attackers, or else to its nearest.",

@@ -9,7 +9,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("Exact Diffusion", "#332288", "-.", "X", {"alpha_scale": 0.7}, refuses=("adam",))
+ABOUT = About("Exact Diffusion", "#332288", "-.", "X", {"alpha_scale": 0.7})
 FULL_MIXING = declare(
     None, "exact_diffusion mixes by W, as D² was published, and not by (I + W)/2. That needs every "
     "eigenvalue of W to be above -1/3.", kind=bool, off=(False,))  # fmt: skip

@@ -9,7 +9,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("EXTRA", "#004488", "-", "8", {"alpha_scale": 0.495}, refuses=("adam",))
+ABOUT = About("EXTRA", "#004488", "-", "8", {"alpha_scale": 0.495})
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("Gradient Tracking", "#56B4E9", "--", "P", {"alpha_scale": 0.2}, refuses=("adam",))
+ABOUT = About("Gradient Tracking", "#56B4E9", "--", "P", {"alpha_scale": 0.2})
 
 
 class State(NamedTuple):

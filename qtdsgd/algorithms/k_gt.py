@@ -11,7 +11,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("K-GT", "#009988", "--", "3", {"alpha_scale": 0.8}, refuses=("adam",))
+ABOUT = About("K-GT", "#009988", "--", "3", {"alpha_scale": 0.8})
 
 
 class State(NamedTuple):
@@ -40,4 +40,8 @@ class KGt(Algorithm):
         return State(x, x, c)
 
     def objection(self, config: RunSettings) -> str | None:
-        return objections.to_bias_correction(config) or objections.to_uneven_steps(config)
+        return (
+            objections.to_bias_correction(config)
+            or objections.to_uneven_steps(config)
+            or objections.to_a_changing_alpha(config)
+        )

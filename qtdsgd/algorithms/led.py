@@ -9,7 +9,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("LED", "#66AA00", "-", "4", {"alpha_scale": 0.7}, refuses=("adam",))
+ABOUT = About("LED", "#66AA00", "-", "4", {"alpha_scale": 0.7})
 
 
 class State(NamedTuple):

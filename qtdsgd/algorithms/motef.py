@@ -12,7 +12,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("MoTEF", "#882255", ":", "<", {"alpha_scale": 1.13}, refuses=("adam", "nesterov"))
+ABOUT = About("MoTEF", "#882255", ":", "<", {"alpha_scale": 1.13})
 TRACKING_MOMENTUM = declare(
     0.5, "MoTEF's lambda, the weight of the newest gradient. 1 gives BEER.", above=0, high=1,
     search=(0.01, 1), symbol=r"\lambda")  # fmt: skip

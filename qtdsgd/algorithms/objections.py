@@ -18,6 +18,11 @@ def to_bias_correction(config: RunSettings) -> str | None:
             "finds the point where the nodes' directions sum to zero. That is the optimum only if "
             "a direction is linear in the gradients, so use --optimizer=sgd, momentum or nesterov."
         )
+    if config.clip_norm:
+        return (
+            "finds the point where the nodes' directions sum to zero, and with clipped gradients "
+            "that is not the optimum. Drop --clip_norm."
+        )
     return None
 
 
@@ -45,4 +50,10 @@ def to_uneven_steps(config: RunSettings) -> str | None:
             "sizes its correction for a round of --local_steps steps, and with "
             "--batching=round_deadline a node may take fewer. Use --batching=deadline."
         )
+    return None
+
+
+def to_a_changing_alpha(config: RunSettings) -> str | None:
+    if config.schedule_by_step:
+        return "rescales a round's steps by one α, so it can't take --schedule_by_step."
     return None

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qtdsgd.algorithms import objections
 from qtdsgd.algorithms.base import Algorithm
 from qtdsgd.algorithms.turns import Round
 from qtdsgd.common.catalog import About
+from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 from qtdsgd.compressors.low_rank import RANK, is_factored
 
@@ -60,6 +62,9 @@ class PowerSgd(Algorithm):
         error = [a - update[at] if at in q else 0 * a for at, a in enumerate(tensors)]
         x = state.anchor - round.alpha * jax.tree.unflatten(tree, update)
         return State(x, x, jax.tree.unflatten(tree, error), q)
+
+    def objection(self, config: RunSettings) -> str | None:
+        return objections.to_a_changing_alpha(config)
 
 
 def _product(p: jax.Array, q: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings, declare
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("QG-DSGDm", "#EE3377", "-.", "H", {"alpha_scale": 1.4}, refuses=("adam", "nesterov"))
+ABOUT = About("QG-DSGDm", "#EE3377", "-.", "H", {"alpha_scale": 1.4})
 GLOBAL_MOMENTUM = declare(
     0.9, "The momentum coefficient of qg_momentum.", low=0, high=0.9999, search=(0.3, 0.99),
     symbol=r"\beta")  # fmt: skip
@@ -45,6 +45,8 @@ class QgMomentum(Algorithm):
         return State(x, x, beta * m + (1 - beta) * per_step * (last_x - x))
 
     def objection(self, config: RunSettings) -> str | None:
-        return objections.to_an_optimizer(config, "global_momentum") or objections.to_uneven_steps(
-            config
+        return (
+            objections.to_an_optimizer(config, "global_momentum")
+            or objections.to_uneven_steps(config)
+            or objections.to_a_changing_alpha(config)
         )

@@ -12,7 +12,7 @@ from qtdsgd.common.catalog import About
 from qtdsgd.common.setting import RunSettings
 from qtdsgd.common.stack import Stack
 
-ABOUT = About("SCAFFOLD", "#BB5566", "-.", "$S$", {"alpha_scale": 1.4}, refuses=("adam",))
+ABOUT = About("SCAFFOLD", "#BB5566", "-.", "$S$", {"alpha_scale": 1.4})
 
 
 class State(NamedTuple):
@@ -51,6 +51,7 @@ class Scaffold(Algorithm):
         return (
             objections.to_bias_correction(config)
             or objections.to_uneven_steps(config)
+            or objections.to_a_changing_alpha(config)
             or objections.to_error_feedback(config)
             or error_feedback.objection(config)
         )

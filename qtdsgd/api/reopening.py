@@ -19,7 +19,7 @@ from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.run_files import StoredRun
 
 # A folder knows these by name and digest, and holds no copy.
-_PARTS, _FOLDERS = ("dataset", "test_dataset", "model"), ("data_dir", "raw_dir")
+_PARTS, _FOLDERS = ("dataset", "test_dataset", "model", "pretrained"), ("data_dir", "raw_dir")
 _ANY_METHOD = {"algorithm": "local_only", "alpha": 0.0, "steps": 1, "batch_size": 1}
 
 
@@ -30,7 +30,7 @@ def load_results(folder: str | Path, *, target: str | None = None, **parts: Any)
         folder: The `out` of earlier runs.
         target: As for `run`. The default is that of the last command on the folder.
         **parts: Only `Results.model` needs these: `dataset`, `test_dataset` or `model` if they
-            were your own, and `data_dir` or `raw_dir`.
+            were your own, `pretrained` if its folder has moved, and `data_dir` or `raw_dir`.
 
     Returns:
         The results of all its runs.
@@ -55,6 +55,8 @@ def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
     for name in parts.keys() & _PARTS:
         given[name] = parse_value(name, SETTINGS[name], parts[name])
     mend = "Give load_results the run's own dataset= and model=, as they were then."
+    if "pretrained" in stored.digests:
+        mend = mend.replace("model=", "pretrained=")
     if "model" in stored.digests and "model" not in parts:
         raise QtdsgdError(f"A folder holds no copy of your {given['model']}. {mend}")
     options = Options(**{name: parts[name] for name in parts.keys() & _FOLDERS})
@@ -63,7 +65,7 @@ def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
             (run,) = Grid([given | _ANY_METHOD], options).runs
     except QtdsgdError as error:
         raise QtdsgdError(f"The run's data or model can't be rebuilt. {mend} {error}") from error
-    for name in ("dataset", "model"):
+    for name in ("pretrained", "dataset", "model"):
         if run.digests.get(name) != stored.digests.get(name):
             raise QtdsgdError(f"This {name} is not the one that the run was trained with. {mend}")
     return run

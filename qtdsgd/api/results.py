@@ -141,7 +141,8 @@ class Results:
             **which: Picks the run by its settings or `run_id`, as in `algorithm="dsgd", seed=0`.
 
         Returns:
-            A model with `params`, `state`, `outputs(x)` and `predict(x)`.
+            A model with `params`, `state`, `outputs(x)` and `predict(x)`. A language model also has
+            `generate(prompt)`, and a pretrained one `export(folder)`.
         """
         for name in which.keys() & settings_where(lambda setting: setting.form == "columns"):
             which[name] = parse_columns(name, which[name] or [])
@@ -173,9 +174,14 @@ class Results:
         state = jax.eval_shape(run.model.problem.initial_state, jax.random.key(0))
         shapes = Variables(run.model.params, state)
         with np.load(file) as saved:
-            leaves = [saved[name][... if node is None else node] for name in named_tensors(shapes)]
+            leaves = [
+                saved[name][... if node is None else node]
+                if name in saved
+                else run.model.weights[at]
+                for at, name in enumerate(named_tensors(shapes))
+            ]
         params, state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-        return TrainedModel(params, state, run.samples, run.model.problem)
+        return TrainedModel(params, state, run.samples, run.model)
 
     def _held(self) -> list[StoredRun]:
         if not self._stored:

@@ -22,8 +22,6 @@ class About(NamedTuple):
     marker: str
     # Its step sizes under the default preset.
     step_sizes: Mapping[str, float] = {}
-    # The presets' optimizers that it can't use. It gets plain SGD in their place.
-    refuses: tuple[str, ...] = ()
     # Factors for its default step sizes under --overlap, where a late mean needs smaller ones.
     with_overlap: Mapping[str, float] = {}
     # Its own defaults, under every preset, of settings that it shares with other methods.

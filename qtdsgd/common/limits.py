@@ -19,8 +19,13 @@ MAX_EDGES = 10_000_000
 # The most nodes among which every pair's messages are routed.
 MAX_ALL_TO_ALL = 2000
 MAX_RECORDS = 1_000_000
-# A tensor's bits are counted in int32, and a sparse message spends up to 42 on a coordinate.
-MAX_TENSOR_SIZE = 50_000_000
+# Of a table, or tokens of a vocabulary.
+MAX_FEATURES = 50_000_000
+# A number's place in its tensor is an int32.
+MAX_TENSOR_SIZE = 2**31 - 1
+# A compressor counts bits in int32, and a sparse message spends up to 42 on a number. So a larger
+# tensor is compressed in parts.
+LARGEST_PART = 50_000_000
 
 
 def check_budget(what: Path | str, numbers: float, budget: float) -> None:
@@ -29,6 +34,15 @@ def check_budget(what: Path | str, numbers: float, budget: float) -> None:
         raise QtdsgdError(
             f"{what} needs at least {4 * numbers / 2**30:,.3g} GiB, and the budget of all devices "
             f"together is {budget / 2**30:,.3g} GiB. Lower --samples_per_node or --nodes, or raise "
+            "--memory_gb."
+        )
+
+
+def check_model_fits(name: str, numbers: int, budget: float) -> None:
+    if 4 * numbers > budget:
+        raise QtdsgdError(
+            f"{name} takes {4 * numbers / 2**30:,.3g} GiB in float32, and the budget of all "
+            f"devices together is {budget / 2**30:,.3g} GiB. Use a smaller model, or raise "
             "--memory_gb."
         )
 

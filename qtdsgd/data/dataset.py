@@ -12,6 +12,7 @@ import scipy.sparse
 from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError, listing
 from qtdsgd.data.columns import Columns
+from qtdsgd.data.vocabulary import Vocabulary
 
 _HASHED_AT_ONCE = 2**20
 
@@ -92,8 +93,10 @@ class Source:
     # Of a table, whose features hold codes for text and NaN for gaps.
     columns: Columns | None = None
     layout: str = ""
-    # Of text, whose samples and labels are numbers of these.
-    characters: np.ndarray | None = None
+    # Of text, whose samples and labels are its tokens.
+    vocabulary: Vocabulary | None = None
+    # Whether the samples are a text's windows in order. Its test set is then cut off already.
+    has_windows: bool = False
 
     @functools.cached_property
     def digest(self) -> str:

@@ -13,6 +13,7 @@ from qtdsgd.common.streams import Purpose, stream
 from qtdsgd.data.classes import class_labels, group_of, parse_groups
 from qtdsgd.data.columns import Encoder
 from qtdsgd.data.dataset import Data, Source, check_finite
+from qtdsgd.data.vocabulary import Vocabulary
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 # A feature is rare if it is nonzero in less than this share of the samples.
@@ -31,15 +32,13 @@ class Samples:
     scale: np.ndarray
     dtype: type
     encoder: Encoder | None = None
+    # As in `Source`.
+    vocabulary: Vocabulary | None = None
+    has_windows: bool = False
 
     @property
     def is_sparse(self) -> bool:
         return bool(scipy.sparse.issparse(self.data.x))
-
-    @property
-    def is_text(self) -> bool:
-        names = self.class_names
-        return self.data.y.ndim == 2 and names is not None and names.dtype.kind == "U"
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -66,8 +65,6 @@ class Samples:
     def like_training_rows(self, given: Any) -> Any:
         """Checks samples to predict for, and gives them the training data's form."""
         shape = self.data.x.shape[1:]
-        if self.is_text and all(isinstance(each, str) for each in given):
-            given = self._tokens([given] if isinstance(given, str) else given)
         raw = scipy.sparse.csr_array(given) if scipy.sparse.issparse(given) else np.asarray(given)
         if raw.ndim == 0 or not raw.shape[0] or np.prod(raw.shape[1:]) != np.prod(shape):
             raise QtdsgdError(
@@ -75,17 +72,6 @@ class Samples:
             )
         check_finite(raw, "The input's features")
         return raw if scipy.sparse.issparse(raw) else raw.reshape(-1, *shape)
-
-    def _tokens(self, texts: Any) -> np.ndarray:
-        assert self.class_names is not None
-        numbers, length = {c: at for at, c in enumerate(self.class_names)}, self.data.x.shape[1]
-        for text in texts:
-            if len(text) != length or not numbers.keys() >= {*text}:
-                raise QtdsgdError(
-                    f"The model takes texts of {length} characters that {self.data.name} has too, "
-                    f"and not {text!r}."
-                )
-        return np.array([[numbers[character] for character in text] for text in texts])
 
     def sparse_features(self) -> tuple[Any, np.ndarray]:
         """The training rows and then the test rows, scaled, and what each column's zero becomes."""
@@ -119,7 +105,7 @@ def prepare(
 ) -> Samples:
     data = source.data
     numeric = data.y.dtype.kind in "uif"
-    are_sequences = source.characters is not None or (not squared_loss and _are_sequences(data.y))
+    are_sequences = source.vocabulary is not None or (not squared_loss and _are_sequences(data.y))
     class_names: np.ndarray | None
     if are_sequences:
         data, class_names = _as_sequences(source, classes)
@@ -127,7 +113,7 @@ def prepare(
         data, class_names = _as_targets(data), None
     else:
         data, class_names = _as_classes(data, classes)
-    if holdout and source.characters is None:
+    if holdout and not source.has_windows:
         data = _hold_out(data, holdout)
     encoder = Encoder(source.columns, data.x) if source.columns else None
     x, x_test = data.x, data.x_test
@@ -147,7 +133,8 @@ def prepare(
     integers = has_tokens or (keep_integers and normalize == "none" and data.x.dtype.kind == "i")
     shift, scale = _scaling(data.x, grey, normalize, source.white)
     dtype = np.int32 if integers else np.float32
-    return Samples(data, class_names, grey, normalize, shift, scale, dtype, encoder)
+    text = source.vocabulary, source.has_windows
+    return Samples(data, class_names, grey, normalize, shift, scale, dtype, encoder, *text)
 
 
 def _in_one_form(splits: dict[str, Any]) -> dict[str, Any]:
@@ -184,12 +171,12 @@ def _as_sequences(source: Source, classes: str | None) -> tuple[Data, np.ndarray
     lowest, highest = min(map(np.min, splits.values())), max(map(np.max, splits.values()))
     if classes:
         raise QtdsgdError(f"{data.name}'s labels are sequences. Drop --classes.")
-    if lowest < 0 or highest >= limits.MAX_TENSOR_SIZE:
+    if lowest < 0 or highest >= limits.MAX_FEATURES:
         raise QtdsgdError(
             f"{data.name}'s labels are sequences of tokens from {lowest} to {highest}. Number them "
             "from 0: every position counts in the loss. For regression, use --loss=squared."
         )
-    names = np.arange(highest + 1) if source.characters is None else source.characters
+    names = source.vocabulary.names if source.vocabulary else np.arange(highest + 1)
     numbered: dict[str, Any] = {name: y.astype(np.int32) for name, y in splits.items()}
     return dataclasses.replace(data, **numbered), names
 

@@ -41,15 +41,17 @@ class Chunk:
         self._inputs = self._mean = None
 
         self._hyperparameters = self._put(lambda at: runs[at].hyperparameters, BY_RUN)
+        self._shared = transfers.put_shared(runs[0].shared(), self._mesh)
         if self.program.constants:
-            constants = self.program.constants(self._hyperparameters)
+            constants = self.program.constants(self._hyperparameters, self._shared)
             self._hyperparameters = self._hyperparameters.replace(constants=constants)
         self._shards = self._put_drawn(lambda at: runs[at].shards(self.loop.plan.split))
         self._fixed = self._put_drawn(lambda at: self.loop.fixed_inputs(runs[at].conditions.links))
         self._test = transfers.put_shared(runs[0].test_set(), self._mesh)
-        self._sparse = transfers.put_shared(runs[0].sparse_rows(), self._mesh)
         # A chunk that begins later gets its state from `restore`.
-        self._state: LoopState = None if start else self.program.start(self._hyperparameters)
+        self._state: LoopState = (
+            None if start else self.program.start(self._hyperparameters, self._shared)
+        )
 
     def _put(self, of_run: Callable[[int], Any], spec: PartitionSpec) -> Tree:
         by_slot = {slot: of_run(at) for slot, at in self._slots.items()}
@@ -61,7 +63,7 @@ class Chunk:
 
     def close(self) -> None:
         """Frees the devices now: a notebook keeps a traceback, and all that its frames hold."""
-        data = [self._shards, self._test, self._sparse]
+        data = [self._shards, self._test, self._shared]
         held = [self._state, self._hyperparameters, data, self._fixed, self._inputs]
         for array in jax.tree.leaves([held, self._mean, [each for _, each in self._pending]]):
             if not array.is_deleted():
@@ -73,7 +75,7 @@ class Chunk:
         self._inputs = self._put_drawn(inputs, self.program.inputs_spec)
         span = np.int32(self.step), np.int32(stop - self.step)
         held = self._state, self._hyperparameters, self._shards, self._fixed
-        return drawn, (*held, self._inputs, *span, self._sparse)
+        return drawn, (*held, self._inputs, *span, self._shared)
 
     def advance(self, stop: int) -> None:
         """Starts toward `stop`, by one scan at most, and waits for the scan before it."""
@@ -97,7 +99,7 @@ class Chunk:
         measured = {at for at, each in configs.items() if each.metrics or each.optimality_gap}
         variables, hyper = self.program.variables(self._state), self._hyperparameters
         held = variables, hyper.decay, hyper.constants, self._shards, self._test
-        metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._sparse)
+        metrics, self._mean = self.program.evaluate(*held, np.bool_(bool(scored)), self._shared)
 
         def record(fetched: tuple[Metrics, Any, Variables, Any]) -> None:
             metrics, logged, means, frozen = fetched
@@ -149,18 +151,16 @@ class Chunk:
         return self._hyperparameters.constants.frozen
 
     def _whole(self, trained: Params, frozen: Sequence[np.ndarray]) -> Params:
-        whole = self.loop.computation.problem.trainable.whole(trained, frozen)
-        return self.loop.in_model_layout(whole)
+        """Completes models that have a first axis over runs or nodes."""
+        trainable, weights = self.loop.computation.problem.trainable, self.runs[0].model.weights
+        frozen = trainable.completed(frozen, _for_each(weights, len(jax.tree.leaves(trained)[0])))
+        return self.loop.in_model_layout(trainable.whole(trained, frozen))
 
     def node_models(self, at: int) -> Params:
         """One run's models, with a first axis over its nodes."""
         tensors = self.loop.models(self._state_of(at)).tensors
-        nodes, frozen = (
-            self.loop.plan.split.nodes,
-            self._frozen and transfers.fetch(self._frozen, at),
-        )
-        for_each = [np.broadcast_to(each, (nodes, *each.shape)) for each in frozen]
-        return self._whole(jax.tree.map(np.asarray, tensors), for_each)
+        frozen = _for_each(transfers.fetch(self._frozen, at), self.loop.plan.split.nodes)
+        return self._whole(jax.tree.map(np.asarray, tensors), frozen)
 
     def node_states(self, at: int) -> ModelState:
         has_any = jax.tree.leaves(self._state.private.model_state)
@@ -178,7 +178,7 @@ class Chunk:
 
     def restore(self, read: Callable[[int], Checkpoint]) -> None:
         """Takes up each run's checkpoint. Host 0 alone calls `read`, with the run's number."""
-        shapes = self.program.start.eval_shape(self._hyperparameters)
+        shapes = self.program.start.eval_shape(self._hyperparameters, self._shared)
         (leaves, tree), nodes = jax.tree.flatten(shapes), self.loop.plan.split.nodes
         names, swapped = zip(*self.loop.saved_leaves(shapes), strict=True)
 
@@ -199,6 +199,10 @@ class Chunk:
             if at in self._slots.values():
                 own[at] = jax.tree.unflatten(tree, arrays)
         self._state = self._put(own.__getitem__, BY_NODE)
+
+
+def _for_each(tensors: Tree, count: int) -> Tree:
+    return jax.tree.map(lambda each: np.broadcast_to(each, (count, *each.shape)), tensors)
 
 
 def fresh_chunks(groups: Iterable[Group]) -> Generator[Chunk, None, None]:

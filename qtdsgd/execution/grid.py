@@ -25,7 +25,7 @@ from qtdsgd.execution.grouping import group_runs
 from qtdsgd.execution.interrupts import deferred_interrupts
 from qtdsgd.execution.listeners import Callback, Listeners
 from qtdsgd.execution.placement import Group
-from qtdsgd.execution.stored_runs import as_stored, named_tensors
+from qtdsgd.execution.stored_runs import as_stored, tensors_to_save
 from qtdsgd.readers.data.sources import Folders
 from qtdsgd.readers.inputs import Inputs
 from qtdsgd.runs import budgets
@@ -222,7 +222,7 @@ class Grid:
     def _store(self, folder: ResultFolder, extendable: bool, chunk: Chunk, done: list[int]) -> None:
         def store(run: Run, arrays: dict[str, np.ndarray], models: dict[str, Any]) -> None:
             for whose, tree in models.items():
-                folder.save_models(run.training_id, whose, named_tensors(tree))
+                folder.save_models(run.training_id, whose, tensors_to_save(run, tree))
             trained = as_stored(run, arrays, self.machine)
             for timed in self.trainings[run.training_id]:
                 folder.save(retiming.priced(trained, timed.settings, timed.conditions))

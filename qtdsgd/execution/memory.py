@@ -1,6 +1,7 @@
 """How much memory a chunk needs: an estimate before compiling, and the compiler's own figure."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -66,10 +67,15 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
         splits = [x for x in (data.x, data.x_test) if x is not None]
         shared += features + sum(2 * x.nnz + x.shape[0] for x in splits)
     shared += loop.scratch_on_each_device(model.size.trained)
+    loaded = sum(each.size for each in jax.tree.leaves(model.weights))
+    in_files = itertools.compress(jax.tree.leaves(model.params), model.stay_as_loaded)
+    frozen = model.size.frozen - sum(each.size for each in in_files)
+    # A CPU's devices use the host's weights where they lie.
+    shared += 0 if platform == "cpu" else loaded
     on_host = _HOST_COPIES * max(state, samples) + _HOST_COPIES_OF_DRAWS * draws
     return Estimate(
         nodes,
-        4 * (state + samples + 2 * draws + scratch + model.size.frozen),
+        4 * (state + samples + 2 * draws + scratch + frozen),
         4 * shared,
         4 * on_host,
     )
@@ -92,22 +98,23 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
             jax.tree.map(narrowed, tree),
         )
 
-    hyper = shapes(run.hyperparameters, BY_RUN)
+    hyper, shared = shapes(run.hyperparameters, BY_RUN), shapes(run.shared(), SHARED)
     if program.constants:
-        hyper = hyper.replace(constants=program.constants.eval_shape(hyper))
+        hyper = hyper.replace(constants=program.constants.eval_shape(hyper, shared))
     shards = shapes(run.shards(loop.plan.split), BY_NODE)
-    test, sparse = shapes(run.test_set(), SHARED), shapes(run.sparse_rows(), SHARED)
+    test = shapes(run.test_set(), SHARED)
     fixed = shapes(loop.fixed_inputs(run.conditions.links), BY_NODE)
     drawn = shapes(draws.draw(0, 1)[1](0), program.inputs_spec)
-    state, span = program.start.eval_shape(hyper), (np.int32(0), np.int32(1))
+    state, span = program.start.eval_shape(hyper, shared), (np.int32(0), np.int32(1))
     models = program.variables(state) if loop.all_at_once else program.variables.eval_shape(state)
 
-    step = program.advance.lower(state, hyper, shards, fixed, drawn, *span, sparse).compile()
+    step = program.advance.lower(state, hyper, shards, fixed, drawn, *span, shared).compile()
     record = program.evaluate.lower(
-        models, hyper.decay, hyper.constants, shards, test, np.True_, sparse
+        models, hyper.decay, hyper.constants, shards, test, np.True_, shared
     ).compile()
     advance, evaluate, _ = programs = [
-        each.memory_analysis() for each in (step, record, program.start.lower(hyper).compile())
+        each.memory_analysis()
+        for each in (step, record, program.start.lower(hyper, shared).compile())
     ]
     if None in programs:
         return Compilation(step, None)
@@ -116,6 +123,8 @@ def compiled(loop: Loop, run: Run, mesh: Mesh, size: int) -> Compilation:
     held = advance.argument_size_in_bytes + _on_each_device((test, drawn))
     held += 2 * (meters + evaluate.output_size_in_bytes)
     held += 0 if loop.all_at_once else _on_each_device(models)
+    if mesh.devices.flat[0].platform == "cpu":
+        held = max(held - _on_each_device(shared.weights), 0)
     code = sum(each.generated_code_size_in_bytes for each in programs)
     return Compilation(step, int(held + code + max(each.temp_size_in_bytes for each in programs)))
 

@@ -10,8 +10,9 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from qtdsgd.execution.devices import RUN_AXIS, compiler_options
+from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards
-from qtdsgd.step.computation import Loop, Segment
+from qtdsgd.step.computation import Constants, Hyperparameters, Loop, Segment
 from qtdsgd.step.evaluation import Scorer, evaluate, variables_of
 from qtdsgd.step.split import NODE_AXIS
 
@@ -39,13 +40,14 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
     options = compiler_options(mesh, save_memory=loop.all_at_once, deterministic=deterministic)
     compiled = functools.partial(_compiled, mesh, options)
     step_specs = (BY_NODE, BY_RUN, BY_NODE, BY_NODE, inputs_spec, SHARED, SHARED, SHARED)
-    variables = functools.partial(variables_of, loop)
-    advance = _with_sparse_rows(lambda state, *given: loop.advance(state, Segment(*given)))
-    problem = loop.computation.problem
+    variables, problem = functools.partial(variables_of, loop), loop.computation.problem
+    advance = _with_shared(problem, lambda state, *given: loop.advance(state, Segment(*given)))
     has_constants = problem.trainable.marks or problem.statistics
     return Compiled(
-        compiled(loop.start, (BY_RUN,), BY_NODE),
-        compiled(loop.constants, (BY_RUN,), BY_RUN) if has_constants else None,
+        compiled(_with_shared(problem, loop.start), (BY_RUN, SHARED), BY_NODE),
+        compiled(_with_shared(problem, loop.constants), (BY_RUN, SHARED), BY_RUN)
+        if has_constants
+        else None,
         compiled(advance, step_specs, BY_NODE, donate=(0,)),
         # A round's state holds them as they are. An event's has each node's in a ring.
         variables if loop.all_at_once else compiled(variables, (BY_NODE,), BY_NODE),
@@ -58,7 +60,7 @@ def build_program(loop: Loop, mesh: Mesh) -> Compiled:
 def build_evaluation(scorer: Scorer, mesh: Mesh, deterministic: bool) -> Any:
     specs = (BY_NODE, BY_RUN, BY_RUN, BY_NODE, SHARED, SHARED, SHARED)
     options = compiler_options(mesh, save_memory=True, deterministic=deterministic)
-    one_run = _with_sparse_rows(functools.partial(evaluate, scorer))
+    one_run = _with_shared(scorer.problem, functools.partial(evaluate, scorer))
     return _compiled(mesh, options, one_run, specs, BY_RUN)
 
 
@@ -78,12 +80,23 @@ def _compiled(
     )
 
 
-def _with_sparse_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Takes the matrix that the runs share as a last argument, and hands it to their shards."""
+def _with_shared(problem: Problem, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Takes `Shared` as a last argument, and hands its parts to the arguments that need them."""
 
     def joined(*arguments: Any) -> Any:
-        *own, sparse = arguments
-        return function(*(a.replace(sparse=sparse) if isinstance(a, Shards) else a for a in own))
+        *own, (sparse, weights) = arguments
+
+        def completed(argument: Any) -> Any:
+            match argument:
+                case Shards():
+                    return argument.replace(sparse=sparse)
+                case Constants():
+                    return argument.with_weights(problem, weights)
+                case Hyperparameters():
+                    return argument.replace(constants=completed(argument.constants))
+            return argument
+
+        return function(*map(completed, own))
 
     return joined
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import itertools
 import json
 from typing import Any
 
@@ -79,6 +80,12 @@ def named_tensors(model: Variables) -> dict[str, Any]:
         for kind, tree in model._asdict().items()
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+def tensors_to_save(run: Run, model: Variables) -> dict[str, Any]:
+    """Leaves out the tensors that a pretrained model's files hold already."""
+    pairs = itertools.zip_longest(named_tensors(model).items(), run.model.stay_as_loaded)
+    return dict(each for each, is_in_files in pairs if not is_in_files)
 
 
 def chance_scores(run: Run) -> dict[str, float]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import lax
 
+from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array, ModelState, Params
 from qtdsgd.problems.problem import Problem, weights_only
 from qtdsgd.problems.shards import Shards
@@ -62,7 +63,8 @@ class Gradients:
         if jax.tree.leaves(state):
             # Scaled by the statistics of very few others, a sample could overflow.
             rows = jnp.where(counts, rows, rows[0])
-        drawn = shards.select(lambda a: a.at[rows].get(mode="promise_in_bounds"))
+        offsets = keys.derive(batch.key, 2) if self.problem.random_offsets else None
+        drawn = shards.select(lambda a: a.at[rows].get(mode="promise_in_bounds"), offsets)
         share = jnp.where(size > 0, 1 / jnp.maximum(size, 1), 0).astype(jnp.float32)
         of_loss = self.rewritten(jax.grad(self.problem.training_loss, has_aux=True))
         weights = jnp.where(counts, share, 0)

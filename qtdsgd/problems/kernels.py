@@ -6,11 +6,27 @@ import jax
 
 from qtdsgd.common.aliases import Array, Tree
 
+_BIASES_AND_SCALES, _LOOKUP_TABLES = ("bias", "b", "scale"), ("embedding", "positions")
+
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
     """Gives the last name on a leaf's path, past the `.value` that NNX wraps it in."""
     names = [str(getattr(entry, "key", getattr(entry, "name", ""))) for entry in path]
     return next((name for name in reversed(names) if name != "value"), "")
+
+
+def decaying(params: Tree) -> Tree:
+    """Tells for each leaf whether weight decay applies to it."""
+    return jax.tree.map_with_path(lambda path, _: leaf_name(path) not in _BIASES_AND_SCALES, params)
+
+
+def has_scales(params: Tree) -> bool:
+    return any(leaf_name(path) == "scale" for path, _ in jax.tree.leaves_with_path(params))
+
+
+def is_matrix(path: jax.tree_util.KeyPath, leaf: Array) -> bool:
+    """Whether a layer multiplies by it."""
+    return bool(leaf.ndim > 1 and leaf_name(path) not in _BIASES_AND_SCALES + _LOOKUP_TABLES)
 
 
 def kernels_of(tree: Tree, leading_axes: int = 0) -> tuple[bool, ...]:

@@ -16,8 +16,6 @@ from qtdsgd.common.aliases import Array, ModelState, Params, Tree
 from qtdsgd.problems import kernels, softmax
 from qtdsgd.problems.trainable import Trainable
 
-_BIAS_NAMES = ("bias", "b")
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -34,6 +32,8 @@ class Problem:
     training: Callable[..., tuple[jax.Array, ModelState]] | None = None
     # From a key and one sample to a changed sample.
     augment: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    # Whether a batch's windows of text start at random offsets.
+    random_offsets: bool = False
     # The losses are traced within this context, in which a plan swaps layers for faster ones.
     layers: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
     # The functions above take all parameters. The methods take those that train, and add `frozen`.
@@ -58,7 +58,7 @@ class Problem:
 
     @property
     def needs_keys(self) -> bool:
-        return bool(self.training or self.augment)
+        return bool(self.training or self.augment or self.random_offsets)
 
     def variables(self, key: jax.Array) -> tuple[Params, ModelState]:
         return self.initial(key), self.initial_state(key)
@@ -108,10 +108,11 @@ def are_classes(labels: Any) -> bool:
 
 
 def weights_only(params: Params) -> Params:
-    """The parameters with every bias at zero: the gradient of ‖weights‖²/2."""
-    return jax.tree_util.tree_map_with_path(
-        lambda path, leaf: jnp.zeros_like(leaf) if kernels.leaf_name(path) in _BIAS_NAMES else leaf,
+    """The parameters with biases and norms' scales at zero: the gradient of ‖weights‖²/2."""
+    return jax.tree.map(
+        lambda leaf, decays: leaf if decays else jnp.zeros_like(leaf),
         params,
+        kernels.decaying(params),
     )
 
 

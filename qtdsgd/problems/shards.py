@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax import lax
+
+from qtdsgd.common import keys
 
 
 class SparseRows(struct.PyTreeNode):
@@ -61,9 +64,18 @@ class Shards(struct.PyTreeNode):
     byte_scaling: tuple[float, float] | None = struct.field(pytree_node=False, default=None)
     sparse: SparseRows | None = None
     node_rows: NodeRows | None = None
+    # Whether each row of text holds the next window too, for random offsets.
+    is_doubled: bool = struct.field(pytree_node=False, default=False)
 
-    def select(self, pick: Callable[[jax.Array], jax.Array]) -> "Shards":
-        return self.replace(features=pick(self.features), labels=pick(self.labels))
+    def select(self, pick: Callable[[jax.Array], jax.Array], key: Any = None) -> "Shards":
+        """Picks rows. With a key, a doubled row gives a window at a random offset."""
+        features, labels = pick(self.features), pick(self.labels)
+        if self.is_doubled:
+            rows, length = len(labels), labels.shape[1] // 2
+            shares = jnp.zeros(rows) if key is None else keys.uniform(key, (rows,))
+            window = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, length))
+            features, labels = (window(a, jnp.int32(shares * length)) for a in (features, labels))
+        return self.replace(features=features, labels=labels, is_doubled=False)
 
     @property
     def inputs(self) -> jax.Array:

@@ -33,5 +33,10 @@ class Trainable:
         sources = {True: iter(jax.tree.leaves(trained)), False: iter(frozen)}
         return self._tree([next(sources[trains]) for trains in self.marks])
 
+    def completed(self, frozen: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+        """Fills the gaps among the frozen tensors from `weights`, which lists all tensors."""
+        loaded = (each for each, trains in zip(weights, self.marks, strict=False) if not trains)
+        return [b if a is None else a for a, b in zip(frozen, loaded, strict=False)] or [*frozen]
+
     def _tree(self, leaves: Sequence[Array]) -> Params:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)

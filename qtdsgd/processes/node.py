@@ -17,7 +17,7 @@ from qtdsgd.processes.packing import Codec, Packer
 from qtdsgd.processes.stages import Trial, Value
 from qtdsgd.processes.wire import Wire
 from qtdsgd.runs.run import Run
-from qtdsgd.step.computation import Nodes, Private, StepPlan
+from qtdsgd.step.computation import Constants, Nodes, Private, StepPlan
 from qtdsgd.step.evaluation import Variables
 from qtdsgd.step.events import Events
 from qtdsgd.step.rounds import Rounds
@@ -66,12 +66,19 @@ class Node(abc.ABC):
         capacity = 1 if run.conditions.deadline else run.conditions.largest_batch()
         self.loop: Nodes = kind(run.computation(1), StepPlan(split, capacity))
         hyper, self.shards = run.hyperparameters, jax.device_put(shards)
-        self.hyper = hyper.replace(constants=jax.jit(self.loop.constants)(hyper))
+        weights = jax.device_put(run.model.weights)
+        own = jax.jit(self.loop.constants)(hyper.replace(constants=Constants(weights=weights)))
+        self.hyper = hyper.replace(constants=own.with_weights(run.model.problem, weights))
         self.learner = Learner(run, self.loop, self.hyper, self.shards)
         # The step's inputs that never change.
         self.fixed = [*map(Value, jax.device_put(jax.tree.leaves([hyper.fields, hyper.settings])))]
         self._rules_key = jax.jit(lambda index, node: self.loop.given(hyper, 0, index, node).key)
-        alphas = jax.jit(jax.vmap(lambda round: self.loop.given(hyper, round, 0).alpha))
+        sub_steps = np.arange(int(hyper.pacing.ticks_a_round or 1))
+
+        def of_round(round: jax.Array) -> jax.Array:
+            return jax.vmap(lambda at: self.loop.given(hyper, round, 0, 0, at).alpha)(sub_steps)
+
+        alphas = jax.jit(jax.vmap(of_round))
         self._alphas = functools.lru_cache(2)(
             lambda block: np.asarray(alphas(np.arange(BLOCK, dtype=np.int32) + block * BLOCK))
         )
@@ -84,7 +91,8 @@ class Node(abc.ABC):
     def inputs(self, round: int, index: int, node: int = 0) -> list[Value]:
         """Gives a step's `Given`. An asynchronous rule's key depends on the node too."""
         key = self._rules_key(index, node) if self._draws else self._idle_key
-        alpha = self._alphas(round // BLOCK)[round % BLOCK]
+        of_round = self._alphas(round // BLOCK)[round % BLOCK]
+        alpha = of_round[index % len(of_round)]
         return [*self.fixed, Value(np.int32(index)), Value(alpha), Value(key)]
 
     def packer(self, call: Call, operands: Sequence[Value], keys: Any, axes: int) -> Packer:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtdsgd.common import limits
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.processes.packing import Codec, from_bytes, to_bytes
@@ -72,8 +73,8 @@ def _against_the_run(run: Run) -> str | None:
         return "on data that is kept sparse. Use a subset, or fewer features."
     if conditions.deadline and (run.model.problem.needs_keys or config.epochs):
         return (
-            "to a deadline with batch statistics, dropout, augmentation or --epochs: it adds up "
-            "pieces of a batch until the time is up. Use --batching=fixed."
+            "to a deadline with batch statistics, dropout, augmentation, --random_offsets or "
+            "--epochs: it adds up pieces of a batch until the time is up. Use --batching=fixed."
         )
     if conditions.round_deadline:
         return "with --batching=round_deadline. Use --batching=deadline, which is a real one."
@@ -95,6 +96,8 @@ def _against_the_run(run: Run) -> str | None:
 def _against_the_rule(run: Run) -> str | None:
     if run.rule.in_background:
         return "since it sends in the background, and a live round waits for its own messages."
+    if run.rule.is_lossy and _largest_compressed(run) > limits.LARGEST_PART:
+        return f"with a compressor on over {limits.LARGEST_PART:,} numbers at once. Use --lora."
     if run.rule.remembering:
         return "with a compressor that has a memory, as low_rank has with --warm_start."
     if any(call.kind == "work" for call in calls_in(*run.rule.steps)):
@@ -114,6 +117,11 @@ def _against_the_rule(run: Run) -> str | None:
     if Forecast(run.computation(1), Meter._fields, run.hyperparameters).needs_training:
         return "since what it sends depends on its models. A receiver must know a message's length."
     return None
+
+
+def _largest_compressed(run: Run) -> int:
+    share = run.model.size.trained // run.config.nodes if run.conditions.rounds_twice else 0
+    return int(max(share, *(each.size for each in jax.tree.leaves(run.rule.context.params))))
 
 
 def _check_compressors(run: Run) -> None:

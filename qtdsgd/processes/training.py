@@ -12,7 +12,7 @@ from qtdsgd.clock.live_log import LiveLog
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.host_metrics import measure
 from qtdsgd.execution.listeners import Listeners
-from qtdsgd.execution.stored_runs import as_stored, named_tensors
+from qtdsgd.execution.stored_runs import as_stored, tensors_to_save
 from qtdsgd.problems.shards import Shards
 from qtdsgd.processes.events import EventNode
 from qtdsgd.processes.means import exact_mean
@@ -174,10 +174,10 @@ class Training:
             exact_mean(wire, apart, np.ones(wire.size))
             averaging = wire.everyones(time.perf_counter() - began).max()
         one = self._whole(jax.tree.map(lambda each: np.asarray(each)[0], own))
-        nodes = wire.gathered(named_tensors(one) if self._options.keep_nodes else {})
+        nodes = wire.gathered(tensors_to_save(run, one) if self._options.keep_nodes else {})
         if wire.rank:
             return
-        folder.save_models(run.training_id, "mean", named_tensors(mean))
+        folder.save_models(run.training_id, "mean", tensors_to_save(run, mean))
         if self._options.keep_nodes:
             stacked = {name: np.stack([each[name] for each in nodes]) for name in nodes[0]}
             folder.save_models(run.training_id, "nodes", stacked)

@@ -14,6 +14,8 @@ from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.data.sources import Folders, is_file, load_source
 from qtdsgd.readers.network.inputs import NetworkInputs, UsersNetwork
 from qtdsgd.readers.network.names import Names
+from qtdsgd.readers.pretrained import model as pretrained_model
+from qtdsgd.readers.pretrained.model import Pretrained
 from qtdsgd.settings.config import Config, affecting, name_of
 
 
@@ -26,6 +28,11 @@ class Inputs:
     def network(self, given: Mapping[str, Any], samples: Samples) -> UsersNetwork:
         return self._networks.read(given, self._cache.call(_sites, samples))
 
+    def pretrained(self, config: Config) -> Pretrained | None:
+        if not config.pretrained:
+            return None
+        return self._cache.call(pretrained_model.read, config.pretrained, self.budget)
+
     def samples(self, config: Config) -> tuple[Samples, str]:
         """Reads and prepares a run's data. Returns it with the digest of its source."""
         squared = config.loss_kind == "squared"
@@ -35,6 +42,8 @@ class Inputs:
         values = {name: getattr(config, name) for name in affecting("reading")}
         values["holdout"] = config.holdout if config.context else 0.0
         values["has_targets"] = may_regress and is_file(config.dataset)
+        del values["pretrained"]
+        values["vocabulary"] = (pretrained := self.pretrained(config)) and pretrained.tokenizer
         reading = Reading(**values, budget=self.budget if takes_all else math.inf)
         source = self._cache.get(
             (config.dataset, values), lambda: load_source(config.dataset, self._folders, reading)
@@ -54,7 +63,7 @@ class Inputs:
 
     def _prepared(self, source: Source, config: Config, options: dict[str, Any]) -> Samples:
         samples = prepare(source, **options)
-        if is_file(config.dataset):
+        if is_file(config.dataset) or (source.has_windows and source.data.node_names):
             for line in described(source, samples, config.test_dataset):
                 self._tell(line)
         return samples

@@ -23,7 +23,7 @@ def is_json(path: str, content: bytes) -> bool:
 
 def as_csv(path: str, content: bytes) -> bytes:
     """Gives a header, and a line for each of the file's. A missing key is a gap."""
-    rows = [_row(path, number, line) for number, line in enumerate(content.split(b"\n"), 1)]
+    rows = [_flat(path, *each) for each in objects(path, content)]
     keys = pd.Series([*dict.fromkeys(key for row in rows for key in row)], dtype=object)
     for _, twins in keys.groupby(keys.map(plain)):
         if len(twins) > 1 and not any({*twins} <= row.keys() for row in rows):
@@ -31,7 +31,13 @@ def as_csv(path: str, content: bytes) -> bytes:
     return pd.DataFrame(rows, dtype=object).to_csv(index=False, lineterminator="\n").encode()
 
 
-def _row(path: str, number: int, line: bytes) -> dict[str, Any]:
+def objects(path: str, content: bytes) -> list[tuple[int, dict[str, Any]]]:
+    """Gives each line's number and object. An empty line's has no keys."""
+    lines = enumerate(content.split(b"\n"), 1)
+    return [(number, _object(path, number, line)) for number, line in lines]
+
+
+def _object(path: str, number: int, line: bytes) -> dict[str, Any]:
     try:
         row = json.loads(line.strip() or "{}")
     except json.JSONDecodeError as error:
@@ -40,6 +46,10 @@ def _row(path: str, number: int, line: bytes) -> dict[str, Any]:
     if not isinstance(row, dict):
         kind = "array" if isinstance(row, list) else "value"
         raise QtdsgdError(f"{path}, line {number} is a JSON {kind}, and no object. {_MEND}")
+    return row
+
+
+def _flat(path: str, number: int, row: dict[str, Any]) -> dict[str, Any]:
     for key, value in row.items():
         if isinstance(value, dict | list):
             raise QtdsgdError(f"{path}, line {number}: {key!r} holds nested JSON. {_MEND}")

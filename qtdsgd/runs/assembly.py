@@ -20,6 +20,7 @@ from qtdsgd.clock.policy import PolicyDeadlines
 from qtdsgd.common.build_cache import BuildCache
 from qtdsgd.common.errors import MethodRefusedError, QtdsgdError, warn
 from qtdsgd.common.paths import local_path
+from qtdsgd.problems.kernels import has_scales
 from qtdsgd.readers.inputs import Inputs
 from qtdsgd.readers.network.inputs import CONTENTS
 from qtdsgd.readers.network.names import Names
@@ -41,7 +42,7 @@ from qtdsgd.runs.node_data import node_sizes
 from qtdsgd.runs.run import Model, Run
 from qtdsgd.runs.sizes import check_graph_fits, fitted
 from qtdsgd.settings.config import DEFAULTS, Config, affecting, is_built_in, name_of
-from qtdsgd.settings.numerics import FROZEN, MIXED, STATISTICS
+from qtdsgd.settings.numerics import FROZEN, MIXED, SCALES, STATISTICS
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, part_of, resolve, with_default_for_its_nodes
 from qtdsgd.step import own_optimizers
@@ -126,9 +127,10 @@ class RunBuilder:
         config = with_default_for_its_nodes(fitted(config, given, samples, read), given)
         own = {name: part for name, part in read.items() if name not in config.ignored}
         shape, fine_tunes = config.only("model"), bool(config.trainable)
+        pretrained = self._inputs.pretrained(config)
         model = self._cache.get(
-            (shape, repr(model_parts.model_task(shape, samples)), fine_tunes),
-            lambda: model_parts.build_model(shape, samples, fine_tunes=fine_tunes),
+            (shape, repr(model_parts.model_task(shape, samples)), pretrained, fine_tunes),
+            lambda: model_parts.build_model(shape, samples, pretrained, fine_tunes=fine_tunes),
         )
         model, optimizer, optimizer_id = self._trained(model, config)
         config = model_parts.without_unused(config, model, samples)
@@ -316,6 +318,10 @@ class RunBuilder:
             digests[MIXED] = "yes"
         if run.model.size.frozen:
             digests[FROZEN] = jaxprs.digest(run.model.problem.trainable.marks)
+        if run.model.pretrained:
+            digests["pretrained"] = run.model.pretrained.digest
+        if run.model.digest and (config.l2 or config.batch_decay) and has_scales(run.model.params):
+            digests[SCALES] = "yes"
         if run.model.statistics:
             digests[STATISTICS] = "yes"
         if isinstance(run.optimizer, OwnOptimizer) and any(run.optimizer.keys):

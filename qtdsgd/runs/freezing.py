@@ -2,6 +2,7 @@
 
 import dataclasses
 import fnmatch
+import itertools
 from typing import Any
 
 import jax
@@ -19,6 +20,9 @@ def trainable_marks(model: Model, patterns: str | None, optimizer: Any) -> tuple
     """Says of each tensor whether it trains. `optimizer` is the user's, or None."""
     # A loss without any gradient is a study of the gossip alone.
     still = [each and not all(model.zero_gradients) for each in model.zero_gradients]
+    if model.pretrained and model.pretrained.module.lora:
+        still = [loaded is not None for loaded in model.weights]
+        _check_names_adapters(model, patterns, still)
     if optimizer is not None:
         still = _never_updated(optimizer, model.params, still)
     named = _named(model, patterns) if patterns else [True] * len(still)
@@ -44,6 +48,15 @@ def with_frozen(model: Model, marks: tuple[bool, ...]) -> Model:
         problem=dataclasses.replace(model.problem, trainable=trainable),
         signature=(*model.signature, marks),
     )
+
+
+def _check_names_adapters(model: Model, patterns: str | None, of_the_base: list[bool]) -> None:
+    for pattern in column_names(patterns):
+        if all(itertools.compress(of_the_base, _named(model, pattern))):
+            raise QtdsgdError(
+                f"--lora trains adapters alone, and --trainable={pattern} names none. Drop one of "
+                "them, or choose among the adapters, as in --trainable=lora_B."
+            )
 
 
 def _named(model: Model, patterns: str) -> list[bool]:

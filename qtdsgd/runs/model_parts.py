@@ -18,12 +18,12 @@ from qtdsgd.problems import adapters, audit, models
 from qtdsgd.problems.augmentation import crop_and_flip
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.resnet import ResNet20
-from qtdsgd.problems.transformer import Transformer
-from qtdsgd.runs import identity
+from qtdsgd.readers.pretrained.model import Pretrained
+from qtdsgd.runs import identity, language_models
 from qtdsgd.runs.method_parts import generators
 from qtdsgd.runs.run import Model
 from qtdsgd.settings import parts
-from qtdsgd.settings.config import SETTINGS, Config, affecting, name_of
+from qtdsgd.settings.config import LANGUAGE_MODELS, SETTINGS, Config, affecting, name_of
 from qtdsgd.tracing import jaxprs, products
 from qtdsgd.tracing.zeros import zero_results
 
@@ -34,23 +34,41 @@ def model_task(config: Config, samples: Samples) -> tuple[Any, ...]:
     """All that a model is built from, beside its name or object and its augmentation."""
     names = (name for name in affecting("model") if not SETTINGS[name].takes_object)
     shape = [getattr(config, name) for name in names]
-    labels = samples.outputs, samples.data.y.shape[1:], samples.class_names is None
-    tokens = _tokens(samples) if name_of(config.model) == "transformer" else 0
+    labels = (
+        samples.outputs,
+        samples.data.y.shape[1:],
+        samples.class_names is None,
+        samples.has_windows,
+    )
+    tokens = language_models.tokens_in(samples) if name_of(config.model) == "transformer" else 0
     return (*shape, samples.sample_shape, samples.dtype, *labels, tokens)
 
 
-def build_model(config: Config, samples: Samples, *, fine_tunes: bool = False) -> Model:
+def build_model(
+    config: Config, samples: Samples, pretrained: Pretrained | None, *, fine_tunes: bool
+) -> Model:
+    if config.random_offsets and not samples.has_windows:
+        raise QtdsgdError(
+            f"--random_offsets moves windows along a text, and {samples.data.name} is not read as "
+            "one. Drop the flag."
+        )
+    if pretrained:
+        module = language_models.to_fine_tune(config, samples, pretrained)
+        pretrained = dataclasses.replace(pretrained, module=module)
     example = jax.ShapeDtypeStruct((2, *samples.sample_shape), samples.dtype)
     built_in = isinstance(config.model, str)
     if isinstance(config.model, adapters.Objective):
         problem = adapters.from_objective(config.model, samples.sample_shape)
     else:
-        module = _built_in(config, samples) if built_in else config.model
+        if not pretrained:
+            module = _built_in(config, samples) if built_in else config.model
         problem = adapters.from_module(module, config.loss_kind, example, fine_tunes=fine_tunes)
     if config.init == "zeros":
         drawn = problem.initial
         problem = dataclasses.replace(problem, initial=lambda key: zeros_like(drawn(key)))
-    problem = dataclasses.replace(problem, augment=_augmentation(config, samples))
+    problem = dataclasses.replace(
+        problem, augment=_augmentation(config, samples), random_offsets=bool(config.random_offsets)
+    )
 
     start, (params, state) = jaxprs.trace(problem.variables, jax.random.key(0))
     tensors = jax.tree.leaves(params)
@@ -79,7 +97,11 @@ def build_model(config: Config, samples: Samples, *, fine_tunes: bool = False) -
         problem,
         params,
         digest,
-        (digest or config.model, augmentation, *model_task(config, samples)),
+        (
+            pretrained.digest if pretrained else digest or config.model,
+            augmentation,
+            *model_task(config, samples),
+        ),
         zero_gradients,
         statistics=tuple(
             jax.ShapeDtypeStruct(a.shape, a.dtype) for a in problem.statistics_of(state)
@@ -87,7 +109,9 @@ def build_model(config: Config, samples: Samples, *, fine_tunes: bool = False) -
         activations_per_sample=_activations(problem, params, state, example, labels),
         multiply_adds=max(products.multiply_adds(forward) // 2, parameters),
         has_convolutions=products.has_convolutions(forward),
-        is_drawn=adapters.uses_first_argument(start),
+        is_drawn=bool(config.lora) if pretrained else adapters.uses_first_argument(start),
+        pretrained=pretrained,
+        takes_any_length=built_in and config.model in LANGUAGE_MODELS,
     )
 
 
@@ -130,24 +154,11 @@ def without_unused(config: Config, model: Model, samples: Samples) -> Config:
     return config.without(has)
 
 
-def _tokens(samples: Samples) -> int:
-    """How many the inputs need."""
-    splits = [x for x in (samples.data.x, samples.data.x_test) if x is not None]
-    return max(samples.outputs, *(int(x.max()) + 1 for x in splits))
-
-
 def _built_in(config: Config, samples: Samples) -> Any:
     name, data = config.model, samples.data
     has_sequences = data.y.ndim == 2 and samples.class_names is not None
     if name == "transformer":
-        has_tokens = samples.dtype is np.int32 and data.x.shape == data.y.shape
-        if not (has_sequences and has_tokens and data.x.min() >= 0):
-            raise QtdsgdError(
-                "--model=transformer needs text, or sequences of tokens from 0 with a label for "
-                f"each. {data.name} has neither. Name a text file in --dataset."
-            )
-        sizes = config.layers, config.width, config.heads
-        return Transformer(_tokens(samples), samples.outputs, *sizes)
+        return language_models.transformer(config, samples)
     if has_sequences:
         raise QtdsgdError(
             f"{data.name} has several targets a sample. For tokens, use --model=transformer. For "

@@ -42,7 +42,8 @@ def training_shards(
     rows, sizes = np.concatenate(own), np.array([*map(len, own)])
 
     def at(places: np.ndarray) -> Shards:
-        shards = _of_rows(samples, rows[places := places % len(rows)])
+        picked = rows[places := places % len(rows)]
+        shards = (_with_next_windows if config.random_offsets else _of_rows)(samples, picked)
         if not flips_labels(config):
             return shards
         labels, is_honest = (
@@ -74,6 +75,15 @@ def _of_rows(samples: Samples, rows: Any) -> Shards:
     if samples.is_sparse:
         return Shards(rows.astype(np.int32), samples.data.y[rows])
     return _as_shards(samples, samples.data.x[rows], samples.data.y[rows])
+
+
+def _with_next_windows(samples: Samples, rows: Any) -> Shards:
+    """Doubles each window. The one after a text's last is its first."""
+    data, following = samples.data, np.arange(1, len(samples.data.y) + 1)
+    sizes = np.array(data.node_sizes or [len(data.y)])
+    following[sizes.cumsum() - 1] -= sizes
+    x, y = (np.hstack([each[rows], each[following[rows]]]) for each in (data.x, data.y))
+    return Shards(x, y, is_doubled=True)  # type: ignore[arg-type]
 
 
 def _as_shards(samples: Samples, x: Any, y: Any) -> Shards:

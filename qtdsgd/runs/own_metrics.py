@@ -71,7 +71,7 @@ def noted(run: Run, step: int, logged: np.ndarray | None) -> dict[str, float]:
 
 
 def values(run: Run, params: Params, state: ModelState) -> dict[str, float]:
-    model, found = TrainedModel(params, state, run.samples, run.model.problem), {}
+    model, found = TrainedModel(params, state, run.samples, run.model), {}
     for name, function in (run.config.metrics or {}).items():
         try:
             found[name] = float(np.asarray(function(model)).item())

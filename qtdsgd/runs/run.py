@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,14 +18,16 @@ from qtdsgd.clock.server_clock import ServerClock
 from qtdsgd.common.aliases import Array, Params
 from qtdsgd.data.prepare import Samples
 from qtdsgd.problems.gradients import Decay
+from qtdsgd.problems.language.families import name_in_files
 from qtdsgd.problems.problem import Problem
 from qtdsgd.problems.shards import Shards, SparseRows
+from qtdsgd.readers.pretrained.model import Pretrained
 from qtdsgd.runs import node_data
 from qtdsgd.settings.config import RUN_SETTINGS, Config, affecting, name_of
 from qtdsgd.settings.numerics import corrections
 from qtdsgd.settings.parts import OwnPart
-from qtdsgd.step.computation import Computation, Hyperparameters, Scoring
-from qtdsgd.step.optimizers import Pacing
+from qtdsgd.step.computation import Computation, Hyperparameters, Scoring, Shared
+from qtdsgd.step.optimizers import Coefficients, Pacing
 from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.store import ids
@@ -59,6 +61,30 @@ class Model:
     has_convolutions: bool
     # Whether its start depends on the seed.
     is_drawn: bool
+    # Its module has the run's adapters.
+    pretrained: Pretrained | None
+    # Whether it also scores sequences of another length than the samples'.
+    takes_any_length: bool
+
+    @functools.cached_property
+    def outputs(self) -> Callable[..., jax.Array] | None:
+        """The problem's, for the host to call. A language model is too deep to run uncompiled."""
+        own = self.problem.outputs
+        return jax.jit(own) if own and self.takes_any_length else own
+
+    @functools.cached_property
+    def weights(self) -> list[np.ndarray | None]:
+        """Each tensor as a pretrained model's files give it. An adapter has None."""
+        if not self.pretrained:
+            return []
+        paths = ([each.key for each in path] for path, _ in jax.tree.leaves_with_path(self.params))
+        return [self.pretrained.tensors.get(name_in_files(*path)) for path in paths]
+
+    @functools.cached_property
+    def stay_as_loaded(self) -> list[bool]:
+        """Marks the tensors that are frozen and come from files. No run keeps a copy of them."""
+        pairs = zip(self.weights, self.problem.trainable.marks, strict=False)
+        return [loaded is not None and not trains for loaded, trains in pairs]
 
     @functools.cached_property
     def size(self) -> ModelSize:
@@ -179,22 +205,18 @@ class Run:
         config = self.config
         assert config.alpha is not None
 
-        def in_rounds(moment: float) -> int:
-            return math.ceil(moment * config.steps - 1e-9) if moment < 1 else int(moment)
-
-        warmup = in_rounds(config.warmup) if config.warmup else None
-        drops = [*map(in_rounds, config.milestones)]
         return Hyperparameters(
             self.fields,
             {name: config.of_parts[name] for name in self.rule.context.settings},
             Decay(config.l2 or None, config.batch_decay or None),
             config.alpha,
-            config.momentum,
+            Coefficients(config.momentum, config.beta2, config.weight_decay),
             config.bits if "charge" in self.settings else None,
-            Pacing(config.steps, warmup, drops, config.decay_factor),
+            _pacing(config),
             config.seed,
             config.seed_of("model"),
             attack_strength=config.attack_strength,
+            clip_norm=config.clip_norm,
         )
 
     def computation(self, models_kept: int) -> Computation:
@@ -249,5 +271,20 @@ class Run:
     def test_set(self) -> Shards | None:
         return node_data.test_shards(self.samples)
 
-    def sparse_rows(self) -> SparseRows | None:
-        return SparseRows.of(*self.samples.sparse_features()) if self.samples.is_sparse else None
+    def shared(self) -> Shared:
+        samples = self.samples
+        sparse = SparseRows.of(*samples.sparse_features()) if samples.is_sparse else None
+        return Shared(sparse, self.model.weights)
+
+
+def _pacing(config: Config) -> Pacing:
+    # Steps are counted in floats, since T·K may pass an int32.
+    a_round = float(config.local_steps) if config.schedule_by_step else None
+    kind, ticks = float if a_round else int, config.steps * (a_round or 1)
+
+    def in_ticks(moment: float) -> float:
+        return kind(math.ceil(moment * ticks - 1e-9) if moment < 1 else moment)
+
+    warmup = in_ticks(config.warmup) if config.warmup else None
+    drops = [*map(in_ticks, config.milestones)]
+    return Pacing(ticks, warmup, drops, config.decay_factor, config.schedule_floor, a_round)

@@ -10,7 +10,7 @@ from qtdsgd.settings import parts
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.metrics import own_metrics
 from qtdsgd.settings.options import OPTIONS
-from qtdsgd.settings.presets import PAPER_METHODS, PRESETS
+from qtdsgd.settings.presets import PRESETS
 from qtdsgd.settings.values import check_count, parse_axis
 
 Axes = dict[str, list[Any]]
@@ -27,8 +27,9 @@ def expand(
         recorded = {}
         if "metrics" in given:
             recorded["metrics"] = [own_metrics(given.pop("metrics"))]
-        for preset in parse_axis("preset", given.pop("preset", "digits")):
-            unless_given = {"algorithm": PAPER_METHODS, "seed": PRESETS[preset].seeds}
+        by_default = "finetune" if "pretrained" in given else "digits"
+        for preset in parse_axis("preset", given.pop("preset", by_default)):
+            unless_given = {"algorithm": PRESETS[preset].methods, "seed": PRESETS[preset].seeds}
             for pair in _pairs_of_parts({**unless_given, **given}):
                 own = [axis[0] for axis in pair.values() if isinstance(axis[0], parts.OwnPart)]
                 heeded = {name for each in own for name in each.heeds}

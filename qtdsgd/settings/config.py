@@ -18,6 +18,8 @@ _graph = functools.partial(declare, section="Graph", role="scenario")
 _time = functools.partial(declare, section="Time", role="scenario")
 _attack = functools.partial(declare, section="Attackers", role="scenario")
 _live = functools.partial(declare, section="Live runs", role="scenario")
+_ADAMS = ("adam", "adamw", "muon")
+LANGUAGE_MODELS = ("transformer", "pretrained")
 _SHARE = {"low": 0, "high": 1}
 _SEED = {"low": 0, "high": 2**31 - 1}
 
@@ -28,7 +30,8 @@ class Config(Declarations):
     """The settings of one run. A new one defaults to None, so that other runs keep their ids."""
 
     preset: str = _run(
-        "digits", "A set of defaults for one task: its data, model, sizes and step sizes.",
+        "digits", "A set of defaults for one task: its data, model, sizes and step sizes. With "
+        "--pretrained, the default is finetune.",
         choices=tuple(PRESETS), role="bookkeeping")
     seed: int = _run(
         0, "The random seed. It decides the graph, the split of the data, the initial model, the "
@@ -174,15 +177,35 @@ class Config(Declarations):
         used_when=lambda run: run.lacks_epsilon and run.epsilon_power > 0)
     optimizer: Any = _step(
         "sgd", "The local optimizer, which each node applies to its own gradients.",
-        choices=("sgd", "momentum", "nesterov", "adam"), takes_object=True, assumed="sgd")
+        choices=("sgd", "momentum", "nesterov", *_ADAMS), takes_object=True, assumed="sgd")
     momentum: float = _step(
-        0.9, "The momentum coefficient of the optimizers momentum, nesterov and adam.", low=0,
-        high=0.9999, search=(0.3, 0.99), affects=("only the step",),
-        used_when=lambda run: run.optimizer in ("momentum", "nesterov", "adam"))
+        0.9, "The momentum coefficient of every built-in optimizer but sgd. It is Adam's β₁.",
+        low=0, high=0.9999, search=(0.3, 0.99), affects=("only the step",),
+        used_when=lambda run: run.optimizer in ("momentum", "nesterov", *_ADAMS))
+    beta2: float | None = _step(
+        None, "Adam's β₂, in adam, adamw and muon. The default is 0.999.", low=0, high=0.99999,
+        off=(0.999,), search=(0.9, 0.999), affects=("only the step",),
+        used_when=lambda run: run.optimizer in _ADAMS)
+    weight_decay: float = _step(
+        0.01, "In adamw and muon, each step shrinks the weights by alpha times this. Biases and "
+        "norms' scales are left out.", low=0, search=(0.001, 1), affects=("only the step",),
+        used_when=lambda run: run.optimizer in ("adamw", "muon"))
+    clip_norm: float | None = _step(
+        None, "Scale a node's gradient down to this norm, if it is longer, before the optimizer "
+        "gets it. 0 turns that off.", low=0, off=(0,), search=(0.1, 10), affects=("only the step",))
     schedule: str = _step(
-        "constant", "How alpha changes during a run. linear and cosine decay it to zero, and step "
+        "constant", "How alpha changes during a run. linear and cosine let it decay, and step "
         "multiplies it by --decay_factor at each point in --decay_at.",
         choices=("constant", "linear", "cosine", "step"), assumed="constant")
+    schedule_floor: float | None = _step(
+        None, "The share of alpha at which the linear and cosine schedules end. The default is 0.",
+        **_SHARE, off=(0,), affects=("only the step",),
+        used_when=lambda run: run.schedule in ("linear", "cosine"))
+    schedule_by_step: bool | None = _step(
+        None, "Change alpha with each local step, and not once a round. Whole numbers in --warmup "
+        "and --decay_at then count steps.", kind=bool, off=(False,), affects=("only the step",),
+        used_when=lambda run: run.uses("local_steps") and run.local_steps > 1
+            and (run.schedule != "constant" or run.warmup))
     decay_at: str = _step(
         "0.5x0.75", "When the step schedule lowers alpha: fractions of the run or numbers of "
         "rounds, joined by x.", form="joined", affects=("only the step",),
@@ -196,7 +219,8 @@ class Config(Declarations):
 
     dataset: Any = _data(
         "digits", "digits, a TFDS name, or a CSV, TSV, JSON Lines, LIBSVM, Parquet, .npz or text "
-        "file.", takes_path=True, takes_object=True)
+        "file. A folder of text files gives each node one of them.", takes_path=True,
+        takes_object=True)
     label: str | None = _data(
         None, "The label column of a table.", form="name", affects=("reading",))
     test_dataset: str | None = _data(
@@ -209,11 +233,18 @@ class Config(Declarations):
         None, "The columns of a table whose numbers stand for categories, by name or number. "
         "Columns of text are taken as categories anyway.", form="columns", affects=("reading",))
     node_column: str | None = _data(
-        None, "The column of a table that says which node holds each row. It sets --nodes.",
-        form="name", affects=("reading",))
+        None, "The column of a table or of JSON Lines that says which node holds each row. It sets "
+        "--nodes.", form="name", affects=("reading",))
+    text_column: str | None = _data(
+        None, "The column of JSON Lines that holds the text for a language model. The default is "
+        "text.", form="name", off=("text",), affects=("reading",))
     context: int | None = _data(
-        None, "Reads --dataset as text, in windows of this many characters. The transformer's "
-        "default is 64.", low=1, high=100_000, affects=("reading",))
+        None, "Reads --dataset as text, in windows of this many characters, or of a pretrained "
+        "model's tokens. A language model's default is 64.", low=1, high=100_000,
+        affects=("reading",))
+    random_offsets: bool | None = _data(
+        None, "Move each window of a training batch forward by a random part of its length, so "
+        "that it may start anywhere in the text.", kind=bool, off=(False,), affects=("model",))
     holdout: float = _data(
         0.0, "The share held out as a test set, for data that has none.", low=0, high=0.9)
     classes: str | None = _data(
@@ -257,8 +288,21 @@ class Config(Declarations):
 
     model: Any = _model(
         "mlp", "The model. logistic is softmax regression, and least_squares is linear regression.",
-        choices=("mlp", "logistic", "least_squares", "cnn", "resnet20", "transformer"),
+        choices=("mlp", "logistic", "least_squares", "cnn", "resnet20", *LANGUAGE_MODELS),
         takes_object=True, affects=("model",))
+    pretrained: str | None = _model(
+        None, "Start from a GPT-2 or Llama model: its name on Hugging Face, or its folder. It sets "
+        "--model=pretrained.", kind=str, takes_path=True, affects=("reading",))
+    lora: int | None = _model(
+        None, "Freeze the pretrained model, and train and send only adapters of this rank. 0 "
+        "trains the whole model.", kind=int, low=0, high=4096, off=(0,), affects=("model",))
+    lora_alpha: float | None = _model(
+        None, "An adapter's output is multiplied by this over its rank. The default is the rank.",
+        above=0, affects=("model",), used_when=lambda run: run.lora)
+    lora_layers: str | None = _model(
+        None, "The linear layers of each block that get adapters, as a comma list, or all. The "
+        "default is c_attn for GPT-2, and q_proj,v_proj for Llama.", form="columns",
+        affects=("model",), used_when=lambda run: run.lora)
     hidden: str = _model(
         "32", "The widths of an mlp, or the channels of a cnn, as 30x20x20x25.",
         form="joined integers", affects=("model",),
@@ -278,6 +322,22 @@ class Config(Declarations):
     heads: int = _model(
         4, "The transformer's number of attention heads. It must divide --width.", low=1,
         affects=("model",), used_when=lambda run: run.model == "transformer")
+    dropout: float | None = _model(
+        None, "The share that a language model drops in training: of its embeddings, attention "
+        "weights and sublayers' outputs. Llama drops only attention weights.", low=0, high=0.9,
+        off=(0,), affects=("model",), used_when=lambda run: run.model in LANGUAGE_MODELS)
+    tie_embeddings: bool | None = _model(
+        None, "The transformer scores tokens with their embeddings, and has no output layer.",
+        kind=bool, off=(False,), affects=("model",),
+        used_when=lambda run: run.model == "transformer")
+    biases: bool | None = _model(
+        None, "Whether the transformer's dense layers and norms have biases, as by default.",
+        kind=bool, off=(True,), affects=("model",),
+        used_when=lambda run: run.model == "transformer")
+    scale_residuals: bool | None = _model(
+        None, "Start each sublayer's last matrix smaller by √(2·layers), as GPT-2 does.",
+        kind=bool, off=(False,), affects=("model",),
+        used_when=lambda run: run.model == "transformer")
     precision: str | None = _model(
         None, "The precision of a gradient's products and convolutions. The default is true "
         "float32. The others are faster on an accelerator, and keep 10 or 7 bits of each "
@@ -291,7 +351,7 @@ class Config(Declarations):
     init: str = _model(
         "lecun", "How the model is initialised. All nodes start from the same one.",
         choices=("lecun", "uniform", "zeros"), affects=("model",),
-        used_when=lambda run: run.model not in (None, "resnet20", "transformer"))
+        used_when=lambda run: run.model not in (None, "resnet20", *LANGUAGE_MODELS))
     init_range: str = _model(
         "0.5", "For --init=uniform, the largest size of a weight: one number, or one for each "
         "layer as in 0.5x1x2.", form="joined", affects=("model",),
@@ -300,8 +360,8 @@ class Config(Declarations):
         None, "The layers or tensors that train, such as Dense_1 or bias. * stands for any text, "
         "and a comma list trains them all. The others are frozen, and never sent.", form="columns")
     l2: float = _model(
-        0.0, "Adds l2/2 times the squared norm of the weights to the loss. Biases are left out.",
-        low=0, affects=("only the step",))
+        0.0, "Adds l2/2 times the squared norm of the weights to the loss. Biases and norms' "
+        "scales are left out.", low=0, affects=("only the step",))
     batch_decay: float = _model(
         0.0, "The weight decay c of the paper's scripts: gradients add c·weights / batch size, "
         "while the recorded loss adds c·|weights|² / (2nm).", low=0, affects=("only the step",))

@@ -11,6 +11,8 @@ CODE_PARTS = ("algorithm", "compressor", "optimizer", "model")
 MIXED = "gossips_and_reduces"
 # Those that mark a run with frozen tensors, and one whose model keeps statistics.
 FROZEN, STATISTICS = "frozen_tensors", "model_statistics"
+# The one that marks a user's model with weight decay and norms' scales.
+SCALES = "undecayed_scales"
 _OWN_STATE = ("gradient_tracking", "exact_diffusion", "motef")
 
 
@@ -113,6 +115,14 @@ CORRECTIONS = (
         lambda run, digests: (
             run["algorithm"] in ("fedavg", "scaffold", "diloco")
             and (run["compressor"] in ("top_k", "sign", "low_rank") or "compressor" in digests)
+        ),
+    ),
+    Correction(
+        13,
+        "weight decay left norms' scales alone",
+        lambda run, digests: (
+            bool(run.get("l2") or run.get("batch_decay"))
+            and (SCALES in digests or run["model"] in ("resnet20", "transformer"))
         ),
     ),
 )

@@ -17,6 +17,10 @@ class Preset:
     tuned_for: tuple[str, ...] = ()
     # What changes for a method that refuses the preset's optimizer.
     with_sgd: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    # Those that are run where none is named.
+    methods: tuple[str, ...] = PAPER_METHODS
+    # What takes its place under --lora.
+    with_lora: "Preset | None" = None
 
 
 def _theorem_2_rule(alpha_scale: float, epsilon_scale: float) -> dict[str, float]:
@@ -41,6 +45,38 @@ def _as_the_authors_ran(preset: Preset, **settings: Any) -> Preset:
         {**preset.settings, **protocol, **drawing, **settings},
         {name: {**rule, **decimal_grid} for name, rule in preset.by_algorithm.items()}
         | {"async_dsgd": {"batch_size": 30}},
+    )
+
+
+_LANGUAGE_RECIPE = {
+    **{"dataset": "tiny_shakespeare", "random_offsets": True},
+    **{"optimizer": "adamw", "clip_norm": 1.0},
+    **{"schedule": "cosine", "schedule_floor": 0.1, "schedule_by_step": True},
+}
+
+
+def _nanogpt(steps: int, **sizes: Any) -> Preset:
+    """The settings of karpathy/nanoGPT for Tiny Shakespeare, on one node."""
+    model = {"tie_embeddings": True, "biases": False, "scale_residuals": True}
+    training = {"alpha_scale": 1e-3, "beta2": 0.99, "weight_decay": 0.1, "warmup": 100 / steps}
+    return Preset(
+        {"model": "transformer", **model, **sizes, **_LANGUAGE_RECIPE, **training}
+        | {"nodes": 1, "topology": "ring", "replacement": True, "bits": 8}
+        | {"steps": steps, "eval_every": 250, "eval_samples": 240},
+        with_sgd={"alpha_scale": 0.3},
+        methods=("all_reduce",),
+    )
+
+
+def _finetune(adamw: float, sgd: float, with_lora: Preset | None = None) -> Preset:
+    return Preset(
+        {"pretrained": "distilbert/distilgpt2", **_LANGUAGE_RECIPE, "alpha_scale": adamw}
+        | {"nodes": 4, "topology": "ring", "batch_size": 4, "bits": 8, "warmup": 0.1}
+        | {"steps": 50, "eval_every": 10}
+        | {"eval_samples": 16, "test_samples": 32, "node_samples": 4},
+        with_sgd={"alpha_scale": sgd},
+        methods=("dsgd",),
+        with_lora=with_lora,
     )
 
 
@@ -84,4 +120,9 @@ PRESETS: dict[str, Preset] = {
         | {"steps": 1000, "eval_every": 100, "eval_samples": 1000},
         with_sgd={"alpha_scale": 0.3},
     ),
+    "nanogpt_small": _nanogpt(2000, layers=4, heads=4, width=128, context=64, batch_size=12),
+    "nanogpt": _nanogpt(
+        5000, layers=6, heads=6, width=384, context=256, batch_size=64, dropout=0.2
+    ),
+    "finetune": _finetune(1e-4, 0.003, with_lora=_finetune(3e-3, 0.3)),
 }

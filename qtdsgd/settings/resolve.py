@@ -14,6 +14,7 @@ from qtdsgd.compressors.base import Compressor
 from qtdsgd.settings.config import (
     BUDGETS,
     DEFAULTS,
+    LANGUAGE_MODELS,
     PART_SETTINGS,
     RUN_SETTINGS,
     SETTINGS,
@@ -23,7 +24,7 @@ from qtdsgd.settings.config import (
     name_of,
 )
 from qtdsgd.settings.parts import OwnPart, built_in
-from qtdsgd.settings.presets import PRESETS
+from qtdsgd.settings.presets import PRESETS, Preset
 from qtdsgd.settings.usage import Usage
 from qtdsgd.settings.values import SHAKESPEARE, may_be_text
 
@@ -151,25 +152,38 @@ def _derived_from_budget(given: Mapping[str, Any], rounds: int) -> dict[str, int
 
 def _for_a_shorter_run(given: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """Keeps a preset's warm-up from shrinking with the run, and its records from growing few."""
-    preset = PRESETS[given.get("preset", DEFAULTS["preset"])].settings
+    preset = _preset(given).settings
     if "warmup" not in preset:
         return {}
     steps, found = values["steps"], {}
-    found["warmup"] = min(preset["warmup"] * max(preset["steps"] / steps, 1), _LONGEST_WARMUP)
+    ticks = steps * (values.get("local_steps", 1) if values.get("schedule_by_step") else 1)
+    found["warmup"] = min(preset["warmup"] * max(preset["steps"] / ticks, 1), _LONGEST_WARMUP)
     found["eval_every"] = min(preset["eval_every"], -(-steps // _LEAST_SHORTENED_RECORDS))
     return {name: value for name, value in found.items() if name not in given}
 
 
+def _preset(given: Mapping[str, Any]) -> Preset:
+    preset = PRESETS[given.get("preset", DEFAULTS["preset"])]
+    return (given.get("lora") and preset.with_lora) or preset
+
+
+def _refuses(algorithm: str, name: str, value: Any) -> bool:
+    rule = part_of("algorithm", Config(algorithm=algorithm))
+    return bool(rule.objection(Config(**{name: value})))
+
+
 def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     """Gives the preset's values for this run, less those that the user's own make unfit."""
-    preset = PRESETS[preset_name := given.get("preset", DEFAULTS["preset"])]
+    preset, preset_name = _preset(given), given.get("preset", DEFAULTS["preset"])
     algorithm = name_of(given.get("algorithm", DEFAULTS["algorithm"])) or ""
     inherited = {**preset.settings, **preset.by_algorithm.get(algorithm, {})}
     if about := algorithms.ABOUT.get(algorithm):
         inherited |= about.defaults
         inherited |= about.step_sizes if preset_name == DEFAULTS["preset"] else {}
-        if inherited.get("optimizer") in about.refuses:
-            inherited |= {"optimizer": "sgd", **preset.with_sgd}
+        for name in inherited.keys() & {"optimizer", "clip_norm", "schedule_by_step"}:
+            if _refuses(algorithm, name, inherited[name]):
+                del inherited[name]
+                inherited |= preset.with_sgd if name == "optimizer" else {}
         for name, factor in about.with_overlap.items() if given.get("overlap") else ():
             inherited[name] = factor * inherited.get(name, DEFAULTS[name])
 
@@ -183,9 +197,15 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("node_column") or (node_sizes is not None and len({*node_sizes}) > 1):
         inherited.pop("samples_per_node", None)
     dataset = name_of(given.get("dataset", inherited.get("dataset", DEFAULTS["dataset"])))
-    reads_text = dataset == SHAKESPEARE or name_of(given.get("model")) == "transformer"
+    if "model" in given and name_of(given["model"]) != "pretrained":
+        inherited.pop("pretrained", None)
+    if "pretrained" in {**inherited, **given}:
+        inherited["model"] = "pretrained"
+    model = name_of(given.get("model", inherited.get("model")))
+    reads_text = dataset == SHAKESPEARE or model in LANGUAGE_MODELS
     if not may_be_text(dataset):
         inherited.pop("context", None)
+        inherited.pop("random_offsets", None)
     elif reads_text:
         inherited.setdefault("context", _CONTEXT)
     untuned = [name for name in preset.tuned_for if changed(name)]
@@ -262,6 +282,7 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
             f"has no meaning with --{other}={getattr(config, other)}. Use --batching=fixed and "
             "--barrier=global."
         )
+    _check_pretrained(config)
     if config.width % config.heads:
         raise QtdsgdError(f"--heads={config.heads} must divide --width={config.width}.")
     if name_of(config.speeds) == "uniform" and config.spread >= 1:
@@ -283,3 +304,12 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
             f"--compressor={config.compressor} is biased, and quantimed and q_dsgd assume an "
             "unbiased one. choco and motef correct for the bias."
         )
+
+
+def _check_pretrained(config: Config) -> None:
+    is_pretrained = name_of(config.model) == "pretrained"
+    if config.pretrained and not is_pretrained:
+        raise QtdsgdError("--pretrained and --model both name the model. Give one of them.")
+    if not config.pretrained and (config.lora or is_pretrained):
+        flag = "--lora" if config.lora else "--model=pretrained"
+        raise QtdsgdError(f"{flag} needs --pretrained, as in --pretrained=distilbert/distilgpt2.")

@@ -192,4 +192,5 @@ def may_be_text(dataset: object) -> bool:
     if not isinstance(dataset, str):
         return False
     is_other = {*Path(dataset.lower()).suffixes[-2:]} & {".csv", ".tsv", ".npz", ".parquet", ".pq"}
-    return dataset.lower() == SHAKESPEARE or (looks_like_path(dataset) and not is_other)
+    is_local = looks_like_path(dataset) or os.path.isdir(dataset)
+    return dataset.lower() == SHAKESPEARE or (is_local and not is_other)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from qtdsgd.common import keys
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.counts import Count
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.common.stack import as_matrix, by_row, row_of
 from qtdsgd.problems.gradients import Batch
@@ -159,7 +160,8 @@ class CallHandler:
     def metered(self, call: Call, message: list[Sent], carry: StepCarry) -> Reply:
         meter, width = carry.meter, self.segment.hyper.nominal_bits
         for each in message:
-            nominal = width * each.size if call.by_default and width is not None else each.bits
+            is_nominal = call.by_default and width is not None
+            nominal = Count.of(each.size).times(width) if is_nominal else each.bits
             meter = meter.plus(
                 bits=each.bits, nominal_bits=nominal, clipped=each.clipped, coordinates=each.size
             )
@@ -173,13 +175,11 @@ class CallHandler:
 
     def _with_mean_sent(self, call: Call, meter: Meter, sent: Sent) -> Meter:
         """Meters a compressed mean, or all the shares of one."""
-        width, count = self.segment.hyper.nominal_bits, jnp.size(sent.bits)
-        bits = jnp.sum(sent.bits)
+        width, count = self.segment.hyper.nominal_bits, jnp.size(sent.bits.low)
+        bits, numbers = sent.bits.summed(), count * sent.size
         by_default = call.by_default or call.kind == "all_reduce"
-        nominal = width * count * sent.size if by_default and width is not None else bits
-        return meter.plus(
-            mean_bits=bits, nominal_mean_bits=nominal, encoded_means=count * sent.size
-        )
+        nominal = Count.of(numbers).times(width) if by_default and width is not None else bits
+        return meter.plus(mean_bits=bits, nominal_mean_bits=nominal, encoded_means=numbers)
 
     def _broadcast(self, call: Call, x: Tensors, fields: Tensors, carry: StepCarry) -> Reply:
         """Compresses a common value once. Only a server must send it: all others hold it."""

@@ -21,7 +21,7 @@ from qtdsgd.problems.batches import draw_batches
 from qtdsgd.problems.gradients import Batch, Decay, Gradients
 from qtdsgd.problems.kernels import kernels_of
 from qtdsgd.problems.problem import Problem
-from qtdsgd.problems.shards import Shards
+from qtdsgd.problems.shards import Shards, SparseRows
 from qtdsgd.step import optimizers
 from qtdsgd.step.mixing import HELD_WHOLE, SparseLayout
 from qtdsgd.step.own_optimizers import OwnOptimizer
@@ -35,12 +35,26 @@ from qtdsgd.tracing.traced_rule import TracedRule
 _PAST_ANY_BATCH = 2**31 - 1
 
 
+class Shared(NamedTuple):
+    """What a device holds once for all its runs."""
+
+    sparse: SparseRows | None
+    # For each tensor of a pretrained model, its weights, or None if it is drawn.
+    weights: Sequence[Array]
+
+
 class Constants(NamedTuple):
     """What a run holds once for all its nodes. The devices work it out from the model's seed."""
 
+    # One that is among the `Shared` weights is None, until `with_weights`.
     frozen: Sequence[Array] = ()
     # A node that still has these has not trained.
     first_statistics: Sequence[Array] = ()
+    weights: Sequence[Array] = ()
+
+    def with_weights(self, problem: Problem, weights: Sequence[Array]) -> "Constants":
+        frozen = problem.trainable.completed(self.frozen, weights)
+        return self._replace(frozen=frozen, weights=weights)
 
 
 class Hyperparameters(struct.PyTreeNode):
@@ -50,7 +64,7 @@ class Hyperparameters(struct.PyTreeNode):
     settings: dict[str, float]
     decay: Decay
     alpha: float
-    momentum: float
+    coefficients: optimizers.Coefficients
     # s, where the run's compressor may be charged s bits a number.
     nominal_bits: int | None
     pacing: optimizers.Pacing
@@ -58,6 +72,7 @@ class Hyperparameters(struct.PyTreeNode):
     model_seed: int
     constants: Constants = struct.field(default_factory=Constants)
     attack_strength: float | None = None
+    clip_norm: float | None = None
 
 
 class Private(NamedTuple):
@@ -195,11 +210,16 @@ class Loop(abc.ABC):
 
     def initial_variables(self, hyper: Hyperparameters) -> tuple[Params, ModelState]:
         key = keys.purpose_key(hyper.model_seed, Purpose.INITIAL_MODEL)
-        return self.computation.problem.variables(key)
+        params, state = self.computation.problem.variables(key)
+        leaves, tree = jax.tree.flatten(params)
+        pairs = itertools.zip_longest(leaves, hyper.constants.weights)
+        return jax.tree.unflatten(tree, [a if b is None else b for a, b in pairs]), state
 
     def constants(self, hyper: Hyperparameters) -> Constants:
         problem, (params, state) = self.computation.problem, self.initial_variables(hyper)
-        return Constants(problem.trainable.frozen(params), problem.statistics_of(state))
+        loaded = {*map(id, hyper.constants.weights)}
+        frozen = [None if id(each) in loaded else each for each in problem.trainable.frozen(params)]
+        return Constants(frozen, problem.statistics_of(state))
 
     @abc.abstractmethod
     def start(self, hyper: Hyperparameters) -> LoopState:
@@ -273,13 +293,21 @@ class Nodes(Loop):
         place = private.logged.at[..., self.computation.rule.logs.index(call.name)]
         return private._replace(logged=place.set(values))
 
-    def given(self, hyper: Hyperparameters, round: Array, index: Array, node: Array = 0) -> Given:
-        alpha = hyper.alpha * optimizers.pace(self.computation.schedule, hyper.pacing, round)
+    def given(
+        self,
+        hyper: Hyperparameters,
+        round: Array,
+        index: Array,
+        node: Array = 0,
+        sub_step: Array = 0,
+    ) -> Given:
+        pace = optimizers.pace(self.computation.schedule, hyper.pacing, round, sub_step)
+        alpha = hyper.alpha * pace
         key = keys.derive(keys.derive(keys.purpose_key(hyper.seed, Purpose.RULE), index), node)
         return Given(hyper.fields, hyper.settings, index, jnp.asarray(alpha), key)
 
     def optimizer(self, hyper: Hyperparameters) -> Any:
-        return optimizers.directions(self.computation.optimizer, hyper.momentum)
+        return optimizers.directions(self.computation.optimizer, hyper.coefficients)
 
     def batches(
         self, node_keys: jax.Array, local_nodes: jax.Array, sizes: jax.Array, shards: Shards
@@ -311,6 +339,7 @@ class Nodes(Loop):
         own = self.computation.optimizer
         if isinstance(own, OwnOptimizer) and batch.step is not None:
             old = own.at_step(old, batch.step)
+        gradient = optimizers.clipped(gradient, hyper.clip_norm)
         direction, stepped = self.optimizer(hyper).update(gradient, old, params)
         if batch.pace is not None:  # After the optimizer, since Adam would divide it out.
             direction = jax.tree.map(lambda each: batch.pace * each, direction)
@@ -361,7 +390,7 @@ class Nodes(Loop):
         # A built-in optimizer's state is saved as the parameters are, and a user's as it is.
         of_optimizer: Iterable[bool] = ()
         if isinstance(optimizer, str):
-            init = optimizers.directions(optimizer, 0).init
+            init = optimizers.directions(optimizer, optimizers.Coefficients()).init
             of_optimizer = kernels_of(jax.eval_shape(init, rule.context.params))
         return saved_as("rule", rule.state, rule.kernels), [
             *saved_as("optimizer", private.optimizer, of_optimizer),

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.counts import Count
 from qtdsgd.common.keys import derive, derive_each
+from qtdsgd.common.stack import row_of
 from qtdsgd.compressors.base import Compressor
 from qtdsgd.tracing.calls import Call, codec, traced_fields
 from qtdsgd.tracing.replay import Tensors, compress
@@ -23,7 +25,7 @@ class Sent(NamedTuple):
 
     # As the receivers decode it.
     received: jax.Array
-    bits: Array
+    bits: Count
     # How many of its numbers lay outside the quantizer's range.
     clipped: Array
     # How many numbers one sender's tensor has.
@@ -116,4 +118,4 @@ def _on_each_link(compressing: Callable[..., Any], key: jax.Array, by_slot: jax.
     values, bits, clipped, _ = jax.vmap(compressing)(
         derive_each(key, jnp.arange(len(by_slot))), by_slot
     )
-    return values, bits[0], clipped[0], None
+    return values, row_of(bits, 0), clipped[0], None

@@ -9,13 +9,7 @@ from jax import lax
 
 from qtdsgd.clock.traffic import BY_NODE, MARKS, Spent
 from qtdsgd.common.aliases import Array
-
-
-class Count(NamedTuple):
-    """A number that may pass int32: high·2¹⁶ + low. One that grows in small steps is all `low`."""
-
-    high: Array
-    low: Array
+from qtdsgd.common.counts import Count
 
 
 class Meter(NamedTuple):
@@ -41,10 +35,7 @@ class Meter(NamedTuple):
         return cls(*(Count(each, each) for each in zeros))
 
     def plus(self, **amounts: Any) -> "Meter":
-        def added(count: Count, amount: Array) -> Count:
-            return Count(count.high + (amount >> 16), count.low + (amount & 0xFFFF))
-
-        return self._replace(**{name: added(getattr(self, name), a) for name, a in amounts.items()})
+        return self._replace(**{name: getattr(self, name).plus(a) for name, a in amounts.items()})
 
     def plus_meter(self, other: "Meter") -> "Meter":
         """Adds the counts, but not those known to be zero, for which a GPU would launch kernels."""

@@ -189,7 +189,7 @@ class Rounds(Nodes):
                 segment,
                 _mixing_in_round(segment, at),
                 sizes,
-                self.given(hyper, start + at, (start + at) * local_steps + sub_step),
+                self.given(hyper, start + at, (start + at) * local_steps + sub_step, 0, sub_step),
                 functools.partial(batches, at, sub_step),
                 keys.derive(key, sub_step) if any_step_sends else key,
                 silent,

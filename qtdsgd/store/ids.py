@@ -15,7 +15,8 @@ def short_hash(value: Any, length: int) -> str:
 def training_id(
     version: int, settings: Mapping[str, Any], digests: Mapping[str, str], retimable: bool
 ) -> str:
-    apart = {"preset", *(timing_alone(settings) if retimable else ())}
+    # A pretrained model is known by the digest of its content.
+    apart = {"preset", "pretrained", *(timing_alone(settings) if retimable else ())}
     return short_hash([version, {k: v for k, v in settings.items() if k not in apart}, digests], 16)
 
 

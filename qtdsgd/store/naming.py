@@ -38,6 +38,7 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
     runs = earlier_runs.with_averaging(outdated.marked(stored))
     if any("byzantine" in run.settings for run in runs):  # The others then show their 0.
         runs = [dataclasses.replace(run, settings={"byzantine": 0} | run.settings) for run in runs]
+    runs = _under_one_name(runs)
     digests = collections.defaultdict(set)
     for run in outdated.ranked(runs):
         for key, digest in _digests(run):
@@ -61,6 +62,21 @@ def tidy(stored: Sequence[StoredRun]) -> list[StoredRun]:
         return rank, algorithm, *((v is not None, isinstance(v, str), v) for v in values)
 
     return sorted(map(renamed, runs), key=position)
+
+
+def _under_one_name(runs: Sequence[StoredRun]) -> list[StoredRun]:
+    """Shows a pretrained model that was given by several names under the shortest."""
+    names: dict[str, set[str]] = collections.defaultdict(set)
+    for run in runs:
+        if "pretrained" in run.digests:
+            names[run.digests["pretrained"]].add(run.settings["pretrained"])
+
+    def renamed(run: StoredRun) -> StoredRun:
+        own = sorted(names.get(run.digests.get("pretrained", ""), ()))
+        shortest = {"pretrained": min(own, key=len)} if own else {}
+        return dataclasses.replace(run, settings=run.settings | shortest)
+
+    return [*map(renamed, runs)]
 
 
 def _digests(run: StoredRun) -> Iterator[tuple[tuple[Any, ...], str | None]]:

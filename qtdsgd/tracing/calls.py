@@ -1,15 +1,19 @@
 """A rule's calls on its round or event. Each is one equation of its traced program."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
+from qtdsgd.common import keys, limits
 from qtdsgd.common.aliases import Array, Tree
+from qtdsgd.common.counts import Count
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.pytrees import structure_of
 from qtdsgd.compressors.base import Compressor, Message, Uncompressed, contracted
@@ -197,7 +201,28 @@ def codec(
     contractive: bool,
     memory: tuple[int, ...] | None = None,
 ) -> Program:
+    """Traces a compressor. The bits are an int32, or for a large tensor the halves of a `Count`."""
+    is_large = math.prod(shape) > limits.LARGEST_PART
+    if is_large and memory is not None and not compressor.shaped:
+        raise QtdsgdError(
+            f"{compressor.name} has a memory, so it can't take a tensor of {math.prod(shape):,} "
+            "numbers in parts. Give it shaped = True."
+        )
+
     def compress(key: jax.Array, tensor: jax.Array, kept: Any, values: Any) -> list[Any]:
+        values, bits, clipped, *kept = (in_parts if is_large else whole)(key, tensor, kept, values)
+        return [values, jnp.int32(bits), jnp.int32(clipped), *map(jnp.float32, kept)]
+
+    def in_parts(key: jax.Array, tensor: jax.Array, kept: Any, values: Any) -> list[Any]:
+        count = 1 if compressor.shaped else -(-tensor.size // limits.LARGEST_PART)
+        parts = enumerate(jnp.array_split(tensor, count))
+        each = (whole(keys.derive(key, at), part, kept, values) for at, part in parts)
+        received, bits, clipped, *memories = zip(*each, strict=True)
+        total = functools.reduce(Count.plus, bits, Count(0, 0))
+        halves = jnp.array(Count(total.high, 0).plus(total.low))
+        return [jnp.concatenate(received), halves, sum(clipped), *(own for (own,) in memories)]
+
+    def whole(key: jax.Array, tensor: jax.Array, kept: Any, values: Any) -> list[Any]:
         message = with_other_fields(compressor)(values).compress(key, tensor, *kept)
         if not isinstance(message, Message) or jnp.shape(message.values) != tensor.shape:
             raise QtdsgdError(
@@ -207,12 +232,12 @@ def codec(
         if kept and getattr(message.memory, "shape", None) != memory:
             raise QtdsgdError(f"{compressor.name}'s Message needs a memory of the shape {memory}.")
         bits = message.bits
-        if jnp.ndim(bits) or not (isinstance(bits, jax.Array) or 0 <= bits < 2**31):
+        most = 2**46 if is_large else 2**31
+        if np.ndim(bits) or not (isinstance(bits, jax.Array) or 0 <= bits < most):
             raise QtdsgdError(f"{compressor.name}'s bits must be one number from 0 to 2³¹ − 1.")
         message = contracted(message, tensor) if contractive else message
         bits = _whole_bits(bits, tensor) if isinstance(bits, jax.Array) else math.ceil(bits)
-        sent = [jnp.asarray(message.values), jnp.int32(bits), jnp.int32(message.clipped)]
-        return sent + [jnp.float32(message.memory) for _ in kept]
+        return [jnp.asarray(message.values), bits, message.clipped, *(message.memory for _ in kept)]
 
     tensor = jax.ShapeDtypeStruct(as_compressed(compressor, shape), jnp.float32)
     kept = [] if memory is None else [jax.ShapeDtypeStruct(memory, jnp.float32)]

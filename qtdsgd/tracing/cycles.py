@@ -91,7 +91,7 @@ def _bit_counter(rule: TracedRule) -> Any:
 
         def handle(call: Call, x: Tensors, own: Tensors, total: jax.Array) -> tuple[Tensors, Any]:
             for at, tensor in enumerate(x if call.kind == "send" else ()):
-                total += jnp.stack(jnp.divmod(compress(call, at, own, key, tensor)[1], 1 << 16))
+                total += jnp.stack(compress(call, at, own, key, tensor)[1])
             return x, total
 
         arrival = Arrived(0, 0, 0, False) if rule.has_async_server else None

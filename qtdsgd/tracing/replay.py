@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from qtdsgd.common.aliases import Array
+from qtdsgd.common.counts import Count
 from qtdsgd.common.limits import VALUE_BITS
 from qtdsgd.tracing import jaxprs
 from qtdsgd.tracing.calls import Call, call_of
@@ -84,17 +85,23 @@ class Replay:
 
 def compress(
     call: Call, number: int, fields: Tensors, key: jax.Array, tensor: jax.Array, memory: Any = None
-) -> tuple[jax.Array, Any, Any, Any]:
+) -> tuple[jax.Array, Count, Any, Any]:
     """Compresses one tensor of one node.
 
     It returns the tensor as received, its bits, how many numbers were clipped, and the new memory.
     """
     if not call.codecs:
-        return tensor, jnp.int32(VALUE_BITS * tensor.size), jnp.int32(0), None
+        return (
+            tensor,
+            Count(*map(jnp.int32, Count.of(VALUE_BITS * tensor.size))),
+            jnp.int32(0),
+            None,
+        )
     seen = tensor.T if call.transposes[number] else tensor
     inputs = [key, (seen if call.shaped else seen.ravel()).astype(jnp.float32), memory, *fields]
     (values, bits, clipped, *kept), _ = Replay().run(
         call.codecs[number], jax.tree.leaves(inputs), None
     )
+    bits = Count(*bits) if jnp.ndim(bits) else Count.of(bits)
     values = values.astype(tensor.dtype).reshape(seen.shape)
     return values.T if call.transposes[number] else values, bits, clipped, next(iter(kept), None)

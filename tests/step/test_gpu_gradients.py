@@ -8,7 +8,7 @@ import pytest
 from flax import nnx
 
 import qtdsgd
-from qtdsgd.problems.transformer import CausalAttention
+from qtdsgd.problems.language.layers import CausalAttention
 from qtdsgd.step.computation import Backend
 from qtdsgd.step.paths.cpu import convolutions
 from qtdsgd.step.paths.gpu import attention

@@ -16,8 +16,8 @@ from qtdsgd.common import keys
 from qtdsgd.common.streams import Purpose
 from qtdsgd.execution.grid import Grid
 from qtdsgd.problems.batches import draw_batches
+from qtdsgd.problems.language.transformer import Transformer
 from qtdsgd.problems.resnet import ResNet20
-from qtdsgd.problems.transformer import Transformer
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.resolve import resolve

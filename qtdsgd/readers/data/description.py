@@ -20,8 +20,9 @@ def described(source: Source, samples: Samples, test_path: str | None) -> list[s
     features = " × ".join(f"{size:,}" for size in samples.sample_shape) + " features"
     features += " kept sparse" if samples.is_sparse else ""
     encoding = _encoding(samples.encoder) if samples.encoder else ""
-    if source.characters is not None:
-        rows, features = rows.replace("rows", "windows"), f"{data.x.shape[1]:,} characters each"
+    if source.vocabulary:
+        rows = rows.replace("rows", "windows")
+        features = f"{data.x.shape[1]:,} {source.vocabulary.unit} each"
     if data.node_names and data.node_sizes:
         held = (f"{n} ({size:,})" for n, size in zip(data.node_names, data.node_sizes, strict=True))
         encoding += f". {len(data.node_names):,} nodes: {listing(held)}"

@@ -25,10 +25,10 @@ def read_libsvm(files: list[tuple[str, bytes]]) -> list[Any]:
         arrays = _parse(*(text for _, text in texts))
     except (ValueError, OverflowError) as error:
         raise _located(texts, error) from error
-    if (features := arrays[0].shape[1]) > limits.MAX_TENSOR_SIZE:
+    if (features := arrays[0].shape[1]) > limits.MAX_FEATURES:
         raise QtdsgdError(
-            f"{texts[0][0]} has {features:,} features, past the limit of "
-            f"{limits.MAX_TENSOR_SIZE:,} for one tensor of a model. Hash them into fewer."
+            f"{texts[0][0]} has {features:,} features, past the limit of {limits.MAX_FEATURES:,}. "
+            "Hash them into fewer."
         )
     for (path, _), x, y in zip(texts, arrays[::2], arrays[1::2], strict=True):
         for row in (0, len(y) - 1):

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 from qtdsgd.common import limits
+from qtdsgd.data.vocabulary import Vocabulary
 from qtdsgd.settings.values import column_names
 
 
@@ -23,6 +24,9 @@ class Reading:
     # Of text: a window's length, and the share at its end that is the test set.
     context: int | None = None
     holdout: float = 0.0
+    text_column: str | None = None
+    # A pretrained model's. Without it, text is read as characters.
+    vocabulary: Vocabulary | None = None
     # The bytes that the devices may hold, if the run takes all of the data.
     budget: float = math.inf
 

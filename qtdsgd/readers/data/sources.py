@@ -10,7 +10,8 @@ import numpy as np
 from qtdsgd.common.errors import QtdsgdError, warn
 from qtdsgd.common.paths import looks_like_path
 from qtdsgd.data.dataset import Data, Source, checked
-from qtdsgd.readers.data import characters, publishers, user_files
+from qtdsgd.data.vocabulary import Vocabulary
+from qtdsgd.readers.data import publishers, texts, user_files
 from qtdsgd.readers.data.publishers import PUBLISHED
 from qtdsgd.readers.data.reading import Reading
 from qtdsgd.settings.values import SHAKESPEARE, may_be_text
@@ -28,10 +29,10 @@ def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) ->
     classes, image_size = reading.classes, reading.image_size
     if reading.context and not may_be_text(dataset):
         raise QtdsgdError("--context cuts a text file into windows. Drop it, or name such a file.")
-    if reading.context and is_file(dataset):
-        source = characters.read(dataset, Path(dataset).name, reading)
+    if reading.context and dataset.lower() == SHAKESPEARE and not is_file(dataset):
+        source = texts.read(_shakespeare(folders), SHAKESPEARE, reading)
     elif reading.context:
-        source = characters.read(_shakespeare(folders), SHAKESPEARE, reading)
+        source = texts.read(dataset, Path(dataset).absolute().name, reading)
     elif isinstance(dataset, Data):
         source = user_files.from_arrays(dataset)
     elif not isinstance(dataset, str):
@@ -58,16 +59,36 @@ def load_source(dataset: Any, folders: Folders, reading: Reading = Reading()) ->
             f"--test_dataset goes with a file in --dataset, not with {source.data.name}. Drop it; "
             "qtdsgd.Data takes x_test and y_test."
         )
+    if reading.text_column and not source.has_windows:
+        raise QtdsgdError(f"--text_column is for a language model. Drop it for {source.data.name}.")
     if source.columns is None:
         for name in ("drop_columns", "categorical_columns", "node_column"):
-            if getattr(reading, name):
+            if getattr(reading, name) and not (name == "node_column" and source.has_windows):
                 raise QtdsgdError(f"--{name} is for tables. Drop it for {source.data.name}.")
         if reading.label:
             warn(f"--label is for tables, and is not used for {source.data.name}.")
     data = checked(source.data, has_gaps=source.columns is not None)
     if image_size is not None and data.x.shape[1:3] != (image_size, image_size):
         raise QtdsgdError(f"--image_size resizes only prepared TFDS sets. Drop it for {data.name}.")
-    return dataclasses.replace(source, data=data)
+    if reading.vocabulary and not source.has_windows:
+        _check_tokens(data, reading.vocabulary)
+    return dataclasses.replace(
+        source, data=data, vocabulary=source.vocabulary or reading.vocabulary
+    )
+
+
+def _check_tokens(data: Data, vocabulary: Vocabulary) -> None:
+    arrays = [each for each in (data.x, data.y, data.x_test, data.y_test) if each is not None]
+    count = len(vocabulary.names)
+    are_sequences = data.y.ndim == 2 and data.x.shape == data.y.shape
+    if not (
+        are_sequences
+        and all(a.dtype.kind in "iu" and 0 <= a.min() <= a.max() < count for a in arrays)
+    ):
+        raise QtdsgdError(
+            f"--pretrained needs text, or sequences of its tokens from 0 to {count - 1:,} with a "
+            f"label for each. {data.name} has neither. Name a text file or JSON Lines in --dataset."
+        )
 
 
 def is_file(dataset: Any) -> bool:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from qtdsgd.clock.conditions import Conditions
+from qtdsgd.common import limits
 from qtdsgd.step.computation import Backend, Loop
 from qtdsgd.step.paths import sizing
 from qtdsgd.step.paths.cpu import coded, in_place, layout, stages
@@ -32,6 +33,8 @@ def choose(plain: Loop, load: Load, runs: list[Conditions], backend: Backend) ->
         heavy and stages.has_stages(rule) and not (computation.overlaps or computation.attack)
     )
     mixes_codes = is_in_place and not sparse and in_place.sends_codes(rule)
+    # A large tensor's parts have scales of their own.
+    mixes_codes = mixes_codes and load.parameters <= limits.LARGEST_PART
     mixes_codes = mixes_codes and all(map(_gains_from_codes, runs))
     # On few nodes, the host would spend more on each round's table of links than it saves.
     if not (sparse or mixes_codes or computation.links_vary):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import folded
-from qtdsgd.problems.transformer import CausalAttention
+from qtdsgd.problems.language.layers import CausalAttention
 
 Implementation = Literal["cudnn", "xla"]
 _OF_JAX: Callable[..., jax.Array] = jax.nn.dot_product_attention
@@ -32,7 +32,7 @@ def fused(implementation: Implementation) -> Iterator[None]:
 
     def intercept(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
         layer = context.module
-        if isinstance(layer, CausalAttention) and _fits(*args):
+        if isinstance(layer, CausalAttention) and not layer.dropout and _fits(*args):
             return _attention(implementation, *args, is_causal=True)
         if vars(layer).get("attention_fn") is not _OF_LINEN:
             return call(*args, **kwargs)

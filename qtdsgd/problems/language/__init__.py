@@ -1,0 +1,1 @@
+"""Language models: our own Transformer, and the pretrained families."""

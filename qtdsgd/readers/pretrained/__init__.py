@@ -1,0 +1,1 @@
+"""Reads a pretrained model: its configuration, its weights and its tokenizer."""
