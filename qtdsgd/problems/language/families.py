@@ -13,13 +13,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.problems.language.layers import gelu
-
 ADAPTERS = ("lora_A", "lora_B")
 # The files' weights take its place. If they didn't, every loss would show it.
 _TO_BE_LOADED = nn.initializers.constant(jnp.nan)
 _ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    **dict.fromkeys(["gelu_new", "gelu_fast", "gelu_pytorch_tanh"], gelu),
+    **dict.fromkeys(["gelu_new", "gelu_fast", "gelu_pytorch_tanh"], nn.gelu),
     **dict.fromkeys(["silu", "swish"], nn.silu),
     "gelu": functools.partial(nn.gelu, approximate=False),
     "relu": nn.relu,

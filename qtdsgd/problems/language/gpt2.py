@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from qtdsgd.problems.language.families import Family, UnsupportedError, activation_named
-from qtdsgd.problems.language.layers import CausalAttention, LayerNorm, dropped
+from qtdsgd.problems.language.layers import CausalAttention, dropped
 
 
 class Gpt2(Family, kw_only=True):
@@ -44,7 +44,7 @@ class Gpt2(Family, kw_only=True):
         (batch, length), width, rate = tokens.shape, self.width, self.dropout if train else 0.0
 
         def normed(name: str, x: jax.Array) -> jax.Array:
-            return LayerNorm(self.epsilon, name=self.PREFIX + name)(x)
+            return nn.LayerNorm(self.epsilon, name=self.PREFIX + name)(x)
 
         embed = self.table(self.EMBEDDING, self.tokens)
         x = embed(tokens) + self.table(self.PREFIX + "wpe", self.positions).embedding[:length]

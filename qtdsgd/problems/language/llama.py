@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtdsgd.problems.language.families import Family, UnsupportedError, activation_named
-from qtdsgd.problems.language.layers import CausalAttention, LayerNorm
+from qtdsgd.problems.language.layers import CausalAttention
 
 
 class Llama(Family, kw_only=True):
@@ -49,7 +49,7 @@ class Llama(Family, kw_only=True):
     @nn.compact
     def __call__(self, tokens: jax.Array, train: bool = False) -> jax.Array:
         def normed(name: str, x: jax.Array) -> jax.Array:
-            return LayerNorm(self.epsilon, False, centres=False, name=self.PREFIX + name)(x)
+            return nn.RMSNorm(self.epsilon, name=self.PREFIX + name)(x)
 
         embed = self.table(self.EMBEDDING, self.tokens)
         x = embed(tokens.ravel())

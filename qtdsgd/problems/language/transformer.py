@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from qtdsgd.problems.language.layers import CausalAttention, LayerNorm, dropped, gelu
+from qtdsgd.problems.language.layers import CausalAttention, dropped
 
 _DEVIATION = 0.02
 
@@ -32,7 +32,7 @@ class Transformer(nn.Module):
             return nn.Dense(features, self.biases, kernel_init=nn.initializers.normal(deviation))(x)
 
         def normed(x: jax.Array) -> jax.Array:
-            return LayerNorm(use_bias=self.biases)(x)
+            return nn.LayerNorm(use_bias=self.biases)(x)
 
         embed = nn.Embed(self.tokens, width, embedding_init=start)
         x = embed(tokens) + self.param("positions", start, (self.context, width))[:length]
@@ -42,7 +42,7 @@ class Transformer(nn.Module):
             by_head = (part.reshape(batch, length, self.heads, -1) for part in parts)
             attended = CausalAttention(rate)(*by_head).reshape(-1, width)
             x += dropped(self, dense(width, attended, residual), rate)
-            x += dropped(self, dense(width, gelu(dense(4 * width, normed(x))), residual), rate)
+            x += dropped(self, dense(width, nn.gelu(dense(4 * width, normed(x))), residual), rate)
         x = normed(x)
         scores = embed.attend(x)[:, : self.outputs] if self.tied else dense(self.outputs, x)
         return scores.reshape(batch, length, -1)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.paths import local_path
 
@@ -28,6 +30,13 @@ def library(name: str) -> Any:
             f"--pretrained needs {name} ({error}). Install the extra qtdsgd[pretrained]: in a "
             'clone, pip install ".[pretrained]".'
         ) from error
+
+
+class _NoBar(tqdm):
+    """The hub's library would draw bars even for files that it has."""
+
+    def __init__(self, *arguments: Any, name: str = "", **options: Any) -> None:
+        super().__init__(*arguments, **options | {"disable": True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +60,10 @@ class ModelFiles:
     def _downloaded(self, names: Sequence[str]) -> Path:
         hub = library("huggingface_hub")
         try:
-            return Path(hub.snapshot_download(self.name, allow_patterns=[*names]))
+            weights = (each for each in names if each.endswith(".safetensors"))
+            is_long = any(hub.try_to_load_from_cache(self.name, a) is None for a in weights)
+            bar = None if is_long else _NoBar
+            return Path(hub.snapshot_download(self.name, allow_patterns=[*names], tqdm_class=bar))
         except Exception as error:  # Its HTTP library, and so its errors, differ by version.
             cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
             raise self.problem(
@@ -86,6 +98,7 @@ class ModelFiles:
             raise self.problem(
                 f"has no {_WHOLE}. Other formats aren't read, since a pickle such as "
                 "pytorch_model.bin can run code. Save the model again with transformers."
+                + ("" if self.is_local else " If it has one, check the network.")
             )
         parts = self.json_of(folder / _INDEX).get("weight_map", {}).values()
         names = sorted({Path(each).name for each in parts})

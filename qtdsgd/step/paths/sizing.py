@@ -11,9 +11,8 @@ from qtdsgd.step.mixing import SparseLayout, choose_layout
 # Up to here a dense product is cheap, so a grid's graphs share a compilation whatever their form.
 _FEW_NODES = 64
 # A call is kept to about this much arithmetic and host input, so that Ctrl-C is heard soon.
-_SEGMENT_WORK, _SEGMENT_INPUTS = 2e10, 2e6
-# Each call maps its scratch memory anew, which costs a short call of convolutions a tenth.
-_SEGMENT_WORK_OF_CONVOLUTIONS = 6e10
+# Each call maps its scratch memory anew, which would cost a deep model's shorter calls a tenth.
+_SEGMENT_WORK, _SEGMENT_INPUTS = 6e10, 2e6
 
 
 class Load(NamedTuple):
@@ -48,8 +47,7 @@ def most_rounds(
         inputs += 2 * nodes * layout.width + 3 * layout.spilled if layout else nodes**2
     gradients = load.capacity * computation.local_steps * load.multiply_adds
     of_a_round = nodes * (gradients + min(nodes, 64) * load.parameters)
-    on_a_cpu = _SEGMENT_WORK_OF_CONVOLUTIONS if load.has_convolutions else _SEGMENT_WORK
-    return max(1, int(min((work or on_a_cpu) / of_a_round, _SEGMENT_INPUTS / inputs)))
+    return max(1, int(min((work or _SEGMENT_WORK) / of_a_round, _SEGMENT_INPUTS / inputs)))
 
 
 def even_part(total: int, most: int) -> int:
