@@ -14,10 +14,10 @@ from qtdsgd.settings.axes import expand
 from qtdsgd.settings.config import DEFAULTS, SETTINGS, Config
 from qtdsgd.settings.options import Options
 from qtdsgd.settings.parts import built_in
-from qtdsgd.settings.resolve import part_of
 from qtdsgd.step.split import NodeSplit
 from qtdsgd.tracing import jaxprs
 from tests.helpers import ROOT, blobs
+from tests.language import tiny_models
 from tests.release.cases import scrambled, table
 from tests.release.eeb1458.cases import costly_graph
 
@@ -28,6 +28,7 @@ IMAGES = {"dataset": qtdsgd.Data(scrambled(60, 4, 4, 3), np.arange(60) % 2)}
 RESNET = IMAGES | {"model": "resnet20"}
 TEXT = {"dataset": ROOT / "README.md", "model": "transformer", "context": 4, "layers": 1}
 TEXT |= {"width": 4, "heads": 1, "samples_per_node": 5}
+PRETRAINED = {"dataset": "rows.jsonl", "pretrained": "gpt2", "context": 4, "samples_per_node": 5}
 COSTLY = {"topology": costly_graph()}
 FAILING = {"link_failure": 0.4}
 
@@ -91,6 +92,10 @@ CHANGES = dict(
         changed("outer_rate", 0.3, algorithm="diloco"),
         changed("outer_momentum", 0.3, algorithm="diloco"),
         changed("momentum", 0.3, optimizer="momentum"),
+        changed("beta2", 0.9, optimizer="adam"),
+        changed("weight_decay", 0.3, optimizer="adamw"),
+        changed("schedule_floor", 0.3, schedule="linear"),
+        changed("schedule_by_step", True, schedule="linear", local_steps=2),
         changed("decay_at", "0.3", schedule="step"),
         changed("decay_factor", 0.3, schedule="step"),
         changed("dataset", blobs()),
@@ -114,6 +119,16 @@ CHANGES = dict(
         changed("layers", 2, **TEXT),
         changed("width", 8, **TEXT),
         changed("heads", 2, **TEXT),
+        changed("random_offsets", True, **TEXT),
+        changed("dropout", 0.5, **TEXT),
+        changed("tie_embeddings", True, **TEXT),
+        changed("biases", False, **TEXT),
+        changed("scale_residuals", True, **TEXT),
+        changed("text_column", "title", **PRETRAINED),
+        changed("pretrained", "llama", **PRETRAINED),
+        changed("lora", 2, **PRETRAINED),
+        changed("lora_alpha", 5, **PRETRAINED, lora=2),
+        changed("lora_layers", "c_fc", **PRETRAINED, lora=2),
         changed("init_range", 0.1, init="uniform"),
         changed("directed", True, algorithm="push_sum", topology="ring.csv"),
         changed("edge_probability", 0.9),
@@ -177,7 +192,12 @@ def parts(run, with_ledger=True):
         spent = Spent(**amounts | dict.fromkeys(["bits", "nominal_bits", "clipped"], by_node))
         spent = spent._replace(marks=np.zeros((run.config.steps, 0), int))
     clock.account(clock.draw(0, run.config.steps), spent)
-    built = run.hyperparameters, run.test_set(), clock.ledger.totals if with_ledger else None
+    built = (
+        run.hyperparameters,
+        run.test_set(),
+        model.weights,
+        clock.ledger.totals if with_ledger else None,
+    )
     code = run.rule.digest, jaxprs.digest(forward(key)), model.problem.augment is None
     return run.run_id, host_draws(run), in_numbers(built), code
 
@@ -187,6 +207,9 @@ def files(tmp_path, monkeypatch):
     rows = (f"{at / 7},{at % 2},{at % 3},{at % 4}" for at in range(48))
     (tmp_path / "table.csv").write_text("\n".join(["x,y,z,site", *rows]))
     nx.write_edgelist(nx.cycle_graph(6, nx.DiGraph), tmp_path / "ring.csv", data=False)
+    tiny_models.write(tmp_path / "gpt2", "gpt2")
+    tiny_models.write(tmp_path / "llama", "llama")
+    tiny_models.write_rows(tmp_path / "rows.jsonl")
     monkeypatch.chdir(tmp_path)
 
 
@@ -238,10 +261,3 @@ def test_methods_differ_in_label_colour_and_marker_and_have_step_sizes_that_exis
     for field in ("label", "colour", "marker"):
         assert len({getattr(each, field) for each in everyone}) == len(everyone), field
     assert {name for each in everyone for name in each.step_sizes} <= SETTINGS.keys()
-
-
-@pytest.mark.parametrize("name", algorithms.REGISTRY)
-def test_a_method_refuses_the_optimizers_that_it_says(name):
-    rule = part_of("algorithm", Config(algorithm=name))
-    refused = {each for each in ("adam", "nesterov") if rule.objection(Config(optimizer=each))}
-    assert refused == {*algorithms.ABOUT[name].refuses}

@@ -24,6 +24,8 @@ def _data(name):
     if name == "sparse":
         rows = scipy.sparse.random_array((5000, 3000), density=0.01, format="csr", rng=0)
         return qtdsgd.Data(rows, np.arange(5000) % 2)
+    if name.endswith(".jsonl"):
+        return name
     shape = (10_000, 28, 28) if name == "mnist" else (50_000, 32, 32, 3)
     images, labels = np.zeros(shape, np.uint8), np.arange(shape[0]) % 10
     return qtdsgd.Data(images, labels, images[:10_000], labels[:10_000])

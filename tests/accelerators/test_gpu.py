@@ -12,6 +12,7 @@ import pytest
 from experiments.gpu_hlo import work_of
 from qtdsgd.algorithms import REGISTRY
 from tests.helpers import finish, start
+from tests.language import tiny_models
 
 MNIST = {"preset": "mnist", "dataset": "mnist", "algorithm": "quantimed"}
 LOGISTIC = {"model": "logistic", "nodes": 50, "algorithm": "quantimed", "seed": 0}
@@ -120,11 +121,14 @@ def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
 
 @needs_the_compiler
 @needs_jax_0_10
-def test_the_transformers_attention_is_fused_in_bfloat16():
-    rows = compiled({"bfloat16": TRANSFORMER | BFLOAT16})
+def test_the_language_models_attention_is_fused_in_bfloat16(tmp_path):
+    text = {"dataset": tiny_models.write_rows(tmp_path / "rows.jsonl"), "context": 8} | BFLOAT16
+    gpt2, llama = (tiny_models.write(tmp_path / each, each) for each in ("gpt2", "llama"))
+    cases = {"gpt2": {"pretrained": gpt2}, "llama": {"pretrained": llama, "lora": 2}}
+    rows = compiled({"own": TRANSFORMER | BFLOAT16} | {a: text | cases[a] for a in cases})
     fused = {"cudnn$fmhaSoftmax bf16": 2, "cudnn$fmhaSoftmaxBackward bf16": 2}
-    assert calls(rows["bfloat16"]) == fused
-    assert all(row["rounds"] >= 8 and not row["sorts"] for row in rows.values())
+    assert all(calls(row) == fused for row in rows.values())
+    assert rows["own"]["rounds"] >= 8 and not rows["own"]["sorts"]
 
 
 @needs_the_compiler

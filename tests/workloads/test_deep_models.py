@@ -154,7 +154,7 @@ def test_windows_tile_the_text_and_the_test_text_comes_after_the_training_text(s
 
 @pytest.mark.quick
 def test_the_transformer_is_causal():
-    module, tokens = Transformer(7, 7, 2, 8, 2), np.array([[1, 2, 3, 4, 5], [1, 2, 3, 6, 5]])
+    module, tokens = Transformer(7, 7, 5, 2, 8, 2), np.array([[1, 2, 3, 4, 5], [1, 2, 3, 6, 5]])
     first, second = jax.jit(module.init_with_output)(jax.random.key(0), tokens)[0]
     assert (np.abs(first - second).max(axis=1) > 1e-6).tolist() == [False] * 3 + [True] * 2
 
