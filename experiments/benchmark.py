@@ -1,6 +1,6 @@
 """Step time, compilation time and peak memory on this machine, beside NumPy and PyTorch.
 
-It needs no data. Run it on an idle machine.
+It needs no data, but LoRA's table downloads distilgpt2. Run it on an idle machine.
 """
 
 import dataclasses
@@ -25,6 +25,7 @@ from experiments.benchmark_cases import ALPHA, CLASSES, EPSILON, Case, Images, T
 from experiments.benchmark_commands import commands
 from experiments.benchmark_files import sparse, tables
 from experiments.benchmark_live import live
+from experiments.benchmark_lora import lora
 from experiments.measuring import Row, apart, host_peak_bytes, shown, timed
 
 _STEP, _COMPILATION, _BEYOND = "Step (ms)", "Compilation (s)", "Beyond JAX's own (MB)"
@@ -327,7 +328,7 @@ def memory(repeats: int, cases: dict[str, Case] = _MILLION) -> Iterator[Row]:
 _OF_STEPS = (ratios, deep, methods, recent, batches, records, growth, memory)
 _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
     part.__name__: part for part in (*_OF_STEPS, commands, tables, sparse, live)
-}
+} | {"lora": functools.partial(lora, _alone)}
 
 
 def main(arguments: Sequence[str]) -> None:

@@ -58,6 +58,7 @@ RUN_ELSEWHERE = (
     "own-parts.md",
     "own-timing.md",
     "tutorial.md",
+    "language-models.md",
     "leaderboard.md",
     "BUILD_NOTES.md",
 )

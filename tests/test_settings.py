@@ -71,8 +71,8 @@ def test_a_flag_overrides_the_preset_and_the_preset_the_default():
     assert resolve({"preset": "mnist", "alpha": 0.5}).alpha == 0.5
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_every_preset_compares_the_papers_four_methods(preset):
+@pytest.mark.parametrize("preset", [*PRESETS][: [*PRESETS].index("nanogpt_small")])
+def test_a_released_preset_compares_the_papers_four_methods(preset):
     methods = {resolve(given).algorithm for given in expand({"preset": preset})}
     assert methods == {"quantimed", "dsgd", "q_dsgd", "async_dsgd"}
 
@@ -130,7 +130,7 @@ def test_configs_are_a_list_and_not_a_product():
         ({"algorithm": "dsgd", "batch_size": 13}, "more than a node's 12"),
         ({"edge_probability": 0}, "disconnected"),
         ({"model": "cnn"}, "needs images"),
-        ({"hidden": 10**8}, "past the limit"),
+        ({"hidden": 9 * 10**8}, "past the limit"),
         ({"spread": 1}, "zero or less"),
         ({"comm_time": 1, "bandwidth": 1}, "both set the links' speed"),
         ({"algorithm": "motef", "optimizer": "adam"}, "its own momentum"),

@@ -213,7 +213,8 @@ def _nodes(best: Mapping[str, Score]) -> Iterator[str]:
 
 
 def _fewest_scored(run: StoredRun) -> float:
-    of_nodes = run.facts.get("node_sample", math.inf) * run.settings["nodes"]
+    each = run.facts.get("node_sample")
+    of_nodes = each * run.settings["nodes"] if each else math.inf
     of_the_mean = (run.settings.get(name, math.inf) for name in ("eval_samples", "test_samples"))
     return float(min(of_nodes, *of_the_mean))
 

@@ -40,7 +40,7 @@ def test_a_batch_holds_the_dense_features(kept_sparse, normalize, dtype):
     dense, sparse = (grid_of(dataset=d, normalize=normalize).runs[0] for d in scattered(dtype))
     assert sparse.samples.is_sparse and sparse.run_id == dense.run_id
     for split in (lambda run: run.shards(NodeSplit(8)), lambda run: run.test_set()):
-        rows = jax.device_put(split(sparse).replace(sparse=sparse.sparse_rows()))
+        rows = jax.device_put(split(sparse).replace(sparse=sparse.shared().sparse))
         np.testing.assert_allclose(rows.inputs, split(dense).inputs, rtol=1e-6)
 
 

@@ -100,5 +100,13 @@ def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path, co
     made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
     pages = " ".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
     shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))
-    beyond_the_quick_size = {"deep", "methods", "recent", "growth", "batches", "accelerator"}
+    beyond_the_quick_size = {
+        "deep",
+        "methods",
+        "recent",
+        "growth",
+        "batches",
+        "accelerator",
+        "lora",
+    }
     assert shown and shown - beyond_the_quick_size <= made

@@ -9,6 +9,7 @@ import qtdsgd
 from qtdsgd.runs.trained_model import TrainedModel
 from tests.language import tiny_models
 from tests.language.test_texts import run_of
+from tests.test_docs import run_examples
 
 pytestmark = [
     pytest.mark.slow,
@@ -110,3 +111,15 @@ def test_peft_loads_an_exported_adapter(task, tmp_path, family, layers):
         np.testing.assert_allclose(found, logits(model, TOKENS), atol=5e-5)
     with pytest.raises(qtdsgd.QtdsgdError, match="is an adapter"):
         run_of(**task | {"pretrained": str(tmp_path / "adapter")})
+
+
+@pytest.mark.filterwarnings("ignore::qtdsgd.QtdsgdWarning")
+def test_the_manuals_example_runs_on_a_tiny_model(task, tmp_path, monkeypatch):
+    tiny, run = {"pretrained": task["pretrained"], "context": 8, "steps": 2}, qtdsgd.run
+    monkeypatch.setattr(qtdsgd, "run", lambda **given: run(**given | tiny))
+    monkeypatch.setattr(qtdsgd, "setup", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/language-models.md")
+    assert len(names["results"]) == 4 and (tmp_path / "finetune_results/report.html").exists()
+    found = names["model"].outputs(TOKENS)
+    np.testing.assert_allclose(found, logits(names["theirs"], TOKENS), atol=5e-5)
