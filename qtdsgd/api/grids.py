@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from qtdsgd.api import provenance
 from qtdsgd.api.request import Configs, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.execution import hosts
@@ -22,6 +23,7 @@ def run(
     out: str | Path | None = None,
     report: bool = False,
     target: str | None = None,
+    baseline: str | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     **settings: Any,
 ) -> Results:
@@ -33,6 +35,8 @@ def run(
         report: Whether to write figures and report.html into `out`.
         target: What methods race to, as "test_accuracy:0.9". The default is the lowest training
             loss that they all reach.
+        baseline: The method that speed-ups are measured against. The default is dsgd, or else the
+            slowest method that reaches the target.
         callback: Gets each record as it is made, as a dict like a row of metrics.csv.
         **settings: Any flag of `qtdsgd run`. A list runs each value. A field of your own rule or
             compressor is a setting too.
@@ -45,14 +49,15 @@ def run(
         >>> len(results)
         2
     """
-    race = {"target": target, "callback": callback}
+    race = {"target": target, "baseline": baseline, "callback": callback}
     request = requested("run", configs, out, settings | race)
     folder = folder_for(out, report=report)
     grid = request.grid()
     grid.execute(folder, request.callback)
     if hosts.is_leader() and grid.runs:
-        folder.remember_target(target if request.target else None)
-    return Results._of_runs(folder, grid.runs, request.target, report=report)
+        folder.remember(target=target, baseline=baseline)
+        provenance.keep(folder, "run", configs, settings | race, grid.runs)
+    return Results._of_runs(folder, grid.runs, request.yardstick, report=report)
 
 
 def plan(*, configs: Configs = (), out: str | Path | None = None, **settings: Any) -> pd.DataFrame:

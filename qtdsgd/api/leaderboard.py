@@ -147,7 +147,7 @@ def _entry(algorithm: Any, name: str | None, settings: Mapping[str, Any]) -> Ent
             f"--{fixed} is the same for every method on the leaderboard, so it can't be set. To "
             "race on your own terms, use qtdsgd tune."
         )
-    for other in sorted(settings.keys() & {"dry_run", "report", "config"}):
+    for other in sorted(settings.keys() & {"dry_run", "report", "config", "baseline"}):
         raise QtdsgdError(f"leaderboard takes no --{other}. That belongs to run and tune.")
     if algorithm is not None:
         return Entry("yours", settings)

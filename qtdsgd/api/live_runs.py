@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from qtdsgd import compressors
+from qtdsgd.api import provenance
 from qtdsgd.api.request import Configs, Request, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.common.atomic import write_file
@@ -40,6 +41,7 @@ def live(
     out: str | Path | None = None,
     report: bool = False,
     target: str | None = None,
+    baseline: str | None = None,
     **settings: Any,
 ) -> Results:
     """Trains as `run` does, but with a real process for each node, and messages over MPI.
@@ -52,6 +54,7 @@ def live(
         out: The result folder, which may hold simulated runs too.
         report: Whether to write figures and report.html into `out`.
         target: As for `run`. Live runs race to it by the wall clock.
+        baseline: As for `run`.
         **settings: Any flag of `qtdsgd live`.
 
     Returns:
@@ -61,7 +64,7 @@ def live(
         >>> qtdsgd.live(algorithm="dsgd", nodes=4, topology="ring", seed=0)  # doctest: +SKIP
     """
     launching.require_mpi()
-    keywords = settings | {"target": target}
+    keywords = settings | {"target": target, "baseline": baseline}
     if launching.given_processes():
         with launching.failing_together():
             rank, folder = launching.joined().rank, folder_for(out, report=report)
@@ -80,8 +83,9 @@ def live(
                 nodes, _as_a_member(_train, configs, folder.path, keywords, is_launched=True)
             )
     if runs:
-        folder.remember_target(target if request.target else None)
-    return Results._of_runs(folder, runs, request.target, report=report)
+        folder.remember(target=target, baseline=baseline)
+        provenance.keep(folder, "live", configs, keywords, runs)
+    return Results._of_runs(folder, runs, request.yardstick, report=report)
 
 
 def _as_a_member(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], None]:

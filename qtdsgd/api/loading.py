@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtdsgd.common.errors import QtdsgdError
-from qtdsgd.reports.summary import summarise, target_for
+from qtdsgd.reports.summary import summarise, yardstick_for
 from qtdsgd.settings.config import is_off
 from qtdsgd.settings.values import parse_axis
 from qtdsgd.store import dataset, naming
@@ -61,12 +61,13 @@ def load(
     return dataset.to_xarray(naming.tidy(dataset.retimed(ResultFolder(folder).read_all(), timing)))
 
 
-def report(folder: str | Path, *, target: str | None = None) -> Path:
+def report(folder: str | Path, *, target: str | None = None, baseline: str | None = None) -> Path:
     """Rebuilds a folder's metrics.csv, tables, figures and page.
 
     Args:
         folder: The `out` of earlier runs.
         target: As for `run`. The default is that of the last command on the folder.
+        baseline: Likewise.
 
     Returns:
         The path of report.html.
@@ -75,5 +76,5 @@ def report(folder: str | Path, *, target: str | None = None) -> Path:
         >>> qtdsgd.report(results.folder).name  # doctest: +SKIP
         'report.html'
     """
-    summarise(folder, report=True, target=target_for(folder, target))
+    summarise(folder, report=True, by=yardstick_for(folder, target, baseline))
     return Path(folder).expanduser() / "report.html"

@@ -87,15 +87,26 @@ class Leaderboard:
             rows.append((result.scenario, *statistics.speedup(times[over], times[method])))
         return pd.DataFrame(rows, columns=["scenario", "speedup", "speedup_low", "speedup_high"])
 
-    def plot(self) -> "Figure":
+    def latex(self) -> str:
+        """Writes each method's time in each scenario as a table for booktabs, as leaderboard.tex.
+
+        Returns:
+            The LaTeX, with what a caption needs in comments at its top.
+        """
+        return ranking.tabular(self._results, self._table)
+
+    def plot(self, *, width: float = 6.75) -> "Figure":
         """Draws the performance profile: how often each method is within a factor of the fastest.
+
+        Args:
+            width: The figure's, in inches. A paper's column has 3.25.
 
         Returns:
             A Matplotlib figure.
         """
         from qtdsgd.leaderboards import pictures
 
-        return pictures.profile(self.table())
+        return pictures.profile(self.table(), width)
 
     def heat_map(self) -> "Figure":
         """Draws each method's time over the fastest method's, in each scenario.
@@ -119,6 +130,7 @@ class Leaderboard:
             table = self.table()
             table["settings"] = table["settings"].map(json.dumps)
             write_file(folder / "leaderboard.csv", tables.to_csv(table))
+            write_file(folder / "leaderboard.tex", self.latex())
             save(self.plot(), folder / "profile")
             save(self.heat_map(), folder / "heat_map")
         return self

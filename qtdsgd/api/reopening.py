@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from qtdsgd.api.results import Results
+from qtdsgd.api.tuning import TunedResults
 from qtdsgd.common.errors import QtdsgdError, quietly, unknown_name
 from qtdsgd.execution.grid import Grid
-from qtdsgd.reports.summary import target_for
+from qtdsgd.reports.summary import yardstick_for
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import Options
@@ -23,17 +24,21 @@ _PARTS, _FOLDERS = ("dataset", "test_dataset", "model", "pretrained"), ("data_di
 _ANY_METHOD = {"algorithm": "local_only", "alpha": 0.0, "steps": 1, "batch_size": 1}
 
 
-def load_results(folder: str | Path, *, target: str | None = None, **parts: Any) -> Results:
+def load_results(
+    folder: str | Path, *, target: str | None = None, baseline: str | None = None, **parts: Any
+) -> Results:
     """Opens a result folder as the object that `run` returns. It trains and changes nothing.
 
     Args:
         folder: The `out` of earlier runs.
         target: As for `run`. The default is that of the last command on the folder.
+        baseline: Likewise.
         **parts: Only `Results.model` needs these: `dataset`, `test_dataset` or `model` if they
             were your own, `pretrained` if its folder has moved, and `data_dir` or `raw_dir`.
 
     Returns:
-        The results of all its runs.
+        The results of all its runs. After `tune`, they have its last `best`, `trials` and
+        `winners` too.
 
     Example:
         >>> qtdsgd.load_results(results.folder).table().equals(results.table())
@@ -44,7 +49,8 @@ def load_results(folder: str | Path, *, target: str | None = None, **parts: Any)
     opened = ResultFolder(folder)
     stored = naming.tidy(opened.read_all())
     assembled = functools.partial(_data_and_model, parts)
-    return Results(opened, stored, target_for(folder, target), assembled)
+    arguments = opened, stored, yardstick_for(folder, target, baseline), assembled
+    return TunedResults._as_saved(*arguments) or Results(*arguments)
 
 
 def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:

@@ -8,7 +8,9 @@ from typing import Any
 from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.common.metrics import ACCURACIES, RECORDED_BY
 from qtdsgd.compare import targets
+from qtdsgd.compare.comparison import Yardstick, check_baseline
 from qtdsgd.compare.targets import Target
+from qtdsgd.compare.winners import entry_of
 from qtdsgd.execution import hosts
 from qtdsgd.execution.devices import Machine
 from qtdsgd.execution.grid import Grid
@@ -17,6 +19,7 @@ from qtdsgd.problems.problem import are_classes
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import OPTIONS, Options
+from qtdsgd.store import naming
 from qtdsgd.store.folder import ResultFolder
 
 Configs = Sequence[Mapping[str, Any]]
@@ -28,7 +31,12 @@ class Request:
     values: list[dict[str, Any]]
     options: Options
     target: Target | None
+    baseline: str | None
     callback: Callback | None
+
+    @property
+    def yardstick(self) -> Yardstick:
+        return Yardstick(self.target, self.baseline)
 
     def grid(self, machine: Machine | None = None) -> Grid:
         grid = Grid(self.values, self.options, machine)
@@ -43,15 +51,26 @@ def requested(
 ) -> Request:
     hosts.require_alike({"their command, or in --dry_run": command})
     hosts.on_leader(lambda: None if out is None else ResultFolder(out).check())
-    return hosts.on_each(lambda: _parsed(list(configs), dict(keywords), is_kept=out is not None))
+    request = hosts.on_each(lambda: _parsed([*configs], {**keywords}, is_kept=out is not None))
+    hosts.on_leader(lambda: _check_it_has_the_baseline(request, out))
+    return request
+
+
+def _check_it_has_the_baseline(request: Request, out: str | Path | None) -> None:
+    rules = (each["algorithm"] for each in request.values)
+    methods = [rule if isinstance(rule, str) else rule.label for rule in rules]
+    if request.baseline not in (None, *methods) and out and ResultFolder(out).run_ids():
+        methods += map(entry_of, naming.tidy(ResultFolder(out).read_all()))
+    check_baseline(request.baseline, methods)
 
 
 def _parsed(configs: Configs, settings: dict[str, Any], *, is_kept: bool) -> Request:
     if not all(isinstance(config, Mapping) for config in configs):
         raise QtdsgdError("configs must be a list of dicts of settings.")
-    others = {*OPTIONS, "target", "callback"}
+    others = {*OPTIONS, "target", "baseline", "callback"}
     given = {name: settings.pop(name) for name in others & settings.keys()}
     target = targets.parse_target(given.pop("target", None))
+    baseline = given.pop("baseline", None)
     if not callable((callback := given.pop("callback", None)) or print):
         raise QtdsgdError(f"callback={callback!r} is no function. It gets each record as a dict.")
     if not is_kept and given.get("extendable") is None:
@@ -59,7 +78,7 @@ def _parsed(configs: Configs, settings: dict[str, Any], *, is_kept: bool) -> Req
     options, values = Options(**given), list(expand(settings, configs))
     if target and (flag := RECORDED_BY.get(target.metric)):
         values = [{flag: True} | each for each in values]
-    return Request(values, options, target, callback)
+    return Request(values, options, target, baseline, callback)
 
 
 def _check_it_records(run: Run, target: Target) -> None:

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.common.errors import QtdsgdError, listing
-from qtdsgd.compare.comparison import Comparison, compare
+from qtdsgd.compare.comparison import Comparison, Yardstick, compare
 from qtdsgd.compare.scenarios import by_algorithm
-from qtdsgd.compare.targets import Target
 from qtdsgd.execution import hosts
 from qtdsgd.execution.stored_runs import named_tensors
 from qtdsgd.reports import tables
@@ -51,20 +50,20 @@ class Results:
     """
 
     def __init__(
-        self, folder: ResultFolder, stored: Sequence[StoredRun], target: Target | None, build: Build
+        self, folder: ResultFolder, stored: Sequence[StoredRun], by: Yardstick, build: Build
     ) -> None:
-        self._folder, self._stored, self._target, self._build = folder, list(stored), target, build
+        self._folder, self._stored, self._by, self._build = folder, list(stored), by, build
         self.folder = folder.path
 
     @classmethod
     def _of_runs(
-        cls, folder: ResultFolder, runs: Sequence[Run], target: Target | None, *, report: bool
+        cls, folder: ResultFolder, runs: Sequence[Run], by: Yardstick, *, report: bool
     ) -> Self:
         """Sums up the folder, and keeps the results of these runs. Host 0 alone does either."""
         by_id = {run.run_id: run for run in runs if hosts.is_leader()}
-        stored = summarise(folder.path, report=report, target=target) if by_id else []
+        stored = summarise(folder.path, report=report, by=by) if by_id else []
         own = [run for run in stored if run.run_id in by_id]
-        return cls(folder, own, target, lambda run: by_id[run.run_id])
+        return cls(folder, own, by, lambda run: by_id[run.run_id])
 
     @functools.cached_property
     def dataset(self) -> "xarray.Dataset":
@@ -93,6 +92,7 @@ class Results:
         x: str = "time",
         logx: bool = False,
         logy: bool | None = None,
+        width: float | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draws each method's best setting, with a band that spans its seeds.
@@ -103,6 +103,7 @@ class Results:
             x: "time", "bits", "rounds" or "gradients".
             logx: Whether x is logarithmic.
             logy: Whether y is. The default is yes for a loss or an error that spans a wide range.
+            width: The figure's, in inches. The default is 6.75, and a paper's column has 3.25.
             ax: Your own Matplotlib Axes to draw on.
 
         Returns:
@@ -114,7 +115,7 @@ class Results:
             raise QtdsgdError(f"scenario must be from 0 to {len(self._comparisons) - 1}.")
         comparison = self._comparisons[scenario]
         metric = y or comparison.target.metric
-        return one_metric(comparison, metric, x, logx=logx, logy=logy, axes=ax)
+        return one_metric(comparison, metric, x, logx=logx, logy=logy, width=width, axes=ax)
 
     def heat_map(self, algorithm: str | None = None) -> "Figure":
         """Draws the final loss and the time to target over the two longest axes of a grid.
@@ -192,7 +193,7 @@ class Results:
 
     @functools.cached_property
     def _comparisons(self) -> list[Comparison]:
-        return compare(self._held(), self._target)
+        return compare(self._held(), *self._by)
 
     def __len__(self) -> int:
         return len(self._stored)

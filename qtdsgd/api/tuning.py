@@ -1,5 +1,6 @@
 """Tuning every method alike, and scoring the winners on fresh seeds."""
 
+import csv
 import dataclasses
 import html
 import itertools
@@ -7,14 +8,16 @@ import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
+from qtdsgd.api import provenance
 from qtdsgd.api.request import Configs, Request, folder_for, requested
 from qtdsgd.api.results import Results
 from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import NoRoundError, QtdsgdError, quietly, warn
+from qtdsgd.compare.comparison import Yardstick
 from qtdsgd.compare.scenarios import Variant, describe
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.targets import Target
@@ -30,6 +33,7 @@ from qtdsgd.tuning.entrants import entrants
 from qtdsgd.tuning.race import Contestant, Effort, Winner
 from qtdsgd.tuning.ranges import parse_searched
 
+_BEST, _TRIALS = "best.csv", "tuning/trials.csv"
 _FRESH_SEEDS, _FIRST_TUNING_SEED = (0, 1, 2), 1000
 
 
@@ -39,7 +43,8 @@ class TunedResults(Results):
     Attributes:
         best: A data frame with a row for each method and scenario, as in best.csv.
         trials: A data frame with a row for each trial, as in tuning/trials.csv.
-        winners: For each row of `best`, the keywords with which `run` repeats it.
+        winners: For each row of `best`, the keywords with which `run` repeats it. In a folder
+            that is loaded again, a row that needs your own objects has None.
 
     Example:
         >>> qtdsgd.run(**tuned.winners[0])  # doctest: +SKIP
@@ -47,7 +52,17 @@ class TunedResults(Results):
 
     best: pd.DataFrame
     trials: pd.DataFrame
-    winners: list[dict[str, Any]]
+    winners: list[Any]
+
+    @classmethod
+    def _as_saved(cls, folder: ResultFolder, *others: Any) -> Self | None:
+        if not (folder.path / _BEST).exists():
+            return None
+        results = cls(folder, *others)
+        results.best = _read_frame(folder.path / _BEST, "trials")
+        results.trials = _read_frame(folder.path / _TRIALS, "trial")
+        results.winners = [*map(commands.keywords_in, results.best["command"])]
+        return results
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), "", "To run a winner again:", *self.best["command"]])
@@ -68,6 +83,7 @@ def tune(
     out: str | Path | None = None,
     report: bool = False,
     target: str | None = None,
+    baseline: str | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     **settings: Any,
 ) -> TunedResults:
@@ -86,6 +102,7 @@ def tune(
         out: The result folder. The same call on it resumes.
         report: As for `run`.
         target: As for `run`. The default is a loss that all reach with a good alpha alone.
+        baseline: As for `run`.
         callback: As for `run`, for the winners' runs.
         **settings: As for `run`. `seed` holds the fresh seeds. For a searched setting, one value is
             the first to try, and a list holds all that may be tried.
@@ -101,7 +118,7 @@ def tune(
         >>> tuned.best[["algorithm", "trials"]].values.tolist()
         [['dsgd', 3]]
     """
-    keywords = settings | {"target": target, "callback": callback}
+    keywords = settings | {"target": target, "baseline": baseline, "callback": callback}
     fresh, seeds = _seeds(keywords, configs, tuning_seeds)
     count = parse_single("trials", TUNING["trials"], trials)
     sampler = parse_single("sampler", TUNING["sampler"], sampler)
@@ -110,7 +127,9 @@ def tune(
     if sampler == "pattern" and trials_at_once is not None and at_once > 1:
         raise QtdsgdError("--sampler=pattern runs one trial at a time. Drop --trials_at_once.")
     effort = Effort(count, at_once, seeds, sampler)
-    return tuned(tune, configs, out, keywords, effort, fresh, report=report)
+    search = {"tune": tune, "trials": trials, "tuning_seeds": tuning_seeds, "sampler": sampler}
+    call = keywords | search | {"trials_at_once": trials_at_once}
+    return tuned(tune, configs, out, keywords, effort, fresh, report=report, call=call)
 
 
 def tuned(
@@ -122,7 +141,9 @@ def tuned(
     fresh: list[int],
     *,
     report: bool,
+    call: Mapping[str, Any] | None = None,
 ) -> TunedResults:
+    """Searches and scores. `call` holds the keywords that the folder keeps, if not `settings`."""
     keywords = {**settings, "seed": effort.seeds[0]}
     request, grid, scenarios = prepared(searched, configs, out, keywords)
     folder = folder_for(out, report=report)
@@ -141,8 +162,10 @@ def tuned(
 
     # Where the target was left open, each scenario's runs know their own.
     common = asked if asked.value is not None else None
-    folder.remember_target(None)
-    results = TunedResults._of_runs(folder, scoring.runs, common, report=report)
+    folder.remember(target=None, baseline=request.baseline)
+    provenance.keep(folder, "tune", configs, call or settings, scoring.runs)
+    by = Yardstick(common, request.baseline)
+    results = TunedResults._of_runs(folder, scoring.runs, by, report=report)
     repeated = {name: settings.get(name) for name in ("data_dir", "raw_dir")}
     if isinstance(settings.get("metrics"), str):
         repeated["metrics"] = settings["metrics"]
@@ -152,8 +175,8 @@ def tuned(
     ]
     results.best = _frame(map(_best_row, winners, scores, results.winners), "trials")
     results.trials = _frame((row for each in winners for row in _trial_rows(each)), "trial")
-    write_file(folder.path / "best.csv", tables.to_csv(results.best))
-    write_file(folder.path / "tuning" / "trials.csv", tables.to_csv(results.trials))
+    write_file(folder.path / _BEST, tables.to_csv(results.best))
+    write_file(folder.path / _TRIALS, tables.to_csv(results.trials))
     return results
 
 
@@ -284,3 +307,18 @@ def _frame(rows: Iterable[dict[str, Any]], first_result: str) -> pd.DataFrame:
         if all(type(row.get(name, 0)) is int for row in rows) and frame[name].hasnans:
             frame[name] = frame[name].astype("Int64")
     return frame[[name for name in frame if name not in results] + results]
+
+
+def _read_frame(file: Path, first_result: str) -> pd.DataFrame:
+    def value(name: str, text: str) -> Any:
+        return commands.typed(name, text) if text else math.nan
+
+    try:
+        rows = csv.DictReader(file.read_text("utf-8").splitlines())
+        # A setting that a row lacks is left out, so that whole numbers stay whole.
+        kept = ({a: value(a, row[a]) for a in row if row[a] or a not in SETTINGS} for row in rows)
+        return _frame(kept, first_result)
+    except (OSError, ValueError, IndexError, QtdsgdError) as error:
+        raise QtdsgdError(
+            f"{file} is missing or has been changed ({error}). Run its tune command again."
+        ) from error

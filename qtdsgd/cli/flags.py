@@ -20,7 +20,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
     "calibrate": _OF_RUN,
     "tune": _OF_RUN | TUNING,
     "leaderboard": _OF_RUN | TUNING | ENTERING,
-    "report": {"target": TRAINING["target"]},
+    "report": {name: TRAINING[name] for name in ("target", "baseline")},
     "check": DEVICES,
 }
 
@@ -33,6 +33,8 @@ class CommandLine(NamedTuple):
     given: dict[str, Any]
     # Whether it names a rule or a compressor of the user's, whose fields are flags too.
     has_own_parts: bool
+    # For a shell, with the flags of any --flagfile written out.
+    text: str
 
 
 def parse(arguments: Sequence[str]) -> CommandLine:
@@ -68,7 +70,7 @@ def parse(arguments: Sequence[str]) -> CommandLine:
     given = {name: values[name].value for name in known if values[name].present}
     for name in given.keys() - SETTINGS.keys():
         given[name] = parse_single(name, known[name], given[name])
-    return CommandLine(command, words[1:], given, has_own_parts)
+    return CommandLine(command, words[1:], given, has_own_parts, shlex.join(["qtdsgd", *arguments]))
 
 
 def own_parts(arguments: Sequence[str]) -> list[tuple[str, str]]:

@@ -16,6 +16,7 @@ import qtdsgd
 from qtdsgd.cli import flags
 from qtdsgd.cli.flags import CommandLine
 from qtdsgd.cli.help import help_text, leaderboard_help
+from qtdsgd.common import origin
 from qtdsgd.common.errors import OneHostError, QtdsgdError, QtdsgdWarning
 from qtdsgd.settings import axes, options
 from qtdsgd.settings.config import SETTINGS
@@ -39,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             line = flags.parse(arguments)
             commands = {"run": _run, "tune": _tune, "leaderboard": _leaderboard}
             commands |= {"live": _live, "calibrate": _calibrate}
-            (commands | {"report": _report, "check": _check})[line.command](line)
+            with origin.typed_as(line.text):
+                (commands | {"report": _report, "check": _check})[line.command](line)
 
 
 @contextlib.contextmanager
@@ -99,7 +101,7 @@ def keywords_of(line: CommandLine) -> dict[str, Any]:
     if not training.out:
         raise QtdsgdError("--out is empty. Name a folder.")
     qtdsgd.setup(**_among(line, DEVICES))
-    others = _among(line, line.given.keys() - {*TRAINING, *DEVICES})
+    others = _among(line, line.given.keys() - {*TRAINING, *DEVICES} | {"baseline"})
     return {"configs": configs, "out": training.out, "target": training.target, **others}
 
 
@@ -139,8 +141,10 @@ def _calibrate(line: CommandLine) -> None:
     from qtdsgd.processes import launching
 
     keywords = _keywords_for_processes(line)
-    if keywords.pop("configs") or keywords.pop("target"):
-        raise QtdsgdError("calibrate measures one model, and takes no --config or --target.")
+    if keywords.pop("configs") or keywords.pop("target") or "baseline" in keywords:
+        raise QtdsgdError(
+            "calibrate measures one model, and takes no --config, --target or --baseline."
+        )
     found = qtdsgd.calibrate(**keywords)
     if not (launching.given_processes() and launching.joined().rank):
         print(*(f"--{name}={value}" for name, value in found.items()), sep="\n")
@@ -154,7 +158,7 @@ def _leaderboard(line: CommandLine) -> None:
     qtdsgd.setup(**_among(line, DEVICES))
     print(qtdsgd.leaderboard(**given))
     if "out" in given:
-        print(f"\nWrote leaderboard.csv, profile.png and heat_map.png in {given['out']}")
+        print(f"\nWrote leaderboard.csv and .tex, profile.png and heat_map.png in {given['out']}")
 
 
 def _check(line: CommandLine) -> None:
@@ -201,7 +205,7 @@ def _report(line: CommandLine) -> None:
     from qtdsgd.reports import summary, tables
 
     (folder,) = line.words
-    target = summary.target_for(folder, line.given.get("target"))
-    runs = summary.summarise(folder, report=True, target=target)
-    print(tables.summary(comparison.compare(runs, target)))
+    by = summary.yardstick_for(folder, line.given.get("target"), line.given.get("baseline"))
+    runs = summary.summarise(folder, report=True, by=by)
+    print(tables.summary(comparison.compare(runs, *by)))
     print(f"\nWrote {folder.rstrip('/')}/report.html")

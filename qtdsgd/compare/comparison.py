@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtdsgd.common.errors import unknown_name
 from qtdsgd.common.metrics import LOGARITHMIC, LOSSES
 from qtdsgd.compare import cautions, targets, winners
 from qtdsgd.compare.chance import chance_of
@@ -46,7 +48,21 @@ class Comparison:
         return any(len(score.seeds) < len(score.variant.runs) for score in self.best.values())
 
 
-def compare(runs: Sequence[StoredRun], target: Target | None = None) -> list[Comparison]:
+class Yardstick(NamedTuple):
+    """What a user asks a comparison to measure by. None leaves one to the runs."""
+
+    target: Target | None = None
+    baseline: str | None = None
+
+
+def check_baseline(baseline: Any, methods: Iterable[str]) -> None:
+    if baseline is not None and baseline not in (known := [*dict.fromkeys(methods)]):
+        raise unknown_name("method in --baseline:", baseline, known)
+
+
+def compare(
+    runs: Sequence[StoredRun], target: Target | None = None, baseline: str | None = None
+) -> list[Comparison]:
     ranked, remarks = [*map(_by_its_own_clock, outdated.ranked(runs))], outdated.notes(runs)
     everyone = tuple(map(winners.entry_of, ranked))
     if target:
@@ -60,7 +76,7 @@ def compare(runs: Sequence[StoredRun], target: Target | None = None) -> list[Com
                 f"{target.metric} as they went, and are left out."
             )
         ranked = [run for run in ranked if target.is_in(run)]
-    found = [_compare(each, target or _tuned_for(each)) for each in split_into_scenarios(ranked)]
+    found = [_compare(a, target or _tuned_for(a), baseline) for a in split_into_scenarios(ranked)]
     return [dataclasses.replace(c, notes=c.notes + remarks, everyone=everyone) for c in found]
 
 
@@ -79,7 +95,7 @@ def _tuned_for(scenario: Scenario) -> Target:
     return target if target and all(map(target.is_in, scenario.runs)) else Target()
 
 
-def _compare(scenario: Scenario, asked: Target) -> Comparison:
+def _compare(scenario: Scenario, asked: Target, over: str | None) -> Comparison:
     picking, scoring = _split_seeds(scenario)
     asked = asked.directed([run.arrays for run in scenario.runs])
     is_open = asked.value is None
@@ -109,6 +125,10 @@ def _compare(scenario: Scenario, asked: Target) -> Comparison:
     finishers = [score for score in best.values() if score.reached == len(score.seeds)]
     slowest = max(finishers, key=Score.rank, default=None)
     baseline = best["dsgd"] if best.get("dsgd") in finishers else slowest
+    if over:
+        baseline = best[over] if best.get(over) in finishers else None
+        lack = "doesn't reach the target on every seed" if over in best else "has no runs here"
+        notes += [] if baseline else [f"The baseline {over} {lack}, so there are no speed-ups."]
     notes += cautions.about(scenario, best, baseline, is_open)
     return Comparison(scenario, target, best, baseline, notes)
 

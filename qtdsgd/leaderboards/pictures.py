@@ -9,18 +9,25 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from qtdsgd.leaderboards import ranking
-from qtdsgd.reports.style import literal, method_style, new_figure
+from qtdsgd.reports.style import (
+    TWO_COLUMNS,
+    checked_width,
+    legend_below,
+    literal,
+    method_style,
+    new_figure,
+)
 
 _TICKS = (1, 1.5, 2, 3, 5, 10, 20, 30)
 _NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd", "quantimed, one step", "dsgd, one step")
 
 
-def profile(table: pd.DataFrame) -> Figure:
+def profile(table: pd.DataFrame, width: float) -> Figure:
     """Draws Dolan and Moré's performance profile. A miss never counts, at any factor."""
     ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
     wanted = {*ratios.index[:_NAMED_LEADERS], *_ALWAYS_NAMED, *yours}
     named = [method for method in ratios.index if method in wanted]
-    figure = new_figure(8.5, 4.2)
+    figure = new_figure(checked_width(width), 1.2 + 0.35 * width)
     axes, count = figure.subplots(), len(ratios.columns)
     for method, own in ratios.iterrows():
         steps = np.sort(own[own <= _TICKS[-1]].to_numpy(float))
@@ -37,31 +44,32 @@ def profile(table: pd.DataFrame) -> Figure:
         axes.step(x, y, where="post", **look)
     axes.plot([], [], color="0.85", label="the others")
     axes.set(xscale="log", xlim=(0.97, _TICKS[-1]), yticks=range(count + 1))
-    axes.set_xticks(_TICKS, [f"{tick:g}×" for tick in _TICKS])
+    ticks = _TICKS if width > 5 else (1, 2, 5, 10, 30)
+    axes.set_xticks(ticks, [f"{tick:g}×" for tick in ticks])
     axes.minorticks_off()
-    axes.set_xlabel("time to target ÷ the fastest method's (lines are offset to stay apart)")
-    axes.set_ylabel(f"scenarios within that factor (out of {count})")
-    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    axes.set_xlabel("time to target ÷ the fastest method's\n(lines are offset to stay apart)")
+    axes.set_ylabel(f"scenarios within that\nfactor, of {count}")
+    legend_below(figure, axes.get_legend_handles_labels()[0])
     return figure
 
 
 def heat_map(table: pd.DataFrame) -> Figure:
     ratios, yours = ranking.slowdowns(table), set(table["method"][table["kind"] == "yours"])
     central = set(table["method"][~table["gossips"]])
-    figure = new_figure(5 + 0.6 * len(ratios.columns), 1.3 + 0.24 * len(ratios))
+    figure = new_figure(TWO_COLUMNS, 1.4 + 0.2 * len(ratios))
     axes, scale = figure.subplots(), LogNorm(1, _TICKS[-1])
     image = axes.imshow(ratios.to_numpy(float), cmap="cividis_r", norm=scale, aspect="auto")
     for (row, column), ratio in np.ndenumerate(ratios.to_numpy(float)):
         text = "missed" if math.isnan(ratio) else f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}"
         colour, weight = "white" if ratio > 4.5 else "black", "bold" if ratio == 1 else "normal"
-        axes.text(column, row, text, ha="center", va="center", size=8, c=colour, weight=weight)
+        axes.text(column, row, text, ha="center", va="center", size=7, c=colour, weight=weight)
     axes.set_facecolor("0.93")
-    axes.set_xticks(range(len(ratios.columns)), ratios.columns, fontsize=8)
+    axes.set_xticks(range(len(ratios.columns)), ratios.columns, rotation=30, ha="right")
     labels = [literal(method, 44) + (" †" if method in central else "") for method in ratios.index]
-    axes.set_yticks(range(len(ratios)), labels, fontsize=9)
+    axes.set_yticks(range(len(ratios)), labels)
     for label, method in zip(axes.get_yticklabels(), ratios.index, strict=True):
         label.set_fontweight("bold" if method in yours else "normal")
-    axes.set_title("Time ÷ the fastest method's", fontsize=10)
+    axes.set_title("Time ÷ the fastest method's", fontsize=9)
     axes.set_xlabel("† doesn't gossip over the scenario's graph", fontsize=8)
     figure.colorbar(image, ticks=[1, 3, 10, 30], format="%g×", extend="max", aspect=40)
     return figure

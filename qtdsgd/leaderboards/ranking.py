@@ -1,6 +1,7 @@
 """From stored times to ranks and ratios, as numbers and in words."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 
 from qtdsgd.compare.statistics import Speedup, speedup
 from qtdsgd.leaderboards.scenario_results import EARLIER_CLOCK, ScenarioResult
+from qtdsgd.reports import latex
 from qtdsgd.reports.tables import describe_speedup
+from qtdsgd.reports.vocabulary import published_name
 
 _SHOWN_PLACES = 5
 
@@ -96,3 +99,30 @@ def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
     )
     blocks.append(EARLIER_CLOCK)
     return "\n\n".join(blocks)
+
+
+def tabular(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
+    """Writes LaTeX with a row for each method, in the overall order."""
+    scenarios, cells = [each.scenario for each in results], table.set_index(["method", "scenario"])
+
+    def cell(method: str, scenario: str) -> str:
+        own = cells.loc[method, scenario]
+        text = latex.number(own["seconds"])
+        return rf"\boldmath{text}" if own["slowdown"] == 1 else text
+
+    def row(method: str, slowdown: float) -> str:
+        name = re.sub(r"^\w+", lambda word: published_name(word[0]), method)
+        times = (cell(method, each) for each in scenarios)
+        return " & ".join([latex.escaped(name), *times, latex.number(slowdown)]) + r" \\"
+
+    comments = [
+        f"Simulated seconds to the target: geometric means over {len(results[0].seeds)} seeds.",
+        "The fastest is bold, and -- missed on a seed. The last column is the geometric mean of "
+        "the time over the fastest method's. leaderboard.csv has the intervals and settings.",
+        *(f"{each.scenario} races to {each.terms['target']}." for each in results),
+        EARLIER_CLOCK,
+    ]
+    names = (latex.escaped(each.replace("_", " ")) for each in scenarios)
+    ranked = overall(table)
+    rows = map(row, ranked["method"], ranked["slowdown"])
+    return latex.framed(comments, [["Method", *names, "Slowdown"]], [r"\midrule", *rows])

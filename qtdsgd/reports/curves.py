@@ -1,5 +1,6 @@
 """Each method's best setting: any metric against time, bits, rounds or gradients."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 
-from qtdsgd.common.errors import unknown_name
+from qtdsgd.common.errors import QtdsgdError, unknown_name
 from qtdsgd.common.metrics import ACCURACIES
 from qtdsgd.compare import targets
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scenarios import show
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.targets import Target
-from qtdsgd.reports.style import literal, method_style, new_figure
+from qtdsgd.reports.style import (
+    ONE_COLUMN,
+    TWO_COLUMNS,
+    checked_width,
+    legend_below,
+    literal,
+    method_style,
+    new_figure,
+    with_truetype,
+)
 from qtdsgd.reports.vocabulary import QUANTITIES, SYMBOLS, published_name
 
 _COSTS = {"time": "sim_time", "bits": "bits_sent", "rounds": "step", "gradients": "gradients"}
-_MARKERS_A_CURVE = 8
+_MARKERS_A_CURVE, _LETTERS_AN_INCH = 8, 13
 _TARGET_LINE: dict[str, Any] = {"color": "0.4", "linewidth": 0.7, "linestyle": (0, (2, 3))}
 # Below this, these are rounding.
 _NOISE = {"consensus_error": 1e-11, "optimality_gap": 0.0}
@@ -32,6 +43,7 @@ def one_metric(
     *,
     logx: bool = False,
     logy: bool | None = None,
+    width: float | None = None,
     axes: Axes | None = None,
 ) -> Figure:
     cost = _COSTS.get(against, against)
@@ -41,16 +53,22 @@ def one_metric(
         raise unknown_name("y", metric, known)
     if not _is_recorded(comparison, metric):
         raise targets.not_recorded(metric)
-    entries = _legend_entries(comparison, [metric], [cost])
     if axes is None:
-        figure = new_figure(6.4, 3.8, comparison.scenario.label)
+        width = TWO_COLUMNS if width is None else checked_width(width)
+        figure = new_figure(width, 1 + 0.38 * width, comparison.scenario.label)
         axes = figure.subplots()
-        _legend(figure, entries)
+        legend_below(figure, _legend_entries(comparison, [metric], [cost], width))
+    elif width is not None:
+        raise QtdsgdError("ax belongs to a figure that has its width already. Drop width.")
     else:
         if comparison.scenario.label and not axes.get_title():
             axes.set_title(literal(comparison.scenario.label, 60), fontsize="small")
+        with_truetype(axes.figure.figure)  # type: ignore[arg-type]
+        entries = _legend_entries(comparison, [metric], [cost], ONE_COLUMN)
+        below = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
+        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
         own = axes.get_legend_handles_labels()[0]
-        axes.legend(handles=[*own, *entries], frameon=False, fontsize="x-small")
+        axes.legend(handles=[*own, *entries], frameon=False, fontsize="x-small", **place)
     _panel(axes, comparison, cost, metric, logx, logy)
     return axes.figure.figure  # type: ignore[return-value]
 
@@ -60,8 +78,8 @@ def all_curves(comparison: Comparison) -> Figure:
     wanted += ["node_test_accuracy", *_own_metrics(comparison), "consensus_error"]
     metrics = [name for name in wanted if _is_recorded(comparison, name)]
     costs = ["sim_time", "step", "bits_sent"]
-    figure = new_figure(10.5, 2.7 * len(metrics), comparison.scenario.label)
-    panels = figure.subplots(len(metrics), 3, sharex="col", squeeze=False)
+    figure = new_figure(TWO_COLUMNS, 0.4 + 1.7 * len(metrics), comparison.scenario.label)
+    panels = figure.subplots(len(metrics), 3, sharex="col", sharey="row", squeeze=False)
     for row, metric in zip(panels, metrics, strict=True):
         for axes, cost in zip(row, costs, strict=True):
             _panel(axes, comparison, cost, metric, logx=False, logy=None)
@@ -69,7 +87,7 @@ def all_curves(comparison: Comparison) -> Figure:
                 axes.set_xlabel("")
             if cost != "sim_time":
                 axes.set_ylabel("")
-    _legend(figure, _legend_entries(comparison, metrics, costs))
+    legend_below(figure, _legend_entries(comparison, metrics, costs, TWO_COLUMNS))
     return figure
 
 
@@ -119,7 +137,7 @@ def _panel(
         is_wide = metric in targets.BUILT_IN and metric not in ACCURACIES and high > 4 * low
         logy = low > 0 and (is_wide or metric == "optimality_gap")
     if axes.get_xscale() == "linear":
-        axes.locator_params("x", nbins=6)
+        axes.locator_params("x", nbins=5)
     if logx:
         axes.set_xscale("log", nonpositive="mask")
     if logy:
@@ -145,7 +163,9 @@ def _undercharged(score: Score, cost: str) -> bool:
     return cost in ("sim_time", "bits_sent") and score.runs[0].settings.get("charge") == "nominal"
 
 
-def _legend_entries(comparison: Comparison, metrics: list[str], costs: list[str]) -> list[Line2D]:
+def _legend_entries(
+    comparison: Comparison, metrics: list[str], costs: list[str], width: float
+) -> list[Line2D]:
     entries = []
     for algorithm, score in comparison.best.items():
         remarks = [_setting(name, value) for name, value in score.variant.settings.items()]
@@ -154,8 +174,7 @@ def _legend_entries(comparison: Comparison, metrics: list[str], costs: list[str]
         elif not any(_over_seeds(score, cost, metric) for cost in costs for metric in metrics):
             remarks.append("nothing to draw")
         lines = [literal(published_name(score.variant.algorithm), 44)]
-        for first in range(0, len(remarks), 5):
-            lines.append(", ".join(remarks[first : first + 5]))
+        lines += _in_lines(remarks, int(min(width, 4) * _LETTERS_AN_INCH))
         style = method_style(algorithm, comparison.everyone)
         entries.append(Line2D([], [], label="\n".join(lines), **style))
     if any(_shows_target(comparison, metric) for metric in metrics):
@@ -165,20 +184,18 @@ def _legend_entries(comparison: Comparison, metrics: list[str], costs: list[str]
     return entries
 
 
+def _in_lines(remarks: list[str], letters: int) -> list[str]:
+    lines: list[str] = []
+    for remark in remarks:
+        # A symbol's name shows as one letter.
+        if lines and len(re.sub(r"\$.*?\$", "x", f"{lines[-1]}, {remark}")) <= letters:
+            lines[-1] += f", {remark}"
+        else:
+            lines.append(remark)
+    return lines
+
+
 def _setting(name: str, value: Any) -> str:
     if name in SYMBOLS and not isinstance(value, str):
         return f"${SYMBOLS[name]}$={show(value)}"
     return literal(f"{name}={show(value)}", 44)
-
-
-def _legend(figure: Figure, entries: list[Line2D]) -> None:
-    """Puts the legend under the panels, in as many columns as fit."""
-    for columns in range(min(len(entries), 5), 0, -1):
-        legend = figure.legend(
-            handles=entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8
-        )
-        extent = legend.get_window_extent()
-        if columns == 1 or extent.width <= 0.98 * figure.bbox.width:
-            figure.set_figheight(figure.get_figheight() + extent.height / figure.dpi)
-            return
-        legend.remove()

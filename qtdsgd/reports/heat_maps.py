@@ -14,7 +14,7 @@ from qtdsgd.compare.comparison import Comparison
 from qtdsgd.compare.scenarios import Variant, axes_of, describe, show
 from qtdsgd.compare.scores import Score
 from qtdsgd.compare.targets import Target
-from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.reports.style import TWO_COLUMNS, literal, new_figure
 from qtdsgd.store.naming import declared
 from qtdsgd.store.run_files import StoredRun
 
@@ -51,15 +51,19 @@ def heat_map(runs: Sequence[StoredRun], comparisons: Sequence[Comparison]) -> Fi
     if free := [name for name in others if name not in held]:
         title.append(f"best over {', '.join(free)}")
     shape = len(values[down]), len(values[across])
-    figure = new_figure(11, min(2 + 0.4 * shape[0], 6), "; ".join(filter(None, title)))
+    # Side by side, the cells of a wide grid would be too narrow for their numbers.
+    layout = (1, 2) if shape[1] <= 4 else (2, 1)
+    height = layout[0] * min(1.3 + 0.3 * shape[0], 4.2)
+    figure = new_figure(TWO_COLUMNS, height, "; ".join(filter(None, title)))
     aim = "a loss" if target.metric == "train_loss" else target.metric
     panels = {
         "final loss": lambda score: score.final("train_loss"),
         f"seconds to {aim} of {target.aim:.4g}": lambda score: score.costs("sim_time").mean(),
     }
-    for axes, (name, measure) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+    for axes, (name, measure) in zip(figure.subplots(*layout), panels.items(), strict=True):
         _paint(axes, shape, {at: (measure(score), score) for at, score in cells.items()})
-        axes.set(title=name, xlabel=across, ylabel=down)
+        axes.set_title(name, fontsize=9)
+        axes.set(xlabel=across, ylabel=down)
         for axis, ticks in ((axes.xaxis, values[across]), (axes.yaxis, values[down])):
             kept = range(0, len(ticks), math.ceil(len(ticks) / _MOST_TICKS))
             labels = ["–" if ticks[at] is None else literal(show(ticks[at]), 14) for at in kept]
@@ -90,7 +94,7 @@ def _paint(
     scale = (LogNorm if low > 0 and high > 10 * low else Normalize)(low, high)
     image = axes.imshow(table, cmap="cividis_r", norm=scale, origin="lower", aspect="auto")
     axes.set_facecolor("0.93")
-    axes.figure.colorbar(image, ax=axes)
+    axes.figure.colorbar(image, ax=axes).ax.tick_params(which="both", labelsize=8)
     roomy = len(cells) <= _MOST_LABELLED_CELLS and shape[1] <= 10
     for (row, column), (value, score) in cells.items():
         if math.isnan(value):

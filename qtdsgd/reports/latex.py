@@ -35,7 +35,7 @@ _Columns = dict[tuple[str, str], list[str]]
 def tabular(comparisons: Sequence[Comparison], *, every_setting: bool = False) -> str:
     """Writes the table. Scenarios get lines of their own, so that it fits a page's width."""
     rows = [(each, s) for each in comparisons for s in tables.scores_of(each, every_setting)]
-    columns = {("", "Method"): [_text(published_name(s.variant.algorithm)) for _, s in rows]}
+    columns = {("", "Method"): [escaped(published_name(s.variant.algorithm)) for _, s in rows]}
     seeds = [str(len(score.seeds)) for _, score in rows]
     columns |= {("", "Seeds"): seeds} if len({*seeds}) > 1 else {}
     columns |= _results(rows)
@@ -44,20 +44,26 @@ def tabular(comparisons: Sequence[Comparison], *, every_setting: bool = False) -
     def across(text: str) -> str:
         return rf"\multicolumn{{{len(columns)}}}{{l}}{{{text}}} \\"
 
-    lines = [
-        *(f"% {' '.join(line.split())}" for line in comments),
-        r"{\small\setlength{\tabcolsep}{3pt}%",
-        rf"\begin{{tabular}}{{{'l'.ljust(len(columns), 'r')}}}",
-        r"\toprule",
-        *(" & ".join(words) + r" \\" for words in zip(*columns, strict=True)),
-    ]
+    lines = []
     for at, (comparison, score) in enumerate(rows):
         if not at or comparison is not rows[at - 1][0]:
             lines.append(r"\midrule")
             if len(comparisons) > 1:
                 lines.append(across(rf"\emph{{{_settings(comparison.scenario.settings)}}}"))
         lines += _two_lines([cells[at] for cells in columns.values()], score.variant.settings)
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", ""])
+    return framed(comments, [*zip(*columns, strict=True)], lines)
+
+
+def framed(comments: Sequence[str], heading: Sequence[Sequence[str]], body: Sequence[str]) -> str:
+    """Writes a table whose first column is text. `heading` has the cells of each of its lines."""
+    lines = [
+        *(f"% {' '.join(line.split())}" for line in comments),
+        r"{\small\setlength{\tabcolsep}{3pt}%",
+        rf"\begin{{tabular}}{{{'l'.ljust(len(heading[0]), 'r')}}}",
+        r"\toprule",
+        *(" & ".join(words) + r" \\" for words in heading),
+    ]
+    return "\n".join([*lines, *body, r"\bottomrule", r"\end{tabular}}", ""])
 
 
 def _two_lines(cells: Sequence[str], settings: Mapping[str, Any]) -> list[str]:
@@ -89,7 +95,7 @@ def _results(rows: _Rows) -> _Columns:
     unit, lengths = _in_one_unit([score.final("sim_time") for score in scores], _SECONDS)
     columns = {("Run", f"time ({unit})"): lengths}
     for name in tables.final_metrics(scores):
-        heading = _HEADINGS.get(name, ("Final", _text(QUANTITIES.get(name, name))))
+        heading = _HEADINGS.get(name, ("Final", escaped(QUANTITIES.get(name, name))))
         columns[heading] = [_final(score, name) for score in scores]
     unit, times = _in_one_unit([score.costs("sim_time").mean() for score in scores], _SECONDS)
     misses = map(tables.miss, scores)
@@ -100,14 +106,14 @@ def _results(rows: _Rows) -> _Columns:
     if any(score.runs[0].settings.get("charge") == "nominal" for score in scores):
         clocks["Speed-up at", "true bits"] = "true_sim_time"
     for heading, clock in clocks.items():
-        columns[heading] = [_text(tables.gain_in_words(s, each, clock)) for each, s in rows]
+        columns[heading] = [escaped(tables.gain_in_words(s, each, clock)) for each, s in rows]
     return columns
 
 
 def _final(score: Score, metric: str) -> str:
     mean = score.final(metric)
     if metric not in ACCURACIES or math.isnan(mean):
-        return _number(mean)
+        return number(mean)
     several = len(score.seeds) > 1
     spread = rf" \pm {100 * score.finals(metric).std(ddof=1):.1f}" if several else ""
     return f"${100 * mean:.1f}{spread}$"
@@ -117,10 +123,10 @@ def _in_one_unit(values: Sequence[float], units: Mapping[str, float]) -> tuple[s
     least = min((value for value in values if value > 0), default=1)
     unit = max((name for name in units if units[name] <= least), key=units.__getitem__, default="")
     unit = unit or next(iter(units))
-    return unit, [_number(value / units[unit]) for value in values]
+    return unit, [number(value / units[unit]) for value in values]
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     if not np.isfinite(value):
         return "--"
     digits = f"{value:,.0f}".replace(",", "{,}") if 99.95 <= abs(value) < 1e7 else f"{value:#.3g}"
@@ -137,10 +143,10 @@ def _settings(settings: Mapping[str, Any]) -> str:
             return f"${SYMBOLS[name]} = {_powers_of_ten(show(value))}$"
         if name == "batching":
             return "fixed batch" if value == "fixed" else str(value).replace("_", " ")
-        return _text(f"{name.replace('_', ' ')} {show(value)}")
+        return escaped(f"{name.replace('_', ' ')} {show(value)}")
 
     return ", ".join(one(name, value) for name, value in settings.items())
 
 
-def _text(text: str) -> str:
+def escaped(text: str) -> str:
     return "".join(_ESCAPES.get(mark, mark) for mark in text)

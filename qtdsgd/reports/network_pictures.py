@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from qtdsgd.compare.comparison import Comparison
 from qtdsgd.reports.pictures import MOST_NAMES, first_runs
-from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.reports.style import TWO_COLUMNS, literal, new_figure
 from qtdsgd.store.run_files import StoredRun
 
 _LARGEST_DRAWN_GRAPH = 200
@@ -32,7 +32,9 @@ def graph(comparison: Comparison) -> Figure | None:
         f"{source}, seed {settings['seed']}{when}: "
         f"{nodes:,} nodes, {run.facts['links']:,} {'one-way links' if directed else 'links'}"
     )
-    figure = new_figure(6, 5, title if gap is None else f"{title}, spectral gap {gap:.4g}")
+    figure = new_figure(
+        TWO_COLUMNS, 5, title if gap is None else f"{title}, spectral gap {gap:.4g}"
+    )
     axes = figure.subplots()
     if nodes <= _LARGEST_DRAWN_GRAPH:
         ends = _draw_nodes(axes, run, edges)[edges]
@@ -57,7 +59,7 @@ def link_costs(comparison: Comparison) -> Figure | None:
     is_wide = seconds[-1] > 10 * seconds[0] > 0
     colours: dict[str, Any] = {"cmap": "plasma_r", "norm": LogNorm() if is_wide else Normalize()}
     title = f"The links of {run.settings['algorithm']}, seed {run.settings['seed']}"
-    figure = new_figure(7.5, 6, title)
+    figure = new_figure(TWO_COLUMNS, 5.4, title)
     axes = figure.subplots()
     if nodes > _LARGEST_DRAWN_GRAPH:
         axes.plot(seconds, np.linspace(0, 1, len(seconds)), color="black")

@@ -12,19 +12,19 @@ from matplotlib.figure import Figure
 
 from qtdsgd.common.atomic import write_file
 from qtdsgd.compare import hardware
-from qtdsgd.compare.comparison import Comparison, compare
+from qtdsgd.compare.comparison import Comparison, Yardstick, compare
 from qtdsgd.compare.scenarios import by_algorithm, show
-from qtdsgd.compare.targets import Target
 from qtdsgd.reports import curves, latex, network_pictures, pictures, tables
 from qtdsgd.reports.heat_maps import heat_map
-from qtdsgd.reports.style import save
+from qtdsgd.reports.style import ONE_COLUMN, save
 from qtdsgd.store import outdated
 from qtdsgd.store.run_files import StoredRun
 
 _ILLUSTRATED_SCENARIOS = 6
 _ONLY_SIMULATED = ("timeline", "link_costs")
 _OUR_FIGURES = re.compile(
-    r"((loss|target)_vs_time|curves|timeline|graph|link_costs|holdings|heat_map)(_\d+)?\.(png|pdf)"
+    r"((loss|target)_vs_time|one_column|curves|timeline|graph|link_costs|holdings|heat_map)"
+    r"(_\d+)?\.(png|pdf)"
 )
 
 
@@ -35,8 +35,8 @@ class _Picture:
     png: str
 
 
-def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None = None) -> Path:
-    comparisons = compare(runs, target)
+def write_report(folder: Path, runs: Sequence[StoredRun], by: Yardstick) -> Path:
+    comparisons = compare(runs, *by)
     _write_tables(folder / "tables", comparisons)
 
     written = set()
@@ -63,6 +63,8 @@ def write_report(folder: Path, runs: Sequence[StoredRun], target: Target | None 
             ):
                 if not (comparison.is_live and name in _ONLY_SIMULATED):
                     figures += picture(name, number, caption, draw(comparison))
+            narrow = curves.one_metric(comparison, comparison.target.metric, width=ONE_COLUMN)
+            picture("one_column", number, "", narrow)
         sections.append((comparison, figures))
     maps: list[_Picture] = []
     for each in by_algorithm(outdated.ranked(runs)).values():

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from qtdsgd.compare.comparison import Comparison
-from qtdsgd.reports.style import literal, new_figure
+from qtdsgd.reports.style import TWO_COLUMNS, literal, new_figure
 from qtdsgd.store.run_files import StoredRun
 
 MOST_NAMES = 40
@@ -29,7 +29,9 @@ def holdings(comparison: Comparison) -> Figure | None:
     counts, names, settings = run.arrays["holdings"], json.loads(run.facts["holders"]), run.settings
     nodes, seed = settings["nodes"], settings.get("data_seed", settings["seed"])
     shown = f"the first {len(counts)} of " if len(counts) < nodes else ""
-    figure = new_figure(8, 3.2, f"{settings['dataset']} on {shown}{nodes:,} nodes, seed {seed}")
+    figure = new_figure(
+        TWO_COLUMNS, 2.8, f"{settings['dataset']} on {shown}{nodes:,} nodes, seed {seed}"
+    )
     axes, colours = figure.subplots(), colormaps["tab10" if counts.shape[1] <= 10 else "tab20"]
     # One outline for each class, since a bar for each node is slow to draw.
     edges = np.arange(len(counts))[:, None] + [-0.4, 0.4]
@@ -45,7 +47,9 @@ def holdings(comparison: Comparison) -> Figure | None:
         axes.set_xticks(range(len(counts)), labels, rotation=90 if len(counts) > 6 else 0)
     if names["classes"]:
         columns = 2 if counts.shape[1] > 10 else 1
-        figure.legend(title="class", loc="outside right center", ncols=columns, frameon=False)
+        figure.legend(
+            title="class", loc="outside right center", ncols=columns, frameon=False, fontsize=8
+        )
     return figure
 
 
@@ -53,7 +57,7 @@ def timeline(comparison: Comparison) -> Figure:
     runs = first_runs(comparison)
     spans = [_spans(run) for run in runs]
     horizon = max(each[:_SHOWN_ROUNDS].max() for _, ends in spans for each in ends.values())
-    figure = new_figure(8, 0.9 + 1.25 * len(runs), comparison.scenario.label)
+    figure = new_figure(TWO_COLUMNS, 0.9 + 1.1 * len(runs), comparison.scenario.label)
     panels = figure.subplots(len(runs), sharex=True, squeeze=False)[:, 0]
     for axes, run, (lengths, ends) in zip(panels, runs, spans, strict=True):
         background = _sends_meanwhile(run)
@@ -71,7 +75,7 @@ def timeline(comparison: Comparison) -> Figure:
         axes.set(ylabel="node", yticks=[], xlim=(0, horizon or 1))
     panels[-1].set_xlabel("simulated time (s)")
     entries = [Patch(color=colour, label=activity) for activity, colour in _ACTIVITIES.items()]
-    figure.legend(handles=entries, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=entries, loc="outside lower center", ncols=3, frameon=False, fontsize=8)
     return figure
 
 

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from qtdsgd.common.atomic import write_file
-from qtdsgd.compare.targets import Target, parse_target
+from qtdsgd.compare.comparison import Yardstick, check_baseline
+from qtdsgd.compare.targets import parse_target
+from qtdsgd.compare.winners import entry_of
 from qtdsgd.reports import tables
 from qtdsgd.store import dataset, naming
 from qtdsgd.store.folder import ResultFolder
@@ -16,7 +18,7 @@ _BANNER = (
 )
 
 
-def summarise(path: str | Path, *, report: bool, target: Target | None = None) -> list[StoredRun]:
+def summarise(path: str | Path, *, report: bool, by: Yardstick | None = None) -> list[StoredRun]:
     """Rewrites metrics.csv, and the report if asked. Returns the folder's runs."""
     folder = ResultFolder(path)
     if not folder.run_ids():
@@ -33,13 +35,17 @@ def summarise(path: str | Path, *, report: bool, target: Target | None = None) -
         if report:
             from qtdsgd.reports.page import write_report
 
-            write_report(folder.path, runs, target)
+            write_report(folder.path, runs, by or Yardstick())
     return runs
 
 
-def target_for(path: str | Path, target: str | None) -> Target | None:
-    """Gives the target that is named, or else that of the folder's last command."""
-    return parse_target(ResultFolder(path).last_target() if target is None else target)
+def yardstick_for(path: str | Path, target: str | None, baseline: str | None) -> Yardstick:
+    """Gives the target and the baseline that are named, or else those of the last command."""
+    folder = ResultFolder(path)
+    aim = parse_target(folder.remembered("target") if target is None else target)
+    if baseline is not None:
+        check_baseline(baseline, map(entry_of, naming.tidy(folder.read_all())))
+    return Yardstick(aim, baseline or folder.remembered("baseline"))
 
 
 def has_outdated_page(folder: Path) -> bool:

@@ -90,6 +90,9 @@ class Training(Declarations):
     target: str | None = declare(
         None, "The metric and the value that methods race to, as test_accuracy:0.9. Without a "
         "value, it is the best that they all reach. The default is train_loss.")
+    baseline: str | None = declare(
+        None, "The method that speed-ups are measured against. The default is dsgd, or else the "
+        "slowest method that reaches the target.")
     dry_run: bool = declare(
         False, "Print the runs, compilations and memory, and train nothing. For tune, print the "
         "ranges.")

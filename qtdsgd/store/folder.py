@@ -20,7 +20,7 @@ from qtdsgd.settings.numerics import STATISTICS
 from qtdsgd.store import run_files
 from qtdsgd.store.run_files import DamagedFileError, StoredRun
 
-_MARKER, _TARGET = "qtdsgd.json", "target.txt"
+_MARKER = "qtdsgd.json"
 
 
 class ResultFolder:
@@ -86,14 +86,15 @@ class ResultFolder:
         finally:
             lock.release()
 
-    def remember_target(self, target: str | None) -> None:
-        """Keeps the target for a later report, and for opening the folder."""
-        if target or (self.path / _TARGET).exists():
-            write_file(self.path / _TARGET, target or "")
+    def remember(self, **choices: str | None) -> None:
+        """Keeps the target and the baseline for a later report, and for opening the folder."""
+        for name, text in choices.items():
+            if (file := self.path / f"{name}.txt").exists() or text:
+                write_file(file, text or "")
 
-    def last_target(self) -> str | None:
-        file = self.path / _TARGET
-        return (file.read_text().strip() or None) if file.is_file() else None
+    def remembered(self, name: str) -> str | None:
+        file = self.path / f"{name}.txt"
+        return (file.read_text("utf-8").strip() or None) if file.is_file() else None
 
     def checkpoints(self, training_id: str) -> Path:
         return self.path / "checkpoints" / training_id

@@ -1,12 +1,14 @@
 """A winner as the keywords of `run`, and as a command."""
 
+import ast
+import contextlib
 import dataclasses
 import shlex
 from collections.abc import Mapping
 from typing import Any
 
 from qtdsgd.common.setting import SCALARS
-from qtdsgd.settings.config import DEFAULTS
+from qtdsgd.settings.config import DEFAULTS, SETTINGS
 from qtdsgd.settings.parts import OwnPart, field_of
 from qtdsgd.tuning.entrants import Given
 
@@ -34,6 +36,23 @@ def command(settings: Mapping[str, Any]) -> str:
     if all(isinstance(value, SCALARS) for value in words.values()):
         return shlex.join(["qtdsgd", "run", *(f"--{name}={each}" for name, each in words.items())])
     return f"qtdsgd.run({', '.join(f'{n}={_in_python(n, v)}' for n, v in settings.items())})"
+
+
+def keywords_in(command: str) -> dict[str, Any] | None:
+    """Undoes `command`, unless that needs objects."""
+    if not command.startswith("qtdsgd run"):
+        return None
+    pairs = dict(word[2:].split("=", 1) for word in shlex.split(command)[2:])
+    seeds = {"seed": [*map(int, pairs.pop("seed").split(","))]}
+    return {name: typed(name, text) for name, text in pairs.items()} | seeds
+
+
+def typed(name: str, text: str) -> Any:
+    """Reads back a value that was written as text."""
+    if name not in SETTINGS or SETTINGS[name].kind is not str:
+        with contextlib.suppress(ValueError, SyntaxError):
+            return ast.literal_eval(text)
+    return text
 
 
 def _in_python(name: str, value: Any) -> str:

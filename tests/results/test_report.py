@@ -54,7 +54,8 @@ def test_the_page_opens_offline_with_every_figure_beside_it(folder):
     names = ["curves", "graph", "heat_map", "holdings", "loss_vs_time", "timeline"]
     assert [address[:15] for address in page.addresses] == ["data:image/png;"] * len(names)
     files = sorted(file.name for file in (folder / "figures").iterdir())
-    assert files == [f"{name}.{kind}" for name in names for kind in ("pdf", "png")]
+    beside = sorted([*names, "one_column"])
+    assert files == [f"{name}.{kind}" for name in beside for kind in ("pdf", "png")]
     assert "4 of quantimed's 8 runs diverged." in page.texts
 
 
