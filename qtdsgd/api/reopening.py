@@ -58,6 +58,8 @@ def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
     task = [name for name in SETTINGS if SETTINGS[name].section in ("Data", "Model")]
     unneeded = {"augment", *json.loads(stored.facts.get("ranges", "{}"))}
     given = {name: stored.settings[name] for name in (stored.settings.keys() & task) - unneeded}
+    if "pretrained" in given:
+        given["pretrained"] = stored.facts["pretrained_from"]
     for name in parts.keys() & _PARTS:
         given[name] = parse_value(name, SETTINGS[name], parts[name])
     mend = "Give load_results the run's own dataset= and model=, as they were then."

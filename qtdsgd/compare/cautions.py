@@ -197,26 +197,15 @@ def _nodes(best: Mapping[str, Score]) -> Iterator[str]:
         accuracy, own_accuracy = score.final("test_accuracy"), score.final("node_test_accuracy")
         loss, own_loss = score.final("train_loss"), score.final("node_train_loss")
         fall = abs(score.runs[0].arrays["train_loss"][0] - loss)
-        # On few samples, which aren't the same ones, scores differ by chance.
-        by_chance = 1 / math.sqrt(_fewest_scored(score.runs[0]))
-        if abs(accuracy - own_accuracy) >= max(_ACCURACY_APART, by_chance):
+        if abs(accuracy - own_accuracy) >= _ACCURACY_APART:
             apart.append(f"{name} (accuracy {own_accuracy:.1%} against {accuracy:.1%})")
-        elif abs(own_loss - loss) > max(
-            _LOSS_APART * fall, max(_LOSS_APART, by_chance) * abs(loss)
-        ):
+        elif abs(own_loss - loss) > _LOSS_APART * max(fall, abs(loss)):
             apart.append(f"{name} (loss {own_loss:.3g} against {loss:.3g})")
     if apart:
         metric = next(iter(best.values())).target.metric
         has_node_form = metric in ("train_loss", "test_accuracy")
         hint = f" To race the nodes, use --target=node_{metric}." if has_node_form else ""
         yield f"The nodes' own models disagree with their mean in {', '.join(apart)}.{hint}"
-
-
-def _fewest_scored(run: StoredRun) -> float:
-    each = run.facts.get("node_sample")
-    of_nodes = each * run.settings["nodes"] if each else math.inf
-    of_the_mean = (run.settings.get(name, math.inf) for name in ("eval_samples", "test_samples"))
-    return float(min(of_nodes, *of_the_mean))
 
 
 def _samples(best: Mapping[str, Score]) -> Iterator[str]:

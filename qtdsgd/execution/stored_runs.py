@@ -43,6 +43,8 @@ def as_stored(run: Run, arrays: dict[str, np.ndarray], machine: Machine) -> Stor
         facts["derived"] = json.dumps({name: config.used()[name] for name in derived})
     if run.own_metrics:
         facts["own_metrics"] = ",".join(run.own_metrics)
+    if run.model.pretrained:
+        facts["pretrained_from"] = run.model.pretrained.files.anywhere
     if run.scoring.by_node:
         facts["node_sample"] = run.scoring.by_node
     held, holders = _class_counts(run)

@@ -60,13 +60,12 @@ def _merged(module: Family, layer: dict[str, np.ndarray]) -> dict[str, np.ndarra
 
 
 def _adapter_config(pretrained: Pretrained) -> dict[str, Any]:
-    files, lora = pretrained.files, pretrained.module.lora
+    lora = pretrained.module.lora
     assert lora
-    base = str(local_path(files.name).absolute()) if files.is_local else files.name
     return {
         "peft_type": "LORA",
         "task_type": "CAUSAL_LM",
-        "base_model_name_or_path": base,
+        "base_model_name_or_path": pretrained.files.anywhere,
         "r": lora.rank,
         "lora_alpha": lora.alpha,
         "target_modules": lora.layers,

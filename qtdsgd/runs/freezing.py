@@ -57,6 +57,10 @@ def _check_names_adapters(model: Model, patterns: str | None, of_the_base: list[
                 f"--lora trains adapters alone, and --trainable={pattern} names none. Drop one of "
                 "them, or choose among the adapters, as in --trainable=lora_B."
             )
+    if patterns and not any(itertools.compress(_named(model, "lora_B"), _named(model, patterns))):
+        raise QtdsgdError(
+            f"--trainable={patterns} leaves every lora_B at zero, so nothing would be learned."
+        )
 
 
 def _named(model: Model, patterns: str) -> list[bool]:

@@ -157,11 +157,18 @@ class Run:
         each = self.model.multiply_adds + self.numbers_per_sample + _WORK_OF_ANY_SAMPLE
         affordable = int(_NODE_SCORING_WORK / (config.nodes * each))
         least = min(-(-max(sizes) // config.nodes), _LEAST_FOR_A_NODE)
-        by_node = config.node_samples or max(affordable // 2, affordable - min(sizes), least)
+        most = config.node_samples or max(affordable // 2, affordable - min(sizes), least)
         asked = [*zip((config.eval_samples, config.test_samples), sizes, strict=True)]
-        limits = (n if n and n < size else None for n, size in [*asked, (by_node, max(sizes))])
+        training, tested, by_node = (
+            n if n and n < size else None for n, size in [*asked, (most, max(sizes))]
+        )
         block = max(1, min(at_once, _LARGEST_BLOCK))
         honest = len(self.honest_sizes), sizes[0]
+        # Only a few windows are affordable, and other ones would give quite another score.
+        as_the_mean = bool(
+            self.model.pretrained and config.eval_samples and not config.node_samples
+        )
+        limits = training, tested, None if as_the_mean else by_node, as_the_mean
         return Scoring(*honest, config.weighting == "nodes", config.worst_node, block, *limits)
 
     @property

@@ -17,6 +17,10 @@ class Preset:
     tuned_for: tuple[str, ...] = ()
     # What changes for a method that refuses the preset's optimizer.
     with_sgd: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    # What changes beside the user's own optimizer, which brings its own recipe.
+    with_own_optimizer: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    # If set, `tune` searches α within this factor of the preset's, in place of its usual range.
+    alpha_reach: float | None = None
     # Those that are run where none is named.
     methods: tuple[str, ...] = PAPER_METHODS
     # What takes its place under --lora.
@@ -48,36 +52,35 @@ def _as_the_authors_ran(preset: Preset, **settings: Any) -> Preset:
     )
 
 
-_LANGUAGE_RECIPE = {
-    **{"dataset": "tiny_shakespeare", "random_offsets": True},
-    **{"optimizer": "adamw", "clip_norm": 1.0},
-    **{"schedule": "cosine", "schedule_floor": 0.1, "schedule_by_step": True},
-}
+def _language(settings: Mapping[str, Any], sgd: float, method: str) -> Preset:
+    """The usual recipe for a language model. `sgd` is α for the methods that refuse AdamW."""
+    # A record's few training windows are the same for every seed only if the split is.
+    data = {"dataset": "tiny_shakespeare", "random_offsets": True, "data_seed": 0}
+    training = {"optimizer": "adamw", "clip_norm": 1.0, "topology": "ring", "bits": 8}
+    schedule = {"schedule": "cosine", "schedule_floor": 0.1, "schedule_by_step": True}
+    return Preset(
+        {**data, **training, **schedule, **settings},
+        with_sgd={"alpha_scale": sgd},
+        with_own_optimizer={"clip_norm": None, "schedule": "constant", "warmup": None},
+        alpha_reach=30,
+        methods=(method,),
+    )
 
 
 def _nanogpt(steps: int, **sizes: Any) -> Preset:
     """The settings of karpathy/nanoGPT for Tiny Shakespeare, on one node."""
     model = {"tie_embeddings": True, "biases": False, "scale_residuals": True}
     training = {"alpha_scale": 1e-3, "beta2": 0.99, "weight_decay": 0.1, "warmup": 100 / steps}
-    return Preset(
-        {"model": "transformer", **model, **sizes, **_LANGUAGE_RECIPE, **training}
-        | {"nodes": 1, "topology": "ring", "replacement": True, "bits": 8}
-        | {"steps": steps, "eval_every": 250, "eval_samples": 240},
-        with_sgd={"alpha_scale": 0.3},
-        methods=("all_reduce",),
+    run = {"nodes": 1, "replacement": True, "steps": steps, "eval_every": 200, "eval_samples": 240}
+    return _language(
+        {"model": "transformer", **model, **sizes, **training, **run}, 0.3, "all_reduce"
     )
 
 
-def _finetune(adamw: float, sgd: float, with_lora: Preset | None = None) -> Preset:
-    return Preset(
-        {"pretrained": "distilbert/distilgpt2", **_LANGUAGE_RECIPE, "alpha_scale": adamw}
-        | {"nodes": 4, "topology": "ring", "batch_size": 4, "bits": 8, "warmup": 0.1}
-        | {"steps": 50, "eval_every": 10}
-        | {"eval_samples": 16, "test_samples": 32, "node_samples": 4},
-        with_sgd={"alpha_scale": sgd},
-        methods=("dsgd",),
-        with_lora=with_lora,
-    )
+def _finetune(adamw: float, sgd: float) -> Preset:
+    run = {"pretrained": "distilbert/distilgpt2", "nodes": 4, "batch_size": 4, "steps": 50}
+    records = {"eval_every": 10, "eval_samples": 16, "test_samples": 32}
+    return _language({**run, **records, "alpha_scale": adamw, "warmup": 0.1}, sgd, "dsgd")
 
 
 # ImageNet's class indices: every dog and cat, against road vehicles.
@@ -124,5 +127,5 @@ PRESETS: dict[str, Preset] = {
     "nanogpt": _nanogpt(
         5000, layers=6, heads=6, width=384, context=256, batch_size=64, dropout=0.2
     ),
-    "finetune": _finetune(1e-4, 0.003, with_lora=_finetune(3e-3, 0.3)),
+    "finetune": dataclasses.replace(_finetune(1e-4, 0.003), with_lora=_finetune(3e-3, 0.3)),
 }

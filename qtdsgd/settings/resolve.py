@@ -26,7 +26,7 @@ from qtdsgd.settings.config import (
 from qtdsgd.settings.parts import OwnPart, built_in
 from qtdsgd.settings.presets import PRESETS, Preset
 from qtdsgd.settings.usage import Usage
-from qtdsgd.settings.values import SHAKESPEARE, may_be_text
+from qtdsgd.settings.values import SHAKESPEARE, is_table, may_be_text
 
 # What real processes do, where the simulator's default is the paper's.
 AS_IT_IS_LIVE: dict[str, Any] = {
@@ -81,6 +81,8 @@ def resolve(given: Mapping[str, Any], rounds: int = _ROUNDS_OF_A_DRAFT) -> Confi
     shortened = _for_a_shorter_run(given, {**values, **derived})
     derived = derived and shortened | derived
     values |= shortened | derived
+    if given.get("holdout") == 0 and values.get("context") and not values.get("test_dataset"):
+        warn("Text always has a test set, so --holdout=0 stands for the default, a tenth.")
     if "bandwidth" in given and "comm_time" in given:
         raise QtdsgdError(
             "--bandwidth and --comm_time both set the links' speed. Give one of them."
@@ -157,7 +159,8 @@ def _for_a_shorter_run(given: Mapping[str, Any], values: Mapping[str, Any]) -> d
         return {}
     steps, found = values["steps"], {}
     ticks = steps * (values.get("local_steps", 1) if values.get("schedule_by_step") else 1)
-    found["warmup"] = min(preset["warmup"] * max(preset["steps"] / ticks, 1), _LONGEST_WARMUP)
+    if values.get("warmup"):
+        found["warmup"] = min(preset["warmup"] * max(preset["steps"] / ticks, 1), _LONGEST_WARMUP)
     found["eval_every"] = min(preset["eval_every"], -(-steps // _LEAST_SHORTENED_RECORDS))
     return {name: value for name, value in found.items() if name not in given}
 
@@ -214,7 +217,7 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
         inherited.pop("gamma", None)
     if name_of(given.get("optimizer", "sgd")) is None:
         # The user's optimizer carries its own learning rate.
-        inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0}
+        inherited |= {"alpha_scale": 1.0, "alpha_power": 0.0, **preset.with_own_optimizer}
     elif untuned and not {"alpha", "alpha_scale"} & set(given):
         warn(
             f"No step size is tuned for this {untuned[0]}, so alpha is {DEFAULTS['alpha_scale']}. "
@@ -282,7 +285,7 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
             f"has no meaning with --{other}={getattr(config, other)}. Use --batching=fixed and "
             "--barrier=global."
         )
-    _check_pretrained(config)
+    _check_language_model(config)
     if config.width % config.heads:
         raise QtdsgdError(f"--heads={config.heads} must divide --width={config.width}.")
     if name_of(config.speeds) == "uniform" and config.spread >= 1:
@@ -306,10 +309,15 @@ def _check_combination(config: Config, method: Method, read: Mapping[str, Any]) 
         )
 
 
-def _check_pretrained(config: Config) -> None:
+def _check_language_model(config: Config) -> None:
     is_pretrained = name_of(config.model) == "pretrained"
     if config.pretrained and not is_pretrained:
         raise QtdsgdError("--pretrained and --model both name the model. Give one of them.")
     if not config.pretrained and (config.lora or is_pretrained):
         flag = "--lora" if config.lora else "--model=pretrained"
         raise QtdsgdError(f"{flag} needs --pretrained, as in --pretrained=distilbert/distilgpt2.")
+    if name_of(config.model) in LANGUAGE_MODELS and is_table(config.dataset):
+        raise QtdsgdError(
+            f"A language model reads no table such as {config.dataset}. Save its texts as JSON "
+            'Lines, as pandas does with to_json(path, orient="records", lines=True).'
+        )

@@ -188,9 +188,14 @@ def column_names(columns: str | None) -> list[str]:
     return next(csv.reader([line], skipinitialspace=True))
 
 
+def is_table(dataset: object) -> bool:
+    suffixes = Path(dataset.lower()).suffixes[-2:] if isinstance(dataset, str) else ()
+    return bool({*suffixes} & {".csv", ".tsv", ".parquet", ".pq"})
+
+
 def may_be_text(dataset: object) -> bool:
     if not isinstance(dataset, str):
         return False
-    is_other = {*Path(dataset.lower()).suffixes[-2:]} & {".csv", ".tsv", ".npz", ".parquet", ".pq"}
+    is_other = is_table(dataset) or ".npz" in Path(dataset.lower()).suffixes[-2:]
     is_local = looks_like_path(dataset) or os.path.isdir(dataset)
     return dataset.lower() == SHAKESPEARE or (is_local and not is_other)

@@ -99,6 +99,8 @@ class Scoring(NamedTuple):
     test: int | None
     # Of each split, for each node's own model.
     by_node: int | None
+    # Whether each node's model is scored on the mean model's samples instead.
+    nodes_as_the_mean: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

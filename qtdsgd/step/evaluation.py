@@ -107,10 +107,13 @@ def evaluate(
         return found
 
     def scores_of(node: jax.Array) -> dict[str, jax.Array]:
-        model, most = model_of(node), scoring.by_node
-        scores = {"node_train_loss": objective(model, most, node)}
+        model, training = model_of(node), (scoring.by_node, node)
+        testing = training
+        if scoring.nodes_as_the_mean:
+            training, testing = (scoring.training, 0 * node), (scoring.test, 0 * node)
+        scores = {"node_train_loss": objective(model, *training)}
         if test is not None and "test_accuracy" in metrics:
-            scores["node_test_accuracy"] = blocks.test_mean(accuracy, model, test, most, node)
+            scores["node_test_accuracy"] = blocks.test_mean(accuracy, model, test, *testing)
         return scores
 
     mean = _mean_model(scorer, stacks, constants, shards.node_rows)

@@ -82,16 +82,17 @@ def directions(optimizer: str | OwnOptimizer, numbers: Coefficients) -> Any:
 def _muon(momentum: float, beta2: float) -> optax.GradientTransformation:
     """Orthogonalizes the momentum of each layer's matrix, and takes Adam's step for the rest."""
 
-    def as_matrix(path: Any, leaf: Array) -> Any:
-        last = leaf.ndim - 1
-        axes = optax.contrib.MuonDimensionNumbers(tuple(range(last)), last)
-        return axes if kernels.is_matrix(path, leaf) else None
+    def as_matrix(leaf: Array) -> Any:
+        return optax.contrib.MuonDimensionNumbers(tuple(range(leaf.ndim - 1)), leaf.ndim - 1)
 
-    return optax.contrib.muon(
+    orthogonalized = optax.contrib.muon(
         learning_rate=-1.0,  # Optax's updates point downhill.
         beta=momentum,
-        adam_b1=momentum,
-        adam_b2=beta2,
         consistent_rms=_UPDATE_RMS,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(as_matrix, params),
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(as_matrix, params),
+    )
+    # Optax's own choice for the rest is Adam with Nesterov's momentum.
+    return optax.partition(
+        {True: orthogonalized, False: optax.scale_by_adam(momentum, beta2)},
+        lambda params: jax.tree.map_with_path(kernels.is_matrix, params),
     )

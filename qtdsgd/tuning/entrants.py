@@ -12,6 +12,7 @@ from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import LENGTHS, SETTINGS, STEP_RULES, affecting, name_of, settings_where
 from qtdsgd.settings.parts import OwnPart
+from qtdsgd.settings.presets import PRESETS
 from qtdsgd.tuning import ranges
 from qtdsgd.tuning.ranges import Ends, Range
 
@@ -151,6 +152,9 @@ def _built_in(name: str, run: Run) -> Setting | None:
         if seconds := run.conditions.round_deadline:
             return dataclasses.replace(SETTINGS[name], search=(seconds / 4, 4 * seconds))
         return dataclasses.replace(SETTINGS[name], search=(least, least * max(samples, 2)))
+    if name == "alpha" and (reach := PRESETS[run.config.preset].alpha_reach) and run.config.alpha:
+        around = run.config.alpha / reach, run.config.alpha * reach
+        return dataclasses.replace(SETTINGS[name], search=around)
     about = algorithms.ABOUT.get(name_of(run.config.algorithm) or "")
     if about and name in about.defaults and (ends := SETTINGS[name].search):
         if (default := about.defaults[name]) < ends[0]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 
 import qtdsgd
 from qtdsgd.algorithms import REGISTRY
+from qtdsgd.api.tuning import searches
 from qtdsgd.execution.chunk import Chunk
 from tests.helpers import mark_checkpoints, start, without_marks
 from tests.language import tiny_models
@@ -85,6 +87,8 @@ def test_a_missing_or_cut_off_file_is_named(task, name):
         ({"context": 13}, "at most 12 tokens"),
         ({"lora": 2, "lora_layers": "q_proj"}, "c_attn"),
         ({"lora": 2, "trainable": "ln_f"}, "adapters alone"),
+        ({"lora": 2, "trainable": "lora_A"}, "nothing would be learned"),
+        ({"dataset": "rows.csv"}, "JSON Lines"),
         ({"dataset": "digits", "context": None, "node_column": None}, "needs text"),
     ],
 )
@@ -100,6 +104,23 @@ def test_without_a_network_the_message_says_what_to_do(tmp_path):
     process = start("run", "--pretrained=distilbert/distilgpt2", "--dry_run", env=offline)
     errors = process.communicate()[1]
     assert process.returncode and "Without a network" in errors and "Traceback" not in errors
+
+
+def test_tune_searches_around_the_presets_step_size(task):
+    assert re.search(r"alpha: 3.3+\d*e-06 to 0.003", searches("alpha", (), None, task))
+
+
+@pytest.mark.slow
+def test_all_seeds_and_nodes_are_scored_on_the_same_windows(task, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own = {"pretrained": "gpt2", "node_column": None, "eval_samples": 3, "test_samples": 2}
+    qtdsgd.run(**task | own, alpha=0, seed=[0, 1], out="out")
+    monkeypatch.chdir("out")
+    results = qtdsgd.load_results(".", dataset=task["dataset"])
+    last = results.metrics().query("step == 4")
+    np.testing.assert_allclose(last[["train_loss", "node_train_loss"]], last.train_loss.max(), 1e-5)
+    np.testing.assert_allclose(last["node_test_accuracy"], last["test_accuracy"], 1e-5)
+    assert "transformer.wte" in results.model(seed=0).params
 
 
 @pytest.mark.slow

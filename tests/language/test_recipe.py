@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import qtdsgd
@@ -38,11 +39,10 @@ def by_hand(optimizer, alpha, b1, b2, decay, clip):
         for name, own in ((name, shrink * each) for name, each in g.items()):
             m[name], v[name] = b1 * m[name] + (1 - b1) * own, b2 * v[name] + (1 - b2) * own**2
             mean = m[name] / (1 - b1**t)
-            if optimizer == "muon":
-                mean = b1 * m[name] / (1 - b1 ** (t + 1)) + (1 - b1) * own / (1 - b1**t)
             step = mean / (np.sqrt(v[name] / (1 - b2**t)) + 1e-8)
             if (optimizer, name) == ("muon", "kernel"):
-                step = 0.2 * 5**0.5 * orthogonalized(mean)
+                ahead = b1 * m[name] / (1 - b1 ** (t + 1)) + (1 - b1) * own / (1 - b1**t)
+                step = 0.2 * 5**0.5 * orthogonalized(ahead)
             x[name] = x[name] - alpha * (step + decay * (name in ("kernel", "embedding")) * x[name])
     return x
 
@@ -103,6 +103,12 @@ def test_every_method_keeps_all_of_a_preset_that_it_can(preset):
     assert (configs["diloco"].optimizer, configs["diloco"].clip_norm) == ("adamw", 1)
     assert (configs["scaffold"].optimizer, configs["scaffold"].clip_norm) == ("sgd", None)
     assert configs["motef"].optimizer == "sgd" and configs["motef"].alpha > configs["dsgd"].alpha
+
+
+def test_your_own_optimizer_gets_none_of_a_presets_recipe():
+    config = resolve({"preset": "finetune", "optimizer": optax.adamw(1e-3), "steps": 4})
+    assert (config.alpha, config.schedule) == (1, "constant")
+    assert config.warmup is config.clip_norm is None
 
 
 def test_nanogpts_warm_up_stays_a_hundred_steps_with_local_steps():

@@ -46,6 +46,9 @@ def test_a_folder_gives_each_node_a_file_and_rows_keep_their_line_ends(tmp_path)
     found = texts_by_node(run_of(**CHARACTERS, dataset=tmp_path))
     texts = {name: "".join(each) for name, each in found.items()}
     assert texts == {"a": ("ab\n c]\n" * 3)[:16], "b.1": ("[[abc]] " * 3)[:20]}
+    (tmp_path / "test.txt").write_text("abc")
+    with pytest.raises(qtdsgd.QtdsgdError, match=r"test\.txt doesn't seem"):
+        run_of(**CHARACTERS, dataset=tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +59,7 @@ def test_a_folder_gives_each_node_a_file_and_rows_keep_their_line_ends(tmp_path)
         ('{"text": "ab", "site": null}', {"node_column": "site"}, "names no node"),
         ('{"text": "ab", "site": 7}', {"node_column": "site"}, "node 7 has 2 training characters"),
         ('{"text": "\\ud83d"}', {}, "half of an escaped character"),
+        ('{"text": [{"role": "user"}]}', {}, "as a chat is"),
         ("plain words", {"node_column": "site"}, "is plain text"),
         ("\n", {}, "is empty"),
     ],

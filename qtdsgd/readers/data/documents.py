@@ -13,6 +13,8 @@ from qtdsgd.readers.data.reading import Reading
 from qtdsgd.readers.text import format_suffix, read_utf8
 from qtdsgd.settings.values import may_be_text
 
+_NO_NODES = ("test", "validation", "valid", "val", "dev", "readme", "license", "licence")
+
 
 class Document(NamedTuple):
     text: str
@@ -40,6 +42,11 @@ def read(path: str | Path, reading: Reading, node_column: str | None = None) -> 
                 f"{path} must hold just one text file for each node, named after it. Move or "
                 f"rename {file.name}."
             )
+        if plain(name) in _NO_NODES:
+            raise QtdsgdError(
+                f"Each file in {path} is a node's training text, and {file.name} doesn't seem to "
+                "be one. Move or rename it, or name single files in --dataset and --test_dataset."
+            )
         found[name] = _of_file(str(file), reading, None)[""]
     return found
 
@@ -52,7 +59,7 @@ def _of_file(path: str, reading: Reading, node_column: str | None) -> Documents:
     # Plain text may well start with a bracket.
     if json_lines.is_json(path, b"" if content.lstrip().startswith(b"[") else content):
         return _of_rows(path, content, reading.text_column or "text", node_column)
-    if node_column or reading.text_column:
+    if node_column or (reading.text_column and path != reading.test_dataset):
         flag = "--node_column" if node_column else "--text_column"
         raise QtdsgdError(f"{flag} is for JSON Lines, and {path} is plain text. Drop it.")
     return {"": [Document(content.decode(), False)]}
@@ -66,6 +73,11 @@ def _of_rows(path: str, content: bytes, text_column: str, node_column: str | Non
             continue
         where, name = f"{path}, line {number}", ""
         text = _cell(where, row, "text_column", text_column)
+        if isinstance(text, list | dict):
+            raise QtdsgdError(
+                f"{where}: {text_column!r} is nested, as a chat is. Write it out as one text, for "
+                "example with the tokenizer's apply_chat_template."
+            )
         if not isinstance(text, str):
             raise QtdsgdError(f"{where}: {text_column!r} is no text. Fill it in, or drop the row.")
         if node_column:

@@ -48,6 +48,11 @@ class ModelFiles:
     def is_local(self) -> bool:
         return local_path(self.name, "--pretrained").exists() or not _HUB_NAME.fullmatch(self.name)
 
+    @property
+    def anywhere(self) -> str:
+        """What names it from any working folder."""
+        return str(local_path(self.name).absolute()) if self.is_local else self.name
+
     def folder_with(self, names: Sequence[str]) -> Path:
         """Gives the model's folder, after downloading any of these files that it has."""
         if not self.is_local:
