@@ -41,7 +41,7 @@ libtpu: env
 
 # The benchmark's rivals, against which pretrained models are tested too.
 torch: env
-	$(BIN)/pip install --quiet --constraint constraints.txt torch transformers peft
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt torch transformers peft
 
 lint: env
 	$(BIN)/ruff check .
@@ -60,5 +60,5 @@ env: $(READY)
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed. Name one: make PYTHON=python3.11')"
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,live,pretrained]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev,live,pretrained]"
 	touch $@

@@ -64,7 +64,7 @@ def show(value: Any) -> str:
 
 
 def describe(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={show(value)}" for name, value in settings.items())
+    return ", ".join(f"{name}={show(value) or 'unset'}" for name, value in settings.items())
 
 
 def by_algorithm(runs: Iterable[StoredRun]) -> dict[str, list[StoredRun]]:

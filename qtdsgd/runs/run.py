@@ -163,13 +163,13 @@ class Run:
             n if n and n < size else None for n, size in [*asked, (most, max(sizes))]
         )
         block = max(1, min(at_once, _LARGEST_BLOCK))
-        honest = len(self.honest_sizes), sizes[0]
+        honest = len(self.honest_sizes), sizes[0], config.weighting == "nodes"
         # Only a few windows are affordable, and other ones would give quite another score.
         as_the_mean = bool(
             self.model.pretrained and config.eval_samples and not config.node_samples
         )
         limits = training, tested, None if as_the_mean else by_node, as_the_mean
-        return Scoring(*honest, config.weighting == "nodes", config.worst_node, block, *limits)
+        return Scoring(*(*honest, config.worst_node, block, *limits))
 
     @property
     def retimable(self) -> bool:

@@ -127,5 +127,5 @@ PRESETS: dict[str, Preset] = {
     "nanogpt": _nanogpt(
         5000, layers=6, heads=6, width=384, context=256, batch_size=64, dropout=0.2
     ),
-    "finetune": dataclasses.replace(_finetune(1e-4, 0.003), with_lora=_finetune(3e-3, 0.3)),
+    "finetune": dataclasses.replace(_finetune(1e-4, 0.003), with_lora=_finetune(3e-3, 1.0)),
 }
