@@ -59,9 +59,16 @@ class TunedResults(Results):
         if not (folder.path / _BEST).exists():
             return None
         results = cls(folder, *others)
-        results.best = _read_frame(folder.path / _BEST, "trials")
-        results.trials = _read_frame(folder.path / _TRIALS, "trial")
-        results.winners = [*map(commands.keywords_in, results.best["command"])]
+        try:
+            results.best = _read_frame(folder.path / _BEST, "trials")
+            results.trials = _read_frame(folder.path / _TRIALS, "trial")
+            results.winners = [*map(commands.keywords_in, results.best["command"])]
+        except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+            warn(
+                f"{_BEST} or {_TRIALS} in {folder.path} is missing or has been changed ({error}), "
+                "so the results have no best. Its tune command writes both again."
+            )
+            return None
         return results
 
     def __repr__(self) -> str:
@@ -313,12 +320,7 @@ def _read_frame(file: Path, first_result: str) -> pd.DataFrame:
     def value(name: str, text: str) -> Any:
         return commands.typed(name, text) if text else math.nan
 
-    try:
-        rows = csv.DictReader(file.read_text("utf-8").splitlines())
-        # A setting that a row lacks is left out, so that whole numbers stay whole.
-        kept = ({a: value(a, row[a]) for a in row if row[a] or a not in SETTINGS} for row in rows)
-        return _frame(kept, first_result)
-    except (OSError, ValueError, IndexError, QtdsgdError) as error:
-        raise QtdsgdError(
-            f"{file} is missing or has been changed ({error}). Run its tune command again."
-        ) from error
+    rows = csv.DictReader(file.read_text("utf-8").splitlines())
+    # A setting that a row lacks is left out, so that whole numbers stay whole.
+    kept = ({a: value(a, row[a]) for a in row if row[a] or a not in SETTINGS} for row in rows)
+    return _frame(kept, first_result)

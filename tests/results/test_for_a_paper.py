@@ -115,3 +115,6 @@ def test_a_tuning_folder_is_loaded_as_it_was_returned(tmp_path):
     pd.testing.assert_frame_equal(loaded.best, fresh.best)
     pd.testing.assert_frame_equal(loaded.trials, fresh.trials)
     assert loaded.winners == fresh.winners and str(loaded) == str(fresh)
+    (tmp_path / "best.csv").write_text("edited;by;hand")
+    with pytest.warns(qtdsgd.QtdsgdWarning, match="have no best"):
+        assert len(qtdsgd.load_results(tmp_path)) == len(fresh)
