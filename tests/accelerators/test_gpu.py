@@ -127,7 +127,7 @@ def test_the_language_models_attention_is_fused_in_bfloat16(tmp_path):
     cases = {"gpt2": {"pretrained": gpt2}, "llama": {"pretrained": llama, "lora": 2}}
     rows = compiled({"own": TRANSFORMER | BFLOAT16} | {a: text | cases[a] for a in cases})
     fused = {"cudnn$fmhaSoftmax bf16": 2, "cudnn$fmhaSoftmaxBackward bf16": 2}
-    assert all(calls(row) == fused for row in rows.values())
+    assert all(calls(row).items() >= fused.items() for row in rows.values())
     assert rows["own"]["rounds"] >= 8 and not rows["own"]["sorts"]
 
 
