@@ -55,14 +55,16 @@ def keep(
 
 def _sources(kind: type) -> Iterator[tuple[str, str]]:
     """Yields each file or notebook cell that has a method of the class, or of its bases."""
+    files = []
     for member in (each for base in kind.__mro__ for each in vars(base).values()):
         if inspect.isfunction(member):
             with contextlib.suppress(ValueError):
                 member = inspect.unwrap(member)
-            file = getattr(getattr(member, "__code__", None), "co_filename", "")
-            linecache.checkcache(file)
-            if not file.startswith(_NOT_THE_USERS) and (lines := linecache.getlines(file)):
-                yield Path(file).stem if os.path.isfile(file) else "cell", "".join(lines)
+            files.append(getattr(getattr(member, "__code__", None), "co_filename", ""))
+    for file in dict.fromkeys(files):
+        linecache.checkcache(file)
+        if not file.startswith(_NOT_THE_USERS) and (lines := linecache.getlines(file)):
+            yield Path(file).stem if os.path.isfile(file) else "cell", "".join(lines)
 
 
 def _shown(value: Any) -> str:

@@ -62,9 +62,8 @@ def _data_and_model(parts: Mapping[str, Any], stored: StoredRun) -> Run:
         given["pretrained"] = stored.facts["pretrained_from"]
     for name in parts.keys() & _PARTS:
         given[name] = parse_value(name, SETTINGS[name], parts[name])
-    mend = "Give load_results the run's own dataset= and model=, as they were then."
-    if "pretrained" in stored.digests:
-        mend = mend.replace("model=", "pretrained=")
+    model = "pretrained" if "pretrained" in stored.digests else "model"
+    mend = f"Give load_results the run's own dataset= and {model}=, as they were then."
     if "model" in stored.digests and "model" not in parts:
         raise QtdsgdError(f"A folder holds no copy of your {given['model']}. {mend}")
     options = Options(**{name: parts[name] for name in parts.keys() & _FOLDERS})

@@ -70,11 +70,13 @@ def _under_one_name(runs: Sequence[StoredRun]) -> list[StoredRun]:
     for run in runs:
         if "pretrained" in run.digests:
             names[run.digests["pretrained"]].add(run.settings["pretrained"])
+    shortest = {digest: min(sorted(own), key=len) for digest, own in names.items()}
 
     def renamed(run: StoredRun) -> StoredRun:
-        own = sorted(names.get(run.digests.get("pretrained", ""), ()))
-        shortest = {"pretrained": min(own, key=len)} if own else {}
-        return dataclasses.replace(run, settings=run.settings | shortest)
+        if "pretrained" not in run.digests:
+            return run
+        name = shortest[run.digests["pretrained"]]
+        return dataclasses.replace(run, settings=run.settings | {"pretrained": name})
 
     return [*map(renamed, runs)]
 

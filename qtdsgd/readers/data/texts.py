@@ -27,11 +27,11 @@ def read(path: str | Path, name: str, reading: Reading) -> Source:
 
     train = {node: _tokens(own, vocabulary) for node, own in by_node.items()}
     tests = [_tokens(own, vocabulary) for own in for_tests.values()]
-    for node, tokens in train.items() if not for_tests else ():
-        train[node], rest = np.split(
-            tokens, [int(len(tokens) * (1 - (reading.holdout or _HELD_OUT)))]
-        )
-        tests.append(rest)
+    if not for_tests:
+        kept = 1 - (reading.holdout or _HELD_OUT)
+        for node, tokens in train.items():
+            train[node], rest = np.split(tokens, [int(len(tokens) * kept)])
+            tests.append(rest)
     test = np.concatenate(tests)
     if not reading.vocabulary and len(unseen := np.setdiff1d(test, np.hstack([*train.values()]))):
         shown = listing(map(repr, vocabulary.names[unseen].tolist()))
@@ -52,9 +52,10 @@ def read(path: str | Path, name: str, reading: Reading) -> Source:
     ]
     testing = windows(test, name, "test")
     if "" in train:
-        return Source(Data(*each[0], *testing, name), vocabulary=vocabulary, has_windows=True)
-    xs, ys = zip(*each, strict=True)
-    data = Data.by_node(xs, ys, *testing, name, [*train])
+        data = Data(*each[0], *testing, name)
+    else:
+        xs, ys = zip(*each, strict=True)
+        data = Data.by_node(xs, ys, *testing, name, [*train])
     return Source(data, vocabulary=vocabulary, has_windows=True)
 
 
