@@ -360,7 +360,7 @@ def main(arguments: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     flags.DEFINE_list("parts", list(_PARTS), "Which tables to measure. accelerator is for a GPU.")
-    flags.DEFINE_float("minutes", 7.5, "The most that accelerator takes.", lower_bound=0.1)
+    flags.DEFINE_float("minutes", 15, "The most that accelerator takes.", lower_bound=0.1)
     flags.DEFINE_integer("repeats", 3, "A time is the median of this many.", lower_bound=1)
     flags.DEFINE_string("out", "study_results", "Where the tables are written.")
     flags.DEFINE_bool("quick", False, "One tiny case, which only shows that it runs.")

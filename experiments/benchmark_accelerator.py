@@ -10,7 +10,6 @@ import importlib.util
 import itertools
 import os
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -23,21 +22,19 @@ import pandas as pd
 
 import qtdsgd
 from experiments.benchmark_cases import ALPHA, EPSILON, Case, Images, Tokens
-from experiments.measuring import Failure, Row, attempt, shown, timed
+from experiments.measuring import Failure, Row, Turn, attempt, in_turns, shown, timed
 
 _RING = {"algorithm": "dsgd", "topology": "ring", "hidden": None, "epsilon": None}
 _RESNET, _TRANSFORMER = (_RING | {"model": name} for name in ("resnet20", "transformer"))
 _SHAPE = ("layers", "width", "heads")
 _PRECISIONS = ("float32", "bfloat16")
-_FORMS = ("grouped", "node_by_node")
+_FORMS = ("products", "grouped", "node_by_node")
 # Rounding in float32 gives about 1e-5. Operands in bfloat16 have three digits.
 _TOLERANCES = {"float32": 1e-3, "bfloat16": 0.05}
 _COMPARED = ["train_loss", "grad_norm_sq", "consensus_error"]
 _COUNTED = ["sim_time", "bits_sent"]
-# A process that compiles keeps about two cores busy, and holds some of the device's memory.
-_CORES_A_PROCESS, _MOST_PROCESSES = 2, 8
-# The shares of the time allowed that compiling ahead may take, and any one measurement.
-_SHARE_OF_COMPILING, _SHARE_OF_ONE = 0.25, 0.25
+# Processes that warm up together each hold some of the device's memory.
+_MOST_PROCESSES = 14
 
 
 class Race(NamedTuple):
@@ -54,13 +51,16 @@ class Race(NamedTuple):
         case = self.case.but(precision=self.precision)
         if isinstance(case, Images):
             return {form: case.but(convolutions=form) for form in _FORMS}
-        return {"": case}
+        is_fusable = isinstance(case, Tokens) and self.precision == "bfloat16"
+        return {"": case} | (
+            {"nodeterministic": case.but(deterministic=False)} if is_fusable else {}
+        )
 
 
 def races(*, small: bool) -> list[Race]:
     single, logistic = Case(steps=500), Case(64, 0, samples=28, batch=10, runs=128, steps=500)
     grid = Case(runs=64, steps=100)
-    images = Images(3072, nodes=16, samples=64, batch=32, steps=20).but(**_RESNET)
+    images = Images(3072, nodes=16, samples=64, batch=32, steps=10).but(**_RESNET)
     text = Tokens(256, nodes=8, samples=64, batch=16, steps=5)
     text = text.but(**_TRANSFORMER, layers=6, width=384, heads=6)
     if small:
@@ -86,12 +86,13 @@ def checks() -> list[tuple[str, Case, str]]:
     network = Case(64, 8, nodes=12, samples=20, batch=8, steps=8).but(activation="tanh")
     images = Images(3072, nodes=3, samples=8, batch=4, steps=2).but(**_RESNET, activation="tanh")
     text = Tokens(64, nodes=3, samples=8, batch=4, steps=4)
-    text = text.but(**_TRANSFORMER, layers=1, width=128, heads=2)
+    text = text.but(**_TRANSFORMER, layers=2, width=128, heads=2)
     deep = [("ResNet-20", images.but(alpha=0.01)), ("Transformer", text)]
     return [
         ("quantimed", network.but(bits=16), "float32"),
         ("async_dsgd", network.but(algorithm="async_dsgd", epsilon=None), "float32"),
         *((name, case, precision) for name, case in deep for precision in _PRECISIONS),
+        ("Transformer, nodeterministic", text.but(deterministic=False), "bfloat16"),
     ]
 
 
@@ -103,27 +104,26 @@ def describe() -> tuple[str, str]:
     return device.platform, device.device_kind + f" ({runtime})" * (device.platform == "gpu")
 
 
-def _prepared(case: Case, cache: str, *, on_the_cpu: bool = False, alone: bool = True) -> Case:
+def _prepared(case: Case, *, on_the_cpu: bool = False) -> Case:
     """Starts JAX on one device, since PyTorch gets only one too."""
     import jax
 
     warnings.filterwarnings("ignore", "No run here uses")
     jax.config.update("jax_cuda_visible_devices", "0")
-    if not alone:
-        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if on_the_cpu:
         jax.config.update("jax_platforms", "cpu")
-    qtdsgd.setup(cpu_devices=1, cache_dir=cache)
+    qtdsgd.setup(cpu_devices=1)
     is_forced = jax.default_backend() == "cpu" and not on_the_cpu
     return case.but(device_plan="gpu") if is_forced else case
 
 
-def last_record(case: Case, cache: str, on_the_cpu: bool) -> pd.Series:
-    case = _prepared(case, cache, on_the_cpu=on_the_cpu, alone=False).but(node_samples=1)
+def last_record(case: Case, on_the_cpu: bool) -> pd.Series:
+    case = _prepared(case, on_the_cpu=on_the_cpu).but(node_samples=1)
     return case.train(case.steps).metrics().iloc[-1][_COMPARED + _COUNTED]
 
 
-def our_seconds(case: Case, cache: str, repeats: int, alone: bool = True) -> float:
+def our_seconds(case: Case, repeats: int, turn: Turn) -> float:
     """For one round of one run, with the host's work: the time between records, which are tiny."""
     heard: dict[int, float] = {}
 
@@ -131,12 +131,16 @@ def our_seconds(case: Case, cache: str, repeats: int, alone: bool = True) -> flo
         heard.setdefault(record["step"], time.perf_counter())
 
     records = {"eval_every": case.steps, "eval_samples": 1, "node_samples": 1, "callback": note}
-    _prepared(case, cache, alone=alone).but(**records).train((repeats + 2) * case.steps)
+    case = _prepared(case).but(**records)
+    case.train(case.steps)
+    heard.clear()
+    with turn.taken():
+        case.train((repeats + 2) * case.steps)
     # The first span includes the start. The last record is heard as soon as it is made.
     return float(np.median(np.diff([*heard.values()])[1:-1])) / case.steps / case.runs
 
 
-def rivals_seconds(race: Race, compiled: bool, platform: str, repeats: int) -> float:
+def rivals_seconds(race: Race, compiled: bool, platform: str, repeats: int, turn: Turn) -> float:
     import torch
 
     from experiments import deep_torch, replaying_torch, stacked_torch
@@ -158,7 +162,8 @@ def rivals_seconds(race: Race, compiled: bool, platform: str, repeats: int) -> f
         replaying_torch.repeated, replaying_torch.captured(one_round), case.steps
     )
     rounds()
-    return float(np.median([timed(rounds) for _ in range(repeats)])) / case.steps / case.runs
+    with turn.taken():
+        return float(np.median([timed(rounds) for _ in range(repeats)])) / case.steps / case.runs
 
 
 def verdict(found: Any, expected: Any, precision: str) -> tuple[bool, str]:
@@ -174,16 +179,14 @@ def verdict(found: Any, expected: Any, precision: str) -> tuple[bool, str]:
 
 def _processes() -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return min(cores // _CORES_A_PROCESS, _MOST_PROCESSES)
+    return min(cores, _MOST_PROCESSES)
 
 
 @dataclasses.dataclass
 class _Sitting:
     platform: str
     races: list[Race]
-    cache: str
     repeats: int
-    seconds: float
     until: float
     # For each of PyTorch's forms, whether it is compiled.
     rivals: dict[str, bool]
@@ -194,8 +197,8 @@ class _Sitting:
         with ThreadPoolExecutor(max(2, _processes())) as pool:
             record: Any = functools.partial(pool.submit, attempt, self.until, last_record)
             exact = {name: case for name, case, _ in cases}
-            on_the_cpu = {name: record(case, self.cache, True) for name, case in exact.items()}
-            found = [record(case.but(precision=each), self.cache, False) for _, case, each in cases]
+            on_the_cpu = {name: record(case, True) for name, case in exact.items()}
+            found = [record(case.but(precision=each), False) for _, case, each in cases]
             for (name, _, precision), own in zip(cases, found, strict=True):
                 passed, detail = verdict(own.result(), on_the_cpu[name].result(), precision)
                 print(
@@ -205,35 +208,28 @@ class _Sitting:
                     failed.add((name, precision))
         return failed
 
-    def compile_ahead(self) -> None:
-        """Spare cores fill the caches of compilations. The timings later have the device alone."""
-        until = min(self.until, time.monotonic() + _SHARE_OF_COMPILING * self.seconds)
-        with ThreadPoolExecutor(_processes()) as pool:
-            for race in reversed(self.races):
-                for case in race.forms.values():
-                    pool.submit(attempt, until, our_seconds, case, self.cache, self.repeats, False)
-            for race in reversed(self.races) if any(self.rivals.values()) else ():
-                pool.submit(attempt, until, rivals_seconds, race, True, self.platform, 1)
-
-    def measure(self, function: Callable[..., float], *arguments: Any) -> float | Failure:
-        until = min(self.until, time.monotonic() + _SHARE_OF_ONE * self.seconds)
-        found: float | Failure = attempt(until, function, *arguments)
-        return found
-
     def race(self) -> tuple[list[Row], list[str]]:
         """The table's rows, and a note for each measurement that failed."""
         ours: list[dict[str, float | Failure]] = [{} for _ in self.races]
         theirs: list[dict[str, float | Failure]] = [{} for _ in self.races]
-        # Compiled rivals take longest, so they come when every row has a figure.
-        for is_late in (False, True):
-            for race, own, other in zip(self.races, ours, theirs, strict=True):
-                for form, case in () if is_late else race.forms.items():
-                    print(f"  {race.name}, {race.precision} {form}", file=sys.stderr, flush=True)
-                    own[form] = self.measure(our_seconds, case, self.cache, self.repeats)
-                for form, compiled in self.rivals.items():
-                    if compiled == is_late:
-                        arguments = race, compiled, self.platform, self.repeats
-                        other[form] = self.measure(rivals_seconds, *arguments)
+        jobs: list[tuple[dict[str, float | Failure], str, str, Callable[[Turn], float]]] = []
+        for race, own, other in zip(self.races, ours, theirs, strict=True):
+            title = f"{race.name}, {race.precision}"
+            for form, case in race.forms.items():
+                jobs.append((own, form, title, functools.partial(our_seconds, case, self.repeats)))
+            for form, compiled in self.rivals.items():
+                task = race, compiled, self.platform, self.repeats
+                jobs.append((other, form, title, functools.partial(rivals_seconds, *task)))
+        size = _processes()
+        waves = [jobs[at : at + size] for at in range(0, len(jobs), size)]
+        for wave in waves:
+            found = in_turns(self.until, [job[-1] for job in wave])
+            for job, each in zip(wave, found, strict=True):
+                results, form, title, _ = job
+                results[form] = each
+                print(f"  {title} {form}: {each}", file=sys.stderr, flush=True)
+                if isinstance(each, Failure) and len(wave) > 1 and time.monotonic() < self.until:
+                    waves.append([job])  # The others may have taken its memory.
         return tabled(self.races, ours, theirs)
 
 
@@ -287,21 +283,16 @@ def accelerator(folder: Path, repeats: int, seconds: float, *, quick: bool) -> N
     if quick:
         chosen = [r for r in chosen if r.precision == "float32" and r.name != "ResNet-20"]
         checked, rivals = checked[:1], {replay: False}
-    with tempfile.TemporaryDirectory(prefix="qtdsgd-") as cache:
-        sitting = _Sitting(
-            platform, chosen, cache, repeats, seconds, until, rivals if has_torch else {}
-        )
-        print("\nSmall runs against the CPU's plan, on the CPU in float32", flush=True)
-        failed = sitting.check(checked)
-        # A wrong number makes its speed meaningless.
-        if {name for name, _ in failed} - {race.name for race in chosen}:
-            sys.exit("error: The device fails the simplest checks, so nothing was timed.")
-        sitting.races = [race for race in chosen if (race.name, race.precision) not in failed]
-        if _processes() > 1:
-            print("\nCompiling", file=sys.stderr)
-            sitting.compile_ahead()
-        print("\nTiming", file=sys.stderr)
-        rows, notes = sitting.race()
+    sitting = _Sitting(platform, chosen, repeats, until, rivals if has_torch else {})
+    print("\nSmall runs against the CPU's plan, on the CPU in float32", flush=True)
+    failed = sitting.check(checked)
+    # A wrong number makes its speed meaningless.
+    wrong = {(name.partition(",")[0], precision) for name, precision in failed}
+    if {name for name, _ in wrong} - {race.name for race in chosen}:
+        sys.exit("error: The device fails the simplest checks, so nothing was timed.")
+    sitting.races = [race for race in chosen if (race.name, race.precision) not in wrong]
+    print("\nSeconds a round", file=sys.stderr)
+    rows, notes = sitting.race()
 
     table = pd.DataFrame(rows).map(shown)
     table.to_csv(folder / "accelerator.csv", index=False)

@@ -3,12 +3,15 @@
 import contextlib
 import multiprocessing
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import psutil
 
 Row = dict[str, Any]
@@ -75,6 +78,38 @@ def attempt(until: float, function: Callable[..., Any], *arguments: Any) -> Any:
                 worker.kill()
         process.kill()
         process.join()
+
+
+class Turn(NamedTuple):
+    """Lets a process that has warmed up wait until it has the machine to itself."""
+
+    folder: Path
+    number: int
+
+    @property
+    def is_ready(self) -> bool:
+        return (self.folder / str(self.number)).exists()
+
+    @contextlib.contextmanager
+    def taken(self) -> Iterator[None]:
+        (self.folder / str(self.number)).touch()
+        with filelock.FileLock(self.folder / "turn"):
+            yield
+
+
+def in_turns(until: float, jobs: Sequence[Callable[[Turn], Any]]) -> list[Any]:
+    """Like `attempt` for each job. All warm up together, and then each measures alone."""
+    with (
+        tempfile.TemporaryDirectory(prefix="qtdsgd-") as folder,
+        ThreadPoolExecutor(len(jobs)) as pool,
+    ):
+        turns = [Turn(Path(folder), number) for number in range(len(jobs))]
+        with filelock.FileLock(Path(folder, "turn")):
+            started = [pool.submit(attempt, until, *each) for each in zip(jobs, turns, strict=True)]
+            pairs = [*zip(started, turns, strict=True)]
+            while not all(a.done() or b.is_ready for a, b in pairs):
+                time.sleep(0.1)
+        return [each.result() for each in started]
 
 
 def _answer(pipe: Connection, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:

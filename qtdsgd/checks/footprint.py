@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,6 +17,8 @@ from qtdsgd.execution.devices import Machine
 
 # An allocator rounds sizes up, and keeps a little for itself.
 _SLACK, _SPARE_BYTES = 1.15, 2**25
+# A GPU's that grows as needed doesn't split a block if less than this would be left.
+_SPARE_BYTES_UNLESS_PREALLOCATED = 2**27
 # A CPU's peak also counts the host's copies of the data and the draws.
 _SPARE_BYTES_ON_A_CPU = 96 * 2**20
 # The smaller goes first, since a device's peak can't be reset.
@@ -60,6 +63,8 @@ def memory(machine: Machine, cpu: Machine) -> Iterator[Finding]:
     alphas = f"lin:0.01:0.1:{_RUNS_PER_DEVICE * len(machine.devices)}"
     task = {"preset": "mnist", "dataset": trials.images(10_000, 28), "steps": _ROUNDS}
     gauge, spare = _accelerator_gauge, _SPARE_BYTES
+    if os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "").lower() in ("false", "0"):
+        spare += _SPARE_BYTES_UNLESS_PREALLOCATED
     if machine.platform == "cpu":
         gauge, spare = _cpu_gauge, _SPARE_BYTES_ON_A_CPU
     options = trials.like_an_accelerator(machine)

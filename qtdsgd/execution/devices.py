@@ -56,7 +56,7 @@ class Machine:
             compute_capability=float(capability[0]) if capability else 0,
             vectorize=plan != "cpu" if options.vectorize is None else options.vectorize,
             deterministic=options.deterministic is not False,
-            convolutions=options.convolutions or "grouped",
+            convolutions=options.convolutions,
         )
 
     def mesh(self, run_devices: int, node_devices: int) -> Mesh:
@@ -100,7 +100,8 @@ def compiler_options(mesh: Mesh, *, save_memory: bool, deterministic: bool) -> d
 
 
 def _options_for_a_gpu(*, deterministic: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {}
+    # Untimed, Triton's products are slower than cuBLAS's, and timing them can take many minutes.
+    options: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
     if deterministic:
         # This also keeps XLA from timing kernels, which could pick others in the next process.
         options["xla_gpu_deterministic_ops"] = True

@@ -20,6 +20,7 @@ RESNET = {"preset": "cifar10_resnet20", "dataset": "cifar10", "algorithm": "dsgd
 TEXT = {"preset": "shakespeare", "dataset": "text", "algorithm": "dsgd", "context": None}
 TRANSFORMER = TEXT | {"layers": 2, "width": 384, "heads": 6}
 BFLOAT16, TWO_RUNS = {"precision": "bfloat16"}, {"alpha": [0.1, 0.2]}
+FUSED = BFLOAT16 | {"deterministic": False}
 # The launches' test has these alone.
 IN_A_GRID = ["quantimed", "choco", "async_dsgd"]
 # Only the optimized HLO is looked at, and these act after it.
@@ -122,10 +123,10 @@ def test_resnets_kernels_get_cudnns_own_gradient(settings, dtype, per_round):
 @needs_the_compiler
 @needs_jax_0_10
 def test_the_language_models_attention_is_fused_in_bfloat16(tmp_path):
-    text = {"dataset": tiny_models.write_rows(tmp_path / "rows.jsonl"), "context": 8} | BFLOAT16
+    text = {"dataset": tiny_models.write_rows(tmp_path / "rows.jsonl"), "context": 8} | FUSED
     gpt2, llama = (tiny_models.write(tmp_path / each, each) for each in ("gpt2", "llama"))
     cases = {"gpt2": {"pretrained": gpt2}, "llama": {"pretrained": llama, "lora": 2}}
-    rows = compiled({"own": TRANSFORMER | BFLOAT16} | {a: text | cases[a] for a in cases})
+    rows = compiled({"own": TRANSFORMER | FUSED} | {a: text | cases[a] for a in cases})
     fused = {"cudnn$fmhaSoftmax bf16": 2, "cudnn$fmhaSoftmaxBackward bf16": 2}
     assert all(calls(row).items() >= fused.items() for row in rows.values())
     assert rows["own"]["rounds"] >= 8 and not rows["own"]["sorts"]
@@ -140,13 +141,14 @@ def test_users_models_get_the_same_kernels():
             "Linen's convolutions": pooled | BFLOAT16 | {"algorithm": "async_dsgd"},
             "tensorfloat32": pooled | {"precision": "tensorfloat32"},
             "not deterministic": pooled | {"deterministic": False},
-            "Linen's attention": TEXT | BFLOAT16 | TWO_RUNS | {"model": "Masked"},
-            "an odd length": TEXT | BFLOAT16 | {"dataset": "odd text", "layers": 1},
-            "NNX's attention": TEXT | BFLOAT16 | {"model": "OfNnx"},
+            "Linen's attention": TEXT | FUSED | TWO_RUNS | {"model": "Masked"},
+            "an odd length": TEXT | FUSED | {"dataset": "odd text", "layers": 1},
+            "NNX's attention": TEXT | FUSED | {"model": "OfNnx"},
         }
     )
     assert calls(rows["Linen's convolutions"])["cudnn$convBackwardFilter bf16"] >= 2
     assert not any("fmha" in call for call in calls(rows["an odd length"]))
+    assert not any("conv" in call for call in calls(rows["not deterministic"]))
     # The gossip product stays in true float32.
     assert rows["tensorfloat32"]["high"] and rows["tensorfloat32"]["highest"]
     # A pool's gradient adds in a fixed order only after a sort.

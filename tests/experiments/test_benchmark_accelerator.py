@@ -1,5 +1,6 @@
 """The benchmark's part for a GPU, on a CPU."""
 
+import functools
 import importlib.util
 import os
 import time
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 from experiments import benchmark_accelerator as part
-from experiments.measuring import Failure, attempt
+from experiments.measuring import Failure, attempt, in_turns
 from tests.helpers import finish, start
 
 
@@ -25,16 +26,22 @@ def test_it_checks_the_numbers_and_then_fills_every_row(tmp_path, compiled_quick
         assert table["Faster (×)"].tolist() == pytest.approx(ratios.tolist(), rel=0.02)
 
 
+def spans(warming, turn):
+    time.sleep(warming)
+    ready = time.monotonic()
+    with turn.taken():
+        began = time.monotonic()
+        time.sleep(0.2)
+        return ready, began, time.monotonic()
+
+
 @pytest.mark.slow
-def test_compiling_ahead_leaves_nothing_for_the_timing_to_compile(tmp_path, monkeypatch):
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
-    races, until = part.races(small=True)[:1], time.monotonic() + 900
-    sitting = part._Sitting("cpu", races, str(tmp_path), 1, 900, until, rivals={})
-    sitting.compile_ahead()
-    compiled = {*tmp_path.iterdir()}
-    rows, notes = sitting.race()
-    assert compiled and compiled == {*tmp_path.iterdir()}
-    assert rows[0]["qtdsgd (ms)"] > 0 and not notes
+def test_each_measures_alone_once_all_have_warmed_up_or_failed():
+    jobs = [functools.partial(spans, each) for each in (0, 1, "no number")]
+    *found, failed = in_turns(time.monotonic() + 120, jobs)
+    first, second = sorted(found, key=lambda each: each[1])
+    assert max(first[0], second[0]) <= first[1] < first[2] <= second[1]
+    assert failed.cause.startswith("TypeError")
 
 
 @pytest.mark.slow

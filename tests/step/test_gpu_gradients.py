@@ -29,17 +29,21 @@ def primitives(function, *arguments):
 
 
 @pytest.mark.quick
+@pytest.mark.parametrize("form", ["grouped", "products"])
 @pytest.mark.parametrize(
     "layer",
     [
         nn.Conv(3, (3, 2), strides=2, padding="VALID"),
         nn.Conv(4, (3, 3), kernel_dilation=2, feature_group_count=2),
+        nn.Conv(
+            3, (2, 3), strides=(1, 2), kernel_dilation=(2, 1), input_dilation=(1, 2), padding=1
+        ),
         nn.Conv(3, (5,), padding="CAUSAL"),
         nn.ConvTranspose(3, (3, 3), strides=(2, 2)),
     ],
-    ids=["strided", "grouped", "one axis", "transposed"],
+    ids=["strided", "grouped", "dilated", "one axis", "transposed"],
 )
-def test_a_kernels_gradient_takes_runs_and_nodes_as_groups_of_the_batch(layer):
+def test_convolutions_of_runs_and_nodes_are_products_or_groups_of_the_batch(layer, form):
     """The two runs share their images."""
     x = normal(3, 4, 5, 6, 2)
     shapes = jax.eval_shape(layer.init, jax.random.key(0), x[0])
@@ -47,12 +51,16 @@ def test_a_kernels_gradient_takes_runs_and_nodes_as_groups_of_the_batch(layer):
     plain = jax.grad(lambda params, x: jnp.sin(layer.apply(params, x)).sum(), (0, 1))
     own, plain = (
         jax.jit(jax.vmap(jax.vmap(each), (0, None)))
-        for each in (Kernels.of(ON_A_CPU, "float32").rewritten(plain), plain)
+        for each in (
+            Kernels.of(ON_A_CPU._replace(convolutions=form), "float32").rewritten(plain),
+            plain,
+        )
     )
     for found, right in zip(*(jax.tree.leaves(f(params, x)) for f in (own, plain)), strict=True):
         np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-4)
     groups = [each.params.get("batch_group_count", 1) for each in primitives(own, params, x)]
-    assert max(groups) == 6 * getattr(layer, "feature_group_count", 1)
+    own_groups = getattr(layer, "feature_group_count", 1)
+    assert max(groups) == (1 if form == "products" and own_groups == 1 else 6 * own_groups)
 
 
 @pytest.mark.quick
@@ -181,9 +189,8 @@ def test_a_models_own_jit_keeps_fused_attention_from_a_run_in_float32():
 @pytest.mark.parametrize(
     ("capability", "deterministic", "precision", "expected"),
     [
-        (9.0, True, "bfloat16", "cudnn"),
-        (9.0, True, "tensorfloat32", None),
-        (8.0, True, "bfloat16", None),
+        (9.0, True, "bfloat16", None),
+        (9.0, False, "tensorfloat32", None),
         (8.6, False, "bfloat16", "cudnn"),
         (7.5, False, "bfloat16", None),
     ],

@@ -13,14 +13,14 @@ from jax import lax
 from qtdsgd.common.aliases import Array
 from qtdsgd.common.stack import folded
 from qtdsgd.step.computation import Backend
-from qtdsgd.step.paths.gpu import attention
+from qtdsgd.step.paths.gpu import attention, convolutions
 from qtdsgd.tracing import jaxprs, products
 from qtdsgd.tracing.jaxprs import Equation
 
 _SCATTER_ADD = "scatter-add"
 # Past this many rows, a product with one-hot vectors does more work than sorting the lookups.
 _SMALL_TABLE = 2048
-_AMPERE, _HOPPER = 8, 9
+_AMPERE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,16 +32,19 @@ class Kernels:
     deterministic: bool
     # The `implementation` of JAX's attention, or None to leave the model's own.
     attention: attention.Implementation | None
+    convolves_by_products: bool
 
     @classmethod
     def of(cls, backend: Backend, precision: str) -> "Kernels":
         on_a_gpu, generation = backend.platform == "gpu", int(backend.compute_capability)
-        # cuDNN's attention has a deterministic gradient on Hopper alone.
-        has_fused = generation == _HOPPER if backend.deterministic else generation >= _AMPERE
+        # With deterministic kernels, XLA crashes as it runs the same fused call in two layers.
+        has_fused = generation >= _AMPERE and not backend.deterministic
         fused: attention.Implementation | None = "cudnn" if has_fused else None
         # Off a GPU, the same call runs unfused, so that all around it can be tested there.
         implementation = (fused if on_a_gpu else "xla") if precision == "bfloat16" else None
-        return cls(precision, on_a_gpu, backend.deterministic, implementation)
+        # cuDNN's grouped kernels are faster only where they can use tensor cores.
+        form = backend.convolutions or ("products" if precision == "float32" else "grouped")
+        return cls(precision, on_a_gpu, backend.deterministic, implementation, form == "products")
 
     def layers(self) -> contextlib.AbstractContextManager[Any]:
         return attention.fused(self.attention) if self.attention else contextlib.nullcontext()
@@ -59,23 +62,21 @@ class Kernels:
             return jaxprs.bind(equation, operands)
         dtype, given = equation.outvars[0].aval.dtype, operands[0].dtype
         is_dot = equation.primitive.name == products.DOT
+        by_product = not is_dot and self.convolves_by_products
+        by_product = by_product and convolutions.can_be_a_product(equation)
         # A CPU has convolutions in bfloat16, and only some of the other products.
-        natively = self.on_a_gpu or (self.precision == "bfloat16" and not is_dot)
+        natively = self.on_a_gpu or (self.precision == "bfloat16" and not (is_dot or by_product))
         equation, operands = products.coarsened(equation, operands, self.precision, natively)
         if is_dot:
             return jaxprs.bind(equation, operands)
+        if by_product:
+            return [convolutions.as_a_product(equation, *operands).astype(dtype)]
         if operands[0].dtype != given:
             # Asked for a wider result, XLA would widen the operands again, and cuDNN use float32.
             equation = jaxprs.changed(equation, preferred_element_type=None)
-        if _is_a_kernels_gradient(equation):
+        if convolutions.is_a_kernels_gradient(equation):
             return [_kernels_gradient(equation, *operands).astype(dtype)]
         return [jaxprs.bind(equation, operands)[0].astype(dtype)]
-
-
-def _is_a_kernels_gradient(equation: Equation) -> bool:
-    """Whether a convolution sums over the samples, as only a kernel's gradient does."""
-    sums_samples = equation.params["dimension_numbers"].lhs_spec[1] == 0
-    return bool(sums_samples and equation.params["feature_group_count"] == 1)
 
 
 def _kernels_gradient(equation: Equation, inputs: Array, slopes: Array) -> jax.Array:
