@@ -1,8 +1,6 @@
-"""Prints docs/api.md, from the docstrings of the public names."""
+"""Prints docs/api.md, an index of the docstrings of the public names."""
 
 import inspect
-import re
-import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,30 +18,16 @@ GROUPS = {
     "Your other parts": ("Compressor", "Message", "Data", "Objective", "graph_sequence"),
     "Errors": ("QtdsgdError", "QtdsgdWarning"),
 }
-_SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
 
 
-def _call(name: str, function: Any) -> str:
+def _line(name: str, thing: Any) -> str:
     """Without annotations, which name private aliases and vary between versions of Python."""
-    own = inspect.signature(function).parameters.values()
-    bare = [each.replace(annotation=each.empty) for each in own if each.name != "self"]
-    call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 96, subsequent_indent="    ")
-    return f"```text\n{call}\n```"
-
-
-def _described(thing: Any) -> Iterator[str]:
-    summary, *sections = _SECTION.split(inspect.getdoc(thing) or "")
-    yield summary.strip()
-    for title, indented in zip(sections[::2], sections[1::2], strict=True):
-        body = textwrap.dedent(indented).strip()
-        if title == "Example":
-            yield f"```text\n{body.replace('  # doctest: +SKIP', '')}\n```"
-        elif title in ("Args", "Attributes"):
-            items = (" ".join(each.split()).partition(": ") for each in re.split(r"\n(?=\S)", body))
-            listed = "\n".join(f"- `{name}`: {meaning}" for name, _, meaning in items)
-            yield f"Attributes:\n\n{listed}" if title == "Attributes" else listed
-        else:
-            yield f"**{title}:** {' '.join(body.split())}"
+    if inspect.isroutine(thing):
+        own = inspect.signature(thing).parameters.values()
+        bare = (each.replace(annotation=each.empty, default=each.empty) for each in own)
+        name += str(inspect.Signature([each for each in bare if each.name != "self"]))
+    summary = (inspect.getdoc(thing) or "").partition("\n")[0]
+    return f"`{name}` {summary}"
 
 
 def _members(public: Any) -> dict[str, Any]:
@@ -62,30 +46,19 @@ def _members(public: Any) -> dict[str, Any]:
 
 def _entry(name: str) -> Iterator[str]:
     public = getattr(qtdsgd, name)
-    yield f"### {name}"
-    if inspect.isfunction(public):
-        yield _call(f"qtdsgd.{name}", public)
-    yield from _described(public)
-    for own_name, member in _members(public).items():
-        yield f"#### {name}.{own_name}"
-        if not isinstance(member, property):
-            yield _call(own_name, member)
-        yield from _described(member)
+    yield f"- {_line(name, public)}"
+    yield from (f"  - {_line(*each)}" for each in _members(public).items())
 
 
 def page() -> str:
-    contents = (
-        f"- [{title}](#{title.lower().replace(' ', '-')}): `{'`, `'.join(names)}`"
-        for title, names in GROUPS.items()
-    )
     blocks = [
         "# API reference",
         "<!-- Generated from the docstrings by `make docs`. -->",
-        "These names are the whole public API. Every [flag](flags.md) is also a keyword.",
-        "\n".join(contents),
+        "These names are the whole public API. Every [flag](flags.md) is also a keyword. "
+        "`help(qtdsgd.NAME)` gives each one's arguments, attributes and an example.",
     ]
     for title, names in GROUPS.items():
-        blocks += [f"## {title}", *(block for name in names for block in _entry(name))]
+        blocks += [f"## {title}", "\n".join(line for name in names for line in _entry(name))]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -3,87 +3,43 @@
 import pandas as pd
 
 import qtdsgd
-from experiments import curves
+from experiments.measuring import Row
 from experiments.study import Study, launch
 
-_PLAIN = "dsgd, one step"
-# The entry that has just these parts.
-_PARTS = {
-    "Deadline": "dsgd + deadline, one step",
-    "Quantizer": "q_dsgd, one step",
-    "Local steps": "dsgd",
-    "Deadline and quantizer": "quantimed, one step",
-    "Deadline and local steps": "dsgd + deadline",
-    "Quantizer and local steps": "q_dsgd",
-    "All three": "quantimed",
-}
-# What each part adds once the other two are there.
-_WITHOUT = {
-    "Deadline": "q_dsgd",
-    "Quantizer": "dsgd + deadline",
-    "Local steps": "quantimed, one step",
-}
+_NAMED, _LUCK = 3, 1.25
 
 
-def _gains(board: qtdsgd.Leaderboard, method: str, over: str) -> dict[str, str]:
-    rows = board.speedup(method, over=over).itertuples(index=False)
-    return {scenario: curves.describe((value, low, high)) for scenario, value, low, high in rows}
-
-
-def _by_scenario(columns: dict[str, dict[str, str]]) -> list[dict[str, str]]:
-    return list(pd.DataFrame(columns).rename_axis("Scenario").reset_index().to_dict("records"))
-
-
-def _winners(board: qtdsgd.Leaderboard) -> list[dict[str, str]]:
+def _winners(board: qtdsgd.Leaderboard) -> list[Row]:
     rows = []
-    for scenario, own in board.table().groupby("scenario", sort=False):
-        first, second, *_ = own["method"]
+    for scenario, own in board.table().set_index("method").groupby("scenario", sort=False):
+        first, ours = own.index[own["rank"].fillna(0) == 1], own.loc["quantimed"]
+        more = f" and {len(first) - _NAMED} more" * (len(first) > _NAMED)
+        place = f"{ours['rank']}, {ours['slowdown']:.2f}×" if pd.notna(ours["rank"]) else "missed"
         rows.append(
-            {"Scenario": scenario, "Fastest": first, "Seconds": f"{own['seconds'].iloc[0]:.3g}"}
-            | {"Runner-up": second, "Lead": _gains(board, first, second)[scenario]}
-            | {"Fastest that gossips": own["method"][own["gossips"]].iloc[0]}
+            {"Scenario": scenario, "First rank": ", ".join(first[:_NAMED]) + more}
+            | {"Seconds": f"{own['seconds'].min():.3g}", "Finished": own["rank"].count()}
+            | {"QuanTimed": place}
         )
     return rows
 
 
-def _mixes(board: qtdsgd.Leaderboard) -> list[dict[str, str]]:
-    table = board.table()
-    published = (
-        table[table["kind"] == "published"].groupby("scenario", sort=False)["method"].first()
-    )
-    columns = {"Fastest published": published.to_dict()}
-    for mix in sorted(set(table["method"][table["kind"] == "mix"])):
-        columns[mix] = {name: _gains(board, mix, best)[name] for name, best in published.items()}
-    return _by_scenario(columns)
-
-
-def _ranking(board: qtdsgd.Leaderboard, scenario: str) -> list[dict[str, str]]:
-    table = board.table()
-    own = table[table["scenario"] == scenario]
-    shown = board.table(in_words=True).loc[own.index].drop(columns="scenario")
-    shown["rounds"] = own["rounds"].map(lambda each: "" if pd.isna(each) else f"{each:.0f}")
-    shown["winning settings"] = [
-        ", ".join(
-            f"{name} {each:g}" for name, each in settings.items() if not isinstance(each, str)
-        )
-        + " ★" * ("not compared" in notes)
-        for settings, notes in zip(own["settings"], own["notes"], strict=True)
-    ]
-    return list(shown.rename(columns=str.capitalize).to_dict("records"))
+def _luck(table: pd.DataFrame) -> Row:
+    luck = table["luck"].dropna()
+    row = {"Pairs of searches": len(luck), "Median": f"{luck.median():.2f}×"}
+    return row | {
+        f"Within {_LUCK}×": f"{(luck <= _LUCK).mean():.0%}",
+        "Worst": f"{luck.max():.2f}×",
+    }
 
 
 def conduct(study: Study) -> None:
     board = qtdsgd.leaderboard()
     study.save("winners", _winners(board))
-    study.save(
-        "parts", _by_scenario({n: _gains(board, each, _PLAIN) for n, each in _PARTS.items()})
-    )
-    added = {name: _gains(board, "quantimed", lacking) for name, lacking in _WITHOUT.items()}
-    study.save("last_part", _by_scenario(added))
-    study.save("mixes", _mixes(board))
-    for scenario in board.scenarios:
-        study.save(scenario, _ranking(board, scenario))
-    study.save("profile", board.plot())
+    study.save("as_published", _winners(board.as_published()))
+    table = board.table()
+    groups = {"All": table, "Of the first rank": table[table["rank"].fillna(0) == 1]}
+    groups["As published"] = board.as_published().table()
+    study.save("luck", [{"Entries": name} | _luck(own) for name, own in groups.items()])
     study.save("map", board.heat_map())
 
 

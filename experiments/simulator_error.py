@@ -4,12 +4,7 @@ For each bandwidth it calibrates, then predicts, and only then runs. Run it on a
 """
 
 import itertools
-import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +13,7 @@ from matplotlib.figure import Figure
 
 import qtdsgd
 from experiments.measuring import Row
+from experiments.shaped_network import on_limited_links
 from experiments.study import Settings, Study, launch
 
 _NODES, _MEGABITS, _GRAPHS = 4, (10, 30, 90), ("ring", "star", "complete")
@@ -35,21 +31,6 @@ _ALPHAS = [0.05, 0.1, 0.2, 0.4, 0.8, 1.6]
 _SLOWDOWN, _SPREAD = 3, 0.8
 _CLEAR_GAP = 1.3
 _SCENARIO = ["Mbit/s", "stragglers", "graph"]
-
-
-def _on_limited_links(megabits: int, function: str, **keywords: Any) -> None:
-    script = Path(__file__).with_name("shaped_network.sh")
-    code = (
-        "import json, sys, warnings, qtdsgd; warnings.filterwarnings('ignore', 'No run here uses');"
-        f"qtdsgd.setup(cpu_devices=1); qtdsgd.{function}(**json.loads(sys.argv[1]))"
-    )
-    command = [sys.executable, "-c", code, json.dumps(keywords, default=str)]
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    shaped = ["bash", str(script), str(keywords["nodes"]), f"{megabits}mbit", *command]
-    if subprocess.call(shaped, env=os.environ | {"PATH": path}):
-        raise qtdsgd.QtdsgdError(
-            f"{function} failed in {script.name}, whose top says what it needs."
-        )
 
 
 def _task(study: Study) -> dict[str, Any]:
@@ -78,7 +59,7 @@ def _tuned(study: Study, name: str) -> dict[str, Any]:
 def _calibrated(study: Study, megabits: int) -> dict[str, Any]:
     file = study.folder / f"{megabits}" / "cluster.flags"
     if not file.exists():
-        _on_limited_links(megabits, "calibrate", out=file.parent, bits=4, **_task(study))
+        on_limited_links(megabits, "calibrate", out=file.parent, bits=4, **_task(study))
     lines = (line for line in file.read_text().splitlines() if line.startswith("--"))
     return dict(line.removeprefix("--").split("=") for line in lines)
 
@@ -99,7 +80,7 @@ def _races(study: Study, methods: list[Settings], megabits: int) -> Iterator[Row
         settings |= {"seed": study.seeds[0], "configs": configs}
         predicted = study.run(f"{name}_predicted", **settings).metrics()
         out = study.folder / f"{name}_live"
-        _on_limited_links(megabits, "live", out=out, throttle=has_stragglers, **settings)
+        on_limited_links(megabits, "live", out=out, throttle=has_stragglers, **settings)
         measured = pd.read_csv(out / "metrics.csv")
         for config in configs:
             row = {"Mbit/s": megabits, "stragglers": has_stragglers, "graph": config["topology"]}

@@ -1,70 +1,55 @@
-"""How near `tune` comes to a full grid's best time, with a fifth of its runs."""
+"""How near each sampler of `tune` comes to the best of a grid that is five times its size."""
 
 import math
-from collections.abc import Mapping
+import warnings
 from typing import Any
 
 import qtdsgd
 from experiments.study import Study, launch
 
-_GRID: dict[str, list[Any]] = {
-    "alpha": [2.0**power for power in range(-5, 3)],
-    "local_steps": [1, 2, 4, 8, 16],
-    "batch_size": [2, 4, 8, 16],
-    "bits": [2, 4, 6],
+_TASK = {"nodes": 16, "target": "train_loss:0.1", "time_budget": 1500, "extendable": False}
+_PLAIN: dict[str, Any] = {
+    "alpha": [2.0**power for power in range(-6, 2)],
+    "batch_size": [1, 2, 4, 8, 16],
 }
-_QUICK_GRID: dict[str, list[Any]] = {"alpha": [0.1, 0.2, 0.4, 0.8, 1.6], "bits": [2, 4, 6]}
-# Each budget leaves room for the best settings, and no more, since the grid runs all of it.
-_METHODS: dict[str, dict[str, Any]] = {
-    "dsgd": {"algorithm": "dsgd", "time_budget": 400},
-    "quantimed": {"algorithm": "quantimed", "time_budget": 240},
-    "choco + deadline": {"algorithm": "choco", "batching": "deadline", "time_budget": 240},
+_PLAIN |= {"local_steps": [2, 4, 8, 16, 32, 64]}
+_COMPRESSED = {"alpha": _PLAIN["alpha"][2:7], "batch_size": [1, 2, 4, 8], "bits": [2, 3, 4]}
+_COMPRESSED |= {"local_steps": [4, 8, 16, 32]}
+_METHODS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "dsgd": ({"algorithm": "dsgd"}, _PLAIN),
+    "quantimed": ({"algorithm": "quantimed"}, _COMPRESSED),
+    "choco + deadline": ({"algorithm": "choco", "batching": "deadline"}, _COMPRESSED),
 }
+_SAMPLERS = ("surrogate", "pattern", "tpe")
 _TUNING_SEEDS = ([1000, 1001], [1002, 1003], [1004, 1005])
-_SHARE = 1 / 5
 
 
-def _row(study: Study, label: str, grid: Mapping[str, list[Any]]) -> dict[str, Any]:
-    fixed: dict[str, Any] = _METHODS[label] | {"target": "train_loss:0.1"}
+def _row(study: Study, label: str) -> dict[str, Any]:
+    method, grid = _METHODS[label]
+    task: dict[str, Any] = _TASK | method
     if study.quick:
-        fixed |= {"target": "train_loss:1.5", "time_budget": 30}
-    name, size = fixed["algorithm"], math.prod(map(len, grid.values()))
+        task |= {"target": "train_loss:1.5", "time_budget": 30, "local_steps": 1, "batch_size": 8}
+        grid = {"alpha": grid["alpha"][-5:]}
+    size = math.prod(map(len, grid.values()))
 
-    def on_fresh_seeds(winner: Mapping[str, Any]) -> float:
-        own = {setting: winner[setting] for setting in grid}
-        results = study.run(f"{name}_scored", **fixed, **own, seed=study.seeds, eval_every=1)
-        return float(results.table()["time_to_target"].item())
+    def seconds(**search: Any) -> float:
+        out = study.folder / method["algorithm"]
+        tuned = qtdsgd.tune(**task, **search, seed=study.seeds, out=out)
+        return float(tuned.best["time_to_target"].item())
 
-    table = study.run(f"{name}_grid", **fixed, **grid, seed=_TUNING_SEEDS[0], extendable=False)
-    rows = table.table(every_setting=True)
-    best = on_fresh_seeds(rows.loc[rows["time_to_target"].idxmin()].to_dict())
-    found = []
-    for seeds in _TUNING_SEEDS[: 1 if study.quick else None]:
-        tuned = qtdsgd.tune(
-            tune={setting: (values[0], values[-1]) for setting, values in grid.items()},
-            trials=int(_SHARE * size),
-            tuning_seeds=seeds,
-            seed=study.seeds,
-            out=study.folder / f"{name}_tune",
-            **fixed,
-        )
-        found.append(on_fresh_seeds(tuned.winners[0]))
-    return {
-        "Method": label,
-        "Grid's settings": size,
-        "Trials": int(_SHARE * size),
-        "Grid's best (s)": f"{best:.0f}",
-        "tune's time ÷ the grid's": ", ".join(f"{each / best:.2f}×" for each in found),
-    }
+    # Given only lists, and a trial for each combination, TPE tries them all.
+    best = seconds(**grid, tune=[*grid], trials=size, sampler="tpe", tuning_seeds=_TUNING_SEEDS[0])
+    row = {"Method": label, "Grid's best (s)": f"{best:.0f}"}
+    for sampler in _SAMPLERS:
+        repeats = _TUNING_SEEDS[: 1 if study.quick else None]
+        found = (seconds(trials=size // 5, sampler=sampler, tuning_seeds=s) for s in repeats)
+        row[sampler] = ", ".join(f"{each / best:.2f}×" for each in found)
+    return row
 
 
 def conduct(study: Study) -> None:
-    if study.quick:
-        rows = [_row(study, "quantimed", _QUICK_GRID)]
-    else:
-        uncompressed = {setting: each for setting, each in _GRID.items() if setting != "bits"}
-        rows = [_row(study, each, uncompressed if each == "dsgd" else _GRID) for each in _METHODS]
-    study.save("times", rows)
+    warnings.filterwarnings("ignore", ".*'s best ")
+    study.save("times", [_row(study, each) for each in [*_METHODS][: 1 if study.quick else None]])
 
 
 if __name__ == "__main__":

@@ -109,3 +109,12 @@ def saved(tmp_path):
         return str(tmp_path / name)
 
     return save
+
+
+@pytest.fixture
+def one_trial(monkeypatch):
+    """The leaderboard's searches try only their start."""
+    from qtdsgd.api import leaderboard
+
+    size = {"first_trials": 1, "trials": 1, "tuning_seeds": ((1000,),), "choosing_seeds": (2000,)}
+    monkeypatch.setattr(leaderboard, "STANDARD", leaderboard.STANDARD._replace(**size))

@@ -9,7 +9,6 @@ import pytest
 
 import qtdsgd
 from experiments import api_page
-from qtdsgd.api import leaderboard
 from qtdsgd.cli import flags
 from qtdsgd.cli.main import main
 from tests.algorithms import reference
@@ -79,8 +78,7 @@ def test_the_recipes_method_is_dsgd_when_it_is_not_lazy():
 
 
 @pytest.mark.slow
-def test_the_leaderboards_examples_run(monkeypatch):
-    monkeypatch.setattr(leaderboard, "STANDARD", leaderboard.STANDARD._replace(trials=1))
+def test_the_leaderboards_examples_run(one_trial):
     assert "yours" in run_examples("docs/leaderboard.md")["board"].table()["kind"].tolist()
 
 
@@ -140,6 +138,11 @@ def test_a_page_names_the_command_of_each_table_and_figure(page):
     for study in re.findall(r"(\w+)/", tables) + re.findall(r"figures/(\w+)-", text):
         assert f"python -m experiments.{study}" in text
     assert re.findall(r"!\[.*?\]\((?!(?:\.\./)?figures/\w+-\w+\.png)", text) == []
+
+
+def test_the_manual_stays_short():
+    pages = [page.read_text() for page in ROOT.glob("docs/**/*.md")]
+    assert len(pages) <= 28 and sum(len(each.split()) for each in pages) <= 35_000
 
 
 def test_every_page_and_figure_can_be_reached():

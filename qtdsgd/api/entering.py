@@ -1,28 +1,33 @@
 """Tunes and scores one method in one of the leaderboard's scenarios."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qtdsgd.api import tuning
-from qtdsgd.api.request import requested
+from qtdsgd.api.request import Request, requested
 from qtdsgd.common.errors import QtdsgdError, quietly
-from qtdsgd.compare.scores import Score
+from qtdsgd.common.part import defines
 from qtdsgd.execution.grid import Grid
-from qtdsgd.leaderboards import scenario_results
-from qtdsgd.leaderboards.entries import Entry
-from qtdsgd.leaderboards.scenario_results import NUMERICS, EntryResult, ScenarioResult
-from qtdsgd.leaderboards.scenarios import START, Size
-from qtdsgd.settings.config import LENGTHS, affecting, settings_where
+from qtdsgd.leaderboards import entries, scenario_results
+from qtdsgd.leaderboards.entries import START, Entry
+from qtdsgd.leaderboards.scenario_results import NUMERICS, EntryResult, Finish
+from qtdsgd.leaderboards.scenarios import LEAST_ROUNDS, Size
+from qtdsgd.settings.config import LENGTHS, SETTINGS, affecting, name_of, settings_where
 from qtdsgd.settings.options import TUNING
 from qtdsgd.settings.parts import OwnPart
+from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
-from qtdsgd.tuning.entrants import BY_DEFAULT, Entrant, Searched, given_at
-from qtdsgd.tuning.race import Effort
-from qtdsgd.tuning.ranges import parse_searched
+from qtdsgd.tuning import race, ranges
+from qtdsgd.tuning.entrants import BY_DEFAULT, Entrant, given_at, usual_range, widened
+from qtdsgd.tuning.race import SCORING_TIME, Contestant, Effort, Race, Winner
+from qtdsgd.tuning.ranges import Range, parse_searched
+from qtdsgd.tuning.search import Trial
+from qtdsgd.tuning.terms import Terms, rounded_up
+from qtdsgd.tuning.trials import Judge, Outcome
 
 # What every entry shares. A method's own choices are all the rest.
 FIXED = {*settings_where(lambda each: each.role != "method"), *LENGTHS, *affecting("recording")}
@@ -34,6 +39,7 @@ class PreparedScenario:
     """One scenario, ready for methods to be entered."""
 
     terms: Mapping[str, Any]
+    mixing: Mapping[str, tuple[str, ...]]
     size: Size
     options: Mapping[str, Any]
 
@@ -46,23 +52,68 @@ class PreparedScenario:
         keywords = {**self.terms, **self.options, **entry.settings, "seed": 0}
         asked = parse_searched(keywords.pop("tune")) if "tune" in keywords else {}
 
-        def searching(names: Any) -> tuple[Entrant, Grid]:
-            _, grid, scenarios = tuning.prepared(names, (), None, keywords)
+        def searching(names: Any) -> tuple[Request, Grid, Entrant]:
+            # A scenario's settings go to every method, whether it uses them or not.
+            with quietly(
+                f"No run here uses --({'|'.join(self.terms)})( or --({'|'.join(self.terms)}))*,"
+            ):
+                request, grid, scenarios = tuning.prepared(names, (), None, keywords)
             if len(contestants := [contestant for each in scenarios for contestant in each]) > 1:
                 raise QtdsgdError(
                     f"These settings make {len(contestants)} methods, and the leaderboard takes "
                     "one at a time. Enter each with the same --out, or name a list's setting "
                     "in --tune."
                 )
-            return contestants[0].entrant, grid
+            return request, grid, contestants[0].entrant
 
         # The user's names come on top of the usual ones, so lists for those are set aside first.
         held = {name: keywords.pop(name) for name in asked.keys() & keywords.keys()}
-        entrant, grid = searching(None)
+        request, grid, entrant = searching(None)
         if asked:
             keywords |= held
-            entrant, grid = searching(dict.fromkeys(entrant.ranges) | asked)
-        return PreparedEntry(self, entry, entrant, grid, dict.fromkeys(entrant.ranges) | asked)
+            request, grid, entrant = searching(dict.fromkeys(entrant.ranges) | asked)
+        parts = (each for each in entrant.given.values() if isinstance(each, OwnPart))
+        taken = {*entry.settings, *asked, *(name for part in parts for name in part.settings)}
+        entrant, published = self._with_all_options(entrant, taken, grid)
+        return PreparedEntry(self, entry, entrant, published, request, grid)
+
+    def _with_all_options(
+        self, entrant: Entrant, taken: set[str], grid: Grid
+    ) -> tuple[Entrant, dict[str, Any]]:
+        """Opens every option that the user hasn't `taken`. Gives also their published values."""
+        run, more = entrant.untuned, {}
+        published: dict[str, Any] = {"local_steps": 1, "momentum": 0.0}
+        mixing = self.mixing if run.conditions.reach == "graph" else {}
+        for name, choices in {**entries.CHOICES, **mixing}.items():
+            if own := name_of(getattr(run.config, name)):
+                # A compressor that isn't among the choices belongs to its method.
+                first = choices[0] if own in choices else own
+                more[name] = ranges.listed(SETTINGS[name], [*dict.fromkeys([first, *choices])])
+                published |= {name: own} if name in entries.CHOICES else {}
+        more |= {name: usual_range(name, run) for name in entries.OWN_SETTINGS}
+        if "optimizer" not in taken:
+            # Without momentum it is plain SGD, so one compilation serves both.
+            with contextlib.suppress(QtdsgdError), quietly():
+                given = entrant.given | {"optimizer": "nesterov"}
+                entrant = Entrant(given, grid.builder.run(given), entrant.ranges)
+        else:
+            del published["momentum"]
+        more["momentum"] = dataclasses.replace(usual_range("momentum", run), values=(0.0, 0.99))
+        more = {name: more[name] for name in more if name not in {*taken, *entrant.ranges}}
+        entrant = widened(entrant, more, grid.builder)
+
+        def started(name: str, own: Range) -> Range:
+            starts = name in START.keys() - taken and own.values[0] <= START[name] <= own.values[-1]
+            return dataclasses.replace(own, first=START[name]) if starts else own
+
+        has = {name for name, methods in entries.PUBLISHED_WITH.items() if entrant.name in methods}
+        if not name_of(run.config.algorithm) and defines(run.rule.method, "local_step"):
+            has.add("local_steps")
+        held = (published.keys() & entrant.ranges) - taken - has
+        searched = {name: started(name, own) for name, own in entrant.ranges.items()}
+        return dataclasses.replace(entrant, ranges=searched), {
+            n: published[n] for n in sorted(held)
+        }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,72 +123,113 @@ class PreparedEntry:
     scenario: PreparedScenario
     entry: Entry
     entrant: Entrant
+    # The values at which a search's first trials hold the options that the method came without.
+    published: dict[str, Any]
+    request: Request
     grid: Grid
-    searched: Searched
 
     @property
     def key(self) -> str:
         """A hash of the method's code, its ranges and the terms, but not of its name."""
-        ranges, size = repr(self.entrant.ranges), repr(self.scenario.size)
-        return short_hash([NUMERICS, self.entrant.untuned.run_id, ranges, size, START], 10)
+        terms = repr((self.entrant.ranges, self.published, self.scenario.size, LEAST_ROUNDS))
+        return short_hash([NUMERICS, self.entrant.untuned.run_id, terms], 10)
 
     @property
     def held(self) -> dict[str, Any]:
         """The given settings that are used and not searched, as the runs have them."""
         used = self.entrant.untuned.settings
-        names = (name for name in self.entry.settings if name not in self.searched)
+        names = (name for name in self.entry.settings if name not in self.entrant.ranges)
         return {name: used[name] for name in names if name in used}
 
-    def result(self, name: str, scenario_result: ScenarioResult, out: Path | None) -> EntryResult:
+    def finish(self, name: str, conditions: str, out: Path | None) -> Finish:
         """Tunes and scores the method, or reads a finished search back from `out`."""
         stored = scenario_results.stored_entry(out) if out else None
-        is_current = stored and stored.fingerprint == self._fingerprint(stored.entry)
-        result = stored.entry if stored and is_current else self._raced(out)
-        result = dataclasses.replace(result, method=name)
+        is_current = stored and stored.fingerprint == self._fingerprint(stored.finish.tuned)
+        found = stored.finish if stored and is_current else self._raced(ResultFolder(out))
+        found = Finish(*(dataclasses.replace(each, method=name) for each in found))
         if out:
-            conditions = scenario_result.conditions
-            scenario_results.store_entry(out, result, self._fingerprint(result), conditions)
-        return result
+            scenario_results.store_entry(out, found, self._fingerprint(found.tuned), conditions)
+        return found
 
     def _fingerprint(self, result: EntryResult) -> str:
         """Extends the key by the winner's id, as an edit may touch only some of its values."""
-        values = {name: each for name, each in result.settings.items() if name in self.searched}
-        with quietly():
-            return self.key + self.grid.builder.run(given_at(self.entrant.given, values)).run_id
+        values = {n: each for n, each in result.settings.items() if n in self.entrant.ranges}
+        with quietly(), contextlib.suppress(QtdsgdError):
+            given = given_at(self.entrant.given, self.entrant.first | values)
+            return self.key + self.grid.builder.run(given, finds_length=False).run_id
+        return self.key
 
-    def _raced(self, out: Path | None) -> EntryResult:
-        scenario, size, entrant = self.scenario, self.scenario.size, self.entrant
-        settings = {name: each for name, each in self.entry.settings.items() if name != "tune"}
-        parts = (each for each in entrant.given.values() if isinstance(each, OwnPart))
-        taken = {*settings, *(column for part in parts for column in part.settings)}
-        start = {
-            setting: value
-            for setting, value in START.items()
-            if (own := entrant.ranges.get(setting)) and setting not in taken
-            if own.values[0] <= value <= own.values[-1]
-        }
-        keywords = {"extendable": False, **scenario.options, **scenario.terms, **start, **settings}
-        effort = Effort(size.trials, 1, [*size.tuning_seeds], "pattern", scores_briefly=True)
-        # Their advice is for `tune`. The leaderboard's own table shows a miss or a note.
-        with quietly(".*(Raise --trials|--tuning_seeds|a guess|a larger one)"):
-            tuned = tuning.tuned(
-                self.searched or None, (), out, keywords, effort, list(size.seeds), report=False
+    def _raced(self, folder: ResultFolder) -> Finish:
+        size, entrant, target = self.scenario.size, self.entrant, self.request.target
+        assert target
+        terms, judge = (
+            Terms(target, None),
+            Judge(target, self.grid, folder.path / "tuning/journal", LEAST_ROUNDS),
+        )
+        held = {name: entrant.ranges[name].held_at(each) for name, each in self.published.items()}
+        plain = dataclasses.replace(entrant, ranges=entrant.ranges | held)
+        firsts, wholes = [], []
+        with folder.claimed("shard-0-of-1"):
+            for seeds in size.tuning_seeds:
+                effort = Effort(size.first_trials, 1, [*seeds], "surrogate")
+                firsts.append(race.search_for(plain, terms, effort, judge).completed())
+                effort = dataclasses.replace(effort, trials=size.trials, patience=size.patience)
+                search = race.search_for(entrant, terms, effort, judge)
+                for trial in firsts[-1]:
+                    search.add(trial)
+                wholes.append(search.completed())
+        racing = Race(effort, self.grid, folder)
+        winner, tuned = self._scored(entrant, wholes, racing, judge)
+        if self.entry.kind == "yours":
+            self._keep_its_runs(winner, folder)
+        return Finish(tuned, self._scored(plain, firsts, racing, judge)[1])
+
+    def _scored(
+        self, entrant: Entrant, searches: Sequence[list[Trial]], racing: Race, judge: Judge
+    ) -> tuple[Winner, EntryResult]:
+        """Runs each search's winner on fresh seeds. Other seeds choose which of them counts."""
+        size, terms = self.scenario.size, Terms(judge.target, None)
+
+        def outcomes(trials: list[Trial], seeds: Sequence[int]) -> list[Outcome]:
+            best = min(trials, key=Trial.rank)
+            if best.outcome.status != "reached":
+                return [best.outcome] * len(seeds)
+            runs = (terms.given(entrant, best.values, seed) for seed in seeds)
+            return [judge.outcomes([run], SCORING_TIME * best.outcome.seconds)[0] for run in runs]
+
+        def on_other_seeds(trials: list[Trial]) -> tuple[int, float]:
+            missed, seconds = zip(
+                *map(Outcome.rank, outcomes(trials, size.choosing_seeds)), strict=True
             )
-        (score,) = tuned._comparisons[0].best.values()
-        first, (best,) = score.runs[0], tuned.best.to_dict("records")
-        chosen = {name: best[name] for name in first.tuning["searched"]}
-        gossips = entrant.untuned.conditions.reach == "graph"
+            return sum(missed), math.prod(seconds)
+
+        def if_reached(each: Outcome) -> tuple[Any, Any]:
+            has_reached = each.status == "reached"
+            return (float(f"{each.seconds:.5g}"), int(each.rounds)) if has_reached else (None, None)
+
+        ordered = sorted(searches, key=on_other_seeds)
+        found = [[*map(if_reached, outcomes(trials, size.seeds))] for trials in ordered]
+        times, *others = ([seconds for seconds, _ in each] for each in found)
+        contestant = Contestant({"algorithm": entrant.name}, entrant, 1)
+        winner = racing.winner(contestant, ordered[0], terms)
+        settings = self.held | winner.values
+        if "optimizer" not in self.entry.settings and "momentum" in settings:
+            momentum = settings.pop("momentum")
+            settings |= {"optimizer": "nesterov", "momentum": momentum} if momentum else {}
         # What follows a note's first sentence names flags that the leaderboard doesn't take.
-        notes = [note.partition(". ")[0] + "." for note in first.tuning["notes"]]
-        result = to_the_end_of_a_round(score, scenario.terms["time_budget"])
-        facts = self.entry.kind, gossips, self.held | chosen, len(tuned.trials)
-        return EntryResult(entrant.name, *facts, *result, notes)
+        notes = [note.partition(". ")[0] + "." for note in winner.notes()]
+        gossips = entrant.untuned.conditions.reach == "graph"
+        facts = entrant.name, self.entry.kind, gossips, settings, len(ordered[0])
+        return winner, EntryResult(*facts, times, [rounds for _, rounds in found[0]], notes, others)
 
-
-def to_the_end_of_a_round(score: Score, budget: float) -> tuple[list[Any], list[Any]]:
-    """Each seed's seconds and rounds, or None. Part of a round would flatter long rounds."""
-    found: list[tuple[Any, Any]] = []
-    for rounds, run in zip(np.ceil(score.costs("step")), score.runs, strict=True):
-        seconds = np.interp(rounds, run.arrays["step"], run.arrays["sim_time"])
-        found.append((float(f"{seconds:.5g}"), int(rounds)) if seconds <= budget else (None, None))
-    return [seconds for seconds, _ in found], [rounds for _, rounds in found]
+    def _keep_its_runs(self, winner: Winner, folder: ResultFolder) -> None:
+        """Stores the winner's trials and whole curves, for a report."""
+        size, seconds = self.scenario.size, min(winner.trials, key=Trial.rank).outcome.seconds
+        given, budget = winner.given, self.scenario.terms["time_budget"]
+        if not self.entrant.untuned.config.paced_by_steps:
+            given = given | {"time_budget": min(budget, rounded_up(SCORING_TIME * seconds))}
+        call = tuning.Call("leaderboard", (), {**self.entry.settings, "trials": size.trials})
+        winners = [dataclasses.replace(winner, given=given)]
+        # Its advice is for `tune`. The leaderboard's own table shows a miss or a note.
+        with quietly():
+            tuning.scored(winners, size.seeds, self.request, self.grid, folder, call, report=False)

@@ -1,6 +1,8 @@
 """The leaderboard: reading it, entering a method, and training it all again."""
 
+import contextlib
 import inspect
+import itertools
 import os
 import re
 import sys
@@ -11,15 +13,16 @@ from typing import Any
 from qtdsgd.api.entering import FIXED, PreparedEntry, PreparedScenario
 from qtdsgd.api.rankings import Leaderboard
 from qtdsgd.common.atomic import write_file
-from qtdsgd.common.errors import QtdsgdError, listing, quietly, unknown_name, warn
+from qtdsgd.common.errors import FolderBusyError, QtdsgdError, listing, quietly, unknown_name, warn
 from qtdsgd.common.paths import local_path
 from qtdsgd.execution.stored_runs import versions
 from qtdsgd.leaderboards import scenario_results
 from qtdsgd.leaderboards.entries import ENTRIES, Entry
-from qtdsgd.leaderboards.scenario_results import NUMERICS, USERS_PREFIX, EntryResult, ScenarioResult
+from qtdsgd.leaderboards.scenario_results import NUMERICS, USERS_PREFIX, Finish, ScenarioResult
 from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.config import SETTINGS
 from qtdsgd.settings.options import OPTIONS
+from qtdsgd.store.folder import ResultFolder
 from qtdsgd.tuning.ranges import parse_searched
 
 
@@ -67,7 +70,9 @@ def leaderboard(
     if out == "":
         raise QtdsgdError("--out is empty. Name a folder.")
     if options.get("shard", "0/1") != "0/1":
-        raise QtdsgdError("leaderboard takes no --shard. Give each command its own --scenarios.")
+        raise QtdsgdError(
+            "leaderboard takes no --shard. Commands that --retrain share the work in one --out."
+        )
     folder, names = None if out is None else local_path(out, "--out"), _names(scenarios)
     if retrain and folder is None:
         raise QtdsgdError("Retraining takes hours. Give out, so that it can resume.")
@@ -83,33 +88,77 @@ def leaderboard(
 
     file = None if cloud_regions is None else str(cloud_regions)
     names = _that_can_run(names, file, are_named=scenarios is not None)
-    by_name = {each: PreparedScenario(terms(each, size, file), size, options) for each in names}
+    by_name = {
+        each: PreparedScenario(terms(each, size, file), SCENARIOS[each].mixing, size, options)
+        for each in names
+    }
     # Every input is checked before hours are spent.
     found = {each: _scenario_result(each, by_name[each], retrain=retrain) for each in names}
-    yours = {each: prepared.entered(entry) for each, prepared in by_name.items()} if entry else {}
-    name = _name(name, yours[names[0]]) if yours else ""
-
-    for scenario, result in found.items():
-        if retrain and folder:
-            result.entries.extend(_retrained(by_name[scenario], result, folder / scenario))
-            write_file(folder / f"{scenario}.json", result.as_json())
-        if own := yours.get(scenario):
-            _announce(name, scenario, options)
-            place = f"{scenario}/{USERS_PREFIX}{_as_folder(own.entrant.name)}-{own.key}"
-            result.entries.append(own.result(name, result, folder and folder / place))
+    yours = _entered(entry, by_name) if entry else {}
+    if yours:
+        name = _name(name, next(each for each in yours.values() if not isinstance(each, str)))
+    if retrain and folder:
+        race_all(ENTRIES, by_name, found, folder)
+    for scenario, own in yours.items():
+        key = "refused" if isinstance(own, str) else own.key
+        label = name if isinstance(own, str) else own.entrant.name
+        place = folder and folder / scenario / f"{USERS_PREFIX}{_as_folder(str(label))}-{key}"
+        found[scenario].add(_finish(own, str(name), "yours", found[scenario], place, options))
     _warn_of_entries_that_dont_count([*found.values()], folder)
     return _with_earlier_entries([*found.values()], folder)
 
 
-def _retrained(race: PreparedScenario, result: ScenarioResult, folder: Path) -> list[EntryResult]:
-    entries = []
-    for method, entry in ENTRIES.items():
-        _announce(method, folder.name, race.options)
-        # A scenario's settings go to every method, whether it uses them or not.
-        with quietly("No run here uses"):
-            place = folder / _as_folder(method)
-            entries.append(race.entered(entry).result(method, result, place))
-    return entries
+def _entered(entry: Entry, races: Mapping[str, PreparedScenario]) -> dict[str, PreparedEntry | str]:
+    """Prepares the entry for each scenario, or says why it can't run there."""
+    found: dict[str, PreparedEntry | str] = {}
+    for scenario, race in races.items():
+        try:
+            found[scenario] = race.entered(entry)
+        except QtdsgdError as error:
+            found[scenario] = str(error)
+    if entry.kind == "yours" and all(isinstance(each, str) for each in found.values()):
+        raise QtdsgdError(str(found[next(iter(races))]))
+    return found
+
+
+def _finish(
+    own: PreparedEntry | str,
+    name: str,
+    kind: str,
+    result: ScenarioResult,
+    place: Path | None,
+    options: Mapping[str, Any],
+) -> Finish:
+    if not isinstance(own, str):
+        if options.get("progress", True):
+            print(f"Scenario {result.scenario}: tuning {name}.", file=sys.stderr)
+        return own.finish(name, result.conditions, place)
+    finish = scenario_results.refused(name, kind, len(result.seeds), own.partition(". ")[0] + ".")
+    if place:
+        scenario_results.store_entry(place, finish, "", result.conditions)
+    return finish
+
+
+def race_all(
+    entries: Mapping[str, Entry],
+    races: Mapping[str, PreparedScenario],
+    results: Mapping[str, ScenarioResult],
+    folder: Path,
+) -> None:
+    """Takes one method through all scenarios, which share its compilations, and then the next.
+
+    Commands with the same folder share the methods. Each waits for the others' only at the end.
+    """
+    finishes: dict[str, dict[str, Finish]] = {}
+    for timeout, (method, entry) in itertools.product((0, -1), entries.items()):
+        with contextlib.suppress(FolderBusyError), ResultFolder(folder).locked(method, timeout):
+            for name, own in ({} if method in finishes else _entered(entry, races)).items():
+                task = results[name], folder / name / method, races[name].options
+                finishes.setdefault(method, {})[name] = _finish(own, method, entry.kind, *task)
+    for name, result in results.items():
+        for method in entries:
+            result.add(finishes[method][name])
+        write_file(folder / f"{name}.json", result.as_json())
 
 
 def _warn_of_entries_that_dont_count(found: Sequence[ScenarioResult], folder: Path | None) -> None:
@@ -118,11 +167,17 @@ def _warn_of_entries_that_dont_count(found: Sequence[ScenarioResult], folder: Pa
     for result in found:
         current = scenario_results.users_results(folder, result)
         for place, stored in scenario_results.users_entries(folder, result.scenario).items():
-            if stored is None or stored.entry.method not in current:
-                why = "was raced at another size, or on other data or an older version"
+            if stored is None or stored.finish.tuned.method not in current:
+                why = "is unfinished"
+                if stored:
+                    why = "was raced at another size, or on other data or an older version"
+                    times = (
+                        f"{each:g} s" if each else "a miss" for each in stored.finish.tuned.seconds
+                    )
+                    why += f" ({', '.join(times)})"
                 warn(
-                    f"The entry in {place} is not shown, as it {why if stored else 'is unfinished'}"
-                    ". Enter it again, or delete that folder."
+                    f"The entry in {place} is not shown, as it {why}. Enter it again, or delete "
+                    "that folder."
                 )
 
 
@@ -135,7 +190,7 @@ def _with_earlier_entries(found: Sequence[ScenarioResult], folder: Path | None) 
             warn(f"Your entry {name} is not shown, as it hasn't raced in {listing(lacking)}.")
         else:
             for result, own in zip(found, stored, strict=True):
-                result.entries.append(own[name])
+                result.add(own[name])
     return Leaderboard(found)._saved_in(folder)
 
 
@@ -196,7 +251,16 @@ def _scenario_result(scenario: str, prepared: PreparedScenario, *, retrain: bool
             command += f" --cloud_regions={shown['topology']}"
         seeds = list(prepared.size.seeds)
         return ScenarioResult(
-            scenario, prepared.size.name, shown, seeds, digests, versions(), NUMERICS, command, []
+            scenario,
+            prepared.size.name,
+            shown,
+            seeds,
+            digests,
+            versions(),
+            NUMERICS,
+            command,
+            [],
+            [],
         )
     shipped = scenario_results.published(scenario)
     if digests != shipped.digests:
@@ -222,8 +286,3 @@ def _name(given: str | None, entered: PreparedEntry) -> str:
 
 def _as_folder(name: str) -> str:
     return re.sub(r"[^\w.=-]+", "_", name)[:100]
-
-
-def _announce(method: str, scenario: str, options: Mapping[str, Any]) -> None:
-    if options.get("progress", True):
-        print(f"Scenario {scenario}: tuning {method}.", file=sys.stderr)

@@ -42,8 +42,9 @@ def keep(
                 write_file(folder.path / file, text)
     given = {"configs": configs or None, **keywords}
     arguments = (f"{name}={_shown(each)}" for name, each in given.items() if each is not None)
+    command = origin.TYPED.get() or f"qtdsgd.{function}({', '.join(arguments)})"
     note = {
-        "command": origin.TYPED.get() or f"qtdsgd.{function}({', '.join(arguments)})",
+        "command": origin.without_passwords(command),
         "version": versions().get("qtdsgd"),
         "commit": origin.commit(),
         "sources": sources,

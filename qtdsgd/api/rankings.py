@@ -1,5 +1,6 @@
 """What `leaderboard` returns."""
 
+import dataclasses
 import functools
 import json
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ from qtdsgd.common.atomic import write_file
 from qtdsgd.common.errors import unknown_name
 from qtdsgd.compare import statistics
 from qtdsgd.leaderboards import ranking
-from qtdsgd.leaderboards.scenario_results import EARLIER_CLOCK, ScenarioResult
+from qtdsgd.leaderboards.scenario_results import ScenarioResult
+from qtdsgd.leaderboards.scenarios import SCENARIOS
 from qtdsgd.reports import tables
 
 if TYPE_CHECKING:
@@ -24,8 +26,9 @@ class Leaderboard:
 
     Attributes:
         scenarios: Their names.
-        about: For each scenario, the keywords of `run` that all methods shared (`terms`), the
-            `seeds`, and the `size`, `versions` and `command` with which the built-in methods ran.
+        about: For each scenario, the keywords of `run` that all methods shared (`terms`), its
+            `hardware` in words, the `seeds`, and the `size`, `versions` and `command` with which
+            the built-in methods ran.
 
     Example:
         >>> board = qtdsgd.leaderboard()
@@ -40,8 +43,18 @@ class Leaderboard:
         self.scenarios = [result.scenario for result in results]
         facts = ("terms", "seeds", "size", "versions", "command")
         self.about: dict[str, dict[str, Any]] = {
-            result.scenario: {name: getattr(result, name) for name in facts} for result in results
+            result.scenario: {name: getattr(result, name) for name in facts}
+            | {"hardware": SCENARIOS[result.scenario].hardware}
+            for result in results
         }
+
+    def as_published(self) -> "Leaderboard":
+        """Ranks each method as its paper gives it, without the options that it lacks there.
+
+        Returns:
+            A leaderboard of the same scenarios. Your own methods are as you wrote them.
+        """
+        return Leaderboard([dataclasses.replace(r, entries=r.as_published) for r in self._results])
 
     def table(self, *, in_words: bool = False) -> pd.DataFrame:
         """Ranks the methods in each scenario, as leaderboard.csv does.
@@ -52,9 +65,10 @@ class Leaderboard:
         Returns:
             A row for each scenario and method. `seconds` is the geometric mean of its times to the
             target, and `slowdown` is that divided by the fastest method's. Both have 95% intervals,
-            and are NaN if any seed missed. `kind` is published, mix, ablation or yours. `gossips`
-            is false for a method with a server or an all-reduce. `settings` holds the
-            winning ones, and `notes` says if the search may have stopped short.
+            and are NaN if any seed missed. `luck` is the ratio between the times that its searches
+            found. Methods that can't be told apart share a `rank`. `kind` is published or yours.
+            `gossips` is false for a method with a server or an all-reduce. `settings` holds the
+            winning ones. `notes` says if the search may have stopped short, or why it can't run.
         """
         table = self._table.copy()
         return table[["scenario"]].join(ranking.in_words(table)) if in_words else table
@@ -63,9 +77,9 @@ class Leaderboard:
         """Ranks the methods over all scenarios.
 
         Returns:
-            A row for each method, with the number of scenarios that it `finished` and in which it
-            was `fastest`. `slowdown` is the geometric mean of its slowdowns over the scenarios, and
-            NaN unless it finished them all.
+            A row for each method, with the number of scenarios that it `finished`, in which it was
+            `fastest`, and in which it has or shares the `first` rank. `slowdown` is the geometric
+            mean of its slowdowns in those that it finished.
         """
         return ranking.overall(self.table())
 
@@ -127,10 +141,15 @@ class Leaderboard:
         if folder is not None:
             from qtdsgd.reports.style import save
 
-            table = self.table()
-            table["settings"] = table["settings"].map(json.dumps)
-            write_file(folder / "leaderboard.csv", tables.to_csv(table))
-            write_file(folder / "leaderboard.tex", self.latex())
+            boards: dict[str, Leaderboard] = {
+                "leaderboard": self,
+                "as_published": self.as_published(),
+            }
+            for stem, board in boards.items():
+                table = board.table()
+                table["settings"] = table["settings"].map(json.dumps)
+                write_file(folder / f"{stem}.csv", tables.to_csv(table))
+                write_file(folder / f"{stem}.tex", board.latex())
             save(self.plot(), folder / "profile")
             save(self.heat_map(), folder / "heat_map")
         return self
@@ -140,4 +159,4 @@ class Leaderboard:
 
     def _repr_html_(self) -> str:
         shown = ranking.leaders(self.table()).index
-        return f"{self.table(in_words=True).loc[shown].to_html(index=False)}<p>{EARLIER_CLOCK}</p>"
+        return str(self.table(in_words=True).loc[shown].to_html(index=False))

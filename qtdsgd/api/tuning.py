@@ -6,9 +6,10 @@ import html
 import itertools
 import json
 import math
+import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -32,6 +33,7 @@ from qtdsgd.tuning import commands, race
 from qtdsgd.tuning.entrants import entrants
 from qtdsgd.tuning.race import Contestant, Effort, Winner
 from qtdsgd.tuning.ranges import parse_searched
+from qtdsgd.tuning.search import open_storage
 
 _BEST, _TRIALS = "best.csv", "tuning/trials.csv"
 _FRESH_SEEDS, _FIRST_TUNING_SEED = (0, 1, 2), 1000
@@ -86,6 +88,7 @@ def tune(
     tuning_seeds: Any = None,
     trials_at_once: int | None = None,
     sampler: str = Tuning.sampler,
+    storage: str | Path | None = None,
     configs: Configs = (),
     out: str | Path | None = None,
     report: bool = False,
@@ -102,9 +105,12 @@ def tune(
             own fields that declare `search`, except those that you give one value.
         trials: How many settings each method tries, in each scenario.
         tuning_seeds: The seeds that each trial runs on. The default is two that `seed` lacks.
-        trials_at_once: How many trials share a compilation and run together. The default is 3.
-        sampler: "tpe" samples the whole of each range. "pattern" moves from the best setting so
-            far, one trial at a time, and may leave any range that isn't given in `tune`.
+        trials_at_once: How many trials share a compilation and run together. The default is 1, or
+            3 for "tpe".
+        sampler: "surrogate" models the time near the best trials so far. "pattern" moves from the
+            best, one trial at a time. Both may leave any range that isn't given in `tune`. "tpe"
+            samples the whole of each range.
+        storage: A file, or a database's address. Calls with the same one share their trials.
         configs: As for `run`.
         out: The result folder. The same call on it resumes.
         report: As for `run`.
@@ -129,35 +135,50 @@ def tune(
     fresh, seeds = _seeds(keywords, configs, tuning_seeds)
     count = parse_single("trials", TUNING["trials"], trials)
     sampler = parse_single("sampler", TUNING["sampler"], sampler)
-    at_once = 3 if trials_at_once is None else trials_at_once
+    at_once = (3 if sampler == "tpe" else 1) if trials_at_once is None else trials_at_once
     at_once = parse_single("trials_at_once", TUNING["trials_at_once"], at_once)
     if sampler == "pattern" and trials_at_once is not None and at_once > 1:
         raise QtdsgdError("--sampler=pattern runs one trial at a time. Drop --trials_at_once.")
-    effort = Effort(count, at_once, seeds, sampler)
-    search = {"tune": tune, "trials": trials, "tuning_seeds": tuning_seeds, "sampler": sampler}
-    call = keywords | search | {"trials_at_once": trials_at_once}
-    return tuned(tune, configs, out, keywords, effort, fresh, report=report, call=call)
-
-
-def tuned(
-    searched: Any,
-    configs: Configs,
-    out: str | Path | None,
-    settings: Mapping[str, Any],
-    effort: Effort,
-    fresh: list[int],
-    *,
-    report: bool,
-    call: Mapping[str, Any] | None = None,
-) -> TunedResults:
-    """Searches and scores. `call` holds the keywords that the folder keeps, if not `settings`."""
-    keywords = {**settings, "seed": effort.seeds[0]}
-    request, grid, scenarios = prepared(searched, configs, out, keywords)
+    request, grid, scenarios = prepared(tune, configs, out, keywords | {"seed": seeds[0]})
+    asked = request.target or Target()
+    if storage is not None and asked.value is None:
+        raise QtdsgdError(
+            "--storage needs a --target with a value, as in train_loss:0.3. Hosts round "
+            "differently, and might each choose another."
+        )
     folder = folder_for(out, report=report)
-    asked, racing = request.target or Target(), race.Race(effort, grid, folder.path / "tuning")
-    with folder.claimed("shard-0-of-1"):
+    effort = Effort(
+        count, at_once, seeds, sampler, None if storage is None else open_storage(storage)
+    )
+    # Processes that share their trials may share the folder too, and then take turns to score.
+    with folder.claimed("shard-0-of-1" if storage is None else f"tuning-{uuid.uuid4().hex}"):
+        racing = race.Race(effort, grid, folder)
         winners = [w for each in scenarios for w in racing.winners(each, asked)]
+    search = {"tune": tune, "trials": count, "tuning_seeds": tuning_seeds, "sampler": sampler}
+    call = keywords | search | {"trials_at_once": trials_at_once, "storage": storage}
+    with folder.locked("scoring"):
+        return scored(winners, fresh, request, grid, folder, Call("tune", configs, call), report)
 
+
+class Call(NamedTuple):
+    """What a folder keeps of the call that wrote it."""
+
+    function: str
+    configs: Configs
+    keywords: Mapping[str, Any]
+
+
+def scored(
+    winners: Sequence[Winner],
+    fresh: Sequence[int],
+    request: Request,
+    grid: Grid,
+    folder: ResultFolder,
+    call: Call,
+    report: bool,
+) -> TunedResults:
+    """Runs the winners on the fresh seeds, and writes the folder's tables."""
+    asked, settings, fresh = request.target or Target(), call.keywords, [*fresh]
     winners = [_with_a_round_on_every_seed(winner, fresh, grid) for winner in winners]
     values = [[winner.given | {"seed": seed} for seed in fresh] for winner in winners]
     with quietly("No run here uses"):
@@ -165,12 +186,12 @@ def tuned(
     scoring.execute(folder, request.callback)
     with quietly():
         run_ids = [[grid.builder.run(given).run_id for given in own] for own in values]
-    scores = _marked_and_scored(folder, winners, run_ids, effort.trials)
+    scores = _marked_and_scored(folder, winners, run_ids, call.keywords["trials"])
 
     # Where the target was left open, each scenario's runs know their own.
     common = asked if asked.value is not None else None
     folder.remember(target=None, baseline=request.baseline)
-    provenance.keep(folder, "tune", configs, call or settings, scoring.runs)
+    provenance.keep(folder, *call, scoring.runs)
     by = Yardstick(common, request.baseline)
     results = TunedResults._of_runs(folder, scoring.runs, by, report=report)
     repeated = {name: settings.get(name) for name in ("data_dir", "raw_dir")}
@@ -211,13 +232,15 @@ def prepared(
 ) -> tuple[Request, Grid, list[list[Contestant]]]:
     asked = None if searched is None else parse_searched(searched)
     if hosts.several():
-        raise QtdsgdError("tune works on one host. Tune there, then run the winners on several.")
+        raise QtdsgdError(
+            "tune joins no hosts. Drop --coordinator, and give each the same --storage."
+        )
     # The pattern "$" hides nothing.
     with quietly("No step size is tuned" if asked is None or "alpha" in asked else "$"):
         request = requested("tune", configs, out, keywords)
         if request.options.share != (0, 1):
             raise QtdsgdError(
-                "tune takes no --shard. Give each scenario its own command and --out."
+                "tune takes no --shard. To share its trials, give each command the same --storage."
             )
         grid = request.grid()
     return request, grid, race.scenarios(entrants(request.values, asked, grid.builder), grid)

@@ -158,7 +158,9 @@ def _leaderboard(line: CommandLine) -> None:
     qtdsgd.setup(**_among(line, DEVICES))
     print(qtdsgd.leaderboard(**given))
     if "out" in given:
-        print(f"\nWrote leaderboard.csv and .tex, profile.png and heat_map.png in {given['out']}")
+        print(
+            f"\nWrote leaderboard.csv, as_published.csv, their LaTeX and figures in {given['out']}"
+        )
 
 
 def _check(line: CommandLine) -> None:

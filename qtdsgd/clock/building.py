@@ -22,6 +22,8 @@ from qtdsgd.network.link_figures import LinkFigures
 from qtdsgd.network.weights import Network
 from qtdsgd.settings.config import Config, name_of
 
+_KEPT_EDGES = 2**16
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NetworkFiles:
@@ -157,6 +159,8 @@ def _build_links(
 
     rounds = [*map(weighed, drawn)]
 
+    # The runs of one seed draw the same graphs, and tuning has many such runs.
+    @functools.lru_cache(_KEPT_EDGES // max(len(rounds[0].edges), 64))
     def redrawn(index: int) -> Network:
         if not index:
             return rounds[0]

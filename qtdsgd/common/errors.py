@@ -25,6 +25,10 @@ class OneHostError(QtdsgdError):
     """One of several hosts failed at a point where it can't tell the others."""
 
 
+class FolderBusyError(QtdsgdError):
+    """Another command holds a folder's lock."""
+
+
 class NoRoundError(QtdsgdError):
     """A run's budget ends before its first round does."""
 

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import importlib.metadata
+import re
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +20,10 @@ def typed_as(command: str) -> Iterator[None]:
         yield
     finally:
         TYPED.reset(token)
+
+
+def without_passwords(text: str) -> str:
+    return re.sub(r"(://[^/\s:@]*:)\S*@", r"\1***@", text)
 
 
 @functools.cache

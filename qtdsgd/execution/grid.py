@@ -9,7 +9,7 @@ import socket
 import sys
 import traceback
 import zipfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,9 @@ from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
 from qtdsgd.store.run_files import is_recorded
 
+# A trial's first records are close, and a GPU's calls always take all their rounds.
+_STRIDE_OF_TRIALS = 8
+
 
 class Grid:
     def __init__(
@@ -54,6 +57,7 @@ class Grid:
         self.backend = self.machine.backend(options)
         options = dataclasses.replace(options, vectorize=self.backend.vectorize)
         self.options = options
+        self._fitted: dict[tuple[Any, ...], Group] = {}
         budget = self.machine.device_memory * len(self.machine.devices)
         folders = Folders(options.data_dir, options.raw_dir)
         self.builder = builder or RunBuilder(Inputs(folders, budget, _tell))
@@ -118,6 +122,17 @@ class Grid:
             for loop, members in group_runs(runs, self.backend, stride)
             if not wanted or any(run.training_id in wanted for run in members)
         ]
+
+    def trial_chunks(self, runs: Sequence[Run]) -> Iterator[Chunk]:
+        """Yields chunks at round 0, for runs that soon stop. Each is closed before the next."""
+        for loop, members in group_runs(runs, self.backend, _STRIDE_OF_TRIALS, brief=True):
+            if (alike := (loop, id(members[0].samples), len(members))) not in self._fitted:
+                group = placement.estimated(loop, members, self.machine, self.options)
+                self._fitted[alike] = placement.fitted(group)
+            group = dataclasses.replace(self._fitted[alike], runs=members)
+            for _, own in group.chunks():
+                with contextlib.closing(Chunk(group, own)) as chunk:
+                    yield chunk
 
     def untrained(self, folder: ResultFolder, *, mend: bool) -> list[str]:
         """The trainings that the folder lacks. With `mend`, it re-times those that it has."""

@@ -1,4 +1,4 @@
-"""Who is on the leaderboard: built-in methods, and variants that switch one part."""
+"""Who is on the leaderboard, and what each method's search may change."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,25 +7,32 @@ from qtdsgd.algorithms import REGISTRY
 
 
 class Entry(NamedTuple):
-    # "published", "mix", "ablation" or "yours".
+    # "published" or "yours".
     kind: str
     # Keywords of `tune`. A setting with one value here is not searched.
     settings: Mapping[str, Any]
 
 
-_DEADLINE: dict[str, Any] = {"batching": "deadline"}
-_QUANTIZED, _ONE_STEP = {"compressor": "scaled"}, {"local_steps": 1}
+# A node that learns alone never reaches a target on all nodes' data.
+ENTRIES = {
+    name: Entry("published", {"algorithm": name}) for name in REGISTRY if name != "local_only"
+}
 
-# The shipped times are those of the methods up to this one. A user may enter a later one.
-_RACED = [*REGISTRY][: [*REGISTRY].index("scaffold") + 1]
-
-ENTRIES = {name: Entry("published", {"algorithm": name}) for name in _RACED} | {
-    title.format(name): Entry(kind, {"algorithm": name, **settings})
-    for title, kind, settings, names in [
-        ("{} + deadline", "mix", _DEADLINE, ["dsgd", "choco"]),
-        ("{} + deadline + quantizer", "mix", _DEADLINE | _QUANTIZED, ["fedavg", "scaffold"]),
-        ("{}, one step", "ablation", _ONE_STEP, ["dsgd", "q_dsgd", "quantimed"]),
-        ("{} + deadline, one step", "ablation", _DEADLINE | _ONE_STEP, ["dsgd"]),
-    ]
-    for name in names
+# These are searched beside the usual ones of `tune`, in each method that has them.
+OWN_SETTINGS = (
+    *("outer_momentum", "global_momentum", "local_momentum", "tracking_momentum", "error_decay"),
+    *("bits", "fraction", "rank", "kept_of_a_tile", "buffer_size", "max_staleness"),
+)
+# Every method that accepts them may also choose among these, and take momentum and local steps.
+CHOICES = {"batching": ("deadline", "fixed"), "compressor": ("scaled", "top_k", "none")}
+# Every search starts here, so that no method profits from a preset's tuned step size.
+START = {"alpha": 0.3, "epsilon": 0.7, "gamma": 0.7, "local_steps": 4, "batch_size": 8}
+START |= {"max_staleness": 16}
+# The options that a method's paper gives it already.
+PUBLISHED_WITH = {
+    "local_steps": (
+        *("k_gt", "led", "fedavg", "scaffold", "fedadam", "fedbuff"),
+        *("diloco", "streaming_diloco", "sparseloco", "noloco"),
+    ),
+    "momentum": ("powersgd",),
 }

@@ -19,7 +19,7 @@ from qtdsgd.reports.style import (
 )
 
 _TICKS = (1, 1.5, 2, 3, 5, 10, 20, 30)
-_NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd", "quantimed, one step", "dsgd, one step")
+_NAMED_LEADERS, _ALWAYS_NAMED = 4, ("quantimed", "dsgd")
 
 
 def profile(table: pd.DataFrame, width: float) -> Figure:

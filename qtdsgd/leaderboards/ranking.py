@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qtdsgd.compare.statistics import Speedup, speedup
-from qtdsgd.leaderboards.scenario_results import EARLIER_CLOCK, ScenarioResult
+from qtdsgd.leaderboards.scenario_results import EntryResult, ScenarioResult
+from qtdsgd.leaderboards.scenarios import SCENARIOS
 from qtdsgd.reports import latex
 from qtdsgd.reports.tables import describe_speedup
 from qtdsgd.reports.vocabulary import published_name
@@ -23,19 +24,35 @@ def by_scenario(results: Sequence[ScenarioResult]) -> pd.DataFrame:
         # Geometric means, so that two times divide to their paired speed-up.
         times = {e.method: speedup(e.times, np.ones(len(e.times))) for e in result.entries}
         ordered = sorted(result.entries, key=lambda e: np.fmin(times[e.method].value, np.inf))
+        finished = [each for each in ordered if np.isfinite(each.times).all()]
+        ranks = dict(zip((each.method for each in finished), _ranks(finished), strict=True))
         for entry in ordered:
             own, behind = times[entry.method], speedup(entry.times, ordered[0].times)
-            rank = 1 + sum(each.value < own.value for each in times.values())
             rows.append(
-                {"scenario": result.scenario, "rank": None if math.isnan(own.value) else rank}
+                {"scenario": result.scenario, "rank": ranks.get(entry.method)}
                 | {"method": entry.method, "kind": entry.kind, "gossips": entry.gossips}
                 | dict(zip(("seconds", "seconds_low", "seconds_high"), own, strict=True))
                 | dict(zip(("slowdown", "slowdown_low", "slowdown_high"), behind, strict=True))
+                | {"luck": entry.luck}
                 | {"seeds": len(entry.times), "reached": int(np.isfinite(entry.times).sum())}
                 | {"rounds": np.array(entry.rounds, float).mean(), "trials": entry.trials}
                 | {"settings": entry.settings, "notes": " ".join(entry.notes)}
             )
     return pd.DataFrame(rows).astype({"rank": "Int64"})
+
+
+def _ranks(ordered: Sequence[EntryResult]) -> list[int]:
+    """An entry shares the rank above it, unless it is clearly behind the first of that rank."""
+    lucks = [each.luck for each in ordered if math.isfinite(each.luck)]
+    usual = float(np.median(lucks or [1]))
+    ranks: list[int] = []
+    for place, entry in enumerate(ordered, 1):
+        behind = speedup(entry.times, ordered[ranks[-1] - 1].times) if ranks else None
+        # A search that missed says nothing of how far the other is from the best.
+        luck = max(usual, entry.luck if math.isfinite(entry.luck) else 1)
+        is_tied = behind and (behind.low <= 1 or behind.value <= luck)
+        ranks.append(ranks[-1] if is_tied else place)
+    return ranks
 
 
 def slowdowns(table: pd.DataFrame) -> pd.DataFrame:
@@ -52,7 +69,8 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
         "kind": table.groupby("method")["kind"].first()[ratios.index],
         "finished": ratios.notna().sum(axis=1),
         "fastest": (ratios == 1).sum(axis=1),
-        "slowdown": np.exp(np.log(ratios).mean(axis=1, skipna=False)),
+        "first": (table["rank"].fillna(0) == 1).groupby(table["method"]).sum()[ratios.index],
+        "slowdown": np.exp(np.log(ratios).mean(axis=1)),
     }
     return pd.DataFrame(columns).rename_axis("method").reset_index()
 
@@ -64,11 +82,13 @@ def in_words(table: pd.DataFrame) -> pd.DataFrame:
         places = 0 if pd.isna(own["rank"]) else max(0, 2 - math.floor(math.log10(own["seconds"])))
         ends = (f"{own[name]:,.{places}f}" for name in ("seconds", "seconds_low", "seconds_high"))
         missed = f"missed on {own['seeds'] - own['reached']} of {own['seeds']} seeds"
+        missed = missed if own["trials"] else "can't run here"
         return {
             "rank": "–" if pd.isna(own["rank"]) else str(own["rank"]),
             "method": f"{own['method']} (yours)" if own["kind"] == "yours" else own["method"],
             "seconds": missed if pd.isna(own["rank"]) else "{} [{}, {}]".format(*ends),
             "time ÷ the fastest": "fastest" if behind.value == 1 else describe_speedup(behind),
+            "luck": f"{own['luck']:.2f}×" if math.isfinite(own["luck"]) else "–",
         }
 
     return pd.DataFrame([row(own) for _, own in table.iterrows()])
@@ -86,7 +106,7 @@ def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
     for result in results:
         own = leaders(table[table["scenario"] == result.scenario])
         title = f"{result.scenario}: the leaders of {len(result.entries)} methods, to "
-        title += result.terms["target"]
+        title += f"{result.terms['target']}\n{SCENARIOS[result.scenario].hardware}."
         notes = own["notes"][(own["kind"] == "yours") & (own["notes"] != "")]
         blocks.append("\n".join([title, in_words(own).to_string(index=False), *notes]))
     if len(results) > 1:
@@ -94,10 +114,9 @@ def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
         blocks.append(f"Over these {len(results)} scenarios:\n{shown}")
     blocks.append(
         f"Times are simulated. Brackets hold 95% intervals over {len(results[0].seeds)} seeds, "
-        "which leave out the luck of tuning.\nFor every method's time, see table() or "
-        "leaderboard.csv."
+        "and luck is the ratio between a method's searches.\nMethods that those can't tell apart "
+        "share a rank. For every method's time, see table() or leaderboard.csv."
     )
-    blocks.append(EARLIER_CLOCK)
     return "\n\n".join(blocks)
 
 
@@ -108,7 +127,7 @@ def tabular(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
     def cell(method: str, scenario: str) -> str:
         own = cells.loc[method, scenario]
         text = latex.number(own["seconds"])
-        return rf"\boldmath{text}" if own["slowdown"] == 1 else text
+        return rf"\boldmath{text}" if own["rank"] is not pd.NA and own["rank"] == 1 else text
 
     def row(method: str, slowdown: float) -> str:
         name = re.sub(r"^\w+", lambda word: published_name(word[0]), method)
@@ -117,10 +136,10 @@ def tabular(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
 
     comments = [
         f"Simulated seconds to the target: geometric means over {len(results[0].seeds)} seeds.",
-        "The fastest is bold, and -- missed on a seed. The last column is the geometric mean of "
-        "the time over the fastest method's. leaderboard.csv has the intervals and settings.",
+        "Those that share the first rank are bold, and -- missed on a seed or can't run. The last "
+        "column is the geometric mean of the time over the fastest method's, where it finished.",
+        "leaderboard.csv has the intervals and settings.",
         *(f"{each.scenario} races to {each.terms['target']}." for each in results),
-        EARLIER_CLOCK,
     ]
     names = (latex.escaped(each.replace("_", " ")) for each in scenarios)
     ranked = overall(table)

@@ -13,12 +13,9 @@ from qtdsgd.common.atomic import write_file
 from qtdsgd.store.ids import short_hash
 
 # The newest correction that the shipped times have had.
-NUMERICS = 7
-EARLIER_CLOCK = (
-    "The built-in methods' times come from the earlier clock, which gave all-reduces, servers and "
-    "AD-PSGD other hardware than gossip. Their ranks may differ today."
-)
+NUMERICS = 13
 USERS_PREFIX, _FINISH = "yours-", "finish.json"
+_TABLES = ("entries", "as_published")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,10 +33,30 @@ class EntryResult:
     rounds: list[int | None]
     # What `tune` warned of.
     notes: list[str]
+    # The seconds of each other search's winner.
+    others: list[list[float | None]] = dataclasses.field(default_factory=list)
 
     @property
     def times(self) -> np.ndarray:
         return np.array(self.seconds, float)
+
+    @property
+    def luck(self) -> float:
+        """The slowest search's time over the fastest's. It is NaN if any missed."""
+        means = np.log(np.array([self.seconds, *self.others], float)).mean(axis=1)
+        return float(np.exp(np.ptp(means)))
+
+
+class Finish(NamedTuple):
+    """A method's results with every option open, and as it was published or written."""
+
+    tuned: EntryResult
+    as_published: EntryResult
+
+
+def refused(method: str, kind: str, seeds: int, reason: str) -> Finish:
+    result = EntryResult(method, kind, False, {}, 0, [None] * seeds, [None] * seeds, [reason])
+    return Finish(result, result)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +72,11 @@ class ScenarioResult:
     numerics: int
     command: str
     entries: list[EntryResult]
+    as_published: list[EntryResult]
+
+    def add(self, finish: Finish) -> None:
+        self.entries.append(finish.tuned)
+        self.as_published.append(finish.as_published)
 
     @property
     def conditions(self) -> str:
@@ -65,27 +87,35 @@ class ScenarioResult:
     def as_json(self) -> str:
         """Writes it with a line for each method, so that a change shows well in a diff."""
         fields = dataclasses.asdict(self)
-        entries = ",\n".join(f"  {json.dumps(each)}" for each in fields.pop("entries"))
-        lines = "".join(f" {json.dumps(name)}: {json.dumps(fields[name])},\n" for name in fields)
-        return f'{{\n{lines} "finishes": [\n{entries}\n ]\n}}\n'
+        lines = []
+        for name, value in fields.items():
+            rows = ",\n".join(f"  {json.dumps(each)}" for each in value) if name in _TABLES else ""
+            lines.append(
+                f" {json.dumps(name)}: " + (f"[\n{rows}\n ]" if rows else json.dumps(value))
+            )
+        return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def published(scenario: str) -> ScenarioResult:
     file = importlib.resources.files(__package__) / "published" / f"{scenario}.json"
     fields = json.loads(file.read_text("utf-8"))
-    entries = [EntryResult(**each) for each in fields.pop("finishes")]
-    return ScenarioResult(**fields, entries=entries)
+    tables = {name: [EntryResult(**each) for each in fields[name]] for name in _TABLES}
+    return ScenarioResult(**fields | tables)
 
 
 class StoredEntry(NamedTuple):
-    entry: EntryResult
+    finish: Finish
     fingerprint: str
     conditions: str
     written: float
 
 
-def store_entry(folder: Path, entry: EntryResult, fingerprint: str, conditions: str) -> None:
-    fields = {"finish": vars(entry), "fingerprint": fingerprint, "conditions": conditions}
+def store_entry(folder: Path, finish: Finish, fingerprint: str, conditions: str) -> None:
+    fields: dict[str, Any] = {
+        "finish": vars(finish.tuned),
+        "as_published": vars(finish.as_published),
+    }
+    fields |= {"fingerprint": fingerprint, "conditions": conditions}
     write_file(folder / _FINISH, json.dumps(fields | {"written": time.time()}))
 
 
@@ -93,7 +123,9 @@ def stored_entry(folder: Path) -> StoredEntry | None:
     """Reads an entry's result. A missing or damaged file gives None, and is made again."""
     try:
         fields = json.loads((folder / _FINISH).read_text("utf-8"))
-        return StoredEntry(EntryResult(**fields.pop("finish")), **fields)
+        tuned = fields.pop("finish")
+        finish = Finish(EntryResult(**tuned), EntryResult(**fields.pop("as_published", tuned)))
+        return StoredEntry(finish, **fields)
     except (OSError, ValueError, TypeError, KeyError):
         return None
 
@@ -104,8 +136,8 @@ def users_entries(folder: Path, scenario: str) -> dict[Path, StoredEntry | None]
     return {place: stored_entry(place) for place in places if place.is_dir()}
 
 
-def users_results(folder: Path, result: ScenarioResult) -> dict[str, EntryResult]:
+def users_results(folder: Path, result: ScenarioResult) -> dict[str, Finish]:
     """Reads the folder's entries that belong in this result. Of two of one name, the later."""
     found = filter(None, users_entries(folder, result.scenario).values())
     ordered = sorted(found, key=lambda each: each.written)
-    return {e.entry.method: e.entry for e in ordered if e.conditions == result.conditions}
+    return {e.finish.tuned.method: e.finish for e in ordered if e.conditions == result.conditions}

@@ -46,7 +46,7 @@ from qtdsgd.settings.numerics import FROZEN, MIXED, SCALES, STATISTICS
 from qtdsgd.settings.parts import OwnPart, is_own
 from qtdsgd.settings.resolve import flags_read, part_of, resolve, with_default_for_its_nodes
 from qtdsgd.step import own_optimizers
-from qtdsgd.step.forecast import Forecast
+from qtdsgd.step.forecast import Forecast, forecast_of
 from qtdsgd.step.own_optimizers import OwnOptimizer
 from qtdsgd.store import live_logs
 from qtdsgd.store.ids import short_hash
@@ -59,19 +59,21 @@ class RunBuilder:
         self._inputs, self._cache = inputs, BuildCache()
         self._unstable: set[tuple[str, float]] = set()
 
-    def run(self, given: Mapping[str, Any]) -> Run:
-        """Builds the run that these checked values describe."""
+    def run(self, given: Mapping[str, Any], *, finds_length: bool = True) -> Run:
+        """Builds the run that these checked values describe. Its id needs no budget's length."""
         try:
-            return self._run(given)
+            return self._run(given, finds_length)
         except MethodRefusedError as reason:
             rule = given.get("algorithm", DEFAULTS["algorithm"])
             raise QtdsgdError(f"--algorithm={name_of(rule) or rule.part.name} {reason}") from None
 
-    def _run(self, given: Mapping[str, Any]) -> Run:
+    def _run(self, given: Mapping[str, Any], finds_length: bool) -> Run:
         config = resolve(given)
         if config.budgets:
-            draft = self._built(given, config, is_draft=True)
-            if (rounds := self._rounds_paid_for(draft)) is None:
+            rounds = None
+            if finds_length:
+                rounds = self._rounds_paid_for(self._built(given, config, is_draft=True))
+            if rounds is None:
                 return dataclasses.replace(self._built(given, config), awaiting_length=given)
             config = resolve(given, rounds)
         return self._built(given, config)
@@ -87,24 +89,16 @@ class RunBuilder:
         """Finds the T that a budget pays for, or None where the costs depend on the models."""
         forecast, conditions = None, draft.conditions
         if not draft.rule.asynchronous:
-            forecast = self._forecast(draft, budgets.counts_needed(draft))
+            forecast = _forecast(draft, budgets.counts_needed(draft))
             if forecast.needs_training:
                 return None
         drawn = draft.draws_id, conditions.speeds, conditions.links
         key = "rounds", draft.rule, *drawn, jaxprs.digest(draft.fields)
         return self._cache.get(key, lambda: budgets.rounds_paid_for(draft, forecast))
 
-    def _forecast(self, run: Run, counts: tuple[str, ...]) -> Forecast:
-        computation = run.computation(1)
-        run_kind = repr((computation.signature, computation.model_signature))
-        return self._cache.get(
-            ("forecast", run.rule, run_kind, *counts),
-            lambda: Forecast(computation, counts, run.hyperparameters),
-        )
-
     def _with_policy(self, run: Run) -> Run:
         policy = self._cache.call(policies.policy_of, run.config.deadline_policy)
-        if (forecast := self._forecast(run, budgets.COSTLY_COUNTS)).needs_training:
+        if (forecast := _forecast(run, budgets.COSTLY_COUNTS)).needs_training:
             raise MethodRefusedError(
                 "sends what its models decide, and --deadline_policy needs each round's time ahead."
             )
@@ -337,6 +331,10 @@ class RunBuilder:
         if own_parts:
             exact.append(jaxprs.digest(cached(identity.of_traced_rule, run.rule), run.fields))
         return digests | ({"computation": jaxprs.digest(exact)} if exact else {})
+
+
+def _forecast(run: Run, counts: tuple[str, ...]) -> Forecast:
+    return forecast_of(run.computation(1), counts, run.hyperparameters)
 
 
 def _with_log(run: Run) -> Run:

@@ -222,6 +222,7 @@ class Run:
             _pacing(config),
             config.seed,
             config.seed_of("model"),
+            config.local_steps,
             attack_strength=config.attack_strength,
             clip_norm=config.clip_norm,
         )

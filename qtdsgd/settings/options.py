@@ -39,9 +39,10 @@ class Options(Declarations):
         "default is gpu on a GPU, cpu on a CPU, and plain on a TPU or with --vectorize on a CPU.",
         choices=("cpu", "gpu", "plain"), affects=("every host",))
     convolutions: str | None = declare(
-        None, "Whether the GPU's plan takes all nodes in each convolution, or one node after "
-        "another, which needs less memory. The default is grouped.",
-        choices=("grouped", "node_by_node"), affects=("every host",))
+        None, "How the GPU's plan computes convolutions: as matrix products, or by cuDNN with all "
+        "nodes as groups, or node by node. Each needs less memory than the one before. The default "
+        "is products in float32, and else grouped.",
+        choices=("products", "grouped", "node_by_node"), affects=("every host",))
     deterministic: bool | None = declare(
         None, "Have a GPU give the same numbers each time, which is the default. "
         "--nodeterministic allows faster kernels, and then repeated runs differ by rounding.",
@@ -112,12 +113,17 @@ class Tuning(Declarations):
         None, "The seeds that each trial runs on. The default is 1000 and 1001. Winners are "
         "scored on --seed, by default 0 to 2.")
     trials_at_once: int | None = declare(
-        None, "How many trials share a compilation and run together. The default is 3. More fill "
-        "an accelerator, and fewer learn more from each trial.", low=1, high=100_000)
+        None, "How many trials share a compilation and run together. The default is 1, or 3 for "
+        "tpe. More fill an accelerator, and fewer learn more from each trial.", low=1, high=100_000)
     sampler: str = declare(
-        "tpe", "How trials are chosen. tpe samples the whole of each range. pattern moves from "
-        "the best setting so far, one trial at a time, and may leave a range that isn't given in "
-        "--tune.", choices=("tpe", "pattern"))
+        "surrogate", "How trials are chosen. surrogate models the time near the best trials so "
+        "far. pattern moves from the best, one trial at a time. Both may leave a range that isn't "
+        "given in --tune. tpe samples the whole of each range.",
+        choices=("surrogate", "pattern", "tpe"))
+    storage: str | None = declare(
+        None, "A file or a database in which commands share their trials, as in trials.log or "
+        "postgresql://HOST/NAME. Start the same command in each process, on any host.",
+        form="name")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +132,7 @@ class Entering(Declarations):
 
     scenarios: str | None = declare(
         None, "The scenarios to race in, from paper, calm, stragglers, slow_links, skewed, harsh, "
-        "ring and cloud. The default is all.")
+        "ring, cloud, dropouts and attackers. The default is all.")
     name: str | None = declare(None, "What the tables call the method that --algorithm enters.")
     cloud_regions: str | None = declare(
         None, "Your copy of cloud_regions.csv. Without it, nothing is trained in the scenario "

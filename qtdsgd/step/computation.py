@@ -70,6 +70,8 @@ class Hyperparameters(struct.PyTreeNode):
     pacing: optimizers.Pacing
     seed: int
     model_seed: int
+    # Only a computation that `takes_any_steps` reads this.
+    local_steps: int
     constants: Constants = struct.field(default_factory=Constants)
     attack_strength: float | None = None
     clip_norm: float | None = None
@@ -137,6 +139,17 @@ class Computation:
     feeds_shares_back: bool
     # How many of each node's newest models are kept, for neighbours that lag.
     models_kept: int
+    # Whether the number of local steps is an input. `local_steps` then only says that it is over 1.
+    takes_any_steps: bool = False
+
+    def for_any_steps(self) -> "Computation":
+        """Gives one that runs with other numbers of local steps can share, if there is one."""
+        if self.local_steps == 1 or self.rule.asynchronous or self.rule.in_background:
+            return self
+        return dataclasses.replace(self, local_steps=2, takes_any_steps=True)
+
+    def steps_a_round(self, hyper: Hyperparameters) -> int:
+        return hyper.local_steps if self.takes_any_steps else self.local_steps
 
 
 class Backend(NamedTuple):
@@ -149,7 +162,7 @@ class Backend(NamedTuple):
     compute_capability: float
     vectorize: bool
     deterministic: bool
-    convolutions: str
+    convolutions: str | None
 
 
 @dataclasses.dataclass(frozen=True)

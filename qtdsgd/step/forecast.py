@@ -66,6 +66,21 @@ class _MeteredRounds(Rounds):
         )
 
 
+def forecast_of(
+    computation: Computation, counts: Collection[str], hyper: Hyperparameters
+) -> "Forecast":
+    """Gives one that earlier runs have compiled, where it can. Only `hyper`'s shapes matter."""
+    shared = _kept(computation.for_any_steps(), tuple(counts))
+    if not shared:
+        shared.append(Forecast(computation.for_any_steps(), counts, hyper))
+    return shared[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _kept(computation: Computation, counts: tuple[str, ...]) -> list["Forecast"]:
+    return []
+
+
 class Forecast:
     """Forecasts the named counts of the meter. The others stay at zero."""
 
@@ -77,7 +92,10 @@ class Forecast:
         self._counts = counts
         state = jax.eval_shape(self._loop(1).start, hyper)
         self._shapes = State(state.leaves, Private(None, None), memories=state.memories)
-        program, _ = jaxprs.trace(functools.partial(self._meters, 1), self._shapes, hyper, 0)
+        # Sources can be followed only through a loop of known length.
+        fixed = dataclasses.replace(self._computation, takes_any_steps=False)
+        one_round = functools.partial(self._meters, self._loop(1, fixed))
+        program, _ = jaxprs.trace(one_round, self._shapes, hyper, 0)
         # Whatever T may change is part of the path.
         paced = hyper.settings, hyper.alpha, hyper.pacing
         settings, alpha, pacing = jax.tree.map(lambda _: _PATH, paced)
@@ -100,17 +118,20 @@ class Forecast:
             meters = [np.repeat(each, stop - start, axis=1) for each in meters]
         return self._loop(1).spent(meters, stop - start)
 
-    def _loop(self, rounds: int) -> Rounds:
+    def _loop(self, rounds: int, computation: Computation | None = None) -> Rounds:
         split = NodeSplit(self._computation.nodes, 1)
-        return _MeteredRounds(self._computation, StepPlan(split, 1, rounds), self._counts)
+        return _MeteredRounds(
+            computation or self._computation, StepPlan(split, 1, rounds), self._counts
+        )
 
-    def _meters(self, rounds: int, state: State, hyper: Hyperparameters, start: Any) -> Any:
+    def _meters(self, loop: Rounds, state: State, hyper: Hyperparameters, start: Any) -> Any:
+        rounds = loop.plan.segment
         no_samples = Shards(jnp.zeros(0), jnp.zeros(0))
         inputs = Inputs(jnp.zeros((self._computation.nodes, rounds), int), None)
         segment = Segment(hyper, no_samples, None, inputs, start, rounds)
-        return self._loop(rounds).advance(state, segment)[1]
+        return loop.advance(state, segment)[1]
 
     def _from_zeros(self, hyper: Hyperparameters, start: jax.Array) -> Any:
         """Meters some rounds from a state of zeros, which the compiler drops."""
         state = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), self._shapes)
-        return self._meters(self._rounds, state, hyper, start)
+        return self._meters(self._loop(self._rounds), state, hyper, start)

@@ -147,29 +147,28 @@ class Rounds(Nodes):
         split, rounds = self.plan.split, segment.start + jnp.arange(self.plan.segment)
         round_keys = keys.step_keys(segment.hyper.seed, Purpose.BATCHES, rounds)
 
+        local_steps = self.computation.steps_a_round(segment.hyper)
+
         def drawn(at: jax.Array, sub_step: Array, batch: Array) -> Batch:
-            number, inputs = sub_step + self.computation.local_steps * batch, segment.inputs
+            number, inputs = sub_step + local_steps * batch, segment.inputs
             node_keys = keys.derive_each(keys.derive(round_keys[at], number), split.ids())
             sizes = inputs.sizes[:, at] if inputs.logged is None else inputs.logged[:, at, number]
             if inputs.steps is not None:
-                sizes = jnp.where(self._is_taken(inputs.steps[:, at], sub_step), sizes, ABSENT)
+                sizes = _if_taken(sizes, inputs.steps[:, at], local_steps - sub_step)
             return self.batches(node_keys, jnp.arange(split.local), sizes, segment.shards)
 
         return drawn
 
-    def _is_taken(self, steps: jax.Array, sub_step: Array) -> jax.Array:
-        """A slow node leaves out a round's first steps, since all must take part in its last."""
-        return jnp.asarray(sub_step >= self.computation.local_steps - steps)
-
     def round(self, segment: Segment, batches: Batches) -> Round:
         plan, hyper, start = self.plan, segment.hyper, segment.start
-        local_steps = self.computation.local_steps
+        local_steps = self.computation.steps_a_round(hyper)
+        has_several = self.computation.local_steps > 1
         rule = self.computation.rule.on_rows(plan.split.local)
         rounds, zero = start + jnp.arange(plan.segment), Meter.zero(plan.split.local)
         message_keys = keys.step_keys(hyper.seed, Purpose.COMPRESSION, rounds)
 
         # Whether the rule chooses for itself in which of a round's steps it communicates.
-        any_step_sends = local_steps > 1 and rule.local_step is None
+        any_step_sends = has_several and rule.local_step is None
 
         def step(
             at: jax.Array, sub_step: Array, so_far: _SoFar, start_of_round: State | None = None
@@ -180,9 +179,7 @@ class Rounds(Nodes):
             steps = jnp.where(sizes > 0, local_steps, 0)
             if segment.inputs.steps is not None:
                 steps = segment.inputs.steps[:, at]
-                sizes = (
-                    jnp.where(self._is_taken(steps, sub_step), sizes, ABSENT) if silent else sizes
-                )
+                sizes = _if_taken(sizes, steps, local_steps - sub_step) if silent else sizes
             handler = CallHandler(
                 self,
                 rule,
@@ -207,7 +204,7 @@ class Rounds(Nodes):
 
         def one_round(at: jax.Array, state: State) -> tuple[State, Any]:
             so_far = _SoFar(state, zero, self.no_marks())
-            if local_steps > 1:
+            if has_several:
                 in_the_loop = local_steps if any_step_sends else local_steps - 1
                 so_far = lax.fori_loop(0, in_the_loop, functools.partial(step, at), so_far)
             if not any_step_sends:
@@ -278,6 +275,11 @@ class Rounds(Nodes):
         models = stacks * nodes + (plan.sparse.spilled if plan.sparse else 0)
         samples = plan.capacity * (1 if plan.node_by_node else nodes)
         return models * parameters + samples * numbers_per_sample
+
+
+def _if_taken(sizes: jax.Array, steps: jax.Array, left: Array) -> jax.Array:
+    """A slow node leaves out a round's first steps, since all must take part in its last."""
+    return jnp.where(left <= steps, sizes, ABSENT)
 
 
 def _mixing_in_round(segment: Segment, at: jax.Array) -> Any:

@@ -14,7 +14,7 @@ import filelock
 import numpy as np
 
 from qtdsgd.common.atomic import cannot_write, replacing, write_file
-from qtdsgd.common.errors import QtdsgdError, warn
+from qtdsgd.common.errors import FolderBusyError, QtdsgdError, warn
 from qtdsgd.common.paths import local_path
 from qtdsgd.settings.numerics import STATISTICS
 from qtdsgd.store import run_files
@@ -75,7 +75,7 @@ class ResultFolder:
                     "goes unnoticed. Give each its own --shard, and end with qtdsgd report."
                 )
         except filelock.Timeout:
-            raise QtdsgdError(
+            raise FolderBusyError(
                 f"Another command is working in {self.path}. Wait for it, use another --out, or "
                 "give each command its own --shard=i/k."
             ) from None

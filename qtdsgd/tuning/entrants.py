@@ -81,6 +81,19 @@ def entrants(values: Sequence[Given], asked: Searched | None, builder: RunBuilde
     return list(found.values())
 
 
+def widened(entrant: Entrant, more: Mapping[str, Range], builder: RunBuilder) -> Entrant:
+    """Also searches those of these ranges that the method uses and accepts."""
+    with quietly():
+        usable = _usable(entrant.given, {**entrant.ranges, **more}, builder)
+    return dataclasses.replace(entrant, ranges=usable)
+
+
+def usual_range(name: str, run: Run) -> Range:
+    setting = _built_in(name, run)
+    assert setting
+    return ranges.declared(name, setting, None, _untuned_value(name, run) or setting.default)
+
+
 def _own_parts(given: Given) -> dict[str, OwnPart]:
     return {role: part for role, part in given.items() if isinstance(part, OwnPart)}
 
@@ -183,15 +196,19 @@ def _usable(given: Given, found: Mapping[str, Range], builder: RunBuilder) -> di
 
     # A choice, such as the compressor, may bring in a setting of its own.
     kinds = [{name: v} for name, each in found.items() if not each.is_ordered for v in each.values]
+    by_choice = {(*changes.items(),)[0]: built(**changes) for changes in kinds}
     # One that is off at its first value, such as a warm-up of 0, shows at its last.
-    kinds += [{name: each.values[-1]} for name, each in found.items() if not each.first]
-    runs = [run for changes in [{}, *kinds] if (run := built(**changes))]
+    lasts = [{name: each.values[-1]} for name, each in found.items() if not each.first]
+    runs = [*filter(None, [built(), *by_choice.values(), *(built(**each) for each in lasts)])]
     runs = runs or [builder.run(given_at(short, first))]
     usable = {}
     for name, each in found.items():
         if not any(name in run.config.used() for run in runs):
             continue
-        if not each.is_interval:
+        if not each.is_ordered:
+            taken = tuple(value for value in each.values if by_choice[name, value])
+            each = dataclasses.replace(each, values=taken or (each.first,))
+        elif not each.is_interval:
 
             def is_refused(value: Any, name: str = name) -> bool:
                 return not built(**{name: value})
@@ -203,4 +220,15 @@ def _usable(given: Given, found: Mapping[str, Range], builder: RunBuilder) -> di
             high = values[-1] if values[-1] != each.values[-1] else each.limits[1]
             each = dataclasses.replace(each, values=tuple(values), limits=(low, high))
         usable[name] = each
+    for name, each in usable.items():
+        # Where the first choice leaves a setting idle, so do all others of another setting.
+        deciders = {
+            other for (other, _), run in by_choice.items() if run and name in run.config.used()
+        }
+        idle = [
+            (other, value)
+            for (other, value), run in by_choice.items()
+            if run and other in deciders and other != name and name not in run.config.used()
+        ]
+        usable[name] = dataclasses.replace(each, idle_with=tuple(idle))
     return usable

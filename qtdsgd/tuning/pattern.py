@@ -1,10 +1,11 @@
-"""One method's search, by moving from the best setting so far for as long as that helps."""
+"""Chooses trials by moving from the best setting so far for as long as that helps."""
 
+import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from qtdsgd.tuning.ranges import Range
-from qtdsgd.tuning.search import Evaluate, Trial, Values, time_to_beat
+from qtdsgd.tuning.search import Trial, Values
 
 # How many doublings each setting moves in one step. A move applies if its first one is searched.
 Move = Mapping[str, float]
@@ -29,15 +30,20 @@ _STEPS = (2, 1, 0.5, 1.5, 0.75, 0.25, 3, 1.25)
 _RETREATS = 4
 
 
-def pattern_search(ranges: Mapping[str, Range], evaluate: Evaluate, trials: int) -> list[Trial]:
-    """Searches from the untuned setting. More trials repeat these, and then go on."""
-    done: list[Trial] = []
-    for values in _proposals(ranges, lambda: min(done, key=Trial.rank)):
-        if all(values != each.values for each in done):
-            done.append(Trial(values, *evaluate([values], time_to_beat(done))))
-        if len(done) == trials:
-            break
-    return done
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """A `Sampler`. It replays its moves, and takes a trial that is still running for lost."""
+
+    ranges: Mapping[str, Range]
+
+    def __call__(self, trials: Sequence[Trial], most: int) -> list[Values]:
+        known = {tuple(each.values.values()): each for each in trials}
+        leaders: list[Trial] = []
+        for values in _proposals(self.ranges, lambda: leaders[-1]):
+            if not (trial := known.get(tuple(values.values()))):
+                return [values]
+            leaders.append(min([*leaders[-1:], trial], key=Trial.rank))
+        return []
 
 
 def _proposals(ranges: Mapping[str, Range], best: Callable[[], Trial]) -> Iterator[Values]:

@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from optuna.storages import BaseStorage
 from tqdm.auto import tqdm
 
 from qtdsgd.common.errors import QtdsgdError, quietly
@@ -17,16 +18,19 @@ from qtdsgd.runs.run import Run
 from qtdsgd.settings.config import SETTINGS, STEP_RULES, is_off
 from qtdsgd.store import naming
 from qtdsgd.store.folder import ResultFolder
+from qtdsgd.store.ids import short_hash
 from qtdsgd.tuning.entrants import Entrant, Given
-from qtdsgd.tuning.pattern import pattern_search
-from qtdsgd.tuning.search import Trial, Values, search
+from qtdsgd.tuning.pattern import Pattern
+from qtdsgd.tuning.search import Sampler, Search, Trial, Values
+from qtdsgd.tuning.surrogate import Surrogate
 from qtdsgd.tuning.terms import Terms, rounded_up, terms_of
-from qtdsgd.tuning.trials import REFUSED, Outcome, trial_outcomes
+from qtdsgd.tuning.tpe import Tpe
+from qtdsgd.tuning.trials import Judge, Outcome
 
 # A winner is scored with about this many records before the target, and at most so many in all.
 _RECORDS_TO_THE_TARGET, _MOST_RECORDS = 20, 250
 # Unless the user gave a length, scoring lasts this many times the slowest winner's time.
-_SCORING_TIME = 3
+SCORING_TIME = 3
 _SIDES = ("smaller", "larger")
 
 
@@ -37,10 +41,11 @@ class Effort:
     trials: int
     at_once: int
     seeds: list[int]
-    # "tpe" or "pattern".
+    # As --sampler names it.
     sampler: str
-    # Whether scoring may end before a time budget that was given.
-    scores_briefly: bool = False
+    # Where processes share their trials.
+    storage: BaseStorage | None = None
+    patience: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,79 +124,87 @@ def _contestants(scenario: Scenario, entrants: Sequence[Entrant]) -> Iterator[Co
             yield Contestant(which, entrants[number], entry)
 
 
+def search_for(entrant: Entrant, terms: Terms, effort: Effort, judge: Judge) -> Search:
+    seeds = [*effort.seeds]
+
+    def on_every_seed(batch: Sequence[Values], best: float) -> list[Outcome]:
+        """Most trials lose on one seed, and then need no other. TPE learns from them all."""
+        found: list[dict[int, Outcome]] = [{} for _ in batch]
+        for some in [seeds] if effort.sampler == "tpe" else [[seed] for seed in seeds]:
+            going = (at for at, own in enumerate(found) if all(map(_has_reached, own.values())))
+            due = [*itertools.product(going, some)]
+            runs = [terms.given(entrant, batch[at], seed) for at, seed in due]
+            for (at, seed), outcome in zip(due, judge.outcomes(runs, best), strict=True):
+                found[at][seed] = outcome
+        for own in found:
+            if effort.sampler == "surrogate" and all(map(_has_reached, own.values())):
+                # The next ones are likeliest to lose on the seed that the best is slowest on.
+                seeds.sort(key=lambda seed: -own[seed].seconds)
+        return [max(own.values(), key=Outcome.rank) for own in found]
+
+    samplers: dict[str, Callable[[], Sampler]] = {
+        "surrogate": lambda: Surrogate(entrant.ranges, effort.seeds[0]),
+        "pattern": lambda: Pattern(entrant.ranges),
+        "tpe": lambda: Tpe(entrant.ranges, effort.seeds[0]),
+    }
+    # Only searches that agree in all of this share their trials.
+    task = entrant.untuned.run_id, entrant.ranges, terms, effort.seeds, effort.sampler
+    name = f"{entrant.name}-{short_hash(repr(task), 12)}"
+    sampler = samplers[effort.sampler]()
+    sizes = effort.trials, effort.at_once
+    return Search(sampler, on_every_seed, *sizes, effort.storage, name, effort.patience)
+
+
+def _has_reached(outcome: Outcome) -> bool:
+    return outcome.status == "reached"
+
+
 @dataclasses.dataclass(frozen=True)
 class Race:
     """Tunes the contestants of one scenario after another, each with the same effort."""
 
     effort: Effort
     grid: Grid
-    # Where the trials' journal and the untuned runs are kept.
-    folder: Path
+    folder: ResultFolder
 
     def winners(self, contestants: Sequence[Contestant], asked: Target) -> list[Winner]:
-        field, effort = [contestant.entrant for contestant in contestants], self.effort
-        terms = terms_of(field, asked, self.grid, ResultFolder(self.folder / "untuned"))
-        searches = [self._search(contestant, terms) for contestant in contestants]
-        best = [min(trials, key=Trial.rank) for trials in searches]
+        field, place = (
+            [contestant.entrant for contestant in contestants],
+            self.folder.path / "tuning",
+        )
+        with self.folder.locked("scouting"):
+            terms = terms_of(field, asked, self.grid, ResultFolder(place / "untuned"))
+        judge = Judge(terms.target, self.grid, place / "journal")
+        searches = [search_for(entrant, terms, self.effort, judge) for entrant in field]
+        # A process that shares them first takes those that no other is at, and then helps out.
+        for helps in (False, True):
+            for entrant, search in zip(field, searches, strict=True):
+                if helps or not search.is_busy:
+                    self._with_progress(search, f"{entrant.name} to {terms.target}")
+        found = [search.completed() for search in searches]
+        best = [min(trials, key=Trial.rank) for trials in found]
         pairs = zip(field, best, strict=True)
-        runs = [self._built(terms.given(e, trial.values, effort.seeds[0])) for e, trial in pairs]
+        runs = [self._built(terms.given(e, t.values, self.effort.seeds[0])) for e, t in pairs]
         all_reached = all(trial.outcome.status == "reached" for trial in best)
-        budget = runs[0].config.time_budget if effort.scores_briefly else terms.time_budget
-        if budget and all_reached and not any(run.config.paced_by_steps for run in runs):
-            enough = rounded_up(_SCORING_TIME * max(trial.outcome.seconds for trial in best))
-            terms = Terms(terms.target, min(budget, enough), overrides=effort.scores_briefly)
-        return [self._winner(*each, terms) for each in zip(contestants, searches, strict=True)]
+        if terms.time_budget and all_reached and not any(r.config.paced_by_steps for r in runs):
+            enough = rounded_up(SCORING_TIME * max(trial.outcome.seconds for trial in best))
+            terms = Terms(terms.target, min(terms.time_budget, enough))
+        return [self.winner(*each, terms) for each in zip(contestants, found, strict=True)]
 
     def _built(self, given: Given) -> Run:
         with quietly():
             return self.grid.builder.run(given)
 
-    def _search(self, contestant: Contestant, terms: Terms) -> list[Trial]:
-        effort, entrant = self.effort, contestant.entrant
+    def _with_progress(self, search: Search, title: str) -> None:
+        if search.try_more():
+            hidden = not self.grid.options.progress
+            with tqdm(desc=title, total=search.most, unit=" trials", disable=hidden) as bar:
+                while True:
+                    bar.update(len(search.trials) - bar.n)
+                    if not search.try_more():
+                        break
 
-        def on_every_seed(batch: Sequence[Values], best: float) -> list[Outcome]:
-            if effort.sampler == "pattern":
-                # Most of its trials lose on their first seed, and then need no other.
-                found: list[Outcome] = []
-                for seed in effort.seeds:
-                    if all(each.status == "reached" for each in found):
-                        found += self._outcomes(entrant, terms, [seed], batch, best)
-                outcomes = [max(found, key=Outcome.rank)]
-            else:
-                outcomes = self._outcomes(entrant, terms, effort.seeds, batch, best)
-            bar.update(len(batch))
-            return outcomes
-
-        title = f"{contestant.which['algorithm']} to {terms.target}"
-        hidden = not self.grid.options.progress
-        with tqdm(desc=title, total=effort.trials, unit=" trials", disable=hidden) as bar:
-            task = entrant.ranges, on_every_seed, effort.trials
-            if effort.sampler == "pattern":
-                return pattern_search(*task)
-            return search(*task, effort.at_once, effort.seeds[0])
-
-    def _outcomes(
-        self, entrant: Entrant, terms: Terms, seeds: list[int], batch: Sequence[Values], best: float
-    ) -> list[Outcome]:
-        """Gives each trial's outcome on the slowest of these seeds."""
-        runs: dict[int, list[Run]] = {}
-        for at, values in enumerate(batch):
-            try:
-                runs[at] = [self._built(terms.given(entrant, values, seed)) for seed in seeds]
-            except QtdsgdError:
-                if values == entrant.first:
-                    raise
-        flat = [run for each in runs.values() for run in each]
-        with quietly():
-            outcomes = trial_outcomes(flat, terms.target, best, self.grid, self.folder / "journal")
-        if any(each.status == "reached" and not each.rounds for each in outcomes.values()):
-            raise QtdsgdError(
-                f"The untrained model meets --target={terms.target}. Set a harder one."
-            )
-        by_trial = ([outcomes[run.run_id] for run in runs.get(at, ())] for at in range(len(batch)))
-        return [max(each, key=Outcome.rank, default=REFUSED) for each in by_trial]
-
-    def _winner(self, contestant: Contestant, trials: list[Trial], terms: Terms) -> Winner:
+    def winner(self, contestant: Contestant, trials: list[Trial], terms: Terms) -> Winner:
         best = min(trials, key=Trial.rank)
         given = terms.given(contestant.entrant, best.values, self.effort.seeds[0])
         run = self._built(given)
@@ -209,5 +222,5 @@ class Race:
         }
         del given["seed"]
         given.setdefault("eval_every", stride)
-        roamed = self.effort.sampler == "pattern"
+        roamed = self.effort.sampler != "tpe"
         return Winner(contestant, terms.target, trials, values, given, roamed)

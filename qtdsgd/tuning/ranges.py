@@ -32,6 +32,8 @@ class Range:
     limits: Ends = (-math.inf, math.inf)
     # The user gave its ends or its values, so no search may leave it.
     is_binding: bool = False
+    # The choices, as (setting, value), with which a run doesn't use this setting.
+    idle_with: tuple[tuple[str, Any], ...] = ()
 
     @property
     def is_ordered(self) -> bool:
@@ -43,6 +45,9 @@ class Range:
 
     def __str__(self) -> str:
         return (" to " if self.is_interval else ", ").join(map(show, self.values))
+
+    def held_at(self, value: Any) -> "Range":
+        return Range(value, (value,), False, (value, value), is_binding=True)
 
     def edge(self, value: Any) -> str | None:
         """The side on which a better value may lie outside."""
@@ -80,6 +85,11 @@ class Range:
         low, high = self.values
         digits = 3 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low))))
         return float(f"{value:.{digits}g}")
+
+
+def shared_in_a_batch(ranges: Mapping[str, Range]) -> list[str]:
+    """The settings in which trials must agree, to share a compilation."""
+    return [name for name, each in ranges.items() if name in COMPILED or not each.is_ordered]
 
 
 def parse_searched(given: Any) -> dict[str, Ends | None]:

@@ -1,24 +1,25 @@
-"""One method's search, by Optuna's ask and tell."""
+"""One method's search: its trials in an Optuna study, which several processes may share."""
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optuna
-from optuna import distributions
+import sqlalchemy
+from optuna.storages import BaseStorage, JournalStorage, RDBStorage
+from optuna.storages.journal import JournalFileBackend
 
-from qtdsgd.tuning.ranges import COMPILED, Range
-from qtdsgd.tuning.trials import Outcome
+from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.origin import without_passwords
+from qtdsgd.common.paths import local_path
+from qtdsgd.tuning.trials import RUNNING, Outcome
 
 Values = dict[str, Any]
-# Takes a batch of trials and the best time so far. Gives each trial's outcome on its slowest seed.
-Evaluate = Callable[[Sequence[Values], float], Sequence[Outcome]]
-_RANDOM_TRIALS = 9
+_GAIN = 1.03
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,84 +31,127 @@ class Trial:
         return self.outcome.rank()
 
 
+# Takes a batch of trials and the best time so far. Gives each trial's outcome on its slowest seed.
+Evaluate = Callable[[Sequence[Values], float], Sequence[Outcome]]
+# From the trials so far to at most so many more. It gives none when nothing is left to try.
+Sampler = Callable[[Sequence[Trial], int], list[Values]]
+
+
 def time_to_beat(done: Sequence[Trial]) -> float:
     reached = (each.outcome.seconds for each in done if each.outcome.status == "reached")
     return min(reached, default=math.inf)
 
 
-def search(
-    ranges: Mapping[str, Range], evaluate: Evaluate, trials: int, at_once: int, seed: int
-) -> list[Trial]:
-    """Searches by TPE from the untuned setting. More trials repeat these, and then go on."""
-    space = {name: _distribution(each) for name, each in ranges.items()}
-    shared = [name for name in ranges if name in COMPILED or not ranges[name].is_ordered]
-    if not any(each.is_interval for each in ranges.values()):
-        trials, at_once = min(trials, math.prod(len(each.values) for each in ranges.values())), 1
-    done: list[Trial] = []
-    with _silenced():
-        sampler = optuna.samplers.TPESampler(
-            seed=seed, multivariate=True, constant_liar=True, n_startup_trials=_RANDOM_TRIALS
-        )
-        study = optuna.create_study(sampler=sampler)
-    while len(done) < trials:
-        with _silenced():
-            if not done:
-                study.enqueue_trial({name: _encoded(r, r.first) for name, r in ranges.items()})
-            asked = [_new_trial(study, space)]
-            # The others of a batch share the first one's compilation.
-            while len(asked) < min(at_once, trials - len(done)):
-                study.enqueue_trial({name: asked[0].params[name] for name in shared})
-                asked.append(study.ask(space))
-        batch = [{n: _decoded(r, each.params[n]) for n, r in ranges.items()} for each in asked]
-        outcomes = evaluate(batch, time_to_beat(done))
-        with _silenced():
-            for trial, values, outcome in zip(asked, batch, outcomes, strict=True):
-                study.tell(trial, math.log1p(outcome.seconds))
-                done.append(Trial(values, outcome))
-    return done
+class Search:
+    """A lone process gets the same trials each time, and more trials begin with those."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        evaluate: Evaluate,
+        trials: int,
+        at_once: int = 1,
+        storage: BaseStorage | None = None,
+        name: str = "search",
+        patience: int | None = None,
+    ) -> None:
+        """With `patience`, it ends once so many trials in a row have gained next to nothing."""
+        self._patience, self._added = patience, 0
+        self._sampler, self._evaluate, self.most, self._at_once = sampler, evaluate, trials, at_once
+        with silenced():
+            self._study = optuna.create_study(
+                storage=storage,
+                sampler=optuna.samplers.RandomSampler(),
+                study_name=name,
+                load_if_exists=True,
+            )
+
+    def _stored(self) -> dict[int, Trial]:
+        found: dict[int, Trial] = {}
+        for each in self._study.get_trials(deepcopy=False):
+            if (values := each.user_attrs.get("values")) is not None and len(found) < self.most:
+                outcome = Outcome(*each.user_attrs.get("outcome", RUNNING))
+                found[each.number] = Trial(dict(values), outcome)
+        return found
+
+    @property
+    def trials(self) -> list[Trial]:
+        return [*self._stored().values()]
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether another process has begun a trial that isn't finished."""
+        return any(each.outcome == RUNNING for each in self.trials)
+
+    def add(self, trial: Trial) -> None:
+        self._finish(self._begin(trial.values), trial.outcome)
+        self._added += 1
+
+    def try_more(self) -> bool:
+        """Runs a batch of new trials, unless all have been begun."""
+        so_far = self.trials
+        room = min(self._at_once, self.most - len(so_far))
+        batch = self._sampler(so_far, room) if room and not self._has_stalled(so_far) else []
+        self._run({self._begin(values): values for values in batch})
+        return bool(batch)
+
+    def _has_stalled(self, trials: Sequence[Trial]) -> bool:
+        if not self._patience or len(trials) - self._patience < max(self._added, 1):
+            return False
+        before, now = (min(map(Trial.rank, each)) for each in (trials[: -self._patience], trials))
+        # A better guess of a time is no gain.
+        return now[0] or (not before[0] and before[1] < _GAIN * now[1])
+
+    def take_over(self) -> bool:
+        """Runs the trials that others have begun. They may have died, so nobody waits for them."""
+        stored = self._stored().items()
+        begun = {number: each.values for number, each in stored if each.outcome == RUNNING}
+        self._run(dict([*begun.items()][:1]))
+        return bool(begun)
+
+    def completed(self) -> list[Trial]:
+        while self.try_more() or self.take_over():
+            pass
+        return self.trials
+
+    def _begin(self, values: Values) -> int:
+        trial = self._study.ask()
+        # As pairs, since a storage may sort a dict.
+        trial.set_user_attr("values", [*values.items()])
+        return trial.number
+
+    def _run(self, batch: dict[int, Values]) -> None:
+        if batch:
+            outcomes = self._evaluate([*batch.values()], time_to_beat(self.trials))
+            for number, outcome in zip(batch, outcomes, strict=True):
+                self._finish(number, outcome)
+
+    def _finish(self, number: int, outcome: Outcome) -> None:
+        identity = self._study.get_trials(deepcopy=False)[number]._trial_id
+        with silenced(), contextlib.suppress(optuna.exceptions.UpdateFinishedTrialError):
+            optuna.Trial(self._study, identity).set_user_attr("outcome", [*outcome])
+            self._study.tell(number, outcome.seconds, skip_if_finished=True)
 
 
-def _new_trial(study: optuna.Study, space: dict[str, Any]) -> optuna.Trial:
-    """Asks for a trial. If the sampler repeats itself, the nearest untried one stands in."""
-    tried = [each.params for each in study.get_trials(deepcopy=False) if each.value is not None]
-    trial = study.ask(space)
-    if trial.params not in tried or any(
-        isinstance(each, distributions.FloatDistribution) for each in space.values()
-    ):
-        return trial
-    study.tell(trial, state=optuna.trial.TrialState.FAIL)
-    axes = (getattr(each, "choices", None) or range(each.high + 1) for each in space.values())
-    points = (dict(zip(space, point, strict=True)) for point in itertools.product(*axes))
-    here = np.array([*trial.params.values()])
-    untried = (point for point in points if point not in tried)
-    study.enqueue_trial(min(untried, key=lambda point: np.abs([*point.values()] - here).sum()))
-    return study.ask(space)
-
-
-def _distribution(each: Range) -> distributions.BaseDistribution:
-    if each.is_interval:
-        low, high = each.values
-        return distributions.FloatDistribution(low, high, log=each.is_logarithmic)
-    if each.is_ordered:
-        return distributions.IntDistribution(0, len(each.values) - 1)
-    return distributions.CategoricalDistribution(range(len(each.values)))
-
-
-def _encoded(each: Range, value: Any) -> Any:
-    if each.is_interval:
-        return value
-    return each.values.index(value) if value in each.values else 0
-
-
-def _decoded(each: Range, value: Any) -> Any:
-    if not each.is_interval:
-        return each.values[value]
-    low, high = each.values
-    return value if value == each.first else min(max(each.rounded(value), low), high)
+def open_storage(where: str | Path) -> BaseStorage:
+    """Opens --storage: a database's address, or else a file that all processes can reach."""
+    try:
+        if "://" in str(where):
+            return RDBStorage(str(where))
+        (file := local_path(where, "--storage")).parent.mkdir(parents=True, exist_ok=True)
+        if file.exists() and (start := file.read_bytes()[:10]) and start != b'{"op_code"':
+            raise ValueError("it holds something else than Optuna's journal")
+        return JournalStorage(JournalFileBackend(str(file)))
+    except (OSError, ValueError, ImportError, sqlalchemy.exc.SQLAlchemyError) as error:
+        cause = str(error.__cause__ or error).partition("\n")[0]
+        raise QtdsgdError(
+            without_passwords(f"--storage={where} can't be opened: {cause}. ")
+            + "Name a new file, or a database as in postgresql://HOST/NAME."
+        ) from None
 
 
 @contextlib.contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:

@@ -28,12 +28,9 @@ class Terms:
     target: Target
     # For the methods whose runs the user gave no end.
     time_budget: float | None
-    # Whether it is for the others too.
-    overrides: bool = False
 
     def given(self, entrant: Entrant, values: dict[str, Any], seed: int) -> Given:
-        keeps_own = entrant.has_length and not self.overrides
-        budget = {} if keeps_own else {"time_budget": self.time_budget}
+        budget = {} if entrant.has_length else {"time_budget": self.time_budget}
         return given_at(entrant.given, values) | budget | {"seed": seed}
 
 

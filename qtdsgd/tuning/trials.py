@@ -1,5 +1,7 @@
 """Trains a trial's runs only until their outcome is known, and keeps a journal of outcomes."""
 
+import contextlib
+import dataclasses
 import json
 import math
 from collections.abc import Sequence
@@ -10,29 +12,34 @@ import numpy as np
 
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.atomic import write_file
-from qtdsgd.common.errors import QtdsgdError
+from qtdsgd.common.errors import NoRoundError, QtdsgdError, quietly
+from qtdsgd.common.metrics import LOSSES
 from qtdsgd.compare.statistics import time_to_loss
 from qtdsgd.compare.targets import Target
-from qtdsgd.execution.chunk import Chunk, fresh_chunks
+from qtdsgd.execution.chunk import Chunk
 from qtdsgd.execution.grid import Grid
 from qtdsgd.runs.run import Run
 from qtdsgd.store import retiming
 from qtdsgd.store.ids import short_hash
 from qtdsgd.store.run_files import has_diverged
+from qtdsgd.tuning.entrants import Given
 
 # Records lie this factor apart, so that every trial's time is known about equally well.
 _SPACING = 1.1
-# So they are close at first, and a GPU's calls, which always take all their rounds, must be short.
-_STRIDE = 8
+# While more than this share of the way to the target is left, only every third is taken.
+_FAR = 0.04
 # A crossing counts if half of this many records after it meet the target too. A spike doesn't.
 _HOLDING_RECORDS = 4
+# With those, a trial that wins takes less than this many times the best time.
+_ROOM = 1.7
+_PARTS, _TELLING_ROUNDS = 12, 6
 # A trial that stalls counts as needing this many doublings of its time, at most.
 _MOST_DOUBLINGS = 12
-_HOPELESS = 1e30
+_HOPELESS, _JUST_OVER = 1e30, 1 + 1e-9
 
 
 class Outcome(NamedTuple):
-    # "reached", "beaten", "not reached", "diverged" or "refused".
+    # "reached", "beaten", "not reached", "diverged", "refused" or "running".
     status: str
     # The time to the target. For a run that stopped short, it is a guess that guides the search.
     seconds: float
@@ -46,30 +53,73 @@ class Outcome(NamedTuple):
         return self.seconds >= _HOPELESS
 
 
-REFUSED = Outcome("refused", _HOPELESS, 0)
+REFUSED, RUNNING = Outcome("refused", _HOPELESS, 0), Outcome("running", _HOPELESS, 0)
 
 
-def trial_outcomes(
-    runs: Sequence[Run], target: Target, best: float, grid: Grid, journal: Path
-) -> dict[str, Outcome]:
-    """Gives the outcomes by run id: from the journal, or by training up to the `best` time."""
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """Finds when runs reach a target."""
 
-    def file(run: Run) -> Path:
-        return journal / f"{short_hash([run.run_id, str(target), repr(best)], 20)}.json"
+    target: Target
+    grid: Grid
+    # The folder of outcomes.
+    journal: Path
+    # A run that meets the target sooner is timed to this round.
+    least_rounds: int = 1
 
-    known = {run.run_id: outcome for run in runs if (outcome := _read(file(run)))}
-    left = {run.training_id: run for run in runs if run.run_id not in known}
-    ready = []
-    for run in left.values():
-        try:
-            ready.append(grid.with_known_length(run))
-        except QtdsgdError:  # Its budget pays for no round.
-            known[run.run_id] = REFUSED
-    for chunk in fresh_chunks(grid.placed(ready, stride=_STRIDE)):
-        for run, outcome in zip(chunk.runs, train_until_decided(chunk, target, best), strict=True):
-            write_file(file(run), json.dumps(outcome._asdict()))
-            known[run.run_id] = outcome
-    return known
+    def outcomes(self, trials: Sequence[Given], best: float = math.inf) -> list[Outcome]:
+        """Gives each run's outcome: from the journal, or by training up to the `best` time."""
+        found: dict[Path, Outcome] = {}
+        files, left, budget = [], {}, math.inf
+        with quietly():
+            for given in trials:
+                files.append(file := self.journal / "refused")
+                try:
+                    run = self.grid.builder.run(given, finds_length=False)
+                    budget = run.config.time_budget or math.inf
+                    files[-1] = file = self._file(run, best)
+                    if outcome := _read(file):
+                        found[file] = outcome
+                    else:
+                        left[self._ready(given, run, best)] = file
+                except NoRoundError:
+                    found[file] = Outcome("beaten", min(4 * best, _HOPELESS), 0)
+                except QtdsgdError:
+                    found[file] = REFUSED
+            for chunk in self.grid.trial_chunks([*left]):
+                limit = min(best, budget * _JUST_OVER)
+                decided = train_until_decided(chunk, self.target, limit, self.least_rounds)
+                for run, outcome in zip(chunk.runs, decided, strict=True):
+                    if outcome.status == "beaten" and limit < best:
+                        outcome = outcome._replace(status="not reached")
+                    write_file(left[run], json.dumps(outcome._asdict()))
+                    found[left[run]] = outcome
+        if any(each.status == "reached" and not each.rounds for each in found.values()):
+            raise QtdsgdError(
+                f"The untrained model meets --target={self.target}. Set a harder one."
+            )
+        return [found[file] for file in files]
+
+    def _file(self, run: Run, best: float) -> Path:
+        terms = str(self.target) + f" from {self.least_rounds}" * (self.least_rounds > 1)
+        return self.journal / f"{short_hash([run.run_id, terms, repr(best)], 20)}.json"
+
+    def _ready(self, given: Given, run: Run, best: float) -> Run:
+        """Builds the run no longer than needed, since finding a budget's length takes a while."""
+        budget, built = run.config.time_budget, self.grid.builder.run
+        if budget and not run.config.paced_by_steps:
+            given = given | {"time_budget": min(_ROOM * best, budget)}
+            is_slow_to_count = run.rule.asynchronous or run.conditions.links.vary
+            if is_slow_to_count and len(run.config.budgets) == 1:
+                # The first rounds tell their rate, and the run is stopped by its time anyway.
+                with contextlib.suppress(NoRoundError):
+                    part = built(given | {"time_budget": min(best, budget) / _PARTS})
+                    if part.config.steps >= _TELLING_ROUNDS and not part.awaiting_length:
+                        spare = _ROOM if run.rule.asynchronous else 2 * _ROOM
+                        steps = math.ceil(spare * _PARTS * part.config.steps)
+                        given["steps"] = steps
+                        del given["time_budget"]
+        return self.grid.with_known_length(built(given))
 
 
 def _read(file: Path) -> Outcome | None:
@@ -79,24 +129,33 @@ def _read(file: Path) -> Outcome | None:
         return None
 
 
-def train_until_decided(chunk: Chunk, target: Target, best: float) -> list[Outcome]:
+def train_until_decided(
+    chunk: Chunk, target: Target, best: float, least_rounds: int = 1
+) -> list[Outcome]:
     """Trains a chunk until each outcome is known. No run's records depend on the others."""
     found: dict[int, Outcome] = {}
-    ends, mark = [run.config.steps for run in chunk.runs], 0
-    while going := [at for at in range(len(ends)) if at not in found]:
-        stop = min(mark, *(ends[at] for at in going))
-        chunk.train_to(stop)
-        due = [at for at in going if stop in (mark, ends[at])]
+    marks = dict.fromkeys(range(len(chunk.runs)), 0)
+    while going := [at for at in marks if at not in found]:
+        chunk.train_to(min(marks[at] for at in going))
+        due = [at for at in going if marks[at] == chunk.step]
         chunk.record(due)
         for at in due:
-            if outcome := outcome_so_far(chunk.runs[at], chunk.ledgers[at], target, best):
+            if outcome := outcome_so_far(
+                chunk.runs[at], chunk.ledgers[at], target, best, least_rounds
+            ):
                 found[at] = outcome
-        if stop == mark:
-            mark = max(mark + 1, round(mark * _SPACING))
-    return [found[at] for at in range(len(ends))]
+            shortfalls = target.shortfalls(chunk.ledgers[at].records)
+            is_far = np.fmin.reduce(shortfalls) > _FAR * shortfalls[0]
+            mark = max(marks[at] + 1, round(marks[at] * _SPACING ** (3 if is_far else 1)))
+            if marks[at] < least_rounds:
+                mark = min(max(mark, least_rounds // 2), least_rounds)
+            marks[at] = min(mark, chunk.runs[at].config.steps)
+    return [found[at] for at in marks]
 
 
-def outcome_so_far(run: Run, ledger: Ledger, target: Target, best: float) -> Outcome | None:
+def outcome_so_far(
+    run: Run, ledger: Ledger, target: Target, best: float, least_rounds: int = 1
+) -> Outcome | None:
     records = {name: np.array(values) for name, values in ledger.records.items()}
     times = retiming.costs(records, run.settings, run.model.size)["sim_time"]
     rounds = float(records["step"][-1])
@@ -105,10 +164,12 @@ def outcome_so_far(run: Run, ledger: Ledger, target: Target, best: float) -> Out
     shortfalls, has_ended = target.shortfalls(records), rounds >= run.config.steps
     if shortfalls[0] <= 0:
         return Outcome("reached", 0, 0)
-    for at in np.flatnonzero(shortfalls <= 0) if records["gradients"][-1] else ():
+    meets = (shortfalls <= 0) & (records["step"] >= least_rounds)
+    for at in np.flatnonzero(meets) if records["gradients"][-1] else ():
         # A model exists only at a round's end, which matters when rounds are long.
         pair = slice(at - 1, at + 1)
         crossing = math.ceil(time_to_loss(records["step"][pair], shortfalls[pair], 0))
+        crossing = max(crossing, least_rounds)
         seconds = float(np.interp(crossing, records["step"], times))
         after = shortfalls[at + 1 : at + 1 + _HOLDING_RECORDS]
         if seconds >= best:
@@ -120,7 +181,14 @@ def outcome_so_far(run: Run, ledger: Ledger, target: Target, best: float) -> Out
     if times[-1] < best and not has_ended:
         return None
     status = "beaten" if times[-1] >= best else "not reached"
-    return Outcome(status, _guessed_time(times, shortfalls), rounds)
+    # A loss falls about as a power of the time.
+    is_a_loss = target.metric in LOSSES and target.aim > 0
+    guess = _guessed_time(
+        times, np.log1p(np.maximum(shortfalls, 0) / target.aim) if is_a_loss else shortfalls
+    )
+    if rounds < least_rounds:
+        guess = max(guess * (shortfalls[-1] > 0), times[-1] * least_rounds / rounds)
+    return Outcome(status, float(guess), rounds)
 
 
 def _guessed_time(times: np.ndarray, shortfalls: np.ndarray) -> float:

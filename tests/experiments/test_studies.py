@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import qtdsgd
-from experiments import curves, paper, races, simulator_error, write_docs
+from experiments import carry_over, curves, paper, races, simulator_error, who_wins, write_docs
 from experiments.study import Study
 from tests.helpers import ROOT, finish, start
 
-STUDIES = ["asynchronous", "deep_and_imagenet", "deep_races", "ablation", "synchronous"]
+STUDIES = ["asynchronous", "deep_and_imagenet", "carry_over", "ablation", "synchronous"]
 STUDIES += ["tune_digits", "tune_against_grid", "benchmark", "theorems", "leaderboard", "tutorial"]
-STUDIES += ["simulator_error"]
+STUDIES += ["simulator_error", "who_wins"]
 
 
 def can_limit_links():
@@ -37,6 +37,22 @@ def test_the_simulators_errors_and_winners_by_hand():
         "+50.0%",
     ]
     assert [[*row.values()][1:] for row in simulator_error.winners(runs)] == [[1, 0], [6, 5]]
+
+
+def test_a_live_finish_needs_twenty_rounds_and_every_seed():
+    records = pd.DataFrame(
+        {"seed": seed, "step": step, "wall_time": pace * step, "node_train_loss": 1 / step}
+        for seed, pace in enumerate([1, 4])
+        for step in range(1, 41)
+    )
+    found = [carry_over.seconds_to(each, records, "wall_time") for each in (1, 1 / 30, 1 / 50)]
+    np.testing.assert_allclose(found, [40, 60, np.nan])
+
+
+def test_a_cell_of_the_map_has_quantimeds_lead_over_the_best_other():
+    table = pd.DataFrame({"method": ["quantimed", "a", "b"], "seconds": [2, 3, 9]})
+    cell = who_wins.cells(table.assign(scenario="s", rank=[1, 1, 3])).loc["s"]
+    assert cell.tolist() == ["quantimed", ["a"], 1.5]
 
 
 def line(seconds, floor):
@@ -94,19 +110,11 @@ def test_a_pages_tables_come_from_stored_findings(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_quick_study_makes_the_findings_that_the_docs_show(study, tmp_path, compiled_quickly):
-    if study == "simulator_error" and not can_limit_links():
+    if study in ("simulator_error", "carry_over") and not can_limit_links():
         pytest.skip("It needs user namespaces and iproute2.")
     finish(start("--quick", f"--out={tmp_path}", module=f"experiments.{study}"))
     made = {file.stem for file in tmp_path.glob(f"quick/{study}/findings/*")}
     pages = " ".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
     shown = set(re.findall(rf"(?:<!--[^>]* |figures/){study}[/-](\w+)", pages))
-    beyond_the_quick_size = {
-        "deep",
-        "methods",
-        "recent",
-        "growth",
-        "batches",
-        "accelerator",
-        "lora",
-    }
-    assert shown and shown - beyond_the_quick_size <= made
+    beyond_the_quick_size = {"deep", "methods"}
+    assert made and shown - beyond_the_quick_size <= made

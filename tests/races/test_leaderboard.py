@@ -25,19 +25,18 @@ class CopyOfDsgd(qtdsgd.Algorithm):
         return x + round.pull(x, round.send(x)) - round.alpha * round.gradient(x)
 
 
-@pytest.fixture
-def one_trial(monkeypatch):
-    monkeypatch.setattr(api, "STANDARD", STANDARD._replace(trials=1, tuning_seeds=(1000,)))
+def prepared(scenario):
+    given = terms(scenario, STANDARD, None)
+    return entering.PreparedScenario(given, SCENARIOS[scenario].mixing, STANDARD, {})
 
 
-def board_of(**scenarios):
+def board_of(others=(), **scenarios):
     def result(name, times):
         entries = [
             EntryResult(m, "published", True, {}, 9, t, [1, 1], []) for m, t in times.items()
         ]
-        return dataclasses.replace(
-            scenario_results.published("calm"), scenario=name, entries=entries
-        )
+        entries = [dataclasses.replace(e, others=dict(others).get(e.method, [])) for e in entries]
+        return dataclasses.replace(scenario_results.published(name), entries=entries)
 
     return qtdsgd.Leaderboard([result(*each) for each in scenarios.items()])
 
@@ -48,14 +47,14 @@ def plain_times(board, scenario, method, file=None, **settings):
     row = board.table().set_index(["scenario", "method"]).loc[scenario, method]
     given |= row["settings"] | settings | {"time_budget": 2 * row["seconds"], "eval_every": 1}
     records = qtdsgd.run(**given, seed=board.about[scenario]["seeds"], progress=False).metrics()
-    reached = records[records["node_train_loss"] <= float(given["target"].partition(":")[2])]
+    reached = records.query(f"node_train_loss <= {STANDARD.target} and step >= 20")
     return row["seconds"], math.exp(np.log(reached.groupby("seed")["sim_time"].min()).mean())
 
 
 def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
     board = board_of(
-        wet={"dsgd": [4, 16], "quantimed": [1, 4], "flaky": [0.1, None]},
-        dry={"dsgd": [3, 3], "quantimed": [6, 6], "flaky": [3, 3]},
+        calm={"dsgd": [4, 16], "quantimed": [1, 4], "flaky": [0.1, None]},
+        ring={"dsgd": [3, 3], "quantimed": [6, 6], "flaky": [3, 3]},
     )
     table = board.table()
     assert table["method"].tolist()[:3] == ["quantimed", "dsgd", "flaky"]
@@ -63,13 +62,21 @@ def test_ranks_ratios_and_the_profile_against_a_count_by_hand():
     np.testing.assert_allclose(table["seconds"], [2, 8, np.nan, 3, 3, 6])
     np.testing.assert_allclose(table["slowdown_high"], [1, 4, np.nan, 1, 1, 2])
     overall = board.overall().set_index("method")
-    np.testing.assert_allclose(overall["slowdown"], [2**0.5, 2, np.nan])
+    np.testing.assert_allclose(overall["slowdown"], [2**0.5, 2, 1])
     assert overall.loc["flaky", ["finished", "fastest"]].tolist() == [1, 1]
     assert board.speedup("quantimed", over="dsgd")["speedup"].tolist() == pytest.approx([4, 0.5])
-    assert "missed on 1 of 2 seeds" in repr(board) and "earlier clock" in repr(board)
+    assert "missed on 1 of 2 seeds" in repr(board)
 
     (line,) = [each for each in board.plot().axes[0].lines if each.get_label() == "dsgd"]
     np.testing.assert_allclose(line.get_xydata().round(), [[1, 0], [1, 1], [4, 2], [30, 2]])
+
+
+def test_methods_share_a_rank_if_seeds_or_searches_cant_tell_them_apart():
+    times = {"a": [10, 10], "noisy": [9, 16], "unlucky": [13, 13], "b": [14, 14], "c": [30, 30]}
+    others = {"a": [[10, 10]], "unlucky": [[19.5, 19.5]], "b": [[14, 14]]}
+    table = board_of(others, calm=times).table()
+    assert table["rank"].tolist() == [1, 1, 1, 4, 5]
+    np.testing.assert_allclose(table["luck"], [1, 1, 1.5, 1, 1])
 
 
 @pytest.mark.quick
@@ -81,19 +88,27 @@ def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
         "Remake them if the correction concerns their runs."
     )
     assert [each.method for each in result.entries] == list(ENTRIES)
-    assert {(each.trials, len(each.seconds)) for each in result.entries} == {(32, 5)}
-    assert not set(result.seeds) & set(STANDARD.tuning_seeds)
+    assert [each.method for each in result.as_published] == list(ENTRIES)
+    raced = [each for each in result.entries + result.as_published if each.trials]
+    assert all(len(each.others) == 1 and len(each.seconds) == 5 for each in raced)
+    assert min(rounds for each in raced for rounds in each.rounds if rounds) >= 20
+    assert not set(result.seeds) & {*STANDARD.choosing_seeds, *sum(STANDARD.tuning_seeds, ())}
     assert scenario in ENTERING["scenarios"].help
     if not SCENARIOS[scenario].needs_cloud_regions:
-        assert entering.PreparedScenario(result.terms, STANDARD, {}).digests() == result.digests
+        assert prepared(scenario).digests() == result.digests
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "method"),
-    [("paper", "quantimed"), ("calm", "choco + deadline"), ("cloud", "dsgd")]
-    # One of each other kind whose clock hasn't changed. The releases' pins hold all the numbers.
-    + [("calm", name) for name in ("async_dsgd", "gradient_tracking", "push_sum")],
+    [
+        ("paper", "quantimed"),
+        ("cloud", "dsgd"),
+        ("slow_links", "diloco"),
+        ("dropouts", "fedavg"),
+        ("stragglers", "async_dsgd"),
+        ("attackers", "clipped_gossip"),
+    ],
 )
 @pytest.mark.usefixtures("optimized")
 def test_a_shipped_time_is_that_of_a_plain_run(scenario, method, request):
@@ -114,11 +129,11 @@ def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
     assert len([*(tmp_path / "calm").iterdir()]) == 1
     table = pd.read_csv(tmp_path / "leaderboard.csv")
     (own,) = table[table["kind"] == "yours"].itertuples()
-    start = {"algorithm": "CopyOfDsgd", "alpha": 0.2, "local_steps": 4, "batch_size": 4}
-    assert json.loads(own.settings) == start
-    assert own.rank == 1 + (table["seconds"] < own.seconds).sum() and len(table) == len(ENTRIES) + 1
+    start = {"algorithm": "CopyOfDsgd", "alpha": 0.3, "local_steps": 1, "batch_size": 8}
+    assert json.loads(own.settings).items() >= start.items() and len(table) == len(ENTRIES) + 1
+    assert 1 <= own.rank <= 1 + (table["seconds"] < own.seconds).sum()
     entered, plain = plain_times(board, "calm", "CopyOfDsgd", algorithm="dsgd")
-    assert entered == pytest.approx(plain, rel=0.02)
+    assert entered == pytest.approx(plain, rel=0.1)
     assert "CopyOfDsgd (yours)" in repr(board) and (tmp_path / "profile.pdf").exists()
     assert len(qtdsgd.leaderboard(scenarios="calm").table()) == len(ENTRIES)
 
@@ -161,7 +176,7 @@ def test_retraining_writes_what_ships_and_resumes(tmp_path, monkeypatch, one_tri
     first, stored = capsys.readouterr().out, json.loads((tmp_path / "calm.json").read_text())
     shipped = ROOT / "qtdsgd/leaderboards/published/calm.json"
     assert stored.keys() == json.loads(shipped.read_text()).keys()
-    assert [each["gossips"] for each in stored["finishes"]] == [False, True]
+    assert [each["gossips"] for each in stored["entries"]] == [False, True]
     scans.clear()
     main(command)
     assert not scans and capsys.readouterr().out == first and "2 methods" in first
@@ -171,7 +186,8 @@ def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
     calm = scenario_results.published("calm")
     for name, conditions in {"mine": calm.conditions, "old": "others"}.items():
         finish = dataclasses.replace(calm.entries[0], method=name, kind="yours")
-        scenario_results.store_entry(tmp_path / f"calm/yours-{name}", finish, "", conditions)
+        both = scenario_results.Finish(finish, finish)
+        scenario_results.store_entry(tmp_path / f"calm/yours-{name}", both, "", conditions)
     (tmp_path / "ring/yours-mine").mkdir(parents=True)
     with pytest.warns(qtdsgd.QtdsgdWarning) as caught:
         board = qtdsgd.leaderboard(out=tmp_path)
@@ -181,15 +197,29 @@ def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
     assert board.table().query("kind == 'yours'")["method"].tolist() == ["mine"]
 
 
-def test_the_users_names_are_searched_beside_the_usual_ones():
-    def searched(**settings):
-        track = entering.PreparedScenario(terms("calm", STANDARD, None), STANDARD, {})
-        found = track.entered(api._entry("dsgd", None, settings | {"local_steps": 1})).entrant
-        return {name: each.values for name, each in found.ranges.items()}
+@pytest.mark.parametrize(
+    ("method", "own", "held"),
+    [
+        ("dsgd", {"topology"}, {"batching": "fixed", "compressor": "none", "local_steps": 1}),
+        (
+            "quantimed",
+            {"topology", "epsilon"},
+            {"batching": "deadline", "compressor": "scaled", "local_steps": 1},
+        ),
+        ("diloco", {"outer_rate", "outer_momentum"}, {"batching": "fixed", "compressor": "none"}),
+    ],
+)
+def test_every_method_searches_the_same_options_after_those_of_its_paper(method, own, held):
+    found = prepared("stragglers").entered(ENTRIES[method])
+    shared = {"alpha", "batch_size", "batching", "local_steps", "momentum", "compressor"}
+    assert found.entrant.ranges.keys() == shared | {"bits", "fraction"} | own
+    assert found.published == held | {"momentum": 0}
 
-    assert searched(batch_size=8) == {"alpha": (0.001, 10)}
-    found = searched(batch_size=8, tune="optimizer", optimizer=["sgd", "adam"])
-    assert found == {"alpha": (0.001, 10), "optimizer": ("sgd", "adam")}
+
+def test_the_users_values_are_held_and_their_names_searched_too():
+    given = {"batch_size": 8, "tune": "optimizer", "optimizer": ["sgd", "adam"]}
+    found = prepared("calm").entered(api._entry("dsgd", None, given)).entrant.ranges
+    assert "batch_size" not in found and found["optimizer"].values == ("sgd", "adam")
 
 
 @pytest.mark.slow

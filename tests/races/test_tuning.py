@@ -12,10 +12,12 @@ from qtdsgd.cli.main import main
 from qtdsgd.clock.ledger import Ledger
 from qtdsgd.common.setting import Setting
 from qtdsgd.compare.targets import Target
+from qtdsgd.settings.axes import expand
 from qtdsgd.tuning import ranges, trials
-from qtdsgd.tuning.search import search
+from qtdsgd.tuning.search import Search, open_storage
+from qtdsgd.tuning.tpe import Tpe
 from qtdsgd.tuning.trials import Outcome
-from tests.helpers import TINY, TINY_FLAGS, grid_of, tiny
+from tests.helpers import TINY, TINY_FLAGS, finish, grid_of, start, tiny
 
 TASK = {name: value for name, value in TINY.items() if name not in ("steps", "eval_every", "seed")}
 RACE = {"time_budget": 60, "target": "train_loss:0.8", "progress": False, "seed": [0, 1]}
@@ -48,6 +50,10 @@ SPACE = {
     "alpha": ranges.declared("alpha", Setting(float), (0.001, 10), 0.002),
     "local_steps": ranges.declared("local_steps", Setting(int), (1, 64), 1),
 }
+
+
+def search(space, evaluate, trials, at_once, seed):
+    return Search(Tpe(space, seed), evaluate, trials, at_once).completed()
 
 
 @pytest.mark.quick
@@ -100,6 +106,9 @@ def test_given_values_narrow_a_search():
         ({"trials": 0}, "--trials=0 is out of range"),
         ({"tuning_seeds": [1, 2]}, "Seed 1 is in --tuning_seeds and in --seed"),
         ({"shard": "0/2"}, "no --shard"),
+        ({"storage": "trials.log", "target": None}, "needs a --target with a value"),
+        ({"storage": __file__}, "something else than Optuna's journal"),
+        ({"storage": "nosuch://me:secret@db/x"}, r"nosuch://me:\*\*\*@db/x can't be opened"),
         ({"target": "train_loss:100"}, "untrained model meets"),
     ],
 )
@@ -113,8 +122,8 @@ def raced(monkeypatch):
     """Each trial run's outcome, with the time to beat and the time that it ran for."""
     found, race = [], trials.train_until_decided
 
-    def noting(chunk, target, best):
-        outcomes = race(chunk, target, best)
+    def noting(chunk, target, best, least_rounds):
+        outcomes = race(chunk, target, best, least_rounds)
         found.extend((each, best, run) for each, run in zip(outcomes, chunk.runs, strict=True))
         return outcomes
 
@@ -174,6 +183,34 @@ def test_a_users_field_is_searched_and_a_winner_on_the_edge_is_named(tmp_path):
     assert "range's edge" in repr(qtdsgd.load_results(tmp_path))
 
 
+@pytest.mark.slow
+def test_two_commands_share_their_trials_and_one_folder(tmp_path, compiled_quickly):
+    flags = [*TINY_FLAGS, "--algorithm=dsgd", "--tune=alpha", "--trials=14", "--time_budget=60"]
+    flags += ["--target=train_loss:0.8", "--seed=0", "--noreport", f"--out={tmp_path / 'out'}"]
+    both = [start("tune", *flags, f"--storage={tmp_path / 'trials.log'}") for _ in range(2)]
+    first, second = map(finish, both)
+    (study,) = open_storage(tmp_path / "trials.log").get_all_studies()
+    found = qtdsgd.load_results(tmp_path / "out")
+    assert study.study_name.startswith("dsgd") and len(found.trials) == 14
+    assert found.best["command"].item() in first and found.best["command"].item() in second
+
+
+@pytest.mark.parametrize(
+    "given", [{"algorithm": "dsgd", "link_failure": 0.3}, {"algorithm": "async_dsgd"}]
+)
+def test_a_trial_whose_length_is_estimated_ends_as_a_plain_run_does(given, tmp_path):
+    given = given | {"comm_time": 0.1, "time_budget": 30, "steps": None, "eval_every": 1}
+    records = tiny(**given).metrics()
+    grid, (values,) = grid_of(**given), expand(TINY | given)
+
+    def outcome(loss):
+        return trials.Judge(Target(value=float(loss)), grid, tmp_path).outcomes([values])[0]
+
+    early = records[records["train_loss"] <= 1].iloc[0]
+    assert outcome(1).seconds == pytest.approx(early["sim_time"], rel=0.1)
+    assert outcome(0.8 * records["train_loss"].min()).status == "not reached"
+
+
 def test_a_winner_names_a_searched_setting_that_is_best_left_off():
     best = tuned(tune="overlap", overlap=[False, True], alpha=0.5, trials=1, seed=0).best
     assert best["overlap"].tolist() == [False]
@@ -216,16 +253,18 @@ def test_a_winner_is_scored_with_all_that_it_was_tuned_with():
 def test_a_trial_pays_for_whole_rounds_and_a_spike_doesnt_count():
     (run,) = grid_of(algorithm="dsgd", steps=50, comm_time=10).runs
 
-    def outcome(losses):
+    def outcome(losses, least_rounds=1, best=math.inf):
         ledger = Ledger(50, 6)
         for step, loss in enumerate(losses):
             ledger.record(step, {"train_loss": loss, "consensus_error": 0})
             ledger.add(exact_load=1, gradients=1)
-        return trials.outcome_so_far(run, ledger, Target(value=1), math.inf)
+        return trials.outcome_so_far(run, ledger, Target(value=1), best, least_rounds)
 
     assert outcome([2, 0, 0, 0, 0, 0]) == ("reached", 10, 1)
     assert outcome([2, 0, 3, 3, 3, 3]) is None
     assert outcome([2, 0, 3, 3, 3, 3, 0.5, 0, 3, 0, 0]) == ("reached", 60, 6)
+    assert outcome([2, 0, 0, 0, 0, 0, 0, 0], least_rounds=3) == ("reached", 30, 3)
+    assert outcome([2, 0, 0], least_rounds=9, best=15) == ("beaten", 90, 2)
 
 
 @pytest.mark.slow

@@ -130,20 +130,21 @@ def test_a_checkpoint_without_counts_starts_over_for_a_new_cost(folders):
 def test_a_search_is_read_back_and_then_goes_on(folders, scans):
     out = folders / "tuned"
     written = [(out / name).read_text() for name in ("best.csv", "tuning/trials.csv")]
-    qtdsgd.tune(**cases.TUNED, out=out)
+    qtdsgd.tune(**cases.TUNED, sampler="tpe", out=out)
     assert not scans
     assert written == [(out / name).read_text() for name in ("best.csv", "tuning/trials.csv")]
-    further = qtdsgd.tune(**cases.TUNED | {"trials": 5}, out=out)
+    further = qtdsgd.tune(**cases.TUNED | {"trials": 5}, sampler="tpe", out=out)
     assert further.trials["alpha"].tolist() == PINS["further trials"]
 
 
 @pytest.mark.slow
-def test_an_entry_to_the_leaderboard_is_read_back(folders, scans):
+def test_an_entry_to_the_leaderboard_opens_but_is_not_ranked_on_other_terms(folders):
     (file,) = folders.glob("entered/calm/*/finish.json")
     seconds = json.loads(file.read_text())["finish"]["seconds"]
-    table = qtdsgd.leaderboard(**cases.ENTERED, out=folders / "entered").table()
-    own = table.loc[table["kind"] == "yours", "seconds"].item()
-    assert not scans and own == pytest.approx(np.exp(np.log(seconds).mean()))
+    with pytest.warns(qtdsgd.QtdsgdWarning, match=f"older version .{seconds[0]:g} s, "):
+        table = qtdsgd.leaderboard(scenarios="calm", out=folders / "entered").table()
+    assert "yours" not in table["kind"].tolist()
+    assert qtdsgd.load(file.parent).sizes["run"] == len(seconds)
 
 
 @pytest.mark.slow

@@ -1,0 +1,162 @@
+"""Whether the leaderboard's order holds on MNIST, on a Transformer, and between real processes.
+
+The live part needs what shaped_network.sh does, and an idle machine.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from absl import flags
+
+import qtdsgd
+from experiments.measuring import Row
+from experiments.shaped_network import on_limited_links
+from experiments.standings import LEAST_ROUNDS, leaders, on_a_switch, standings
+from experiments.study import Settings, Study, launch
+
+_PARTS = flags.DEFINE_list("parts", ["mnist", "transformer", "live"], "transformer needs a GPU.")
+_TEXT = flags.DEFINE_string("shakespeare", None, "Tiny Shakespeare. Otherwise it is downloaded.")
+_SCENARIOS, _RACED, _LIVE = ("stragglers", "slow_links"), 6, 3
+# Speeds and rates are divided by this, so that two cores keep up with all the nodes.
+_SLOWDOWN, _SPARE_ROUNDS = 10, 1.5
+
+
+class Task(NamedTuple):
+    title: str
+    settings: dict[str, Any]
+    parameters: int
+    target: float
+    # Replaces the winners' settings, in each method that accepts it.
+    method: dict[str, Any]
+    # The numbers that keep the winners' values.
+    held: tuple[str, ...]
+    trials: int
+
+
+def _task(study: Study, name: str) -> Task:
+    if study.quick:
+        return Task(name, {"preset": "digits", "nodes": 2}, 2410, 1.5, {}, (), 1)
+    if name == "mnist":
+        images = {"nodes": 16, "samples_per_node": 3750, "node_samples": 500}
+        images |= {"eval_samples": 16, "test_samples": 16}
+        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, (), 30)
+    text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
+    text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
+    # Each batch size would be compiled anew, which takes longer than a trial.
+    adam = {"optimizer": "adam", "alpha": 0.003}
+    return Task("Transformer", text, 421_697, 2.4, adam, ("batch_size",), 20)
+
+
+def _entry(task: Task, terms: Settings, method: str, winner: Settings) -> dict[str, Any]:
+    """Keeps the winner's choices, and searches its numbers again from its values."""
+    settings = {**winner, "algorithm": method}
+    if task.method:
+        changed = {name: settings[name] for name in settings.keys() - {"momentum"}} | task.method
+        try:
+            qtdsgd.plan(**{**terms, **changed}, seed=0)
+            settings = changed
+        except qtdsgd.QtdsgdError as error:
+            print(f"{method} keeps its optimizer: {error}")
+    numbers = (name for name, each in sorted(settings.items()) if not isinstance(each, str))
+    # Without a value, the search would offer momentum again.
+    settings.setdefault("optimizer", "sgd")
+    return settings | {"tune": [name for name in numbers if name not in task.held]}
+
+
+def _terms(task: Task, scenario: str) -> dict[str, Any]:
+    terms = on_a_switch(
+        scenario, task=task.settings, parameters=task.parameters, target=task.target
+    )
+    return terms | {"time_budget": 4 * terms["time_budget"]}
+
+
+def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
+    task, tables = _task(study, name), []
+    for scenario, own in digits.groupby("scenario", sort=False):
+        terms, winners = _terms(task, str(scenario)), own[["method", "settings"]].to_numpy()
+        methods = {method: _entry(task, terms, method, winner) for method, winner in winners}
+        effort = {"first_trials": task.trials, "trials": task.trials, "seeds": (0, 1, 2)}
+        effort |= {"tuning_seeds": ((1000,), (1002,)), "choosing_seeds": (2000,)}
+        tables.append(standings(study, name, {str(scenario): terms}, methods, **effort)[0])
+    return pd.concat(tables)
+
+
+def order(tasks: dict[str, pd.DataFrame]) -> Iterator[Row]:
+    """Gives each method's time over the fastest of those raced, for each scenario and task."""
+    for scenario in next(iter(tasks.values()))["scenario"].unique():
+        for title, table in tasks.items():
+            seconds = table[table["scenario"] == scenario].set_index("method")["seconds"]
+            row = {"Scenario": scenario, "Task": title, "Fastest (s)": f"{seconds.min():.3g}"}
+            ratios = (seconds / seconds.min()).items()
+            yield row | {name: "missed" if math.isnan(r) else f"{r:.2f}" for name, r in ratios}
+
+
+def seconds_to(target: float, records: pd.DataFrame, clock: str) -> float:
+    """Gives the geometric mean over the seeds, of the first record that counts as a finish."""
+    meets = (records["node_train_loss"] <= target) & (records["step"] >= LEAST_ROUNDS)
+    times = records[clock].where(meets).groupby(records["seed"]).min()
+    return float(np.exp(np.log(times).mean(skipna=False)))
+
+
+def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
+    task = _task(study, "mnist")
+    terms = {
+        n: each for n, each in _terms(task, scenario).items() if n not in ("target", "time_budget")
+    }
+    terms |= {name: terms[name] / _SLOWDOWN for name in ("mean_speed", "node_bandwidth")}
+    terms |= {"step_time": terms["step_time"] * _SLOWDOWN, "collective": "two_phase"}
+    del terms["encode_speed"]
+    configs = [
+        each.settings | {"algorithm": each.method, "steps": math.ceil(_SPARE_ROUNDS * each.rounds)}
+        for each in winners.itertuples()
+    ]
+    settings: dict[str, Any] = terms | {
+        "configs": configs,
+        "seed": study.seeds[:2],
+        "node_metrics": True,
+        "eval_every": 1,
+    }
+    predicted = study.run(f"live/{scenario}_predicted", **settings).metrics()
+    out, megabits = study.folder / "live" / scenario, terms["node_bandwidth"] / 1e6
+    on_limited_links(megabits, "live", out=out, throttle=True, **settings)
+    runs = {"sim_time": predicted, "wall_time": pd.read_csv(out / "metrics.csv")}
+    for method in winners["method"]:
+        own = {clock: each[each["algorithm"] == method] for clock, each in runs.items()}
+        seconds = [seconds_to(task.target, each, clock) for clock, each in own.items()]
+        whole = [each.groupby("seed")[clock].max().sum() for clock, each in own.items()]
+        row = {"Scenario": scenario, "Method": method}
+        row |= {"Predicted (s)": f"{seconds[0]:.3g}", "Live (s)": f"{seconds[1]:.3g}"}
+        yield row | {"A round, live ÷ predicted": f"{whole[1] / whole[0]:.2f}"}
+
+
+def conduct(study: Study) -> None:
+    warnings.filterwarnings("ignore", ".* lies outside the range")
+    board, scenarios = qtdsgd.leaderboard(), _SCENARIOS[: 1 if study.quick else None]
+    best = ["all_reduce"] if study.quick else leaders(_RACED)
+    table = board.table().set_index(["scenario", "method"])
+    digits = table.loc[[*itertools.product(scenarios, best)]].reset_index()
+    tasks = {"Digits": digits}
+    for name in (each for each in ("mnist", "transformer") if each in _PARTS.value):
+        tasks[_task(study, name).title] = found = _raced(study, name, digits)
+        study.save(
+            name,
+            found[["scenario", "method", "seconds", "luck", "rounds", "settings"]].to_dict(
+                "records"
+            ),
+        )
+    study.save("order", [*order(tasks)])
+    if "live" in _PARTS.value:
+        # A live round waits for its own messages.
+        able = [name for name in best if name != "streaming_diloco"][:_LIVE]
+        on_mnist = _raced(study, "mnist", digits).set_index("method").loc[able].reset_index()
+        races = on_mnist.dropna(subset="seconds").groupby("scenario", sort=False)
+        study.save("live", [row for name, own in races for row in _live(study, str(name), own)])
+
+
+if __name__ == "__main__":
+    launch("carry_over", conduct)
