@@ -35,30 +35,31 @@ class Task(NamedTuple):
     method: dict[str, Any]
     # The numbers that keep the winners' values.
     held: tuple[str, ...]
+    searches: int
     trials: int
 
 
 def _task(study: Study, name: str) -> Task:
     if study.quick:
-        return Task(name, {"preset": "digits", "nodes": 2}, 2410, 1.5, {}, (), 1)
+        return Task(name, {"preset": "digits", "nodes": 2}, 2410, 1.5, {}, (), 1, 1)
     if name == "mnist":
         images = {"nodes": 16, "samples_per_node": 3750, "node_samples": 500}
         images |= {"eval_samples": 16, "test_samples": 16}
-        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, (), 30)
+        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, (), 2, 30)
     text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
     text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
     # Each batch size would be compiled anew, which takes longer than a trial.
     adam = {"optimizer": "adam", "alpha": 0.003}
-    return Task("Transformer", text, 421_697, 2.4, adam, ("batch_size",), 20)
+    return Task("Transformer", text, 421_697, 2.4, adam, ("batch_size",), 1, 12)
 
 
-def _entry(task: Task, terms: Settings, method: str, winner: Settings) -> dict[str, Any]:
+def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:
     """Keeps the winner's choices, and searches its numbers again from its values."""
     settings = {**winner, "algorithm": method}
     if task.method:
         changed = {name: settings[name] for name in settings.keys() - {"momentum"}} | task.method
         try:
-            qtdsgd.plan(**{**terms, **changed}, seed=0)
+            qtdsgd.plan(**changed, steps=1, seed=0)
             settings = changed
         except qtdsgd.QtdsgdError as error:
             print(f"{method} keeps its optimizer: {error}")
@@ -69,19 +70,16 @@ def _entry(task: Task, terms: Settings, method: str, winner: Settings) -> dict[s
 
 
 def _terms(task: Task, scenario: str) -> dict[str, Any]:
-    terms = on_a_switch(
-        scenario, task=task.settings, parameters=task.parameters, target=task.target
-    )
-    return terms | {"time_budget": 4 * terms["time_budget"]}
+    return on_a_switch(scenario, task=task.settings, parameters=task.parameters, target=task.target)
 
 
 def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
     task, tables = _task(study, name), []
     for scenario, own in digits.groupby("scenario", sort=False):
         terms, winners = _terms(task, str(scenario)), own[["method", "settings"]].to_numpy()
-        methods = {method: _entry(task, terms, method, winner) for method, winner in winners}
+        methods = {method: _entry(task, method, winner) for method, winner in winners}
         effort = {"first_trials": task.trials, "trials": task.trials, "seeds": (0, 1, 2)}
-        effort |= {"tuning_seeds": ((1000,), (1002,)), "choosing_seeds": (2000,)}
+        effort |= {"tuning_seeds": ((1000,), (1002,))[: task.searches], "choosing_seeds": (2000,)}
         tables.append(standings(study, name, {str(scenario): terms}, methods, **effort)[0])
     return pd.concat(tables)
 

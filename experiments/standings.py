@@ -24,6 +24,7 @@ _QUICK: dict[str, Any] = {
     "trials": 1,
     "tuning_seeds": ((1000,),),
     "choosing_seeds": (2000,),
+    "seeds": (0, 1),
 }
 
 
@@ -47,7 +48,7 @@ def standings(
     **effort: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Gives what `Leaderboard.table` does: with all options, and as published."""
-    size = STANDARD._replace(**effort | (_QUICK | {"seeds": (0, 1)} if study.quick else {}))
+    size = STANDARD._replace(**effort | (_QUICK if study.quick else {}))
     mixing, shipped = SCENARIOS[_SWITCH].mixing, scenario_results.published(_SWITCH)
     races, results = {}, {}
     for scenario, given in scenarios.items():

@@ -81,7 +81,7 @@ def test_the_leaderboards_latex_has_its_times():
     own = board.table().query("method == 'quantimed'")
     expected = [*own["seconds"], own["slowdown"].prod() ** 0.5]
     assert [*map(float, re.findall(r"[\d.]+", row))] == pytest.approx(expected, rel=5e-3)
-    assert board.latex().count(r"\boldmath") == 2
+    assert board.latex().count(r"\boldmath") == (board.table()["rank"] == 1).sum()
 
 
 def test_a_folder_keeps_each_command_with_its_source_and_our_commit(tmp_path):
