@@ -200,7 +200,7 @@ def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("method", "own", "held"),
     [
-        ("dsgd", {"topology"}, {"batching": "fixed", "compressor": "none", "local_steps": 1}),
+        ("dsgd", {"topology"}, {"batching": "fixed", "local_steps": 1}),
         (
             "quantimed",
             {"topology", "epsilon"},
@@ -211,8 +211,9 @@ def test_an_entry_that_is_unfinished_or_from_other_terms_is_named(tmp_path):
 )
 def test_every_method_searches_the_same_options_after_those_of_its_paper(method, own, held):
     found = prepared("stragglers").entered(ENTRIES[method])
-    shared = {"alpha", "batch_size", "batching", "local_steps", "momentum", "compressor"}
-    assert found.entrant.ranges.keys() == shared | {"bits", "fraction"} | own
+    shared = {"alpha", "batch_size", "batching", "local_steps", "momentum"}
+    compression = {"compressor", "bits", "fraction"} if "compressor" in held else set()
+    assert found.entrant.ranges.keys() == shared | compression | own
     assert found.published == held | {"momentum": 0}
 
 
