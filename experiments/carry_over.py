@@ -48,9 +48,10 @@ def _task(study: Study, name: str) -> Task:
         return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, (), 2, 30)
     text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
     text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
-    # Each batch size would be compiled anew, which takes longer than a trial.
     adam = {"optimizer": "adam", "alpha": 0.003}
-    return Task("Transformer", text, 421_697, 2.4, adam, ("batch_size",), 1, 12)
+    # Each value of these would be compiled anew, which takes longer than many trials.
+    held = "batch_size", "rank", "kept_of_a_tile"
+    return Task("Transformer", text, 421_697, 2.4, adam, held, 1, 12)
 
 
 def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:

@@ -66,16 +66,18 @@ def picture(panels: dict[str, pd.DataFrame], columns: int) -> Figure:
 
 
 def conduct(study: Study) -> None:
-    best = leaders(0 if study.quick else _LEADERS)
+    best = ["all_reduce"] if study.quick else leaders(_LEADERS)
     baselines = _PAPERS_BASELINES[: 1 if study.quick else None]
-    methods = {name: {"algorithm": name} for name in [*best, _OURS, *baselines]}
     last = -1 if study.quick else 0
     grid = itertools.product([*_SPREADS.items()][last:], _GIGABITS[last:])
     scenarios = {f"{name}_{rate:g}": _terms(rate, spread) for (name, spread), rate in grid}
-    tuned, _ = standings(study, "races", scenarios, methods)
-    _, published = standings(
-        study, "races", scenarios, {n: methods[n] for n in [_OURS, *baselines]}
-    )
+
+    def raced(name: str, rivals: list[str], **effort: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        methods = {each: {"algorithm": each} for each in [*rivals, _OURS]}
+        return standings(study, name, scenarios, methods, tuning_seeds=((1000, 1001),), **effort)
+
+    tuned, _ = raced("tuned", best)
+    _, published = raced("as_published", baselines, first_trials=16, trials=16)
     panels = {
         "Against the leaders, all with every option": cells(tuned),
         "Against DSGD and Q-DSGD, all as published": cells(published),
