@@ -24,6 +24,8 @@ _TEXT = flags.DEFINE_string("shakespeare", None, "Tiny Shakespeare. Otherwise it
 _SCENARIOS, _RACED, _LIVE = ("stragglers", "slow_links"), 6, 3
 # Speeds and rates are divided by this, so that two cores keep up with all the nodes.
 _SLOWDOWN, _SPARE_ROUNDS = 10, 1.5
+# These keep the winners' values. Each other would be compiled anew, which outlasts many trials.
+_HELD = "batch_size", "rank", "kept_of_a_tile"
 
 
 class Task(NamedTuple):
@@ -33,25 +35,22 @@ class Task(NamedTuple):
     target: float
     # Replaces the winners' settings, in each method that accepts it.
     method: dict[str, Any]
-    # The numbers that keep the winners' values.
-    held: tuple[str, ...]
-    searches: int
     trials: int
+    # Multiplies the scenario's time budget, all of which a trial that stalls uses up.
+    budget_factor: float
 
 
 def _task(study: Study, name: str) -> Task:
     if study.quick:
-        return Task(name, {"preset": "digits", "nodes": 2}, 2410, 1.5, {}, (), 1, 1)
+        return Task(name, {"preset": "digits", "nodes": 2}, 2410, 1.5, {}, 1, 1)
     if name == "mnist":
         images = {"nodes": 16, "samples_per_node": 3750, "node_samples": 500}
         images |= {"eval_samples": 16, "test_samples": 16}
-        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, (), 2, 30)
+        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, 24, 0.3)
     text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
     text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
     adam = {"optimizer": "adam", "alpha": 0.003}
-    # Each value of these would be compiled anew, which takes longer than many trials.
-    held = "batch_size", "rank", "kept_of_a_tile"
-    return Task("Transformer", text, 421_697, 2.4, adam, held, 1, 12)
+    return Task("Transformer", text, 421_697, 2.4, adam, 12, 1)
 
 
 def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:
@@ -67,11 +66,12 @@ def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:
     numbers = (name for name, each in sorted(settings.items()) if not isinstance(each, str))
     # Without a value, the search would offer momentum again.
     settings.setdefault("optimizer", "sgd")
-    return settings | {"tune": [name for name in numbers if name not in task.held]}
+    return settings | {"tune": [name for name in numbers if name not in _HELD]}
 
 
 def _terms(task: Task, scenario: str) -> dict[str, Any]:
-    return on_a_switch(scenario, task=task.settings, parameters=task.parameters, target=task.target)
+    size = {"task": task.settings, "parameters": task.parameters, "target": task.target}
+    return on_a_switch(scenario, **size, budget_factor=task.budget_factor)
 
 
 def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +80,7 @@ def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
         terms, winners = _terms(task, str(scenario)), own[["method", "settings"]].to_numpy()
         methods = {method: _entry(task, method, winner) for method, winner in winners}
         effort = {"first_trials": task.trials, "trials": task.trials, "seeds": (0, 1, 2)}
-        effort |= {"tuning_seeds": ((1000,), (1002,))[: task.searches], "choosing_seeds": (2000,)}
+        effort |= {"tuning_seeds": ((1000,),), "choosing_seeds": (2000,)}
         tables.append(standings(study, name, {str(scenario): terms}, methods, **effort)[0])
     return pd.concat(tables)
 
