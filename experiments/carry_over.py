@@ -128,7 +128,7 @@ def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
         own = {clock: each[each["algorithm"] == method] for clock, each in runs.items()}
         seconds = [seconds_to(task.target, each, clock) for clock, each in own.items()]
         whole = [each.groupby("seed")[clock].max().sum() for clock, each in own.items()]
-        row = {"Scenario": scenario, "Method": method}
+        row = {"Method": method}
         row |= {"Predicted (s)": f"{seconds[0]:.3g}", "Live (s)": f"{seconds[1]:.3g}"}
         yield row | {"A round, live ÷ predicted": f"{whole[1] / whole[0]:.2f}"}
 
@@ -153,8 +153,8 @@ def conduct(study: Study) -> None:
         # A live round waits for its own messages.
         able = [name for name in best if name != "streaming_diloco"][:_LIVE]
         on_mnist = _raced(study, "mnist", digits).set_index("method").loc[able].reset_index()
-        races = on_mnist.dropna(subset="seconds").groupby("scenario", sort=False)
-        study.save("live", [row for name, own in races for row in _live(study, str(name), own)])
+        winners = on_mnist[on_mnist["scenario"] == scenarios[-1]].dropna(subset="seconds")
+        study.save("live", [*_live(study, scenarios[-1], winners)])
 
 
 if __name__ == "__main__":
