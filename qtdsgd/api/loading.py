@@ -27,7 +27,7 @@ def load(
     exact_bits: int | None = None,
     collective: str | None = None,
 ) -> "xarray.Dataset":
-    """Opens a result folder. A timing argument re-times the synchronous runs, and changes no file.
+    """Opens a result folder as a Dataset. A timing argument re-times it, and changes no file.
 
     Args:
         folder: The `out` of earlier runs.

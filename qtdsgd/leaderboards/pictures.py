@@ -70,6 +70,6 @@ def heat_map(table: pd.DataFrame) -> Figure:
     for label, method in zip(axes.get_yticklabels(), ratios.index, strict=True):
         label.set_fontweight("bold" if method in yours else "normal")
     axes.set_title("Time ÷ the fastest method's", fontsize=9)
-    axes.set_xlabel("† doesn't gossip over the scenario's graph", fontsize=8)
+    axes.set_xlabel("† uses a server or an all-reduce", fontsize=8)
     figure.colorbar(image, ticks=[1, 3, 10, 30], format="%g×", extend="max", aspect=40)
     return figure

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,14 @@ def leaders(table: pd.DataFrame) -> pd.DataFrame:
     return table[(place < _SHOWN_PLACES) | (table["kind"] == "yours")]
 
 
+def _about(entry: Any) -> Iterator[str]:
+    """The winning settings show where the search has replaced a part of the user's method."""
+    if won := [f"{name}={each}" for name, each in entry.settings.items() if name != "algorithm"]:
+        yield f"{entry.method} did best with {', '.join(won)}."
+    if entry.notes:
+        yield entry.notes
+
+
 def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
     """What the terminal shows."""
     blocks = []
@@ -107,15 +116,18 @@ def summary(results: Sequence[ScenarioResult], table: pd.DataFrame) -> str:
         own = leaders(table[table["scenario"] == result.scenario])
         title = f"{result.scenario}: the leaders of {len(result.entries)} methods, to "
         title += f"{result.terms['target']}\n{SCENARIOS[result.scenario].hardware}."
-        notes = own["notes"][(own["kind"] == "yours") & (own["notes"] != "")]
+        notes = [line for each in own.itertuples() if each.kind == "yours" for line in _about(each)]
         blocks.append("\n".join([title, in_words(own).to_string(index=False), *notes]))
     if len(results) > 1:
         shown = overall(table).round(2).astype(object).fillna("–").to_string(index=False)
-        blocks.append(f"Over these {len(results)} scenarios:\n{shown}")
+        blocks.append(
+            f"In how many of these {len(results)} scenarios each finished, was fastest and had the "
+            f"first rank,\nand its mean time over the fastest where it finished:\n{shown}"
+        )
     blocks.append(
         f"Times are simulated. Brackets hold 95% intervals over {len(results[0].seeds)} seeds, "
-        "and luck is the ratio between a method's searches.\nMethods that those can't tell apart "
-        "share a rank. For every method's time, see table() or leaderboard.csv."
+        "and luck is the ratio between a method's searches,\nunless one missed. Methods that those "
+        "can't tell apart share a rank. For every time, see table() or leaderboard.csv."
     )
     return "\n\n".join(blocks)
 

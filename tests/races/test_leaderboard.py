@@ -135,6 +135,7 @@ def test_an_entry_trains_only_itself_and_is_ranked(tmp_path, one_trial):
     entered, plain = plain_times(board, "calm", "CopyOfDsgd", algorithm="dsgd")
     assert entered == pytest.approx(plain, rel=0.1)
     assert "CopyOfDsgd (yours)" in repr(board) and (tmp_path / "profile.pdf").exists()
+    assert "CopyOfDsgd did best with alpha=0.3, " in repr(board)
     assert len(qtdsgd.leaderboard(scenarios="calm").table()) == len(ENTRIES)
 
 
