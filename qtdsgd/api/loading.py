@@ -27,7 +27,7 @@ def load(
     exact_bits: int | None = None,
     collective: str | None = None,
 ) -> "xarray.Dataset":
-    """Opens a result folder as a Dataset. A timing argument re-times it, and changes no file.
+    """Opens results as a Dataset. Timing arguments re-time synchronous runs, and change no file.
 
     Args:
         folder: The `out` of earlier runs.
