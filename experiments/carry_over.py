@@ -38,6 +38,8 @@ class Task(NamedTuple):
     trials: int
     # Multiplies the scenario's time budget, all of which a trial that stalls uses up.
     budget_factor: float
+    # A search starts with at least these. From two, DiLoCo's stalls on MNIST.
+    least_bits: int = 1
 
 
 def _task(study: Study, name: str) -> Task:
@@ -46,7 +48,7 @@ def _task(study: Study, name: str) -> Task:
     if name == "mnist":
         images = {"nodes": 16, "samples_per_node": 3750, "node_samples": 500}
         images |= {"eval_samples": 16, "test_samples": 16}
-        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, 24, 0.3)
+        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, 24, 0.3, least_bits=4)
     text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
     text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
     adam = {"optimizer": "adam", "alpha": 0.003}
@@ -56,6 +58,8 @@ def _task(study: Study, name: str) -> Task:
 def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:
     """Keeps the winner's choices, and searches its numbers again from its values."""
     settings = {**winner, "algorithm": method}
+    if "bits" in settings:
+        settings["bits"] = max(settings["bits"], task.least_bits)
     if task.method:
         changed = {name: settings[name] for name in settings.keys() - {"momentum"}} | task.method
         try:
