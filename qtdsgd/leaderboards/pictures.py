@@ -59,8 +59,10 @@ def heat_map(table: pd.DataFrame) -> Figure:
     figure = new_figure(TWO_COLUMNS, 1.4 + 0.2 * len(ratios))
     axes, scale = figure.subplots(), LogNorm(1, _TICKS[-1])
     image = axes.imshow(ratios.to_numpy(float), cmap="cividis_r", norm=scale, aspect="auto")
+    refused = {(each.method, each.scenario) for each in table[table["trials"] == 0].itertuples()}
     for (row, column), ratio in np.ndenumerate(ratios.to_numpy(float)):
         text = "missed" if math.isnan(ratio) else f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}"
+        text = "can't run" if (ratios.index[row], ratios.columns[column]) in refused else text
         colour, weight = "white" if ratio > 4.5 else "black", "bold" if ratio == 1 else "normal"
         axes.text(column, row, text, ha="center", va="center", size=7, c=colour, weight=weight)
     axes.set_facecolor("0.93")
