@@ -23,7 +23,9 @@ _PARTS = flags.DEFINE_list("parts", ["mnist", "transformer", "live"], "transform
 _TEXT = flags.DEFINE_string("shakespeare", None, "Tiny Shakespeare. Otherwise it is downloaded.")
 _SCENARIOS, _RACED, _LIVE = ("stragglers", "slow_links"), 6, 3
 # Speeds and rates are divided by this, so that two cores keep up with all the nodes.
-_SLOWDOWN, _SPARE_ROUNDS = 10, 1.5
+_SLOWDOWN, _SPARE_ROUNDS = 3, 1.5
+# A record sends every node's model over the limited links, so both are few.
+_LIVE_NODES, _RECORDS, _LIVE_TARGET = 4, 12, 0.45
 # These keep the winners' values. Each other would be compiled anew, which outlasts many trials.
 _HELD = "batch_size", "rank", "kept_of_a_tile"
 
@@ -114,23 +116,21 @@ def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
     terms |= {name: terms[name] / _SLOWDOWN for name in ("mean_speed", "node_bandwidth")}
     terms |= {"step_time": terms["step_time"] * _SLOWDOWN, "collective": "two_phase"}
     del terms["encode_speed"]
-    configs = [
-        each.settings | {"algorithm": each.method, "steps": math.ceil(_SPARE_ROUNDS * each.rounds)}
-        for each in winners.itertuples()
-    ]
-    settings: dict[str, Any] = terms | {
-        "configs": configs,
-        "seed": study.seeds[:2],
-        "node_metrics": True,
-        "eval_every": 1,
-    }
+    terms["nodes"] = min(terms["nodes"], _LIVE_NODES)
+    configs = []
+    for each in winners.itertuples():
+        stride = math.ceil(_SPARE_ROUNDS * each.rounds / _RECORDS)
+        length = {"steps": stride * _RECORDS, "eval_every": stride}
+        configs.append(each.settings | {"algorithm": each.method} | length)
+    settings: dict[str, Any] = terms | {"configs": configs, "seed": 0, "node_metrics": True}
+    target = max(task.target, _LIVE_TARGET)
     predicted = study.run(f"live/{scenario}_predicted", **settings).metrics()
     out, megabits = study.folder / "live" / scenario, terms["node_bandwidth"] / 1e6
     on_limited_links(megabits, "live", out=out, throttle=True, **settings)
     runs = {"sim_time": predicted, "wall_time": pd.read_csv(out / "metrics.csv")}
     for method in winners["method"]:
         own = {clock: each[each["algorithm"] == method] for clock, each in runs.items()}
-        seconds = [seconds_to(task.target, each, clock) for clock, each in own.items()]
+        seconds = [seconds_to(target, each, clock) for clock, each in own.items()]
         whole = [each.groupby("seed")[clock].max().sum() for clock, each in own.items()]
         row = {"Method": method}
         row |= {"Predicted (s)": f"{seconds[0]:.3g}", "Live (s)": f"{seconds[1]:.3g}"}
