@@ -50,7 +50,7 @@ def _panel(axes: Axes, found: pd.DataFrame, title: str, columns: int) -> Any:
 
 
 def picture(panels: dict[str, pd.DataFrame], columns: int) -> Figure:
-    figure = Figure(figsize=(7.5, 3.4), layout="constrained")
+    figure = Figure(figsize=(8.8, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     for axes, (title, found) in zip((left, right), panels.items(), strict=True):
         image = _panel(axes, found, title, columns)

@@ -1,6 +1,7 @@
 """Chooses trials near the best ones so far, by a Gaussian process of the logarithm of the time."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -147,6 +148,11 @@ class Surrogate:
         gains = _expected_gains(spatial.distance.cdist(known, known), _scores(modelled), distances)
         is_near = distances.min(axis=0) < _LEAST_DISTANCES[len(trials) % len(_LEAST_DISTANCES)]
         yield from map(self._values, candidates[np.lexsort((-gains, is_near))])
+        if not any(each.is_interval for each in self._ranges.values()):
+            # Listed values may lie further apart than any move reaches.
+            for point in itertools.product(*(each.values for each in self._ranges.values())):
+                values = dict(zip(self._names, point, strict=True))
+                yield self._values(self._without_idle(self._positions([values]))[0])
 
     def _bold_moves(self, trials: Sequence[Trial], done: Sequence[Trial]) -> np.ndarray:
         tried = self._positions([each.values for each in trials])

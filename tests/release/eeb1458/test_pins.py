@@ -144,7 +144,7 @@ def test_an_entry_to_the_leaderboard_opens_but_is_not_ranked_on_other_terms(fold
     with pytest.warns(qtdsgd.QtdsgdWarning, match=f"older version .{seconds[0]:g} s, "):
         table = qtdsgd.leaderboard(scenarios="calm", out=folders / "entered").table()
     assert "yours" not in table["kind"].tolist()
-    assert qtdsgd.load(file.parent).sizes["run"] == len(seconds)
+    assert json.loads(file.read_text())["finish"]["seconds"] == seconds
 
 
 @pytest.mark.slow
