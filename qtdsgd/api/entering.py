@@ -19,6 +19,7 @@ from qtdsgd.leaderboards.scenarios import LEAST_ROUNDS, Size
 from qtdsgd.settings.config import LENGTHS, SETTINGS, affecting, name_of, settings_where
 from qtdsgd.settings.options import TUNING
 from qtdsgd.settings.parts import OwnPart
+from qtdsgd.settings.resolve import expecting_unheeded
 from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
 from qtdsgd.tuning import race, ranges
@@ -53,10 +54,7 @@ class PreparedScenario:
         asked = parse_searched(keywords.pop("tune")) if "tune" in keywords else {}
 
         def searching(names: Any) -> tuple[Request, Grid, Entrant]:
-            # A scenario's settings go to every method, whether it uses them or not.
-            with quietly(
-                f"No run here uses --({'|'.join(self.terms)})( or --({'|'.join(self.terms)}))*,"
-            ):
+            with expecting_unheeded(self.terms):
                 request, grid, scenarios = tuning.prepared(names, (), None, keywords)
             if len(contestants := [contestant for each in scenarios for contestant in each]) > 1:
                 raise QtdsgdError(

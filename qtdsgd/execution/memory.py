@@ -19,6 +19,8 @@ from qtdsgd.step.computation import Loop
 
 # A TPU's loop works on a second copy of the state, padded to its tiles.
 _TPU_COPY_OF_STATE = 1.4
+# The most bytes that XLA sets aside for a product.
+_CUBLAS_WORKSPACE = 32 * 2**20
 # The host holds what it sends once as made and once stacked, and draws for two scans at a time.
 _HOST_COPIES, _HOST_COPIES_OF_DRAWS = 2, 6
 
@@ -67,6 +69,7 @@ def estimate(loop: Loop, run: Run, platform: str) -> Estimate:
         splits = [x for x in (data.x, data.x_test) if x is not None]
         shared += features + sum(2 * x.nnz + x.shape[0] for x in splits)
     shared += loop.scratch_on_each_device(model.size.trained)
+    shared += _CUBLAS_WORKSPACE // 4 if platform == "gpu" else 0
     loaded = sum(each.size for each in jax.tree.leaves(model.weights))
     in_files = itertools.compress(jax.tree.leaves(model.params), model.stay_as_loaded)
     frozen = model.size.frozen - sum(each.size for each in in_files)

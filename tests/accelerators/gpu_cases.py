@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 import sys
 import warnings
 
@@ -70,8 +71,9 @@ def main():
             name: getattr(step, name) for name in ("runs", "rounds", "memory", "planned_memory")
         }
         found |= vars(step.work) | {"launches": step.launches}
-        precisions = {"high": "operand_precision={high,high}", "highest": "{highest,highest}"}
-        found |= {name: text in step.hlo for name, text in precisions.items()}
+        # A library's call spells it otherwise than an instruction does.
+        precisions = re.findall(r"operand_precision\W+(\w+)\W+\1\b", step.hlo.lower())
+        found |= {name: name in precisions for name in ("high", "highest")}
         print(json.dumps(found | {"sorts": " sort(" in step.hlo}), flush=True)
 
 

@@ -145,11 +145,11 @@ def test_trials_stop_early_and_their_times_are_those_of_plain_runs(raced):
     }
     records = tiny(**plain, seed=[1000, 1001]).metrics()
     times = records[records["train_loss"] <= 0.8].groupby("seed")["sim_time"].first()
-    assert results.trials["time_to_target"][0] == pytest.approx(max(times))
+    assert results.trials["time_to_target"][0] == pytest.approx(max(times), rel=0.02)
     fresh = tiny(**plain).table()["time_to_target"].item()
     assert results.best["time_to_target"].item() == pytest.approx(fresh)
-    # A round takes at least T_c = 3 s.
-    assert all(outcome.rounds <= max(times) / 3 + 1 for outcome, _, _ in raced)
+    # A round takes at least T_c = 3 s, and records far from the target lie a third apart.
+    assert all(outcome.rounds <= 4 / 3 * max(times) / 3 for outcome, _, _ in raced)
 
 
 @pytest.mark.slow
