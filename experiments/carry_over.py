@@ -91,6 +91,10 @@ def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(tables)
 
 
+def _shown(number: float) -> str:
+    return "missed" if math.isnan(number) else f"{number:.2f}"
+
+
 def order(tasks: dict[str, pd.DataFrame]) -> Iterator[Row]:
     """Gives each method's time over the fastest of those raced, for each scenario and task."""
     for scenario in next(iter(tasks.values()))["scenario"].unique():
@@ -98,7 +102,7 @@ def order(tasks: dict[str, pd.DataFrame]) -> Iterator[Row]:
             seconds = table[table["scenario"] == scenario].set_index("method")["seconds"]
             row = {"Scenario": scenario, "Task": title, "Fastest (s)": f"{seconds.min():.3g}"}
             ratios = (seconds / seconds.min()).items()
-            yield row | {name: "missed" if math.isnan(r) else f"{r:.2f}" for name, r in ratios}
+            yield row | {name: _shown(ratio) for name, ratio in ratios}
 
 
 def seconds_to(target: float, records: pd.DataFrame, clock: str) -> float:
@@ -132,8 +136,11 @@ def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
         own = {clock: each[each["algorithm"] == method] for clock, each in runs.items()}
         seconds = [seconds_to(target, each, clock) for clock, each in own.items()]
         whole = [each.groupby("seed")[clock].max().sum() for clock, each in own.items()]
-        row = {"Method": method}
-        row |= {"Predicted (s)": f"{seconds[0]:.3g}", "Live (s)": f"{seconds[1]:.3g}"}
+        row = {
+            "Method": method,
+            "Predicted (s)": _shown(seconds[0]),
+            "Live (s)": _shown(seconds[1]),
+        }
         yield row | {"A round, live ÷ predicted": f"{whole[1] / whole[0]:.2f}"}
 
 
