@@ -150,20 +150,17 @@ def conduct(study: Study) -> None:
     best = ["all_reduce"] if study.quick else leaders(_RACED)
     table = board.table().set_index(["scenario", "method"])
     digits = table.loc[[*itertools.product(scenarios, best)]].reset_index()
-    tasks = {"Digits": digits}
-    for name in (each for each in ("mnist", "transformer") if each in _PARTS.value):
-        tasks[_task(study, name).title] = found = _raced(study, name, digits)
-        study.save(
-            name,
-            found[["scenario", "method", "seconds", "luck", "rounds", "settings"]].to_dict(
-                "records"
-            ),
-        )
-    study.save("order", [*order(tasks)])
+    raced = {n: _raced(study, n, digits) for n in ("mnist", "transformer") if n in _PARTS.value}
+    columns = ["scenario", "method", "seconds", "luck", "rounds", "settings"]
+    for name, found in raced.items():
+        study.save(name, found[columns].to_dict("records"))
+    tasks = {_task(study, name).title: found for name, found in raced.items()}
+    study.save("order", [*order({"Digits": digits} | tasks)])
     if "live" in _PARTS.value:
         # A live round waits for its own messages.
         able = [name for name in best if name != "streaming_diloco"][:_LIVE]
-        on_mnist = _raced(study, "mnist", digits).set_index("method").loc[able].reset_index()
+        on_mnist = raced["mnist"] if "mnist" in raced else _raced(study, "mnist", digits)
+        on_mnist = on_mnist.set_index("method").loc[able].reset_index()
         winners = on_mnist[on_mnist["scenario"] == scenarios[-1]].dropna(subset="seconds")
         study.save("live", [*_live(study, scenarios[-1], winners)])
 
