@@ -70,15 +70,19 @@ def forecast_of(
     computation: Computation, counts: Collection[str], hyper: Hyperparameters
 ) -> "Forecast":
     """Gives one that earlier runs have compiled, where it can. Only `hyper`'s shapes matter."""
-    shared = _kept(computation.for_any_steps(), tuple(counts))
-    if not shared:
-        shared.append(Forecast(computation.for_any_steps(), counts, hyper))
-    return shared[0]
+    return _kept(_Asked(computation.for_any_steps(), tuple(counts), hyper))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Asked:
+    computation: Computation
+    counts: tuple[str, ...]
+    hyper: Hyperparameters = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=32)
-def _kept(computation: Computation, counts: tuple[str, ...]) -> list["Forecast"]:
-    return []
+def _kept(asked: _Asked) -> "Forecast":
+    return Forecast(asked.computation, asked.counts, asked.hyper)
 
 
 class Forecast:

@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from optuna.storages import BaseStorage
 from tqdm.auto import tqdm
@@ -21,6 +21,7 @@ from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
 from qtdsgd.tuning.entrants import Entrant, Given
 from qtdsgd.tuning.pattern import Pattern
+from qtdsgd.tuning.ranges import Range
 from qtdsgd.tuning.search import Sampler, Search, Trial, Values
 from qtdsgd.tuning.surrogate import Surrogate
 from qtdsgd.tuning.terms import Terms, rounded_up, terms_of
@@ -32,6 +33,25 @@ _RECORDS_TO_THE_TARGET, _MOST_RECORDS = 20, 250
 # Unless the user gave a length, scoring lasts this many times the slowest winner's time.
 SCORING_TIME = 3
 _SIDES = ("smaller", "larger")
+
+
+class _Way(NamedTuple):
+    """How a search goes with one of the samplers."""
+
+    sampler: Callable[[Mapping[str, Range], int], Sampler]
+    # Most trials lose on one seed, and then need no other, unless the sampler learns from it.
+    seed_by_seed: bool = True
+    # The next trials are likeliest to lose on the seed that the best is slowest on.
+    slowest_seed_first: bool = False
+    # It may leave the ranges that the user didn't give.
+    roams: bool = True
+
+
+_WAYS = {
+    "surrogate": _Way(Surrogate, slowest_seed_first=True),
+    "pattern": _Way(lambda ranges, seed: Pattern(ranges)),
+    "tpe": _Way(Tpe, seed_by_seed=False, roams=False),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,32 +145,25 @@ def _contestants(scenario: Scenario, entrants: Sequence[Entrant]) -> Iterator[Co
 
 
 def search_for(entrant: Entrant, terms: Terms, effort: Effort, judge: Judge) -> Search:
-    seeds = [*effort.seeds]
+    seeds, way = [*effort.seeds], _WAYS[effort.sampler]
 
     def on_every_seed(batch: Sequence[Values], best: float) -> list[Outcome]:
-        """Most trials lose on one seed, and then need no other. TPE learns from them all."""
         found: list[dict[int, Outcome]] = [{} for _ in batch]
-        for some in [seeds] if effort.sampler == "tpe" else [[seed] for seed in seeds]:
+        for some in [[seed] for seed in seeds] if way.seed_by_seed else [seeds]:
             going = (at for at, own in enumerate(found) if all(map(_has_reached, own.values())))
             due = [*itertools.product(going, some)]
             runs = [terms.given(entrant, batch[at], seed) for at, seed in due]
             for (at, seed), outcome in zip(due, judge.outcomes(runs, best), strict=True):
                 found[at][seed] = outcome
         for own in found:
-            if effort.sampler == "surrogate" and all(map(_has_reached, own.values())):
-                # The next ones are likeliest to lose on the seed that the best is slowest on.
+            if way.slowest_seed_first and all(map(_has_reached, own.values())):
                 seeds.sort(key=lambda seed: -own[seed].seconds)
         return [max(own.values(), key=Outcome.rank) for own in found]
 
-    samplers: dict[str, Callable[[], Sampler]] = {
-        "surrogate": lambda: Surrogate(entrant.ranges, effort.seeds[0]),
-        "pattern": lambda: Pattern(entrant.ranges),
-        "tpe": lambda: Tpe(entrant.ranges, effort.seeds[0]),
-    }
     # Only searches that agree in all of this share their trials.
     task = entrant.untuned.run_id, entrant.ranges, terms, effort.seeds, effort.sampler
     name = f"{entrant.name}-{short_hash(repr(task), 12)}"
-    sampler = samplers[effort.sampler]()
+    sampler = way.sampler(entrant.ranges, effort.seeds[0])
     sizes = effort.trials, effort.at_once
     return Search(sampler, on_every_seed, *sizes, effort.storage, name, effort.patience)
 
@@ -222,5 +235,5 @@ class Race:
         }
         del given["seed"]
         given.setdefault("eval_every", stride)
-        roamed = self.effort.sampler != "tpe"
+        roamed = _WAYS[self.effort.sampler].roams
         return Winner(contestant, terms.target, trials, values, given, roamed)
