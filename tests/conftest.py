@@ -116,5 +116,5 @@ def one_trial(monkeypatch):
     """The leaderboard's searches try only their start."""
     from qtdsgd.api import leaderboard
 
-    size = {"first_trials": 1, "trials": 1, "tuning_seeds": ((1000,),), "choosing_seeds": (2000,)}
+    size = {"first_trials": 1, "trials": 1, "tuning_seeds": ((1000,),)}
     monkeypatch.setattr(leaderboard, "STANDARD", leaderboard.STANDARD._replace(**size))

@@ -6,7 +6,7 @@ import pandas as pd
 
 from qtdsgd.checks import agreement, contract, footprint
 from qtdsgd.checks.trials import Finding
-from qtdsgd.common.errors import QtdsgdError, quietly
+from qtdsgd.common.errors import QtdsgdError
 from qtdsgd.execution import hosts
 from qtdsgd.execution.devices import Machine, this_machine
 from qtdsgd.execution.stored_runs import versions
@@ -41,16 +41,15 @@ def check() -> pd.DataFrame:
     machine, cpu = this_machine(), _cpu()
     _say(_heading(machine))
     rows = []
-    with quietly("No run here uses"):
-        for part, (title, findings) in PARTS.items():
-            _say(f"\n{title}")
-            for own in findings(machine, cpu):
-                # Each host measures its own memory, and any one's failure counts.
-                everyones = (Finding(*each) for each in hosts.every_hosts(own))
-                finding = next((each for each in everyones if each.passed is False), own)
-                timing = f"{finding.step_ms:9.3f} ms a round" if finding.step_ms else ""
-                _say(f"  {_WORDS[finding.passed]:8}{finding.case:27}{finding.detail:34}{timing}")
-                rows.append({"part": part, **finding._asdict()})
+    for part, (title, findings) in PARTS.items():
+        _say(f"\n{title}")
+        for own in findings(machine, cpu):
+            # Each host measures its own memory, and any one's failure counts.
+            everyones = (Finding(*each) for each in hosts.every_hosts(own))
+            finding = next((each for each in everyones if each.passed is False), own)
+            timing = f"{finding.step_ms:9.3f} ms a round" if finding.step_ms else ""
+            _say(f"  {_WORDS[finding.passed]:8}{finding.case:27}{finding.detail:34}{timing}")
+            rows.append({"part": part, **finding._asdict()})
     if failed := [f"{row['case']} ({row['part']})" for row in rows if row["passed"] is False]:
         raise QtdsgdError(
             f"{len(failed)} of {len(rows)} checks failed: {'; '.join(failed)}. Don't rely on this "
@@ -83,10 +82,9 @@ def check_algorithm(algorithm: Any, **settings: Any) -> pd.DataFrame:
         >>> found = qtdsgd.check_algorithm("choco", compressor="sign")  # doctest: +SKIP
     """
     rows = []
-    with quietly("No run here uses"):
-        for finding in contract.findings(algorithm, settings, this_machine()):
-            _say(f"{_WORDS[finding.passed]:8}{finding.case}: {finding.detail}".removesuffix(": "))
-            rows.append(finding)
+    for finding in contract.findings(algorithm, settings, this_machine()):
+        _say(f"{_WORDS[finding.passed]:8}{finding.case}: {finding.detail}".removesuffix(": "))
+        rows.append(finding)
     if failed := [f"{each.case} ({each.detail})" for each in rows if each.passed is False]:
         raise QtdsgdError(
             f"The rule fails {len(failed)} of {len(rows)} tests: {'; '.join(failed)}."

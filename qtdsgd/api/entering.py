@@ -2,12 +2,12 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qtdsgd.api import tuning
+from qtdsgd.api.entry_searches import Searched, Searches
 from qtdsgd.api.request import Request, requested
 from qtdsgd.common.errors import QtdsgdError, quietly
 from qtdsgd.common.part import defines
@@ -19,15 +19,14 @@ from qtdsgd.leaderboards.scenarios import LEAST_ROUNDS, Size
 from qtdsgd.settings.config import LENGTHS, SETTINGS, affecting, name_of, settings_where
 from qtdsgd.settings.options import TUNING
 from qtdsgd.settings.parts import OwnPart
-from qtdsgd.settings.resolve import expecting_unheeded
 from qtdsgd.store.folder import ResultFolder
 from qtdsgd.store.ids import short_hash
-from qtdsgd.tuning import race, ranges
+from qtdsgd.tuning import ranges
 from qtdsgd.tuning.entrants import BY_DEFAULT, Entrant, given_at, usual_range, widened
-from qtdsgd.tuning.race import SCORING_TIME, Contestant, Effort, Race, Winner
+from qtdsgd.tuning.race import SCORING_TIME, Contestant, Race, Winner
 from qtdsgd.tuning.ranges import Range, parse_searched
 from qtdsgd.tuning.search import Trial
-from qtdsgd.tuning.terms import Terms, rounded_up
+from qtdsgd.tuning.terms import rounded_up
 from qtdsgd.tuning.trials import Judge, Outcome
 
 # What every entry shares. A method's own choices are all the rest.
@@ -47,15 +46,16 @@ class PreparedScenario:
     def digests(self) -> dict[str, str]:
         """Gives the digests of the data and the network, by which results can be compared."""
         keywords = {**self.terms, **self.options, "algorithm": "dsgd", "alpha": 1, "seed": 0}
-        return dict(requested("leaderboard", (), None, keywords).grid().runs[0].digests)
+        return dict(
+            requested("leaderboard", (), None, keywords).grid(ours=keywords).runs[0].digests
+        )
 
     def entered(self, entry: Entry) -> "PreparedEntry":
         keywords = {**self.terms, **self.options, **entry.settings, "seed": 0}
         asked = parse_searched(keywords.pop("tune")) if "tune" in keywords else {}
 
         def searching(names: Any) -> tuple[Request, Grid, Entrant]:
-            with expecting_unheeded(self.terms):
-                request, grid, scenarios = tuning.prepared(names, (), None, keywords)
+            request, grid, scenarios = tuning.prepared(names, (), None, keywords, self.terms)
             if len(contestants := [contestant for each in scenarios for contestant in each]) > 1:
                 raise QtdsgdError(
                     f"These settings make {len(contestants)} methods, and the leaderboard takes "
@@ -158,58 +158,38 @@ class PreparedEntry:
         return self.key
 
     def _raced(self, folder: ResultFolder) -> Finish:
-        size, entrant, target = self.scenario.size, self.entrant, self.request.target
+        size, target = self.scenario.size, self.request.target
         assert target
-        terms, judge = (
-            Terms(target, None),
-            Judge(target, self.grid, folder.path / "tuning/journal", LEAST_ROUNDS),
-        )
-        held = {name: entrant.ranges[name].held_at(each) for name, each in self.published.items()}
-        plain = dataclasses.replace(entrant, ranges=entrant.ranges | held)
-        firsts, wholes = [], []
+        judge = Judge(target, self.grid, folder.path / "tuning/journal", LEAST_ROUNDS)
+        every_option = Searches(self.entrant, size, judge, size.trials)
+        plain = every_option.holding(self.published, size.first_trials)
         with folder.claimed("shard-0-of-1"):
-            for seeds in size.tuning_seeds:
-                effort = Effort(size.first_trials, 1, [*seeds], "surrogate")
-                firsts.append(race.search_for(plain, terms, effort, judge).completed())
-                effort = dataclasses.replace(effort, trials=size.trials, patience=size.patience)
-                search = race.search_for(entrant, terms, effort, judge)
-                for trial in firsts[-1]:
-                    search.add(trial)
-                wholes.append(search.completed())
-        racing = Race(effort, self.grid, folder)
-        winner, tuned = self._scored(entrant, wholes, racing, judge)
+            firsts = [plain.on(seeds) for seeds in size.tuning_seeds]
+            pairs = zip(size.tuning_seeds, firsts, strict=True)
+            wholes = [every_option.on(seeds, first.trials) for seeds, first in pairs]
+            winner, tuned = self._scored(every_option, wholes, folder)
+            _, as_published = self._scored(plain, firsts, folder)
         if self.entry.kind == "yours":
             self._keep_its_runs(winner, folder)
-        return Finish(tuned, self._scored(plain, firsts, racing, judge)[1])
+        return Finish(tuned, as_published)
 
     def _scored(
-        self, entrant: Entrant, searches: Sequence[list[Trial]], racing: Race, judge: Judge
+        self, searches: Searches, begun: Sequence[Searched], folder: ResultFolder
     ) -> tuple[Winner, EntryResult]:
-        """Runs each search's winner on fresh seeds. Other seeds choose which of them counts."""
-        size, terms = self.scenario.size, Terms(judge.target, None)
-
-        def outcomes(trials: list[Trial], seeds: Sequence[int]) -> list[Outcome]:
-            best = min(trials, key=Trial.rank)
-            if best.outcome.status != "reached":
-                return [best.outcome] * len(seeds)
-            runs = (terms.given(entrant, best.values, seed) for seed in seeds)
-            return [judge.outcomes([run], SCORING_TIME * best.outcome.seconds)[0] for run in runs]
-
-        def on_other_seeds(trials: list[Trial]) -> tuple[int, float]:
-            missed, seconds = zip(
-                *map(Outcome.rank, outcomes(trials, size.choosing_seeds)), strict=True
-            )
-            return sum(missed), math.prod(seconds)
+        """Runs each search's winner on fresh seeds, which have had no say in anything."""
+        entrant, seeds = searches.entrant, self.scenario.size.seeds
 
         def if_reached(each: Outcome) -> tuple[Any, Any]:
             has_reached = each.status == "reached"
             return (float(f"{each.seconds:.5g}"), int(each.rounds)) if has_reached else (None, None)
 
-        ordered = sorted(searches, key=on_other_seeds)
-        found = [[*map(if_reached, outcomes(trials, size.seeds))] for trials in ordered]
+        ordered = searches.settled(begun)
+        found = [[*map(if_reached, searches.outcomes(each, seeds))] for each in ordered]
         times, *others = ([seconds for seconds, _ in each] for each in found)
         contestant = Contestant({"algorithm": entrant.name}, entrant, 1)
-        winner = racing.winner(contestant, ordered[0], terms)
+        # A guess that missed may not get through one round on any other seed.
+        racing = Race(searches.effort(ordered[0].seeds), self.grid, folder)
+        winner = racing.winner(contestant, ordered[0].trials, searches.terms)
         settings = self.held | winner.values
         if "optimizer" not in self.entry.settings and "momentum" in settings:
             momentum = settings.pop("momentum")
@@ -217,7 +197,7 @@ class PreparedEntry:
         # What follows a note's first sentence names flags that the leaderboard doesn't take.
         notes = [note.partition(". ")[0] + "." for note in winner.notes()]
         gossips = entrant.untuned.conditions.reach == "graph"
-        facts = entrant.name, self.entry.kind, gossips, settings, len(ordered[0])
+        facts = entrant.name, self.entry.kind, gossips, settings, ordered[0].spent
         return winner, EntryResult(*facts, times, [rounds for _, rounds in found[0]], notes, others)
 
     def _keep_its_runs(self, winner: Winner, folder: ResultFolder) -> None:

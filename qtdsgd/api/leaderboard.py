@@ -13,7 +13,7 @@ from typing import Any
 from qtdsgd.api.entering import FIXED, PreparedEntry, PreparedScenario
 from qtdsgd.api.rankings import Leaderboard
 from qtdsgd.common.atomic import write_file
-from qtdsgd.common.errors import FolderBusyError, QtdsgdError, listing, quietly, unknown_name, warn
+from qtdsgd.common.errors import FolderBusyError, QtdsgdError, listing, unknown_name, warn
 from qtdsgd.common.paths import local_path
 from qtdsgd.execution.stored_runs import versions
 from qtdsgd.leaderboards import scenario_results
@@ -217,7 +217,9 @@ def _names(scenarios: str | Sequence[str] | None) -> list[str]:
     if scenarios is None:
         return list(SCENARIOS)
     words = scenarios if isinstance(scenarios, list | tuple) else str(scenarios).split(",")
-    names = list(dict.fromkeys(str(word).strip() for word in words)) or [""]
+    names = list(dict.fromkeys(str(word).strip() for word in words))
+    if not any(names):
+        raise QtdsgdError(f"--scenarios is empty. Drop it, or name some of {', '.join(SCENARIOS)}.")
     for name in names:
         if name not in SCENARIOS:
             raise unknown_name("scenario", name, SCENARIOS)
@@ -240,8 +242,7 @@ def _that_can_run(names: list[str], cloud_regions: str | None, *, are_named: boo
 
 def _scenario_result(scenario: str, prepared: PreparedScenario, *, retrain: bool) -> ScenarioResult:
     """Gives a scenario's shipped results, or empty ones that retraining fills."""
-    with quietly("No run here uses"):
-        digests = prepared.digests()
+    digests = prepared.digests()
     if retrain:
         shown = dict(prepared.terms)
         command = f"qtdsgd leaderboard --{'full' if prepared.size is FULL else 'retrain'}"

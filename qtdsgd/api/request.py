@@ -1,7 +1,7 @@
 """Sorts the keywords of one call into settings, options and the race's own."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from qtdsgd.problems.problem import are_classes
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import OPTIONS, Options
+from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.store import naming
 from qtdsgd.store.folder import ResultFolder
 
@@ -38,8 +39,10 @@ class Request:
     def yardstick(self) -> Yardstick:
         return Yardstick(self.target, self.baseline)
 
-    def grid(self, machine: Machine | None = None) -> Grid:
+    def grid(self, machine: Machine | None = None, ours: Collection[str] = ()) -> Grid:
+        """`ours` names the settings that we gave to every method, whether it uses them or not."""
         grid = Grid(self.values, self.options, machine)
+        warn_of_unheeded(grid.unheeded - {*ours}, grid.own_settings)
         if self.target:
             for run in grid.runs:
                 _check_it_records(run, self.target)

@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -40,7 +40,7 @@ _FRESH_SEEDS, _FIRST_TUNING_SEED = (0, 1, 2), 1000
 
 
 class TunedResults(Results):
-    """The winners' runs on the fresh seeds. It has all that `Results` has.
+    """The winners' runs on fresh seeds. It adds `best`, `trials` and `winners` to `Results`.
 
     Attributes:
         best: A data frame with a row for each method and scenario, as in best.csv.
@@ -181,8 +181,7 @@ def scored(
     asked, settings, fresh = request.target or Target(), call.keywords, [*fresh]
     winners = [_with_a_round_on_every_seed(winner, fresh, grid) for winner in winners]
     values = [[winner.given | {"seed": seed} for seed in fresh] for winner in winners]
-    with quietly("No run here uses"):
-        scoring = Grid(itertools.chain(*values), grid.options, builder=grid.builder)
+    scoring = Grid(itertools.chain(*values), grid.options, builder=grid.builder)
     scoring.execute(folder, request.callback)
     with quietly():
         run_ids = [[grid.builder.run(given).run_id for given in own] for own in values]
@@ -228,7 +227,11 @@ def _with_a_round_on_every_seed(winner: Winner, seeds: Sequence[int], grid: Grid
 
 
 def prepared(
-    searched: Any, configs: Configs, out: str | Path | None, keywords: Mapping[str, Any]
+    searched: Any,
+    configs: Configs,
+    out: str | Path | None,
+    keywords: Mapping[str, Any],
+    ours: Collection[str] = (),
 ) -> tuple[Request, Grid, list[list[Contestant]]]:
     asked = None if searched is None else parse_searched(searched)
     if hosts.several():
@@ -242,7 +245,7 @@ def prepared(
             raise QtdsgdError(
                 "tune takes no --shard. To share its trials, give each command the same --storage."
             )
-        grid = request.grid()
+        grid = request.grid(ours=ours)
     return request, grid, race.scenarios(entrants(request.values, asked, grid.builder), grid)
 
 

@@ -32,7 +32,6 @@ from qtdsgd.runs import budgets
 from qtdsgd.runs.assembly import RunBuilder
 from qtdsgd.runs.run import Run
 from qtdsgd.settings.options import OPTIONS, Options
-from qtdsgd.settings.resolve import warn_of_unheeded
 from qtdsgd.step.evaluation import Variables
 from qtdsgd.store import retiming
 from qtdsgd.store.dataset import varying
@@ -61,6 +60,9 @@ class Grid:
         budget = self.machine.device_memory * len(self.machine.devices)
         folders = Folders(options.data_dir, options.raw_dir)
         self.builder = builder or RunBuilder(Inputs(folders, budget, _tell))
+        # The given settings and options that no run uses, and the settings of users' parts.
+        self.unheeded: set[str] = set()
+        self.own_settings: set[str] = set()
         self.trainings = hosts.on_each(lambda: self._trainings(values))
         steering = [name for name, option in OPTIONS.items() if "every host" in option.affects]
         hosts.require_alike(
@@ -80,8 +82,10 @@ class Grid:
             heeded |= {name for part in run.own_parts for name in part.heeds}
             trainings[run.training_id].setdefault(run.run_id, run)
         runs = (run for each in trainings.values() for run in each.values())
-        own = {name for run in runs for part in run.own_parts for name in part.settings}
-        warn_of_unheeded(named - heeded | self._unheeded_options(trainings), own)
+        self.own_settings = {
+            name for run in runs for part in run.own_parts for name in part.settings
+        }
+        self.unheeded = named - heeded | self._unheeded_options(trainings)
         index, count = self.options.share
         mine = list(trainings.items())[index::count]
         return {identity: _sharing([*runs.values()]) for identity, runs in mine}

@@ -17,6 +17,8 @@ class Size(NamedTuple):
     patience: int
     # Each search has its own.
     tuning_seeds: tuple[tuple[int, ...], ...]
+    # While the searches disagree, the one that is behind goes on with the next of these.
+    further_seeds: tuple[tuple[int, ...], ...]
     # These choose among the searches' winners, and the last are for the times that count.
     choosing_seeds: tuple[int, ...]
     seeds: tuple[int, ...]
@@ -50,6 +52,8 @@ class Scenario(NamedTuple):
 
 # A run that meets the target sooner is timed to this round, so that averaging once can't win.
 LEAST_ROUNDS = 20
+# Searches agree within this factor on the choosing seeds. It leaves room for those seeds' noise.
+AGREEMENT = 1.12
 STANDARD = Size(
     "standard",
     {"preset": "digits", "nodes": 16, "node_samples": 356},
@@ -59,7 +63,8 @@ STANDARD = Size(
     trials=88,
     patience=26,
     tuning_seeds=((1000, 1001), (1002, 1003)),
-    choosing_seeds=(2000, 2001),
+    further_seeds=tuple((seed, seed + 1) for seed in range(1100, 1110, 2)),
+    choosing_seeds=tuple(range(2000, 2006)),
     seeds=(0, 1, 2, 3, 4),
     budget_factor=1,
 )
@@ -72,7 +77,8 @@ FULL = Size(
     trials=192,
     patience=64,
     tuning_seeds=((1000, 1001), (1002, 1003), (1004, 1005)),
-    choosing_seeds=(2000, 2001, 2002, 2003),
+    further_seeds=tuple((seed, seed + 1) for seed in range(1100, 1118, 2)),
+    choosing_seeds=tuple(range(2000, 2008)),
     seeds=tuple(range(12)),
     budget_factor=5,
 )

@@ -1,10 +1,8 @@
 """Lays a user's values over the preset, and finds which settings a run ignores."""
 
-import contextlib
-import contextvars
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, get_args
 
 from qtdsgd import algorithms, compressors
@@ -42,8 +40,6 @@ _LEAST_RECORDS = 25
 _CONTEXT = 64
 # For a preset that is cut short: the most of it that its warm-up takes, and its fewest records.
 _LONGEST_WARMUP, _LEAST_SHORTENED_RECORDS = 0.3, 10
-
-_EXPECTED = contextvars.ContextVar[frozenset[str]]("unheeded", default=frozenset())
 
 
 def part_of(role: str, config: Config) -> Any:
@@ -230,20 +226,10 @@ def _inherited(given: Mapping[str, Any]) -> dict[str, Any]:
     return inherited
 
 
-@contextlib.contextmanager
-def expecting_unheeded(names: Iterable[str]) -> Iterator[None]:
-    """For settings that we give to every method, whether it uses them or not."""
-    token = _EXPECTED.set(frozenset(names))
-    try:
-        yield
-    finally:
-        _EXPECTED.reset(token)
-
-
 def warn_of_unheeded(names: set[str], own: set[str]) -> None:
     """Warns of given settings that every run ignores. `own` are those of users' parts."""
     # A rule of power 0 is stored as the step size that it gives.
-    flags = [f"--{name}" for name in sorted(names - _EXPECTED.get()) if name not in STEP_RULES]
+    flags = [f"--{name}" for name in sorted(names) if name not in STEP_RULES]
     if flags:
         hint = ""
         if "compressor" in names:

@@ -9,12 +9,15 @@ import pytest
 import qtdsgd
 from qtdsgd.api import entering
 from qtdsgd.api import leaderboard as api
+from qtdsgd.api.entry_searches import Searched, Searches
 from qtdsgd.cli.main import main
 from qtdsgd.leaderboards import scenario_results
 from qtdsgd.leaderboards.entries import ENTRIES
 from qtdsgd.leaderboards.scenario_results import EntryResult
-from qtdsgd.leaderboards.scenarios import FULL, SCENARIOS, STANDARD, terms
+from qtdsgd.leaderboards.scenarios import AGREEMENT, FULL, SCENARIOS, STANDARD, terms
 from qtdsgd.settings.options import ENTERING
+from qtdsgd.tuning.search import Trial
+from qtdsgd.tuning.trials import Outcome
 from tests.helpers import ROOT
 
 
@@ -92,7 +95,9 @@ def test_the_shipped_times_are_of_todays_terms_and_equal_effort(scenario):
     raced = [each for each in result.entries + result.as_published if each.trials]
     assert all(len(each.others) == 1 and len(each.seconds) == 5 for each in raced)
     assert min(rounds for each in raced for rounds in each.rounds if rounds) >= 20
-    assert not set(result.seeds) & {*STANDARD.choosing_seeds, *sum(STANDARD.tuning_seeds, ())}
+    used = [*result.seeds, *STANDARD.choosing_seeds, *sum(STANDARD.tuning_seeds, ())]
+    used += sum(STANDARD.further_seeds, ())
+    assert len(set(used)) == len(used)
     assert scenario in ENTERING["scenarios"].help
     if not SCENARIOS[scenario].needs_cloud_regions:
         assert prepared(scenario).digests() == result.digests
@@ -219,6 +224,42 @@ def test_every_method_searches_the_same_options_after_those_of_its_paper(method,
     assert found.published == held | {"momentum": 0}
 
 
+@dataclasses.dataclass
+class Bowl:
+    """A judge by a closed form, whose least time is 1: at α = 0.1 and with a deadline."""
+
+    target: str = "node_train_loss:0.15"
+    seeds: set = dataclasses.field(default_factory=set)
+
+    def seconds(self, given):
+        return (1 + math.log(given["alpha"] / 0.1) ** 2) * (1 + (given["batching"] == "fixed"))
+
+    def outcomes(self, trials, best):
+        self.seeds |= {each["seed"] for each in trials}
+        return [
+            Outcome("reached" if s < best else "beaten", s, 20) for s in map(self.seconds, trials)
+        ]
+
+
+@pytest.mark.parametrize(("batching", "alpha"), [("deadline", 0.12), ("fixed", 0.1), ("fixed", 2)])
+def test_a_search_goes_on_only_while_it_is_behind_and_never_sees_the_fresh_seeds(batching, alpha):
+    entrant, bowl = prepared("calm").entered(ENTRIES["dsgd"]).entrant, Bowl()
+
+    def ended_at(**values):
+        values = entrant.first | values
+        return Searched([Trial(values, Outcome("reached", bowl.seconds(values), 20))], (1000,), 1)
+
+    ahead, behind = (
+        ended_at(batching="deadline", alpha=0.1),
+        ended_at(batching=batching, alpha=alpha),
+    )
+    first, second = Searches(entrant, STANDARD, bowl, STANDARD.trials).settled([behind, ahead])
+    assert sorted([first.spent, second.spent])[0] == 1 and bowl.seconds(first.best.values) == 1
+    assert bowl.seconds(second.best.values) <= AGREEMENT
+    assert (first.spent + second.spent > 2) == (batching == "fixed")
+    assert not bowl.seeds & {*STANDARD.seeds}
+
+
 def test_the_users_values_are_held_and_their_names_searched_too():
     given = {"batch_size": 8, "tune": "optimizer", "optimizer": ["sgd", "adam"]}
     found = prepared("calm").entered(api._entry("dsgd", None, given)).entrant.ranges
@@ -237,6 +278,7 @@ def test_the_full_size_can_be_built(real_data):
     ("arguments", "message"),
     [
         ("--scenarios=rign", "Did you mean 'ring'"),
+        ("--scenarios=", "--scenarios is empty"),
         ("--bits=2", "--bits is for a method of your own"),
         ("--algorithm=dsgd --comm_time=0", "--comm_time is the same for every method"),
         ("--algorithm=dsgd --charge=nominal", "--charge is the same"),
