@@ -6,7 +6,7 @@ The live part needs what shaped_network.sh does, and an idle machine.
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +21,18 @@ from experiments.study import Settings, Study, launch
 
 _PARTS = flags.DEFINE_list("parts", ["mnist", "transformer", "live"], "transformer needs a GPU.")
 _TEXT = flags.DEFINE_string("shakespeare", None, "Tiny Shakespeare. Otherwise it is downloaded.")
-_SCENARIOS, _RACED, _LIVE = ("stragglers", "slow_links"), 6, 3
+_SCENARIOS, _LEADERS, _LIVE, _SEEDS = ("stragglers", "slow_links"), 5, 3, (0, 1, 2)
 # Speeds and rates are divided by this, so that two cores keep up with all the nodes.
 _SLOWDOWN, _SPARE_ROUNDS = 3, 1.5
 # A record sends every node's model over the limited links, so both are few.
-_LIVE_NODES, _RECORDS, _LIVE_TARGET = 4, 12, 0.45
+_LIVE_NODES, _RECORDS = 4, 12
 # These keep the winners' values. Each other would be compiled anew, which outlasts many trials.
 _HELD = "batch_size", "rank", "kept_of_a_tile"
+_TWO_SEARCHES = {
+    "tuning_seeds": ((1000,), (1001,)),
+    "further_seeds": ((1100,), (1101,), (1102,)),
+    "choosing_seeds": (2000, 2001),
+}
 
 
 class Task(NamedTuple):
@@ -42,6 +47,9 @@ class Task(NamedTuple):
     budget_factor: float
     # A search starts with at least these. From two, DiLoCo's stalls on MNIST.
     least_bits: int = 1
+    searched_twice: bool = False
+    # A method's search starts from this other's winner on the task.
+    heirs: Mapping[str, str] = {}
 
 
 def _task(study: Study, name: str) -> Task:
@@ -50,11 +58,14 @@ def _task(study: Study, name: str) -> Task:
     if name == "mnist":
         images = {"nodes": 16, "samples_per_node": 3750, "node_samples": 500}
         images |= {"eval_samples": 16, "test_samples": 16}
-        return Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, 24, 0.3, least_bits=4)
+        task = Task("MNIST", study.task(name) | images, 39_760, 0.3, {}, 24, 0.3)
+        return task._replace(least_bits=4, searched_twice=True)
     text = {"dataset": _TEXT.value or "tiny_shakespeare", "model": "transformer", "context": 64}
     text |= {"nodes": 16, "node_samples": 64, "eval_samples": 16, "test_samples": 16}
     adam = {"optimizer": "adam", "alpha": 0.003}
-    return Task("Transformer", text, 421_697, 2.4, adam, 12, 1)
+    # From its winner on digits, Streaming DiLoCo's first trial outlasts the others' searches.
+    heirs = {"streaming_diloco": "diloco"}
+    return Task("Transformer", text, 421_697, 2.4, adam, 12, 1, heirs=heirs)
 
 
 def _entry(task: Task, method: str, winner: Settings) -> dict[str, Any]:
@@ -80,14 +91,28 @@ def _terms(task: Task, scenario: str) -> dict[str, Any]:
     return on_a_switch(scenario, **size, budget_factor=task.budget_factor)
 
 
-def _raced(study: Study, name: str, digits: pd.DataFrame) -> pd.DataFrame:
+def _slowed(task: Task, scenario: str) -> dict[str, Any]:
+    """Gives the terms of a live race."""
+    terms = _terms(task, scenario)
+    terms |= {name: terms[name] / _SLOWDOWN for name in ("mean_speed", "node_bandwidth")}
+    terms |= {name: terms[name] * _SLOWDOWN for name in ("step_time", "time_budget")}
+    del terms["encode_speed"]
+    return terms | {"nodes": min(terms["nodes"], _LIVE_NODES), "collective": "two_phase"}
+
+
+def _raced(study: Study, name: str, digits: pd.DataFrame, *, live: bool = False) -> pd.DataFrame:
     task, tables = _task(study, name), []
+    folder = f"{name}_for_live" if live else name
+    effort: dict[str, Any] = {"first_trials": task.trials, "trials": task.trials, "seeds": _SEEDS}
+    effort |= _TWO_SEARCHES if task.searched_twice and not live else {"tuning_seeds": ((1000,),)}
     for scenario, own in digits.groupby("scenario", sort=False):
-        terms, winners = _terms(task, str(scenario)), own[["method", "settings"]].to_numpy()
-        methods = {method: _entry(task, method, winner) for method, winner in winners}
-        effort = {"first_trials": task.trials, "trials": task.trials, "seeds": (0, 1, 2)}
-        effort |= {"tuning_seeds": ((1000,),), "choosing_seeds": (2000,)}
-        tables.append(standings(study, name, {str(scenario): terms}, methods, **effort)[0])
+        terms = {str(scenario): (_slowed if live else _terms)(task, str(scenario))}
+        starts = own.set_index("method")["settings"].drop([*task.heirs]).items()
+        methods = {str(method): _entry(task, str(method), start) for method, start in starts}
+        tables.append(standings(study, folder, terms, methods, **effort)[0])
+        won, unchanged = tables[-1].set_index("method")["settings"], task._replace(method={})
+        if heirs := {n: _entry(unchanged, n, won[other]) for n, other in task.heirs.items()}:
+            tables.append(standings(study, folder, terms, heirs, **effort)[0])
     return pd.concat(tables)
 
 
@@ -114,29 +139,24 @@ def seconds_to(target: float, records: pd.DataFrame, clock: str) -> float:
 
 def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
     task = _task(study, "mnist")
-    terms = {
-        n: each for n, each in _terms(task, scenario).items() if n not in ("target", "time_budget")
-    }
-    terms |= {name: terms[name] / _SLOWDOWN for name in ("mean_speed", "node_bandwidth")}
-    terms |= {"step_time": terms["step_time"] * _SLOWDOWN, "collective": "two_phase"}
-    del terms["encode_speed"]
-    terms["nodes"] = min(terms["nodes"], _LIVE_NODES)
-    configs = []
+    terms, configs = _slowed(task, scenario), []
+    del terms["target"], terms["time_budget"]
     for each in winners.itertuples():
         stride = math.ceil(_SPARE_ROUNDS * each.rounds / _RECORDS)
         length = {"steps": stride * _RECORDS, "eval_every": stride}
         configs.append(each.settings | {"algorithm": each.method} | length)
-    settings: dict[str, Any] = terms | {"configs": configs, "seed": 0, "node_metrics": True}
-    target = max(task.target, _LIVE_TARGET)
+    seeds = [*_SEEDS[: 1 if study.quick else None]]
+    settings: dict[str, Any] = terms | {"configs": configs, "seed": seeds, "node_metrics": True}
     predicted = study.run(f"live/{scenario}_predicted", **settings).metrics()
     out, megabits = study.folder / "live" / scenario, terms["node_bandwidth"] / 1e6
     on_limited_links(megabits, "live", out=out, throttle=True, **settings)
     runs = {"sim_time": predicted, "wall_time": pd.read_csv(out / "metrics.csv")}
     for method in winners["method"]:
         own = {clock: each[each["algorithm"] == method] for clock, each in runs.items()}
-        seconds = [seconds_to(target, each, clock) for clock, each in own.items()]
+        seconds = [seconds_to(task.target, each, clock) for clock, each in own.items()]
         whole = [each.groupby("seed")[clock].max().sum() for clock, each in own.items()]
         row = {
+            "Scenario": scenario,
             "Method": method,
             "Predicted (s)": _shown(seconds[0]),
             "Live (s)": _shown(seconds[1]),
@@ -147,7 +167,8 @@ def _live(study: Study, scenario: str, winners: pd.DataFrame) -> Iterator[Row]:
 def conduct(study: Study) -> None:
     warnings.filterwarnings("ignore", ".* lies outside the range")
     board, scenarios = qtdsgd.leaderboard(), _SCENARIOS[: 1 if study.quick else None]
-    best = ["all_reduce"] if study.quick else leaders(_RACED)
+    # All-reduce is what users have today, and on average as fast as the sixth.
+    best = [*dict.fromkeys([*leaders(0 if study.quick else _LEADERS), "all_reduce"])]
     table = board.table().set_index(["scenario", "method"])
     digits = table.loc[[*itertools.product(scenarios, best)]].reset_index()
     raced = {n: _raced(study, n, digits) for n in ("mnist", "transformer") if n in _PARTS.value}
@@ -159,10 +180,9 @@ def conduct(study: Study) -> None:
     if "live" in _PARTS.value:
         # A live round waits for its own messages.
         able = [name for name in best if name != "streaming_diloco"][:_LIVE]
-        on_mnist = raced["mnist"] if "mnist" in raced else _raced(study, "mnist", digits)
-        on_mnist = on_mnist.set_index("method").loc[able].reset_index()
-        winners = on_mnist[on_mnist["scenario"] == scenarios[-1]].dropna(subset="seconds")
-        study.save("live", [*_live(study, scenarios[-1], winners)])
+        tuned = _raced(study, "mnist", digits[digits["method"].isin(able)], live=True)
+        groups = tuned.dropna(subset="seconds").groupby("scenario", sort=False)
+        study.save("live", [row for name, own in groups for row in _live(study, str(name), own)])
 
 
 if __name__ == "__main__":

@@ -23,7 +23,6 @@ _QUICK: dict[str, Any] = {
     "first_trials": 1,
     "trials": 1,
     "tuning_seeds": ((1000,),),
-    "choosing_seeds": (2000,),
     "seeds": (0, 1),
 }
 
