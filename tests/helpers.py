@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import qtdsgd
+from qtdsgd.api.request import Request
 from qtdsgd.execution.chunk import Chunk
-from qtdsgd.execution.grid import Grid
 from qtdsgd.settings.axes import expand
 from qtdsgd.settings.options import Options
 from qtdsgd.store import checkpoints
@@ -44,7 +44,8 @@ def tiny(**changes):
 
 
 def grid_of(options=None, **changes):
-    return Grid(expand({"algorithm": "quantimed", **TINY, **changes}), Options(**options or {}))
+    values = [*expand({"algorithm": "quantimed", **TINY, **changes})]
+    return Request(values, Options(**options or {}), None, None, None).grid()
 
 
 def chunk_of(options=None, **changes):

@@ -104,7 +104,7 @@ def test_leaving_many_samples_unused_is_warned_of():
 
 def test_a_setting_that_no_run_uses_is_warned_of():
     with pytest.warns(QtdsgdWarning, match="No run here uses --compressor.*q_dsgd"):
-        qtdsgd.plan(**TINY | {"algorithm": "dsgd", "compressor": "sign", "epsilon": None})
+        grid_of(algorithm="dsgd", compressor="sign", epsilon=None)
 
 
 def test_configs_are_a_list_and_not_a_product():

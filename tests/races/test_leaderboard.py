@@ -260,6 +260,19 @@ def test_a_search_goes_on_only_while_it_is_behind_and_never_sees_the_fresh_seeds
     assert not bowl.seeds & {*STANDARD.seeds}
 
 
+def test_a_guess_whose_round_outlasts_the_budget_on_a_fresh_seed_is_a_miss():
+    entry = prepared("attackers").entered(ENTRIES["dsgd"])
+    shipped = next(e for e in scenario_results.published("attackers").entries if e.method == "dsgd")
+    values = entry.entrant.first | {
+        n: v for n, v in shipped.settings.items() if n in entry.entrant.ranges
+    }
+    searches = Searches(entry.entrant, STANDARD, Bowl(), 1)
+    with pytest.raises(qtdsgd.QtdsgdError, match="pays for no round"):
+        entry.grid.builder.run(searches.terms.given(entry.entrant, values, 0))
+    guess = Searched([Trial(values, Outcome("not reached", 99, 1))], (1000, 1001), 1)
+    assert entry._scored(searches, [guess], None)[1].seconds == [None] * 5
+
+
 def test_the_users_values_are_held_and_their_names_searched_too():
     given = {"batch_size": 8, "tune": "optimizer", "optimizer": ["sgd", "adam"]}
     found = prepared("calm").entered(api._entry("dsgd", None, given)).entrant.ranges

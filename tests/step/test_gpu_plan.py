@@ -20,7 +20,7 @@ from tests.algorithms.test_contract import (
     assert_agrees,
     failing,
 )
-from tests.helpers import TINY, blobs, chunk_of, finish, grid_of, start, tiny
+from tests.helpers import blobs, chunk_of, finish, grid_of, start, tiny
 from tests.tracing import rules
 
 GPU = {"device_plan": "gpu"}
@@ -237,7 +237,7 @@ def test_the_plan_that_a_cpu_takes(options, plan, vectorize):
 @pytest.mark.parametrize("options", [{"deterministic": False}, GPU | {"convolutions": "grouped"}])
 def test_an_option_without_effect_is_named(options):
     with pytest.warns(qtdsgd.QtdsgdWarning, match=f"No run here uses --{[*options][-1]}"):
-        qtdsgd.plan(algorithm="quantimed", **TINY, **options)
+        grid_of(options)
 
 
 def test_an_unknown_plan_is_refused():
