@@ -171,12 +171,12 @@ def conduct(study: Study) -> None:
     best = [*dict.fromkeys([*leaders(0 if study.quick else _LEADERS), "all_reduce"])]
     table = board.table().set_index(["scenario", "method"])
     digits = table.loc[[*itertools.product(scenarios, best)]].reset_index()
-    raced = {n: _raced(study, n, digits) for n in ("mnist", "transformer") if n in _PARTS.value}
+    tasks = {"Digits": digits}
     columns = ["scenario", "method", "seconds", "luck", "rounds", "settings"]
-    for name, found in raced.items():
+    for name in (each for each in ("mnist", "transformer") if each in _PARTS.value):
+        tasks[_task(study, name).title] = found = _raced(study, name, digits)
         study.save(name, found[columns].to_dict("records"))
-    tasks = {_task(study, name).title: found for name, found in raced.items()}
-    study.save("order", [*order({"Digits": digits} | tasks)])
+    study.save("order", [*order(tasks)])
     if "live" in _PARTS.value:
         # A live round waits for its own messages.
         able = [name for name in best if name != "streaming_diloco"][:_LIVE]

@@ -165,8 +165,7 @@ class PreparedEntry:
         plain = every_option.holding(self.published, size.first_trials)
         with folder.claimed("shard-0-of-1"):
             firsts = [plain.on(seeds) for seeds in size.tuning_seeds]
-            pairs = zip(size.tuning_seeds, firsts, strict=True)
-            wholes = [every_option.on(seeds, first.trials) for seeds, first in pairs]
+            wholes = [every_option.on(first.seeds, first.trials) for first in firsts]
             winner, tuned = self._scored(every_option, wholes, folder)
             _, as_published = self._scored(plain, firsts, folder)
         if self.entry.kind == "yours":
